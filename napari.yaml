@@ -1,0 +1,2 @@
+name: napari-egomotion
+display_name: Egomotion

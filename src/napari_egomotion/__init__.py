@@ -1,0 +1,1 @@
+"""Find how the camera or the stage moved through an image stack, and undo it."""

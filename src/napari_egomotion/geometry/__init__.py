@@ -1,0 +1,1 @@
+"""Motion models and the camera: pure mathematics."""

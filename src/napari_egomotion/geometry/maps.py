@@ -1,0 +1,64 @@
+"""Projective maps of pixels, as 3 × 3 matrices on (x, y, 1) with pixel centres at integers.
+
+Every function takes one matrix or a stack of them. A `shape` is (rows, columns).
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+Shape = tuple[int, int]
+
+
+def shift(x: float, y: float) -> np.ndarray:
+    return np.array([[1.0, 0.0, x], [0.0, 1.0, y], [0.0, 0.0, 1.0]])
+
+
+def centre(shape: Shape) -> np.ndarray:
+    """The (x, y) of the picture's middle."""
+    return np.array([shape[1] - 1, shape[0] - 1]) / 2
+
+
+def project(matrices: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Map (N, 2) points in (x, y) order, to (N, 2) or (T, N, 2)."""
+    mapped = points @ matrices[..., :2].swapaxes(-1, -2) + matrices[..., None, :, 2]
+    return mapped[..., :2] / mapped[..., 2:]
+
+
+def normalized(matrices: np.ndarray) -> np.ndarray:
+    """The same maps, scaled so that the last entry is 1 (or -1 beyond the horizon)."""
+    last = np.abs(matrices[..., 2:, 2:])
+    return matrices / np.maximum(last, 1e-12 * np.abs(matrices).max(axis=(-1, -2), keepdims=True))
+
+
+@lru_cache(maxsize=64)
+def grid(shape: Shape, side: int = 5) -> np.ndarray:
+    """(x, y) of `side` × `side` evenly spread points, corners included."""
+    x, y = np.meshgrid(np.linspace(0, shape[1] - 1, side), np.linspace(0, shape[0] - 1, side))
+    points = np.column_stack([x.ravel(), y.ravel()])
+    points.flags.writeable = False
+    return points
+
+
+def distance(a: np.ndarray, b: np.ndarray, shape: Shape) -> np.ndarray:
+    """How far apart two maps put the points of a picture, on average, in pixels."""
+    gap = project(a, grid(shape)) - project(b, grid(shape))
+    return np.hypot(gap[..., 0], gap[..., 1]).mean(axis=-1)
+
+
+def jacobian(matrices: np.ndarray, point: np.ndarray) -> np.ndarray:
+    """The 2 × 2 linear part of each map near one (x, y) point."""
+    mapped = matrices @ np.append(point, 1.0)
+    depth = mapped[..., 2, None, None]
+    linear = matrices[..., :2, :2] - mapped[..., :2, None] / depth * matrices[..., 2:, :2]
+    return linear / depth
+
+
+def overlap(matrices: np.ndarray, shape: Shape, other: Shape | None = None) -> np.ndarray:
+    """The share of a picture that lands inside the `other` one (of the same shape by default)."""
+    rows, columns = other or shape
+    side = 12
+    points = centre(shape) + (grid(shape, side) - centre(shape)) * (side - 1) / side
+    x, y, depth = np.moveaxis(matrices[..., :2] @ points.T + matrices[..., 2:], -2, 0)
+    inside = (x >= 0) & (y >= 0) & (x <= (columns - 1) * depth) & (y <= (rows - 1) * depth)
+    return inside.mean(axis=-1)

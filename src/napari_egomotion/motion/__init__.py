@@ -1,0 +1,1 @@
+"""The measured motion, its table, and motion files in and out."""

@@ -1,0 +1,71 @@
+"""The motion file: versioned, strict JSON that round-trips exactly."""
+
+import json
+import os
+from collections.abc import Callable
+from dataclasses import asdict, is_dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from napari_egomotion.motion.settings import Settings
+from napari_egomotion.stacks.atomic import atomic_path
+
+FORMAT = "napari-egomotion motion"
+VERSION = 1
+#: About three million frames.
+MAX_BYTES = 2**30
+#: Without these a damaged file would load as a motion with nothing flagged.
+_REQUIRED = ("matrices", "frame_shape", "status", "segments", "reference", "settings")
+
+T = TypeVar("T")
+
+
+def write(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
+    content = {"format": FORMAT, "version": VERSION, **state}
+    lines = [
+        f' "{key}": {json.dumps(value, default=_plain, allow_nan=False)}'
+        for key, value in content.items()
+    ]
+    with atomic_path(path) as scratch:
+        scratch.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+
+
+def _plain(value: Any) -> Any:
+    if is_dataclass(value) and not isinstance(value, type):
+        return asdict(value)
+    # JSON has no NaN.
+    return np.where(np.isfinite(value), value.astype(object), np.array(None)).tolist()
+
+
+def read(path: str | os.PathLike[str], build: Callable[..., T]) -> T:
+    """Check a file, and pass its fields to `build`."""
+    path = Path(path)
+    if path.stat().st_size > MAX_BYTES:
+        raise ValueError(f"{path} is over the 1 GiB limit for a motion file. Is it the right file?")
+    try:
+        # From bytes, json detects UTF-16 and a byte-order mark.
+        content = json.loads(path.read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise ValueError(
+            f"{path} is not a motion file, or is damaged ({error}). "
+            "Choose a file written by Motion.save, or estimate again."
+        ) from None
+    if not isinstance(content, dict) or content.pop("format", None) != FORMAT:
+        raise ValueError(f"{path} is not a motion file. Choose a file written by Motion.save.")
+    version = content.pop("version", None)
+    if type(version) is int and version > VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this release reads up to {VERSION}. "
+            "Upgrade napari-egomotion to a newer version."
+        )
+    try:
+        if version != VERSION:
+            raise ValueError(f"{version!r} is not a format version")
+        if missing := [key for key in _REQUIRED if content.get(key) in (None, [])]:
+            raise ValueError(f"it has no {missing[0]}")
+        return build(**{**content, "settings": Settings(**content["settings"])})
+    except (ValueError, TypeError, OverflowError) as error:
+        reason = str(error).rstrip(".")
+        raise ValueError(f"{path} is damaged ({reason}). Estimate the motion again.") from None

@@ -1,0 +1,188 @@
+"""`Motion`: where each frame of a stack lies, and how sure that is."""
+
+import os
+from collections import Counter
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from napari_egomotion.geometry.maps import Shape
+from napari_egomotion.motion import file
+from napari_egomotion.motion.settings import Settings
+from napari_egomotion.motion.table import build_table
+from napari_egomotion.solver.status import STATUSES, USABLE
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+#: The arrays with one number a frame, and the value that stands in where none is given.
+_PER_FRAME = {
+    "segments": 0,
+    "z_shifts": 0.0,
+    "uncertainty": np.nan,
+    "inlier_share": np.nan,
+    "residual": np.nan,
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Motion:
+    """The motion of a stack. It is immutable, and fits any stack of the same length and size.
+
+    `estimate` and `Motion.load` make one. For matrices from elsewhere, call
+    `Motion(matrices, frame_shape)`.
+
+    Attributes
+    ----------
+    matrices : (T, 3, 3) float64
+        `matrices[t]` maps (x, y, 1) in the reference frame to frame t. x is the column, and pixel
+        centres are at integers.
+    frame_shape : (rows, columns)
+    status : tuple of str
+        For each frame, "ok" or the reason why it was not measured.
+    segments : (T,) int
+        0 until the first scene cut. Each segment has a reference frame of its own.
+    z_shifts : (T,) float
+        How far the content moved along Z, in slices.
+    uncertainty : (T,) float
+        The expected error of each matrix in pixels, as a root mean square over the picture.
+    inlier_share : (T,) float
+        The share of the measured points that follow the motion.
+    residual : (T,) float
+        The typical difference that remains after alignment, as a share of the contrast.
+    reference : int
+        The frame whose matrix is the identity.
+    settings : Settings
+        The options of the estimate.
+    times : (T,) float or None
+        Seconds since the first frame.
+    pixel_size : (height, width) or None
+        In `unit`, or in no unit where only the pixels' shape is known.
+    unit : str or None
+    """
+
+    matrices: np.ndarray
+    frame_shape: Shape
+    status: tuple[str, ...] = field(default=(), kw_only=True)
+    segments: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
+    z_shifts: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
+    uncertainty: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
+    inlier_share: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
+    residual: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
+    reference: int = field(default=0, kw_only=True)
+    settings: Settings = field(default=Settings(model="homography"), kw_only=True)
+    times: np.ndarray | None = field(default=None, kw_only=True)
+    pixel_size: tuple[float, float] | None = field(default=None, kw_only=True)
+    unit: str | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        self._set("matrices", _checked_matrices(self.matrices))
+        count = len(self)
+        for name, default in _PER_FRAME.items():
+            given = getattr(self, name)
+            values = given if np.size(given) else np.full(count, default)
+            self._set(name, _per_frame(name, values, count, type(default)))
+        if self.times is not None:
+            self._set("times", _per_frame("times", self.times, count, float))
+        self._set("status", tuple(map(str, self.status)) or ("ok",) * count)
+        self._set("frame_shape", _positive_pair("frame_shape", self.frame_shape, int))
+        if self.pixel_size is not None:
+            self._set("pixel_size", _positive_pair("pixel_size", self.pixel_size, float))
+        if len(self.status) != count or not set(self.status) <= set(STATUSES):
+            raise ValueError(f"status must give one of {', '.join(STATUSES)} for each frame.")
+        if self.reference not in range(count):
+            raise ValueError(f"reference must be a frame from 0 to {count - 1}.")
+        self._set("reference", int(self.reference))
+        if self.segments[0] != 0 or not np.isin(np.diff(self.segments), (0, 1)).all():
+            raise ValueError("segments must start at 0 and rise by one at each cut.")
+        if not np.isfinite(self.z_shifts).all():
+            raise ValueError("z_shifts must be finite.")
+        if not isinstance(self.unit, str | None):
+            raise ValueError(f"unit must be text such as 'um', not {self.unit!r}.")
+
+    def _set(self, name: str, value: Any) -> None:
+        if isinstance(value, np.ndarray):
+            value.flags.writeable = False
+        object.__setattr__(self, name, value)
+
+    def __len__(self) -> int:
+        return len(self.matrices)
+
+    @property
+    def usable(self) -> np.ndarray:
+        """(T,) bool: False where a matrix is only a guess."""
+        usable = np.isin(self.status, USABLE)
+        usable.flags.writeable = False
+        return usable
+
+    def table(self) -> "pd.DataFrame":
+        """One row a frame. Shifts tell where the reference frame's centre went."""
+        return build_table(self)
+
+    def summary(self) -> str:
+        """One sentence on how many frames were flagged, and why."""
+        reasons = Counter(status for status in self.status if status not in USABLE)
+        segments = self.segments[-1] + 1
+        cuts = f", in {segments} segments that could not be joined" if segments > 1 else ""
+        if not reasons:
+            return f"All {len(self)} frames were measured{cuts}."
+        why = ", ".join(f"{count} {reason}" for reason, count in reasons.most_common())
+        return f"{reasons.total()} of {len(self)} frames were flagged ({why}){cuts}."
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a versioned JSON file, which `load` reads back exactly."""
+        file.write(path, self._state())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a file that `save` wrote."""
+        return file.read(path, cls)
+
+    def _state(self) -> dict[str, Any]:
+        return {option.name: getattr(self, option.name) for option in fields(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Copies of an array are writeable again.
+        for name, value in state.items():
+            self._set(name, value)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Motion):
+            return NotImplemented
+        return all(map(_same, self._state().values(), other._state().values()))
+
+    def __repr__(self) -> str:
+        rows, columns = self.frame_shape
+        return f"<Motion, {self.settings.model}, {columns} × {rows} px. {self.summary()}>"
+
+
+def _same(a: Any, b: Any) -> bool:
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return np.array_equal(a, b, equal_nan=True)
+    return type(a) is type(b) and a == b
+
+
+def _checked_matrices(given: Any) -> np.ndarray:
+    matrices = np.array(given, dtype=np.float64)
+    if matrices.ndim != 3 or matrices.shape[1:] != (3, 3) or not len(matrices):
+        raise ValueError(f"matrices must have the shape (frames, 3, 3), not {matrices.shape}.")
+    with np.errstate(all="ignore"):
+        determinants = np.linalg.det(matrices)
+    broken = np.flatnonzero(~np.isfinite(determinants) | (determinants == 0))
+    if len(broken):
+        raise ValueError(f"The matrix of frame {broken[0]} is not finite or has no inverse.")
+    return matrices
+
+
+def _per_frame(name: str, given: Any, count: int, kind: type) -> np.ndarray:
+    values = np.array(given, dtype=kind)
+    if values.shape != (count,):
+        raise ValueError(f"{name} must hold one number for each of the {count} frames.")
+    return values
+
+
+def _positive_pair(name: str, given: Any, kind: type) -> tuple[Any, ...]:
+    if np.shape(given) != (2,) or not all(0 < x < np.inf and kind(x) == x for x in given):
+        raise ValueError(f"{name} must be two positive numbers, row first, not {given!r}.")
+    return tuple(map(kind, given))

@@ -1,0 +1,57 @@
+"""The options of an estimate: one model for the API, the tooltips and the motion file."""
+
+from dataclasses import dataclass, field, fields
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from napari_egomotion.geometry.models import MODELS
+from napari_egomotion.solver.engine import ENGINES
+
+
+def _option(default: Any, text: str, choices: tuple[str, ...] | None = None) -> Any:
+    return field(default=default, metadata={"help": text, "choices": choices})
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How a motion was estimated. Each field's metadata holds its `help` and its `choices`."""
+
+    model: str = _option(
+        "rigid",
+        "How the picture may move: translation only shifts, rigid also turns, similarity also "
+        "zooms, affine also shears, and homography also tilts. Take the simplest that fits.",
+        MODELS,
+    )
+    against: str = _option(
+        "keyframes",
+        "What each frame is compared with. Keyframes follow a changing sample without adding up "
+        "error. The previous frame suits a sample that changes fast, and the reference frame one "
+        "that never changes.",
+        ("keyframes", "previous", "reference"),
+    )
+    reference: int | None = _option(
+        None, "The frame that stays in place. By default, the first that can be measured."
+    )
+    channel: int | str | None = _option(None, "The channel to measure. By default, their sum.")
+    engine: str = _option(
+        "numba",
+        "numba is compiled and fast. skimage is the plain form of the same solver.",
+        ENGINES,
+    )
+
+    def __post_init__(self) -> None:
+        for option in fields(self):
+            value, choices = getattr(self, option.name), option.metadata["choices"]
+            if isinstance(value, np.generic):
+                object.__setattr__(self, option.name, value.item())
+            if choices and not (isinstance(value, str) and value in choices):
+                raise ValueError(f"{option.name}={value!r} is not one of {', '.join(choices)}.")
+        self._require("reference", Integral, "a frame number")
+        self._require("channel", (Integral, str), "the index or the name of a channel")
+
+    def _require(self, name: str, kind: type | tuple[type, ...], meaning: str) -> None:
+        value = getattr(self, name)
+        if value is not None and (isinstance(value, bool) or not isinstance(value, kind)):
+            raise ValueError(f"{name} must be {meaning}, not {value!r}.")

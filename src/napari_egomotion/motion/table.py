@@ -1,0 +1,51 @@
+"""The motion as a table that people can read."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from napari_egomotion.geometry import maps
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from napari_egomotion.motion.motion import Motion
+
+
+def build_table(motion: "Motion") -> "pd.DataFrame":
+    import pandas as pd  # A third of a second that `estimate` need not pay.
+
+    centre = maps.centre(motion.frame_shape)
+    height, width = motion.pixel_size or (1.0, 1.0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        shifts = maps.project(motion.matrices, centre[None])[:, 0] - centre
+        # Turn and zoom are those of the sample, also where pixels are not square.
+        size = np.array([width, height])
+        linear = maps.jacobian(motion.matrices, centre) * size[:, None] / size
+    (a, b), (c, d) = np.moveaxis(linear, 0, -1)
+
+    columns: dict[str, Any] = {"frame": np.arange(len(motion))}
+    if motion.times is not None:
+        columns["time_s"] = motion.times
+    columns["shift_x_px"], columns["shift_y_px"] = shifts.T
+    if motion.pixel_size and motion.unit and motion.unit != "px":
+        columns[f"shift_x_{motion.unit}"], columns[f"shift_y_{motion.unit}"] = (shifts * size).T
+    columns |= {
+        "rotation_deg": _unwrapped(np.degrees(np.arctan2(c - b, a + d)), motion),
+        "scale": np.sqrt(np.abs(a * d - b * c)),
+        "uncertainty_px": motion.uncertainty,
+        "inlier_share": motion.inlier_share,
+        "residual": motion.residual,
+        "segment": motion.segments,
+        "status": list(motion.status),
+    }
+    return pd.DataFrame(columns, copy=True)
+
+
+def _unwrapped(degrees: np.ndarray, motion: "Motion") -> np.ndarray:
+    """Angles that go on past ±180 within a segment, and are 0 at the reference."""
+    runs = np.split(np.nan_to_num(degrees), np.flatnonzero(np.diff(motion.segments)) + 1)
+    angles = np.concatenate([np.unwrap(run, period=360) for run in runs])
+    own = motion.segments == motion.segments[motion.reference]
+    angles[own] -= 360 * np.round(angles[motion.reference] / 360)
+    return angles

@@ -1,0 +1,1 @@
+"""Lazy arrays made from a stack and its motion."""

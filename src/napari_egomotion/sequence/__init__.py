@@ -1,0 +1,1 @@
+"""Many frames: dask tasks, keyframes and the graph that ties them together."""

@@ -1,0 +1,1 @@
+"""One pair of pictures: pyramid, first guess, robust refinement and a verdict."""

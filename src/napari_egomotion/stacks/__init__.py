@@ -1,0 +1,1 @@
+"""Stacks, their axes, and image files in and out."""
