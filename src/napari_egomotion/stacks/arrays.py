@@ -1,0 +1,87 @@
+"""Stacks from arrays and from napari Image layers."""
+
+import uuid
+from dataclasses import replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.task_spec import DataNode, Task
+
+from napari_egomotion.stacks.axes import UNKNOWN, letters_from_labels, resolve_axes
+from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.units import calibration, seconds_per
+
+
+def is_layer(source: object) -> bool:
+    return all(hasattr(source, name) for name in ("data", "metadata", "scale", "name"))
+
+
+def check_dtype(dtype: np.dtype, label: str) -> None:
+    if dtype.kind not in "biuf":
+        raise ValueError(
+            f"The pixels of {label} have type {dtype}. Convert them to real numbers first."
+        )
+
+
+def array_stack(
+    array: Any, axes: str | None, *, hint: str | None = None, name: str | None = None
+) -> Stack:
+    """Wrap a NumPy, dask or zarr array, without reading, hashing or copying it."""
+    label = name or "the stack"
+    if hasattr(array, "dims") and hasattr(array, "data"):  # xarray
+        labels = letters_from_labels(array.dims)
+        array, hint = array.data, hint or (labels if labels.strip(UNKNOWN) else None)
+    if isinstance(array, np.ma.MaskedArray):
+        raise ValueError(
+            f"Masked arrays are not supported: set the masked pixels of {label} to NaN instead."
+        )
+    check_dtype(np.dtype(array.dtype), label)
+    if np.isnan(array.shape).any():
+        raise ValueError(f"The shape of {label} is unknown: call its compute_chunk_sizes() first.")
+    axes = resolve_axes(array.shape, label, axes, hint)
+    if isinstance(array, np.ndarray):
+        return Stack(wrap_array(array, axes), axes, _name=name, _array=array)
+    if not isinstance(array, da.Array):
+        # Stored chunks that span several frames would be decoded again for each of them.
+        stored = getattr(array, "chunks", None) or (1,) * len(axes)
+        chunks = tuple(n if a == "T" else -1 for a, n in zip(axes, stored, strict=True))
+        meta = np.empty((0,) * len(axes), array.dtype)
+        array = da.from_array(array, chunks=chunks, name=False, meta=meta)
+    return Stack(array, axes, _name=name)
+
+
+def wrap_array(array: np.ndarray, axes: str) -> da.Array:
+    """Return a dask array of views, one frame a chunk. `dask.array.from_array` would copy."""
+    name = f"frame-{uuid.uuid4().hex}"
+    time_axis = axes.index("T")
+    graph: dict[Any, Any] = {}
+    for t in range(array.shape[time_axis]):
+        key = (name, *(t if letter == "T" else 0 for letter in axes))
+        view = np.asarray(array[(slice(None),) * time_axis + (slice(t, t + 1),)])
+        graph[key] = Task(key, np.asarray, DataNode(None, view))
+    chunks = tuple((1,) * n if a == "T" else (n,) for a, n in zip(axes, array.shape, strict=True))
+    return da.Array(graph, name, chunks, meta=np.empty((0,) * array.ndim, array.dtype))
+
+
+def layer_stack(layer: Any, axes: str | None) -> Stack:
+    """Wrap an Image layer at full resolution, with the calibration that it shows."""
+    name = f"layer {layer.name!r}"
+    data = layer.data[0] if getattr(layer, "multiscale", False) else layer.data
+    if not hasattr(data, "dtype") or not hasattr(layer, "rgb"):
+        raise ValueError(f"The {name} holds no pictures. Choose an Image layer.")
+    hint = letters_from_labels(getattr(layer, "axis_labels", None) or [""] * len(layer.scale))
+    stack = array_stack(data, axes, hint=hint + "S" * bool(layer.rgb), name=name)
+    return replace(stack, **_layer_calibration(layer, stack))
+
+
+def _layer_calibration(layer: Any, stack: Stack) -> dict[str, Any]:
+    units = getattr(layer, "units", None) or [None] * len(layer.scale)
+    # A colour axis has no scale, and comes last.
+    steps = dict(zip(stack.axes, zip(np.abs(layer.scale), units, strict=True), strict=False))
+    missing = (None, None)
+    fields = calibration(*(steps.get(letter, missing) for letter in "YXZ"))
+    interval, unit = steps.get("T", missing)
+    if interval and (seconds := seconds_per(unit)):
+        fields["times"] = np.arange(len(stack)) * float(interval) * seconds
+    return fields

@@ -1,0 +1,116 @@
+"""Deciding what each axis of an array means."""
+
+from collections.abc import Sequence
+
+LETTERS = "TZCYXS"
+UNKNOWN = "?"
+_COLOUR_LENGTHS = (3, 4)
+_WORDS = {
+    "T": ("t", "time", "times", "frame", "frames"),
+    "Z": ("z", "depth", "slice", "slices", "plane"),
+    "C": ("c", "ch", "channel", "channels"),
+    "Y": ("y", "row", "rows", "height"),
+    "X": ("x", "col", "column", "columns", "width"),
+}
+
+
+def letters_from_labels(labels: Sequence[object]) -> str:
+    """Turn axis labels such as ("time", "y", "x") into letters, with "?" for the others."""
+    known = {word: letter for letter, words in _WORDS.items() for word in words}
+    return "".join(known.get(str(label).strip().lower(), UNKNOWN) for label in labels)
+
+
+def resolve_axes(
+    shape: Sequence[int], label: str, axes: str | None = None, hint: str | None = None
+) -> str:
+    """Return one letter for each axis: the user's `axes`, else the source's `hint`, else a guess.
+
+    `hint` has "?" where the source does not say.
+    """
+    shape = tuple(int(length) for length in shape)
+    if len(shape) < 2 or 0 in shape:
+        raise ValueError(f"There are no pictures in {label}: its shape is {shape}.")
+    if len(shape) == 2:
+        raise single_picture(label)
+    letters = _guess(shape, label, hint) if axes is None else _checked(axes, shape, label)
+    long = [i for i, a in enumerate(letters) if a not in "YXS" and shape[i] > 1]
+    if "T" in (letters[i] for i in long):
+        return letters
+    if not long or (axes is not None and "T" in letters):
+        raise single_picture(label)
+    if len(long) > 1:
+        kept = "".join(a for a, n in zip(letters, shape, strict=True) if n > 1)
+        example = kept.replace("Z", "T")
+        raise ValueError(
+            f"There is no time axis in {label}: its axes are {kept}. "
+            f'Say which one to follow, for example axes="{example}".'
+        )
+    # A lone extra axis is time, whatever it is called: many programs save frames as slices.
+    lone = letters[long[0]]
+    return letters.translate(str.maketrans("T" + lone, lone + "T"))
+
+
+def single_picture(label: str) -> ValueError:
+    return ValueError(
+        f"There is only a single picture in {label}, and motion needs two frames or more. "
+        "Give a stack, a video or a folder of pictures."
+    )
+
+
+def _checked(axes: str, shape: tuple[int, ...], label: str) -> str:
+    letters = axes.upper() if isinstance(axes, str) else ""
+    if not (set("YX") <= set(letters) <= set(LETTERS)) or len(set(letters)) < len(letters):
+        raise ValueError(
+            f"axes={axes!r} is not valid for {label}: use each of the letters T, Z, C, Y, X and "
+            'S (colour) at most once, with Y and X among them, for example "TCYX".'
+        )
+    if len(letters) != len(shape):
+        raise ValueError(
+            f"axes={axes!r} names {len(letters)} axes, but {label} has {len(shape)}, with shape "
+            f"{shape}. Give one letter for each."
+        )
+    if "S" in letters and shape[letters.index("S")] > max(_COLOUR_LENGTHS):
+        raise ValueError(
+            f"axes={axes!r} makes the axis of length {shape[letters.index('S')]} in {label} "
+            "colour, which has at most 4 samples. Call it C."
+        )
+    return letters
+
+
+def _guess(shape: tuple[int, ...], label: str, hint: str | None) -> str:
+    given = hint or UNKNOWN * len(shape)
+    letters = [a if a in LETTERS and given.count(a) == 1 else UNKNOWN for a in given]
+    if hint is None and (shape[-1] in _COLOUR_LENGTHS or (shape[-1] == 1 and len(shape) > 3)):
+        letters[-1] = "S"
+
+    def unknown() -> list[int]:
+        return [i for i, letter in enumerate(letters) if letter == UNKNOWN]
+
+    for letter in "XY":
+        if letter not in letters and unknown():
+            letters[unknown()[-1]] = letter
+    long = [i for i in unknown() if shape[i] > 1]
+    if len(long) == 1 and "T" not in letters:
+        letters[long[0]] = "T"
+    spare = [letter for letter in "CZT" if letter not in letters]
+    for i in reversed(unknown()):
+        if shape[i] == 1 and spare:
+            letters[i] = spare.pop(0)
+    if UNKNOWN in letters or not set("YX") <= set(letters):
+        raise _ambiguous(shape, label, colour="S" in letters)
+    return "".join(letters)
+
+
+def _ambiguous(shape: tuple[int, ...], label: str, *, colour: bool) -> ValueError:
+    extra = len(shape) - 2 - colour
+    leads = {1: ["T"], 2: ["TC", "TZ"], 3: ["TZC", "TCZ"]}.get(extra)
+    if leads is None:
+        return ValueError(
+            f"There are too many axes in {label}, with shape {shape}. Select along the others, "
+            "so that at most time, depth, channel, rows, columns and colour remain."
+        )
+    examples = " or ".join(f'axes="{lead}YX{"S" * colour}"' for lead in leads)
+    return ValueError(
+        f"The axes of {label}, with shape {shape}, are ambiguous. Pass {examples}, or the order "
+        "that applies (T time, Z depth, C channel, Y row, X column, S colour)."
+    )

@@ -1,0 +1,84 @@
+"""An image sequence with its axes and calibration."""
+
+from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+from numpy.typing import DTypeLike
+
+from napari_egomotion.stacks.source import FrameSource
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Stack:
+    """A lazy image sequence, as `open_stack` returns it. What is not known is None.
+
+    Attributes
+    ----------
+    data
+        The pixels, as a dask array.
+    axes
+        One letter for each axis of `data`: T time, Z depth, C channel, Y row, X column, S colour.
+    pixel_size
+        (height, width) of a pixel, in `unit`. Without a unit, only their ratio has a meaning.
+    z_step
+        The distance between slices, in `unit`.
+    unit
+        "nm", "um", "mm" or "m".
+    times
+        (T,) seconds since the first frame.
+    channel_names
+        One name for each position along C.
+    fov
+        The angle of view in degrees, across the full width of the upright picture.
+    path
+        The file or folder that the stack is read from.
+    """
+
+    data: da.Array
+    axes: str
+    _: KW_ONLY
+    pixel_size: tuple[float, float] | None = None
+    z_step: float | None = None
+    unit: str | None = None
+    times: np.ndarray | None = None
+    channel_names: tuple[str, ...] | None = None
+    fov: float | None = None
+    path: Path | None = None
+    _name: str | None = None
+    _array: np.ndarray | None = None
+    _source: FrameSource | None = None
+
+    def __len__(self) -> int:
+        return int(self.data.shape[self.axes.index("T")])
+
+    @property
+    def frame_shape(self) -> tuple[int, int]:
+        """(rows, columns) of a frame."""
+        shape = self.data.shape
+        return int(shape[self.axes.index("Y")]), int(shape[self.axes.index("X")])
+
+    @property
+    def _label(self) -> str:
+        """What error messages call this stack."""
+        return self._name or (str(self.path) if self.path else "the stack")
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        if self._array is not None:
+            return np.array(self._array, dtype=dtype, copy=copy)
+        return np.asarray(self.data.compute(), dtype=dtype)
+
+    def __repr__(self) -> str:
+        sizes = " ".join(f"{a}={n}" for a, n in zip(self.axes, self.data.shape, strict=True))
+        parts = [sizes, self.data.dtype.name]
+        if self.pixel_size:
+            height, width = self.pixel_size
+            parts.append(f"pixels {height:.4g} × {width:.4g} {self.unit or ''}".rstrip())
+        if self.times is not None:
+            parts.append(f"{self.times[-1]:.4g} s")
+        if self.channel_names:
+            parts.append("channels " + "/".join(self.channel_names))
+        if self.fov:
+            parts.append(f"fov {self.fov:.1f}°")
+        return f"<Stack{f' {self.path.name}' if self.path else ''}: {', '.join(parts)}>"
