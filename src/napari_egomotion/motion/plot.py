@@ -1,0 +1,114 @@
+"""The motion over time, drawn on a matplotlib figure."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from napari_egomotion.motion.motion import Motion
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Mid-tones that colour-blind readers tell apart, on a light or a dark background.
+_BLUE, _ORANGE, _GREEN, _PURPLE = "#3d9be0", "#e69f00", "#1fae85", "#b584d9"
+_FLAGGED, _CUT = "#f0483e", "#909090"
+#: Marks closer than this share of the plot's width would fall on the same pixel.
+_FINEST = 1 / 1000
+
+
+def draw_motion(figure: "Figure", motion: Motion) -> list["Axes"]:
+    """Replace the figure's content by panels that share the frame number as their x axis.
+
+    They are, from the top, the shift, then the rotation and the scale if the model has them.
+    Text and background take their colours from matplotlib's current style.
+    """
+    from matplotlib.ticker import MaxNLocator
+
+    table = motion.table()
+    panels = {"shift (px)": [("shift_x_px", _BLUE, "x"), ("shift_y_px", _ORANGE, "y")]}
+    if motion.settings.model != "translation":
+        panels["rotation (°)"] = [("rotation_deg", _GREEN, "")]
+    if motion.settings.model not in ("translation", "rigid"):
+        panels["scale"] = [("scale", _PURPLE, "")]
+
+    figure.clear()
+    figure.set_layout_engine("constrained")
+    heights = [1.5, 1, 1][: len(panels)]
+    axes = list(
+        figure.subplots(len(panels), sharex=True, squeeze=False, height_ratios=heights).flat
+    )
+    cuts = np.flatnonzero(np.diff(motion.segments)) + 1
+    for panel, (title, curves) in zip(axes, panels.items(), strict=True):
+        for column, colour, label in curves:
+            frames, values = _curve(table[column].to_numpy(), cuts)
+            marker = "." if len(motion) <= 30 else ""
+            panel.plot(frames, values, color=colour, label=label, linewidth=1.2, marker=marker)
+        _mark_flagged(panel, motion.usable)
+        _mark_cuts(panel, cuts, len(motion))
+        panel.set_ylabel(title, fontsize=8)
+        panel.tick_params(labelsize=8, length=2)
+        panel.ticklabel_format(useOffset=False, style="plain")
+        panel.yaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10]))
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.grid(color=_CUT, alpha=0.2, linewidth=0.5)
+    axes[-1].set_xlim(-0.5, len(motion) - 0.5)
+    axes[-1].xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    axes[-1].set_xlabel("frame", fontsize=8)
+    axes[0].legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=4,
+        fontsize=8,
+        frameon=False,
+        borderaxespad=0,
+        handlelength=1.4,
+        columnspacing=1,
+    )
+    figure.align_ylabels(axes)
+    return axes
+
+
+def _curve(values: np.ndarray, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Frames and values of a line that breaks at cuts. A long one keeps only its extremes."""
+    frames = np.arange(len(values))
+    step = int(len(values) * _FINEST)
+    if step > 2:
+        groups = np.pad(values, (0, -len(values) % step), mode="edge").reshape(-1, step)
+        extremes = frames[::step] + np.array([groups.argmin(axis=1), groups.argmax(axis=1)])
+        frames = np.union1d(extremes, [0, len(values) - 1])
+    breaks = np.unique(np.searchsorted(frames, cuts))
+    return np.insert(frames * 1.0, breaks, np.nan), np.insert(values[frames], breaks, np.nan)
+
+
+def _mark_flagged(panel: "Axes", usable: np.ndarray) -> None:
+    flagged = np.flatnonzero(~usable)
+    if not len(flagged):
+        return
+    runs = np.split(flagged, np.flatnonzero(np.diff(flagged) > max(1, len(usable) * _FINEST)) + 1)
+    # The outline keeps one frame among thousands visible.
+    panel.broken_barh(
+        [(run[0] - 0.5, run[-1] - run[0] + 1) for run in runs],
+        (0, 1),
+        transform=panel.get_xaxis_transform(),
+        facecolor=(_FLAGGED, 0.3),
+        edgecolor=(_FLAGGED, 0.7),
+        linewidth=0.8,
+        label="flagged",
+    )
+
+
+def _mark_cuts(panel: "Axes", cuts: np.ndarray, count: int) -> None:
+    if not len(cuts):
+        return
+    _, distinct = np.unique(cuts // (count * _FINEST), return_index=True)
+    panel.vlines(
+        cuts[distinct] - 0.5,
+        0,
+        1,
+        transform=panel.get_xaxis_transform(),
+        color=_CUT,
+        linestyle="--",
+        linewidth=1.2,
+        label="cut",
+    )

@@ -1,0 +1,120 @@
+"""The rectangle of the reference frame that an output shows, as an (origin, shape) pair.
+
+Matrices map (x, y, 1) in the reference frame to each frame, with a positive depth in view.
+"""
+
+from bisect import bisect_left
+
+import numpy as np
+
+from napari_egomotion.geometry.maps import Shape
+
+Canvas = tuple[tuple[int, int], Shape]
+
+#: In pixels: forgives the rounding of matrices, so that a whole-pixel shift loses no extra row.
+_SLACK = 1e-6
+#: An expanded frame is held in memory whole, so its size is limited, in pixels and in frames.
+_MAX_PIXELS = 2**28
+_MAX_GROWTH = 1000
+_EXPAND_REMEDY = "Use border='keep', fewer frames, or a reference frame nearer to those."
+
+
+def shared_canvas(matrices: np.ndarray, shape: Shape) -> Canvas:
+    """The largest rectangle of whole pixels that lies between the pixel centres of every frame."""
+    left, right = _shared_spans(matrices, shape)
+    best: Canvas = (0, 0), (0, 0)
+    for top in np.flatnonzero(left <= right):
+        # The shared region is convex, so a rectangle fits if its first and last rows do.
+        starts = np.maximum(left[top:], left[top])
+        widths = np.minimum(right[top:], right[top]) - starts + 1
+        areas = widths * np.arange(1, len(widths) + 1)
+        last = int(areas.argmax())
+        if areas[last] > best[1][0] * best[1][1]:
+            best = (int(top), int(starts[last])), (last + 1, int(widths[last]))
+    if best[1] == (0, 0):
+        raise ValueError(
+            "border='crop' leaves nothing: the frames have no pixel in common once frame "
+            f"{_first_apart(matrices, shape)} is included. Use border='keep' or 'expand', "
+            "or fewer frames."
+        )
+    return best
+
+
+def _shared_spans(matrices: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    """For each row, the first and the last column that all frames fill."""
+    height, width = shape
+    x, y, depth = np.moveaxis(matrices, 1, 0)
+    # Each side of each frame asks for a·x + b·y + c ≥ 0.
+    sides = np.concatenate([x, y, (width - 1) * depth - x, (height - 1) * depth - y])
+    a, b, c = (sides + _SLACK * np.tile(depth, (4, 1))).T
+    # Tilting level sides imperceptibly makes every side a bound on x.
+    a = np.where(a == 0, 1e-18 * np.hypot(b, c) + 1e-200, a)
+    slopes, offsets, rows = -b / np.abs(a), -c / np.abs(a), np.arange(height)
+    left = _envelope(slopes[a > 0], offsets[a > 0], rows)
+    right = -_envelope(slopes[a < 0], offsets[a < 0], rows)
+    return np.ceil(left.clip(0, width)), np.floor(right.clip(-1, width - 1))
+
+
+def _envelope(slopes: np.ndarray, offsets: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """The highest of many lines at each of the rising positions `at`, by divide and conquer."""
+    if len(slopes) <= 16 or len(at) <= 2:
+        return (np.outer(at, slopes) + offsets).max(axis=1, initial=-np.inf)
+    middle = len(at) // 2
+    highest = (slopes * at[middle] + offsets).argmax()
+    # Only a flatter line can be higher before the middle, and only a steeper one after it.
+    before, after = slopes < slopes[highest], slopes > slopes[highest]
+    before[highest] = after[highest] = True
+    return np.concatenate(
+        [
+            _envelope(slopes[before], offsets[before], at[:middle]),
+            _envelope(slopes[after], offsets[after], at[middle:]),
+        ]
+    )
+
+
+def _first_apart(matrices: np.ndarray, shape: Shape) -> int:
+    def apart(frame: int) -> bool:
+        left, right = _shared_spans(matrices[: frame + 1], shape)
+        return not (left <= right).any()
+
+    return bisect_left(range(len(matrices)), True, key=apart)
+
+
+def whole_canvas(matrices: np.ndarray, shape: Shape) -> Canvas:
+    """The smallest rectangle of whole pixels that holds every frame."""
+    right, bottom = shape[1] - 0.5, shape[0] - 0.5
+    corners = np.array([[-0.5, right, right, -0.5], [-0.5, -0.5, bottom, bottom], [1, 1, 1, 1]])
+    outlines = np.linalg.inv(matrices) @ corners
+    beyond = np.flatnonzero((outlines[:, 2] <= 0).any(axis=1))
+    if len(beyond):
+        raise ValueError(
+            "border='expand' would need an endless canvas: the horizon of the reference frame "
+            f"is crossed by {_name_frames(beyond)}. {_EXPAND_REMEDY}"
+        )
+    row_column = outlines[:, 1::-1] / outlines[:, 2:]
+    starts = np.ceil(row_column.min(axis=2) - _SLACK)
+    stops = np.ceil(row_column.max(axis=2) - _SLACK)
+    start = starts.min(axis=0)
+    size = np.maximum(stops.max(axis=0) - start, 1)
+    area = shape[0] * shape[1]
+    limit = max(min(_MAX_GROWTH * area, _MAX_PIXELS), 4 * area)
+    if not size.prod() <= limit:
+        alone = (np.maximum(stops, shape) - np.minimum(starts, 0)).prod(axis=1)
+        at_fault = np.flatnonzero(alone > limit)
+        if not len(at_fault):
+            at_fault = np.union1d(starts.argmin(axis=0), stops.argmax(axis=0))
+        raise ValueError(
+            f"border='expand' would need a canvas of {size[1]:,.0f} × {size[0]:,.0f} pixels for "
+            f"each frame, too large to be of use, to reach {_name_frames(at_fault)}. "
+            f"{_EXPAND_REMEDY}"
+        )
+    return (int(start[0]), int(start[1])), (int(size[0]), int(size[1]))
+
+
+def _name_frames(frames: np.ndarray, most: int = 5) -> str:
+    """Rising frame numbers as text, such as "frames 3, 10 to 14"."""
+    runs = np.split(frames, np.flatnonzero(np.diff(frames) > 1) + 1)
+    names = [f"{run[0]} to {run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs[:most]]
+    rest = sum(map(len, runs[most:]))
+    noun = "frames" if len(frames) > 1 else "frame"
+    return f"{noun} {', '.join(names)}" + (f" and {rest} more" if rest else "")

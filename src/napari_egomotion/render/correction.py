@@ -1,0 +1,149 @@
+"""`Correction`: the geometry that `stabilize` applies, for pixels and for points."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from napari_egomotion.geometry import maps
+from napari_egomotion.geometry.maps import Shape
+from napari_egomotion.motion.motion import Motion
+from napari_egomotion.render.canvas import shared_canvas, whole_canvas
+
+BORDERS = ("keep", "crop", "expand")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Correction:
+    """Where each pixel of a stabilized stack comes from. `correction` makes one.
+
+    Attributes
+    ----------
+    matrices : (T, 3, 3) float64
+        `matrices[t]` maps (x, y, 1) in the output to frame t. x is the column, and pixel centres
+        are at integers.
+    shape : (rows, columns)
+        The size of an output frame.
+    origin : (row, column)
+        Where the output's first pixel lies in the reference frame.
+    """
+
+    matrices: np.ndarray
+    shape: Shape
+    origin: tuple[int, int]
+
+    def __post_init__(self) -> None:
+        matrices = np.array(self.matrices, dtype=np.float64)
+        matrices.flags.writeable = False
+        object.__setattr__(self, "matrices", matrices)
+
+    def to_stabilized(self, points: ArrayLike, frame: ArrayLike) -> np.ndarray:
+        """Move (row, column) points from the source stack to the stabilized one.
+
+        `points` has the shape (2,) or (..., 2), and `frame` is one number, or one for each point.
+        A point beyond the horizon becomes NaN.
+        """
+        points = _checked_points(points)
+        return _moved(np.linalg.inv(self._matrices_for(points, frame)), points)
+
+    def to_source(self, points: ArrayLike, frame: ArrayLike) -> np.ndarray:
+        """Move (row, column) points from the stabilized stack back: `to_stabilized` undone."""
+        points = _checked_points(points)
+        return _moved(self._matrices_for(points, frame), points)
+
+    def _matrices_for(self, points: np.ndarray, frame: ArrayLike) -> np.ndarray:
+        frames, count = np.asarray(frame), len(self.matrices)
+        if frames.shape not in ((), points.shape[:-1]):
+            raise ValueError(
+                f"frame must be one number, or one for each point: its shape is {frames.shape} "
+                f"and that of the points is {points.shape}."
+            )
+        # Points layers hold frame numbers as floats.
+        if frames.dtype.kind not in "iuf" or not np.all(
+            (frames >= 0) & (frames < count) & (frames == np.round(frames))
+        ):
+            raise ValueError(f"frame must hold whole numbers from 0 to {count - 1}.")
+        return self.matrices[frames.astype(np.intp)]
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        # Copies of an array are writeable again, unless they pass through the constructor.
+        return type(self), (self.matrices, self.shape, self.origin)
+
+    def __repr__(self) -> str:
+        size = f"{self.shape[1]} × {self.shape[0]} px"
+        return f"<Correction, {len(self.matrices)} frames, {size}, origin {self.origin}>"
+
+
+def correction(
+    motion: Motion, *, border: str = "keep", max_crop: float | None = None
+) -> Correction:
+    """The geometry that locks every frame to the reference frame, at its scale.
+
+    Parameters
+    ----------
+    motion : Motion
+    border : {"keep", "crop", "expand"}
+        "keep" shows the reference frame's field. "crop" shows the largest rectangle of it that
+        every frame fills. "expand" shows all of every frame.
+    max_crop : float, optional
+        The share of the width and of the height, from 0 to 1, that "crop" may remove. Needing
+        more is an error. By default there is no limit.
+    """
+    _check_options(motion, border, max_crop)
+    matrices = _facing_forward(motion.matrices, motion.frame_shape)
+    origin, shape = (0, 0), motion.frame_shape
+    if border == "crop":
+        origin, shape = shared_canvas(matrices, shape)
+        if max_crop is not None:
+            _check_loss(shape, motion.frame_shape, max_crop)
+    elif border == "expand":
+        origin, shape = whole_canvas(matrices, shape)
+    return Correction(matrices @ maps.shift(origin[1], origin[0]), shape, origin)
+
+
+def _check_options(motion: object, border: object, max_crop: object) -> None:
+    if not isinstance(motion, Motion):
+        raise ValueError(
+            f"motion must be a Motion, not {type(motion).__name__}. "
+            "Get one from estimate, Motion.load or Motion(matrices, frame_shape)."
+        )
+    if not isinstance(border, str) or border not in BORDERS:
+        raise ValueError(f"border={border!r} is not one of {', '.join(BORDERS)}.")
+    if max_crop is None:
+        return
+    if isinstance(max_crop, bool) or not (isinstance(max_crop, Real) and 0 <= float(max_crop) <= 1):
+        raise ValueError(f"max_crop must be a share from 0 to 1, not {max_crop!r}.")
+    if border != "crop":
+        raise ValueError("max_crop limits border='crop' only. Pass that too, or leave it out.")
+
+
+def _check_loss(kept: Shape, whole: Shape, max_crop: float) -> None:
+    height, width = ((full - part) / full for part, full in zip(kept, whole, strict=True))
+    if max(height, width) > max_crop + 1e-9:
+        enough = math.ceil(max(height, width) * 1000) / 1000
+        raise ValueError(
+            f"border='crop' would remove {width:.1%} of the width and {height:.1%} of the height, "
+            f"more than max_crop={max_crop:g}. Raise max_crop to {enough:g}, or use border='keep'."
+        )
+
+
+def _facing_forward(matrices: np.ndarray, shape: Shape) -> np.ndarray:
+    """The same maps, with a positive depth in view: a matrix and its negative are one map."""
+    behind = matrices[:, 2] @ np.append(maps.centre(shape), 1) < 0
+    # A camera that has really turned away keeps a positive determinant.
+    negated = behind & (np.linalg.det(matrices) < 0)
+    return np.where(negated[:, None, None], -matrices, matrices)
+
+
+def _checked_points(given: ArrayLike) -> np.ndarray:
+    points = np.asarray(given, dtype=np.float64)
+    if points.shape[-1:] != (2,):
+        raise ValueError(f"points must be (row, column) pairs, shape (N, 2), not {points.shape}.")
+    return points
+
+
+def _moved(matrices: np.ndarray, points: np.ndarray) -> np.ndarray:
+    mapped = (matrices[..., :2] @ points[..., ::-1, None])[..., 0] + matrices[..., 2]
+    return mapped[..., 1::-1] / np.where(mapped[..., 2:] > 0, mapped[..., 2:], np.nan)

@@ -1,0 +1,90 @@
+"""Resample one picture through a projective map.
+
+A picture covers its pixels' whole area, up to half a pixel past the outer centres. Outside that
+the result is 0, and inside it the edge is repeated, so no pixel is ever darkened by the border.
+Within the outer centres the values are those of `skimage.transform.warp` with `mode="edge"`.
+"""
+
+import numpy as np
+
+from napari_egomotion.geometry.maps import Shape
+
+INTERPOLATIONS = ("nearest", "linear", "cubic")
+#: The kernels are compiled for these alone, and other types pass through a float.
+_COMPILED = tuple(map(np.dtype, (np.uint8, np.uint16, np.float32, np.float64)))
+
+
+def check_interpolation(interpolation: object) -> None:
+    if not isinstance(interpolation, str) or interpolation not in INTERPOLATIONS:
+        raise ValueError(
+            f"interpolation={interpolation!r} is not one of {', '.join(INTERPOLATIONS)}."
+        )
+
+
+def resample(
+    picture: np.ndarray, matrix: np.ndarray, shape: Shape, interpolation: str = "linear"
+) -> np.ndarray:
+    """A new (rows, columns[, samples]) picture of `shape`, in the dtype of the given one.
+
+    `matrix` maps (x, y, 1) in the result to `picture`; where its depth is not positive the result
+    is 0. For one tile of a larger result, pass `matrix @ maps.shift(left, top)`.
+    """
+    from napari_egomotion.render import kernels  # Loads numba.
+
+    check_interpolation(interpolation)
+    matrix = np.array(matrix, dtype=np.float64, order="C")
+    source = picture.reshape(*picture.shape[:2], -1)
+    if interpolation == "nearest" or _is_whole_shift(matrix):
+        # Copying bytes is exact for every type.
+        raw = _read_only(source, source.dtype).view(np.uint8)
+        result = np.zeros((*shape, raw.shape[2]), np.uint8)
+        kernels.nearest(raw, matrix, result, _unrolled(raw))
+        return result.view(picture.dtype).reshape(*shape, *picture.shape[2:])
+
+    source = _read_only(source, _working_type(picture.dtype))
+    result = np.zeros((*shape, source.shape[2]), source.dtype)
+    # Storing a float as an unsigned integer drops its fraction.
+    rounding = 0.5 if source.dtype.kind == "u" else 0.0
+    if interpolation == "linear":
+        kernels.linear(source, matrix, result, _unrolled(source), rounding)
+    else:
+        # Overshoot stops at the picture's own range, so counts never ring below zero.
+        low, high = (float(bound.reduce(source, axis=None)) for bound in (np.fmin, np.fmax))
+        kernels.cubic(source, matrix, result, _unrolled(source), rounding, low, high)
+    return _converted(result, picture.dtype).reshape(*shape, *picture.shape[2:])
+
+
+def _is_whole_shift(matrix: np.ndarray) -> bool:
+    return np.array_equal(matrix, np.round(matrix)) and np.array_equal(
+        np.column_stack([matrix[:, :2], [0, 0, matrix[2, 2]]]), np.eye(3)
+    )
+
+
+def _unrolled(source: np.ndarray) -> tuple[int, ...]:
+    """A tuple's length is known at compile time, which unrolls the loop over the samples."""
+    return (0,) * source.shape[2]
+
+
+def _read_only(source: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """One layout and one set of flags, as numba compiles again for each that it meets."""
+    view = np.require(source, dtype, ["C", "A", "E"]).view()
+    view.flags.writeable = False
+    return view
+
+
+def _working_type(dtype: np.dtype) -> np.dtype:
+    native = dtype.newbyteorder("=")
+    if native in _COMPILED:
+        return native
+    return np.dtype(np.float32 if dtype.itemsize <= 2 else np.float64)
+
+
+def _converted(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    if values.dtype.kind == "f" and dtype.kind == "b":
+        return values >= 0.5
+    if values.dtype.kind == "f" and dtype.kind in "iu":
+        limits = np.iinfo(dtype)
+        # As a float, the largest 64-bit integer rounds up to one that would wrap around.
+        top = float(limits.max) if dtype.itemsize < 8 else np.nextafter(float(limits.max), 0)
+        values = np.rint(values).clip(limits.min, top)
+    return values.astype(dtype, copy=False)

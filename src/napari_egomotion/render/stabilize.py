@@ -1,0 +1,103 @@
+"""`stabilize`: a stack with its motion undone, computed as it is read."""
+
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from napari_egomotion.motion.motion import Motion
+from napari_egomotion.render.correction import Correction, correction
+from napari_egomotion.render.resample import check_interpolation, resample
+from napari_egomotion.stacks.opening import as_stack
+from napari_egomotion.stacks.stack import Stack
+
+
+def stabilize(
+    stack: Any,
+    motion: Motion,
+    *,
+    border: str = "keep",
+    max_crop: float | None = None,
+    interpolation: str = "linear",
+    axes: str | None = None,
+) -> da.Array:
+    """Lock every frame of a stack to the reference frame.
+
+    Parameters
+    ----------
+    stack : Stack, path, array or napari Image layer
+        Any stack with the motion's number of frames and frame size. All channels and slices of a
+        time point move alike.
+    motion : Motion
+    border : {"keep", "crop", "expand"}
+        "keep" shows the reference frame's field. "crop" shows the largest rectangle of it that
+        every frame fills. "expand" shows all of every frame. Empty pixels are 0.
+    max_crop : float, optional
+        The share of the width and of the height, from 0 to 1, that "crop" may remove. Needing
+        more is an error.
+    interpolation : {"linear", "nearest", "cubic"}
+        "nearest" makes no new values, as labels require. "cubic" is the sharpest, and stays
+        within the range of each picture.
+    axes : str, optional
+        The stack's axes, in the letters T, Z, C, Y, X, and S for colour.
+
+    Returns
+    -------
+    dask.array.Array
+        Lazy, with one time point a chunk, in the stack's axis order and dtype. `correction` gives
+        its geometry.
+    """
+    check_interpolation(interpolation)
+    applied = correction(motion, border=border, max_crop=max_crop)
+    stack = as_stack(stack, axes=axes)
+    _check_fit(stack, motion)
+    whole = {index: -1 for index, axis in enumerate(stack.axes) if axis in "YXS"}
+    source = stack.data.rechunk({**whole, stack.axes.index("T"): 1})
+    chunks = list(source.chunks)
+    for axis, length in zip("YX", applied.shape, strict=True):
+        chunks[stack.axes.index(axis)] = (length,)
+    return source.map_blocks(
+        partial(_stabilize_block, applied=applied, axes=stack.axes, interpolation=interpolation),
+        chunks=tuple(chunks),
+        meta=np.empty((0,) * source.ndim, source.dtype),
+    )
+
+
+def _check_fit(stack: Stack, motion: Motion) -> None:
+    def size(of: Stack | Motion) -> str:
+        return f"{len(of)} frames of {of.frame_shape[1]} × {of.frame_shape[0]} px"
+
+    if size(stack) != size(motion):
+        raise ValueError(
+            f"The motion does not fit {stack._label}: it is for {size(motion)}, and the stack, "
+            f"read as {stack.axes}, has {size(stack)}. Estimate this stack's motion, or pass "
+            "axes if they were misread."
+        )
+    if "Z" in stack.axes and motion.z_shifts.any():
+        raise ValueError(
+            f"The motion has z_shifts, and {stack._label} can only be corrected in Y and X. "
+            "Use a motion without them."
+        )
+
+
+def _stabilize_block(
+    block: np.ndarray,
+    *,
+    applied: Correction,
+    axes: str,
+    interpolation: str,
+    block_id: tuple[int, ...] = (),
+) -> np.ndarray:
+    matrix = applied.matrices[block_id[axes.index("T")]]
+    picture_axes = [axes.index(axis) for axis in "YXS" if axis in axes]
+    last = range(-len(picture_axes), 0)
+    pictures = np.moveaxis(np.asarray(block), picture_axes, last)
+    leading = pictures.shape[: last[0]]
+    moved = [
+        resample(pictures[index], matrix, applied.shape, interpolation)
+        for index in np.ndindex(leading)
+    ]
+    # Stacking would copy a lone picture for nothing.
+    result = moved[0] if len(moved) == 1 else np.stack(moved, dtype=block.dtype)
+    return np.moveaxis(result.reshape(*leading, *moved[0].shape), last, picture_axes)
