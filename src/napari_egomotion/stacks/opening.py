@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_egomotion.stacks.arrays import array_stack, is_layer, layer_stack, wrap_array
 from napari_egomotion.stacks.axes import resolve_axes
+from napari_egomotion.stacks.files import open_files
 from napari_egomotion.stacks.stack import Stack
 
 
@@ -33,8 +34,6 @@ def open_stack(source: Any, *, axes: str | None = None, position: int | None = N
         If a file is missing or damaged.
     """
     if _is_files(source):
-        from napari_egomotion.stacks.files import open_files
-
         return open_files(source, axes, position)
     if position is not None:
         raise ValueError("position= applies only to a TIFF file: leave it out.")

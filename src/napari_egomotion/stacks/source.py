@@ -3,6 +3,7 @@
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import dask.array as da
@@ -60,3 +61,7 @@ def check_frame_size(rows: int, columns: int, label: str) -> None:
             f"The frames of {label} are {columns} × {rows} pixels, past the limit of "
             f"{MAX_FRAME_PIXELS:,} pixels a frame. Crop or bin them first."
         )
+
+
+def damaged(path: Path, cause: str) -> OSError:
+    return OSError(f"{path} is damaged or cut short: {cause}. Copy or export it again.")

@@ -1,0 +1,215 @@
+"""Which packet of a video holds which frame.
+
+Timestamps may be repeated or missing, and a header's frame count may be wrong, so the packets are
+listed once, without decoding them. A packet then goes to the decoder with its place in that list
+as its timestamp, and every decoded frame says which packet it came from.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_egomotion.stacks.source import damaged
+
+NOT_SHOWN = -1
+_NO_TIME = np.iinfo(np.int64).min
+_PROBED_FRAMES = 6
+_MISSING_SECONDS = 0.5
+_PACKET = np.dtype([("pts", "i8"), ("dts", "i8"), ("size", "i4"), ("key", "?"), ("hidden", "?")])
+
+
+@dataclass(frozen=True, eq=False)
+class VideoIndex:
+    path: Path
+    packets: np.ndarray  # of _PACKET, in the file's order
+    first_frames: np.ndarray  # for each packet, the first frame that has its timestamp
+    entry_packets: np.ndarray  # the packets at which decoding can begin
+    entry_frames: np.ndarray  # and their frames
+    times: np.ndarray
+
+    def decode(self, entry: int) -> Iterator[tuple[int, Any]]:
+        """Yield (frame number, frame) from entry point number `entry` to the end."""
+        number = NOT_SHOWN
+        start = int(self.entry_packets[entry])
+        for frame in _decode(self.path, self.packets, start):
+            first = int(self.first_frames[frame.pts])
+            # In an open group, frames shown before the key frame lack their references.
+            if first >= self.entry_frames[entry]:
+                repeated = first <= number < len(self.times) - 1 and (
+                    self.times[number + 1] == self.times[first]
+                )
+                number = number + 1 if repeated else first
+                if not frame.is_corrupt:
+                    yield number, frame
+
+
+def open_video_stream(path: Path) -> tuple[Any, Any]:
+    """Return the container and its main video stream."""
+    import av
+
+    try:
+        # A playlist must not lead anywhere but to local files.
+        container = av.open(
+            str(path), options={"protocol_whitelist": "file"}, metadata_errors="ignore"
+        )
+    except av.FFmpegError as error:
+        raise OSError(
+            f"Cannot read {path}: it is not a TIFF file or a video, or it is damaged or cut short "
+            f"({error.strerror}). Copy or export it again."
+        ) from error
+    stream = container.streams.best("video")
+    # FFmpeg offers to render a text file as a video.
+    if stream is None or stream.codec_context is None or container.format.name == "tty":
+        container.close()
+        raise OSError(f"Cannot read {path}: it holds no video. Give a TIFF file or a video.")
+    return container, stream
+
+
+def index_video(path: Path) -> VideoIndex:
+    container, stream = open_video_stream(path)
+    with container:
+        packets = _list_packets(container, stream, path)
+        tick = float(stream.time_base)
+        interval = 1 / float(stream.average_rate or stream.guessed_rate or 25)
+        reorders, codec = stream.codec_context.has_b_frames, stream.codec_context.name
+    keys = np.flatnonzero(packets["key"])
+    if not len(keys):
+        raise damaged(path, "it has no key frame")
+    pts = packets["pts"]
+    # Some containers store the order of decoding in place of the time of display, and VP8 has
+    # packets that show nothing.
+    timed = (pts != _NO_TIME).all() and not (reorders and (np.diff(pts) >= 0).all())
+    if timed and codec != "vp8":
+        index = _index_by_time(path, packets, keys, tick)
+        probed = [number for number, _ in islice(index.decode(0), _PROBED_FRAMES)]
+        if probed == list(range(min(_PROBED_FRAMES, len(index.times)))):
+            return index
+    return _index_by_decoding(path, packets, keys, tick, interval)
+
+
+def _index_by_time(path: Path, packets: np.ndarray, keys: np.ndarray, tick: float) -> VideoIndex:
+    pts = packets["pts"]
+    shown = ~packets["hidden"] & (np.arange(len(pts)) >= keys[0]) & (pts >= pts[keys[0]])
+    stamps = np.sort(pts[shown])
+    first = np.searchsorted(stamps, pts)
+    # A key frame that shares its timestamp cannot be told from its twin after a seek.
+    distinct = np.searchsorted(stamps, pts, side="right") - first == 1
+    entries = _rising(keys[0], keys[(distinct & shown)[keys]], first)
+    frames = np.concatenate([[0], first[entries[1:]]]).astype(int)
+    times = (stamps - stamps[:1]) * tick
+    return VideoIndex(path, packets, np.where(shown, first, NOT_SHOWN), entries, frames, times)
+
+
+def _index_by_decoding(
+    path: Path, packets: np.ndarray, keys: np.ndarray, tick: float, interval: float
+) -> VideoIndex:
+    order = [frame.pts for frame in _decode(path, packets, int(keys[0]))]
+    if not order or len(set(order)) < len(order):
+        raise damaged(path, "its frames cannot be decoded")
+    first = np.full(len(packets), NOT_SHOWN)
+    first[order] = np.arange(len(order))
+    stamps = np.sort(packets["pts"][order])
+    regular = stamps[0] == _NO_TIME or (np.diff(stamps) == 0).any()
+    times = np.arange(len(order)) * interval if regular else (stamps - stamps[0]) * tick
+    entries = _rising(keys[0], keys, first)
+    frames = np.concatenate([[0], first[entries[1:]]]).astype(int)
+    return VideoIndex(path, packets, first, entries, frames, times)
+
+
+def _rising(start: int, keys: np.ndarray, first_frames: np.ndarray) -> np.ndarray:
+    """Return `start` and those later key packets whose frames come ever later."""
+    entries, latest = [start], 0
+    for key in keys[keys > start]:
+        if first_frames[key] > latest:
+            entries.append(key)
+            latest = first_frames[key]
+    return np.array(entries)
+
+
+def _list_packets(container: Any, stream: Any, path: Path) -> np.ndarray:
+    import av
+
+    file_size = path.stat().st_size
+    if any(entry.pos + entry.size > file_size for entry in stream.index_entries):
+        raise damaged(path, "it ends before its last frame")
+    rows, end = [], 0.0
+    try:
+        for packet in container.demux():
+            if packet.pts is not None:
+                end = max(end, float((packet.pts + (packet.duration or 0)) * packet.time_base))
+            if packet.size and packet.stream.index == stream.index:
+                if packet.is_corrupt:
+                    raise damaged(path, f"packet {len(rows)} is incomplete")
+                pts, dts = (_NO_TIME if t is None else t for t in (packet.pts, packet.dts))
+                rows.append((pts, dts, packet.size, packet.is_keyframe, packet.is_discard))
+    except av.FFmpegError as error:
+        raise damaged(path, str(error.strerror)) from error
+    # These containers keep their index at the end, so only the header tells that a part is gone.
+    if container.format.name.startswith("matroska"):
+        promised = (container.duration or 0) / av.time_base
+    else:
+        promised = float(stream.frames * stream.time_base) if container.format.name == "avi" else 0
+    if rows and rows[-1][1] != _NO_TIME:
+        end = max(end, float(rows[-1][1] * stream.time_base))
+    if promised - end > max(_MISSING_SECONDS, 2 * end / max(len(rows), 1)):
+        raise damaged(path, f"it holds {end:.1f} of {promised:.1f} seconds")
+    return np.array(rows, dtype=_PACKET)
+
+
+def _decode(path: Path, packets: np.ndarray, start: int) -> Iterator[Any]:
+    """Yield the frames from packet `start` on, each with its packet's number as `pts`."""
+    import av
+
+    container, stream = open_video_stream(path)
+    try:
+        following = _seek(container, stream, packets, start) if start else None
+        if following is None:
+            if start:
+                container.close()
+                container, stream = open_video_stream(path)
+            following = islice(_with_data(container.demux(stream)), start, None)
+        stream.thread_type = "AUTO"
+        for number, packet in zip(range(start, len(packets)), following, strict=False):
+            if packet.size != packets["size"][number]:
+                raise OSError(f"{path} has changed since it was opened. Open it again.")
+            packet.pts = number
+            yield from _tagged(stream.decode(packet), path)
+        yield from _tagged(stream.decode(None), path)
+    except av.FFmpegError as error:
+        raise damaged(path, str(error.strerror)) from error
+    finally:
+        container.close()
+
+
+def _tagged(frames: list, path: Path) -> list:
+    if any(frame.pts is None for frame in frames):
+        raise OSError(f"Cannot number the frames of {path} exactly. Convert it to MP4 first.")
+    return frames
+
+
+def _with_data(packets: Iterable[Any]) -> Iterator[Any]:
+    return (packet for packet in packets if packet.size)
+
+
+def _seek(container: Any, stream: Any, packets: np.ndarray, start: int) -> Iterator[Any] | None:
+    """Return the packets from number `start` on, or None if a seek does not find it for sure."""
+    import av
+
+    pts, dts, size, _, _ = packets[start].tolist()
+    if pts == _NO_TIME or np.count_nonzero(packets["pts"] == pts) > 1:
+        return None
+    try:
+        container.seek(pts if dts == _NO_TIME else min(pts, dts), stream=stream)
+        following = _with_data(container.demux(stream))
+        for packet in following:
+            if packet.pts == pts and packet.size == size:
+                return chain([packet], following)
+            if packet.is_keyframe and packet.pts is not None and packet.pts > pts:
+                break
+    except av.FFmpegError:
+        pass
+    return None
