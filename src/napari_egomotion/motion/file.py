@@ -35,8 +35,11 @@ def write(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
 def _plain(value: Any) -> Any:
     if is_dataclass(value) and not isinstance(value, type):
         return asdict(value)
-    # JSON has no NaN.
-    return np.where(np.isfinite(value), value.astype(object), np.array(None)).tolist()
+    # JSON has no NaN and no infinity. NumPy reads null and "inf" back as those.
+    plain = value.astype(object)
+    plain[np.isnan(value)] = None
+    plain[np.isinf(value)] = value[np.isinf(value)].astype(str)
+    return plain.tolist()
 
 
 def read(path: str | os.PathLike[str], build: Callable[..., T]) -> T:
@@ -63,7 +66,7 @@ def read(path: str | os.PathLike[str], build: Callable[..., T]) -> T:
     try:
         if version != VERSION:
             raise ValueError(f"{version!r} is not a format version")
-        if missing := [key for key in _REQUIRED if content.get(key) in (None, [])]:
+        if missing := [key for key in _REQUIRED if content.get(key) in (None, [], {}, "")]:
             raise ValueError(f"it has no {missing[0]}")
         return build(**{**content, "settings": Settings(**content["settings"])})
     except (ValueError, TypeError, OverflowError) as error:

@@ -81,7 +81,7 @@ class Motion:
         count = len(self)
         for name, default in _PER_FRAME.items():
             given = getattr(self, name)
-            values = given if np.size(given) else np.full(count, default)
+            values = np.full(count, default) if np.shape(given) == (0,) else given
             self._set(name, _per_frame(name, values, count, type(default)))
         if self.times is not None:
             self._set("times", _per_frame("times", self.times, count, float))
@@ -98,6 +98,8 @@ class Motion:
             raise ValueError("segments must start at 0 and rise by one at each cut.")
         if not np.isfinite(self.z_shifts).all():
             raise ValueError("z_shifts must be finite.")
+        if not isinstance(self.settings, Settings):
+            raise ValueError(f"settings must be those of another Motion, not {self.settings!r}.")
         if not isinstance(self.unit, str | None):
             raise ValueError(f"unit must be text such as 'um', not {self.unit!r}.")
 
@@ -176,13 +178,16 @@ def _checked_matrices(given: Any) -> np.ndarray:
 
 
 def _per_frame(name: str, given: Any, count: int, kind: type) -> np.ndarray:
-    values = np.array(given, dtype=kind)
+    values = np.array(given, dtype=np.float64)
     if values.shape != (count,):
         raise ValueError(f"{name} must hold one number for each of the {count} frames.")
-    return values
+    if kind is int and not (np.isfinite(values) & (values == np.round(values))).all():
+        raise ValueError(f"{name} must hold whole numbers.")
+    return values.astype(kind)
 
 
 def _positive_pair(name: str, given: Any, kind: type) -> tuple[Any, ...]:
-    if np.shape(given) != (2,) or not all(0 < x < np.inf and kind(x) == x for x in given):
+    is_pair = np.shape(given) == (2,) and np.asarray(given).dtype.kind in "iuf"
+    if not is_pair or not all(0 < x < np.inf and kind(x) == x for x in given):
         raise ValueError(f"{name} must be two positive numbers, row first, not {given!r}.")
     return tuple(map(kind, given))
