@@ -68,6 +68,13 @@ def test_a_full_range_step_neither_wraps_nor_rings(dtype, interpolation):
     np.testing.assert_allclose(result[0, [0, -1]].astype(float), [float(low), float(high)])
 
 
+@pytest.mark.parametrize("samples", [1, 2, 4, 5])
+def test_bytes_with_any_number_of_samples_match_floats(samples):
+    picture = np.dstack([COLOUR, 255 - COLOUR])[..., :samples]
+    exact = np.dstack([resample(picture[..., s] * 1.0, TILT, (70, 90)) for s in range(samples)])
+    assert np.abs(resample(picture, TILT, (70, 90)) - exact).max() <= 0.501
+
+
 @pytest.mark.parametrize(("dtype", "sign"), [("u1", 1), ("u2", 1), ("i2", -1), ("i8", -1)])
 def test_integers_are_rounded(dtype, sign):
     ramp = np.array([[0, sign, 2 * sign]], dtype)

@@ -78,6 +78,61 @@ def _between(flat: np.ndarray, at: int, step: int, share: float) -> float:
 
 
 @_compiled
+def linear_bytes(
+    words: np.ndarray,
+    height: int,
+    width: int,
+    matrix: np.ndarray,
+    result: np.ndarray,
+    samples: tuple,
+) -> None:
+    """`linear` for video, with up to four bytes a pixel: one read gets a pixel and the next.
+
+    `words[i]` holds the source's eight bytes from byte i on, and goes on for one row of padding.
+    """
+    count, columns = len(samples), result.shape[1]
+    xs, ys = np.empty(columns), np.empty(columns)
+    upper, lower = np.empty(columns, np.uint64), np.empty(columns, np.uint64)
+    for row in range(len(result)):
+        _locate(matrix, row, height, width, xs, ys)
+        for column in range(columns):
+            if xs[column] < 0:
+                upper[column] = lower[column] = 0
+            else:
+                start = (int(ys[column]) * width + int(xs[column])) * count
+                upper[column] = words[uintp(start)]
+                lower[column] = words[uintp(start + width * count)]
+        _blend_words(upper, lower, xs, ys, result[row].reshape(-1), samples)
+
+
+@_compiled
+def _blend_words(
+    upper: np.ndarray,
+    lower: np.ndarray,
+    xs: np.ndarray,
+    ys: np.ndarray,
+    line: np.ndarray,
+    samples: tuple,
+) -> None:
+    count = len(samples)
+    for column in range(len(xs)):
+        across = np.float32(xs[column] - np.floor(xs[column]))
+        down = np.float32(ys[column] - np.floor(ys[column]))
+        for sample in range(count):
+            top = _between_bytes(upper[column], sample, count, across)
+            bottom = _between_bytes(lower[column], sample, count, across)
+            line[uintp(column * count + sample)] = np.int32(
+                top + (bottom - top) * down + np.float32(0.5)
+            )
+
+
+@_inlined
+def _between_bytes(word: np.uint64, at: int, step: int, share: np.float32) -> np.float32:
+    first = np.float32(np.uint8(word >> 8 * at))
+    return first + (np.float32(np.uint8(word >> 8 * (at + step))) - first) * share
+
+
+@_compiled
 def cubic(
     source: np.ndarray,
     matrix: np.ndarray,
