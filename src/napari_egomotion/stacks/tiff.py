@@ -83,7 +83,7 @@ def open_tiff(path: Path, axes: str | None, position: int | None) -> Stack:
 
 
 def describe_whole(path: Path) -> tuple[tuple[int, ...], np.dtype, str, object, dict[str, Any]]:
-    """Return the shape, type, axes, orientation code and calibration of a file that is one frame."""
+    """Return the shape, type, axes, orientation code and calibration of a one-frame file."""
     with _reading(path), _open_alone(path) as tiff:
         series = [tiff.series[i] for i in _choices(tiff)[0]]
         _check_whole(tiff, series)

@@ -144,9 +144,9 @@ class VideoSource(FrameSource):
             decoder = self._claim(decoder or _Decoder(self._index, entry), t)
         frame = self._advance(decoder, t)
         if frame is None and entry > 0:
-            # Some key frames only begin a gradual refresh of the picture.
+            # The key frame was a false one.
             with self._changed:
-                decoder = self._claim(_Decoder(self._index, entry - 1), t)
+                decoder = self._claim(_Decoder(self._index, 0), t)
             frame = self._advance(decoder, t)
         if frame is None:
             raise damaged(self._index.path, f"frame {t} cannot be decoded")

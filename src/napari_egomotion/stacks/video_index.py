@@ -6,7 +6,7 @@ as its timestamp, and every decoded frame says which packet it came from.
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -32,13 +32,22 @@ class VideoIndex:
     times: np.ndarray
 
     def decode(self, entry: int) -> Iterator[tuple[int, Any]]:
-        """Yield (frame number, frame) from entry point number `entry` to the end."""
+        """Yield (frame number, frame) from entry point number `entry` to the end.
+
+        Yield nothing if its key frame only begins a gradual refresh, and so is not exact.
+        """
+        from av.video.frame import PictureType
+
         number = NOT_SHOWN
         start = int(self.entry_packets[entry])
         for frame in _decode(self.path, self.packets, start):
             first = int(self.first_frames[frame.pts])
             # In an open group, frames shown before the key frame lack their references.
             if first >= self.entry_frames[entry]:
+                if entry and number == NOT_SHOWN:
+                    predicted = frame.pict_type in (PictureType.P, PictureType.B)
+                    if predicted or frame.pts != start:
+                        return
                 repeated = first <= number < len(self.times) - 1 and (
                     self.times[number + 1] == self.times[first]
                 )
@@ -70,6 +79,15 @@ def open_video_stream(path: Path) -> tuple[Any, Any]:
 
 
 def index_video(path: Path) -> VideoIndex:
+    index = _index(path)
+    if len(index.entry_frames) > 1 and next(index.decode(1), None) is None:
+        return replace(
+            index, entry_packets=index.entry_packets[:1], entry_frames=index.entry_frames[:1]
+        )
+    return index
+
+
+def _index(path: Path) -> VideoIndex:
     container, stream = open_video_stream(path)
     with container:
         packets = _list_packets(container, stream, path)
