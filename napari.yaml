@@ -1,2 +1,48 @@
 name: napari-egomotion
 display_name: Egomotion
+categories: [Image Processing, Transformations]
+contributions:
+  commands:
+    - id: napari-egomotion.estimate
+      title: Estimate motion
+      python_name: napari_egomotion.plugin.estimate_widget:EstimateWidget
+    - id: napari-egomotion.stabilize
+      title: Stabilize
+      python_name: napari_egomotion.plugin.stabilize_widget:StabilizeWidget
+    - id: napari-egomotion.read
+      title: Open a stack lazily
+      python_name: napari_egomotion.plugin.reader:get_reader
+    - id: napari-egomotion.drifting_timelapse
+      title: Drifting time-lapse
+      python_name: napari_egomotion.plugin.samples:drifting_timelapse
+    - id: napari-egomotion.handheld_pan
+      title: Hand-held pan
+      python_name: napari_egomotion.plugin.samples:handheld_pan
+    - id: napari-egomotion.drone_survey
+      title: Drone survey
+      python_name: napari_egomotion.plugin.samples:drone_survey
+  widgets:
+    - command: napari-egomotion.estimate
+      display_name: Estimate motion
+    - command: napari-egomotion.stabilize
+      display_name: Stabilize
+  menus:
+    napari/layers/register:
+      - command: napari-egomotion.estimate
+      - command: napari-egomotion.stabilize
+  readers:
+    - command: napari-egomotion.read
+      accepts_directories: true
+      filename_patterns:
+        ["*.tif", "*.tiff", "*.btf",
+         "*.avi", "*.m4v", "*.mkv", "*.mov", "*.mp4", "*.mpeg", "*.mpg", "*.mts", "*.webm", "*.wmv"]
+  sample_data:
+    - key: drifting_timelapse
+      display_name: Drifting time-lapse
+      command: napari-egomotion.drifting_timelapse
+    - key: handheld_pan
+      display_name: Hand-held pan
+      command: napari-egomotion.handheld_pan
+    - key: drone_survey
+      display_name: Drone survey
+      command: napari-egomotion.drone_survey

@@ -1,0 +1,94 @@
+"""The frame of every widget: magicgui fields that scroll, above a button that stays in view."""
+
+from collections.abc import Sequence
+from html import escape
+from typing import Any
+
+from magicgui.widgets import ComboBox, PushButton, Widget
+from qtpy.QtCore import QEvent, QSize, Qt
+from qtpy.QtWidgets import (
+    QComboBox,
+    QFormLayout,
+    QLabel,
+    QScrollArea,
+    QScrollBar,
+    QSizePolicy,
+    QVBoxLayout,
+    QWidget,
+)
+
+
+def tooltip(text: str) -> str:
+    """Qt wraps a tooltip only if it is rich text."""
+    return f"<p>{escape(text)}</p>"
+
+
+def combo_box(**options: Any) -> ComboBox:
+    """A drop-down list whose long entries do not widen the dock."""
+    box = ComboBox(**options)
+    box.native.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
+    box.native.setMinimumContentsLength(12)
+    return box
+
+
+def rows(fields: Sequence[Widget | QWidget]) -> QWidget:
+    """Fields with their labels. Buttons and plain Qt widgets take a whole row."""
+    box = QWidget()
+    layout = QFormLayout(box)
+    layout.setContentsMargins(0, 0, 0, 0)
+    layout.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
+    for field in fields:
+        if isinstance(field, QWidget):
+            layout.addRow(field)
+        elif isinstance(field, PushButton):
+            layout.addRow(field.native)
+        else:
+            label = QLabel(field.label)
+            label.setToolTip(field.tooltip or "")
+            layout.addRow(label, field.native)
+    return box
+
+
+class Form(QWidget):
+    """However many of these are docked, the window still fits a low screen."""
+
+    def __init__(self, fields: Sequence[Widget | QWidget], footer: Widget) -> None:
+        super().__init__()
+        self._lists = [field for field in fields if isinstance(field, ComboBox)]
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(4, 4, 4, 4)
+        layout.addWidget(_SnugScrollArea(rows(fields)))
+        layout.addWidget(footer.native)
+        layout.addStretch()
+
+    def reset_choices(self, *_: object) -> None:
+        """napari calls this when its layers change."""
+        for field in self._lists:
+            field.reset_choices()
+
+
+class _SnugScrollArea(QScrollArea):
+    """As tall as its content, where there is room."""
+
+    def __init__(self, content: QWidget) -> None:
+        super().__init__()
+        self._content = content
+        self._bar = QScrollBar()
+        self.setVerticalScrollBar(self._bar)
+        self.setFrameShape(QScrollArea.Shape.NoFrame)
+        self.setWidgetResizable(True)
+        self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Maximum)
+        self.setWidget(content)
+
+    def sizeHint(self) -> QSize:
+        return self._content.sizeHint()
+
+    def minimumSizeHint(self) -> QSize:
+        width = self._content.minimumSizeHint().width() + self._bar.sizeHint().width()
+        return QSize(width, super().minimumSizeHint().height())
+
+    def viewportEvent(self, event: QEvent | None) -> bool:
+        if event and event.type() == QEvent.Type.LayoutRequest:
+            self.updateGeometry()
+        return super().viewportEvent(event)

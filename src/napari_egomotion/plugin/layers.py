@@ -1,0 +1,81 @@
+"""Between napari's layers and stacks: calibration in, and outputs that look like their source."""
+
+from typing import Any, TypeVar
+
+import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Image, Layer
+
+from napari_egomotion.motion.motion import Motion
+from napari_egomotion.stacks.stack import Stack
+
+T = TypeVar("T")
+
+#: The metadata key under which an output names the layer that it was made from.
+SOURCE = "source_layer"
+_LOOK = (
+    "blending", "colormap", "contrast_limits", "gamma", "opacity", "interpolation2d",
+    "interpolation3d", "rendering", "projection_mode", "rgb",
+)  # fmt: skip
+_CALIBRATION = ("scale", "rotate", "shear", "units", "axis_labels")
+
+
+def unproxied(thing: T) -> T:
+    """The viewer or layer behind the proxy that napari gives plugins, so that `is` works."""
+    return getattr(thing, "__wrapped__", thing)
+
+
+def motion_of(layer: Layer | None) -> Motion | None:
+    motion = None if layer is None else layer.metadata.get("motion")
+    return motion if isinstance(motion, Motion) else None
+
+
+def is_output(layer: Layer) -> bool:
+    return SOURCE in layer.metadata
+
+
+def image_options(stack: Stack) -> dict[str, Any]:
+    """Arguments for `add_image(stack.data)`. Time counts frames, as the table does."""
+    rgb = stack.axes.endswith("S") and stack.data.shape[-1] in (3, 4)
+    axes = stack.axes[:-1] if rgb else stack.axes
+    steps = dict(zip("YX", stack.pixel_size, strict=True)) if stack.pixel_size else {}
+    if stack.z_step:
+        steps["Z"] = stack.z_step
+    return {
+        "rgb": rgb,
+        "scale": [steps.get(letter, 1.0) for letter in axes],
+        "units": [stack.unit if stack.unit and letter in steps else "pixel" for letter in axes],
+        "axis_labels": list(axes),
+        "metadata": {"stack": stack},
+    }
+
+
+def add_output(
+    viewer: ViewerModel,
+    source: Image,
+    data: Any,
+    *,
+    name: str,
+    axes: str,
+    origin: Any = (0, 0),
+    metadata: dict[str, Any] | None = None,
+) -> Image:
+    """Add `data`, which has the axes of `source`, with that layer's calibration and look.
+
+    `origin` is the (row, column) of its first pixel, in the pixels of `source`.
+    """
+    offset = np.zeros(source.ndim)
+    offset[[axes.index("Y"), axes.index("X")]] = origin
+    in_world = np.subtract(source.data_to_world(offset), source.data_to_world(0 * offset))
+    layer = Image(
+        data,
+        name=name,
+        multiscale=False,
+        affine=source.affine.affine_matrix.copy(),
+        translate=source.translate + np.linalg.solve(source.affine.linear_matrix, in_world),
+        metadata={SOURCE: source.name, **(metadata or {})},
+        **{key: getattr(source, key) for key in _LOOK + _CALIBRATION},
+    )
+    layer.contrast_limits_range = source.contrast_limits_range
+    viewer.add_layer(layer)
+    return layer

@@ -1,0 +1,67 @@
+"""Form fields for the options of an estimate, built from `Settings`."""
+
+from dataclasses import Field, fields
+from typing import Any, get_args, get_type_hints
+
+from magicgui.widgets import CheckBox, LineEdit, PushButton, Widget
+
+from napari_egomotion.motion.settings import Settings
+from napari_egomotion.plugin.form import combo_box, rows, tooltip
+
+
+class SettingsFields:
+    """One field for each option, in a `box` that the button `toggle` folds away."""
+
+    def __init__(self) -> None:
+        self._kinds = {
+            name: get_args(hint) or (hint,) for name, hint in get_type_hints(Settings).items()
+        }
+        self.fields: dict[str, Any] = {
+            option.name: self._field(option) for option in fields(Settings)
+        }
+        self.box = rows(list(self.fields.values()))
+        self.box.hide()
+        self.toggle = PushButton(text="Show options")
+        self.toggle.native.setCheckable(True)
+        self.toggle.native.toggled.connect(self._unfold)
+
+    def values(self) -> dict[str, Any]:
+        """Keyword arguments for `estimate`. An empty field is left out."""
+        return {
+            field.name: self._parse(field) if isinstance(field, LineEdit) else field.value
+            for field in self.fields.values()
+            if str(field.value).strip()
+        }
+
+    def _unfold(self, unfolded: bool) -> None:
+        self.box.setVisible(unfolded)
+        self.toggle.text = "Hide options" if unfolded else "Show options"
+
+    def _field(self, option: Field) -> Widget:
+        common: dict[str, Any] = {
+            "name": option.name,
+            "label": option.name.replace("_", " ").capitalize(),
+            "tooltip": tooltip(option.metadata["help"]),
+        }
+        if choices := option.metadata["choices"]:
+            return combo_box(choices=choices, value=option.default, **common)
+        if bool in self._kinds[option.name]:
+            box = CheckBox(value=bool(option.default), **common)
+            box.native.setText("")  # The row has the label.
+            return box
+        field = LineEdit(**common)
+        field.native.setPlaceholderText(
+            "default" if option.default is None else f"{option.default}"
+        )
+        return field
+
+    def _parse(self, field: LineEdit) -> Any:
+        kinds, text = self._kinds[field.name], field.value.strip()
+        for kind in (int, float, str):
+            if kind in kinds:
+                try:
+                    return kind(text)
+                except ValueError:
+                    continue
+        wanted = "a number" if float in kinds else "a whole number"
+        raise ValueError(f"{field.label} must be {wanted} or empty, not {text!r}.")

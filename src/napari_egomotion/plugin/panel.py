@@ -1,0 +1,181 @@
+"""The dock with the table and the plot, tied to the time slider."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from napari.components import ViewerModel
+from napari.layers import Layer
+from qtpy.QtCore import QEvent
+from qtpy.QtWidgets import (
+    QFileDialog,
+    QHBoxLayout,
+    QPushButton,
+    QSizePolicy,
+    QSplitter,
+    QVBoxLayout,
+    QWidget,
+)
+
+from napari_egomotion.motion.motion import Motion
+from napari_egomotion.plugin.clock import Clock
+from napari_egomotion.plugin.job import explain
+from napari_egomotion.plugin.layers import SOURCE, motion_of
+from napari_egomotion.plugin.message import Message
+from napari_egomotion.plugin.plot import MotionPlot
+from napari_egomotion.plugin.table import MotionTable
+from napari_egomotion.stacks.atomic import atomic_path
+from napari_egomotion.stacks.opening import as_stack
+
+DOCK_NAME = "Motion"
+
+
+class MotionPanel(QWidget):
+    """Shows the motion of the layer with one that was selected last."""
+
+    def __init__(self, viewer: ViewerModel) -> None:
+        super().__init__()
+        self._viewer = viewer
+        self._layer: Layer | None = None
+        self.motion: Motion | None = None
+        self.message = Message()
+        self.export_button = QPushButton("Export CSV…")
+        self.export_button.setToolTip("Write the table, in the order of the frames.")
+        self.export_button.clicked.connect(self._export)
+        self.save_button = QPushButton("Save motion…")
+        self.save_button.setToolTip("Write a file that Stabilize and Motion.load can read.")
+        self.save_button.clicked.connect(self._save)
+        self._splitter = QSplitter()
+        self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
+
+        bar = QHBoxLayout()
+        bar.addWidget(self.message, stretch=1)
+        bar.addWidget(self.export_button)
+        bar.addWidget(self.save_button)
+        left = QWidget()
+        self._left = QVBoxLayout(left)
+        self._left.setContentsMargins(0, 0, 0, 0)
+        self._left.setSpacing(2)
+        self._left.addLayout(bar)
+        self._splitter.addWidget(left)
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(4, 0, 4, 0)
+        layout.addWidget(self._splitter)
+
+        self._connections = [
+            (viewer.dims.events.point, self._follow_slider),
+            (viewer.events.theme, self._follow_theme),
+            (viewer.layers.selection.events.active, self._follow_selection),
+            (viewer.layers.events.removed, self._follow_removal),
+        ]
+        for emitter, callback in self._connections:
+            emitter.connect(callback)
+
+    def show_layer(self, layer: Layer) -> None:
+        """Show the motion that `layer` holds."""
+        time_axis = as_stack(layer, layer.metadata.get("axes")).axes.index("T")
+        self._layer, self._clock = layer, Clock(self._viewer, layer, time_axis)
+        motion = layer.metadata["motion"]
+        if motion is not self.motion:
+            sizes = [600, 400] if self.motion is None else self._splitter.sizes()
+            self._clear()
+            self.table, self.plot = MotionTable(motion), MotionPlot(motion, self._viewer.theme)
+            for view in (self.table, self.plot):
+                view.frame_chosen.connect(self._go_to)
+            self._left.addWidget(self.table, stretch=1)
+            self._splitter.addWidget(self.plot)
+            self._splitter.setSizes(sizes)
+            self.motion = motion
+        self._enable_buttons(True)
+        self.message.say(
+            f"{self._name}, {motion.settings.model}. {motion.summary()}",
+            alert=not motion.usable.all(),
+        )
+        self._follow_slider()
+
+    def event(self, event: QEvent | None) -> bool:
+        # This is all that the widget learns when its dock is closed.
+        if event and event.type() == QEvent.Type.ParentChange and self.parent() is None:
+            for emitter, callback in self._connections:
+                emitter.disconnect(callback)
+        return super().event(event)
+
+    @property
+    def _name(self) -> str:
+        return "" if self._layer is None else self._layer.metadata.get(SOURCE, self._layer.name)
+
+    def _clear(self) -> None:
+        if self.motion is not None:
+            views: list[QWidget] = [self.table, self.plot]
+            for view in views:
+                view.blockSignals(True)
+                view.setParent(None)  # type: ignore[call-overload]
+                view.deleteLater()
+        self.motion = None
+        self._enable_buttons(False)
+
+    def _enable_buttons(self, enabled: bool) -> None:
+        self.export_button.setEnabled(enabled)
+        self.save_button.setEnabled(enabled)
+
+    def _go_to(self, frame: int) -> None:
+        self._clock.go_to(frame)
+
+    def _follow_slider(self) -> None:
+        if self.motion is None or self._layer not in self._viewer.layers:
+            return
+        if (frame := self._clock.frame) in range(len(self.motion)):
+            self.table.show_frame(frame)
+            self.plot.show_frame(frame)
+
+    def _follow_theme(self) -> None:
+        if self.motion is not None:
+            self.plot.set_theme(self._viewer.theme)
+
+    def _follow_selection(self) -> None:
+        layer = self._viewer.layers.selection.active
+        if layer is not self._layer and motion_of(layer):
+            self._try_layer(layer)
+
+    def _follow_removal(self) -> None:
+        if self._layer in self._viewer.layers:
+            return
+        if others := [layer for layer in self._viewer.layers if motion_of(layer)]:
+            self._try_layer(others[-1])
+        else:
+            self._forget("No layer holds a motion. Layers > Register > Estimate motion makes one.")
+
+    def _try_layer(self, layer: Layer) -> None:
+        try:
+            self.show_layer(layer)
+        except ValueError as error:
+            self._forget(explain(error))
+
+    def _forget(self, reason: str) -> None:
+        self._layer = None
+        self._clear()
+        self.message.say(reason)
+
+    def _export(self) -> None:
+        self._write("Export the table", ".motion.csv", "CSV (*.csv)", _write_csv)
+
+    def _save(self) -> None:
+        self._write("Save the motion", ".motion.json", "Motion (*.json)", Motion.save)
+
+    def _write(
+        self, title: str, ending: str, pattern: str, write: Callable[[Motion, Path], None]
+    ) -> None:
+        motion = self.motion
+        path, _ = QFileDialog.getSaveFileName(self, title, f"{self._name}{ending}", pattern)
+        if not path or motion is None:
+            return
+        try:
+            write(motion, Path(path))
+        except (OSError, ValueError) as error:
+            self.message.say(explain(error), alert=True)
+        else:
+            self.message.say(f"Wrote {path}.")
+
+
+def _write_csv(motion: Motion, path: Path) -> None:
+    with atomic_path(path) as scratch:
+        motion.table().to_csv(scratch, index=False)

@@ -1,0 +1,31 @@
+"""The kinds of footage, each with the model that suits it."""
+
+from pathlib import Path
+
+from napari.layers import Image
+
+from napari_egomotion.stacks.stack import Stack
+
+MICROSCOPE = "Microscope drift"
+HANDHELD = "Hand-held video"
+DRONE = "Drone survey"
+MODEL_OF_PRESET = {MICROSCOPE: "rigid", HANDHELD: "homography", DRONE: "homography"}
+
+VIDEO_ENDINGS = (".avi", ".m4v", ".mkv", ".mov", ".mp4", ".mpeg", ".mpg", ".mts", ".webm", ".wmv")
+_MICROSCOPE_UNITS = {"nanometer", "micrometer"}
+
+
+def guess_preset(layer: Image) -> str:
+    """The likeliest preset, from where the layer came from and how it looks."""
+    if (named := layer.metadata.get("preset")) in list(MODEL_OF_PRESET):
+        return str(named)
+    if _MICROSCOPE_UNITS & set(map(str, layer.units)):
+        return MICROSCOPE
+    stack = layer.metadata.get("stack")
+    path = Path((isinstance(stack, Stack) and stack.path) or layer.source.path or "unknown")
+    if path.suffix.lower() in VIDEO_ENDINGS:
+        return HANDHELD
+    if not layer.rgb or path.suffix.lower() in (".tif", ".tiff"):
+        return MICROSCOPE
+    photographs = path.is_dir() or path.suffix.lower() in (".jpg", ".jpeg")
+    return DRONE if photographs else HANDHELD

@@ -1,0 +1,120 @@
+"""The lower part of every widget: its button, a progress bar, Cancel and the outcome."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from magicgui.widgets import Container, ProgressBar, PushButton, Widget
+from napari.components import ViewerModel
+from napari.layers import Layer
+from qtpy.QtCore import QTimer
+from qtpy.QtWidgets import QDockWidget, QWidget
+
+from napari_egomotion.plugin.job import Job, Progress, explain
+from napari_egomotion.plugin.message import Message
+
+_POLL_MS = 50
+
+
+@dataclass(frozen=True)
+class Task:
+    """`work` runs in the background, and `finish` then gets its result on the main thread.
+
+    The task is dropped if `layer` is deleted or gets other data meanwhile.
+    """
+
+    layer: Layer
+    work: Callable[[Progress], Any]
+    finish: Callable[[Any], None]
+    starting: str = "Working…"
+
+
+class Runner(Container):
+    """Runs the `Task` that `prepare` returns each time the button is pressed."""
+
+    def __init__(self, viewer: ViewerModel, text: str, prepare: Callable[[], Task]) -> None:
+        self._viewer, self._prepare = viewer, prepare
+        self._job: Job | None = None
+        self._task: Task | None = None
+        self._data: Any = None
+        self.button = PushButton(text=text)
+        self.bar = ProgressBar()
+        self.cancel_button = PushButton(text="Cancel")
+        self._busy_row: Container[Widget] = Container(
+            widgets=[self.bar, self.cancel_button], layout="horizontal", labels=False
+        )
+        super().__init__(widgets=[self.button, self._busy_row], labels=False)
+        self.margins = self._busy_row.margins = (0, 0, 0, 0)
+        self._busy_row.hide()
+        self.message = Message()
+        self.native.layout().addWidget(self.message)
+        self._timer = QTimer(self.native)
+        self._timer.timeout.connect(self._poll)
+        self.button.clicked.connect(self._start)
+        self.cancel_button.clicked.connect(lambda: self._stop("Cancelled."))
+
+    @property
+    def running(self) -> bool:
+        return self._job is not None
+
+    def _start(self) -> None:
+        try:
+            self._task = self._prepare()
+        except Exception as error:
+            self.message.say(explain(error), alert=True)
+            return
+        self._data = self._task.layer.data
+        self._was_docked = _is_docked(self.native)
+        self._job = Job(self._task.work)
+        self.native.destroyed.connect(self._job.cancel)
+        self.message.say(self._task.starting)
+        self.bar.native.setRange(0, 0)
+        self.button.enabled = False
+        self._busy_row.show()
+        self._job.start()
+        self._timer.start(_POLL_MS)
+
+    def _poll(self) -> None:
+        job, task = self._job, self._task
+        if job is None or task is None:
+            return
+        if task.layer not in self._viewer.layers:
+            self._stop(f"Stopped, because the layer {task.layer.name} was deleted.")
+        elif task.layer.data is not self._data:
+            self._stop(f"Stopped, because the data of the layer {task.layer.name} was replaced.")
+        elif self._was_docked and not _is_docked(self.native):
+            self._stop("Stopped, because the widget was closed.")
+        elif job.is_alive():
+            self._show_progress(*job.progress)
+        else:
+            self._stop("")
+            try:
+                if job.error:
+                    raise job.error
+                task.finish(job.result)
+            except Exception as error:
+                self.message.say(explain(error), alert=True)
+
+    def _show_progress(self, done: int, total: int) -> None:
+        if done:
+            self.bar.native.setRange(0, total)
+            self.bar.native.setValue(done)
+            self.message.say("")
+
+    def _stop(self, text: str) -> None:
+        # The thread is not waited for: it may be compiling, which cannot be interrupted.
+        if self._job is not None:
+            self._job.cancel()
+            self.native.destroyed.disconnect(self._job.cancel)
+        self._job = self._task = self._data = None
+        self._timer.stop()
+        self._busy_row.hide()
+        self.button.enabled = True
+        self.message.say(text)
+
+
+def _is_docked(widget: QWidget | None) -> bool:
+    # Closing a dock sends no close event: napari only takes the widget out of it.
+    while widget is not None and not isinstance(widget, QDockWidget):
+        widget = widget.parentWidget()
+    return widget is not None

@@ -1,0 +1,108 @@
+"""Putting a motion on show: the stabilized layer, the table and the plot."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+from napari.components import ViewerModel
+from napari.layers import Image
+from qtpy.QtCore import Qt, QTimer
+
+from napari_egomotion.motion.motion import Motion
+from napari_egomotion.plugin.layers import SOURCE, add_output, unproxied
+from napari_egomotion.plugin.panel import DOCK_NAME, MotionPanel
+from napari_egomotion.render.correction import correction
+from napari_egomotion.render.stabilize import stabilize
+from napari_egomotion.stacks.opening import as_stack
+from napari_egomotion.stacks.stack import Stack
+
+_DOCK_HEIGHT = 240
+_LAYOUT_MS = 200
+
+
+def show(viewer: ViewerModel, layer: Image, motion: Motion, *, axes: str | None = None) -> Image:
+    """Show a motion as the Estimate motion widget does, and return the stabilized layer.
+
+    The table and the plot open in a dock. `layer` is hidden, and both layers hold the motion in
+    `metadata["motion"]`.
+
+    Parameters
+    ----------
+    viewer
+        The napari viewer. One without a window gets the layer alone.
+    layer
+        An Image layer with the motion's number of frames and frame size.
+    motion
+        From `estimate` or `Motion.load`.
+    axes
+        One letter for each axis of the layer, such as "TCYX", where its shape is ambiguous.
+    """
+    viewer, layer, motion = unproxied(viewer), unproxied(layer), unproxied(motion)
+    if not isinstance(layer, Image):
+        raise ValueError(
+            f"layer must be an Image layer, such as viewer.layers[0], not a {type(layer).__name__}."
+        )
+    if not isinstance(motion, Motion):
+        raise ValueError(
+            f"motion must come from estimate or Motion.load, not be a {type(motion).__name__}."
+        )
+    stack = as_stack(layer, axes)
+    return show_stabilized(viewer, layer, prepare_stabilized(stack, motion))
+
+
+@dataclass(frozen=True)
+class Stabilized:
+    """A stabilized stack. `origin` is the (row, column) of its first pixel in the source."""
+
+    data: da.Array
+    axes: str
+    origin: tuple[int, int]
+    motion: Motion
+
+
+def prepare_stabilized(
+    stack: Stack, motion: Motion, *, interpolation: str = "linear", **geometry: Any
+) -> Stabilized:
+    """The slow half of showing, for any thread. `geometry` is the options of `correction`."""
+    data = stabilize(stack, motion, interpolation=interpolation, **geometry)
+    # The first frame loads or compiles the resampler, which would otherwise freeze the viewer.
+    data.blocks[(0,) * data.ndim].compute()
+    return Stabilized(data, stack.axes, correction(motion, **geometry).origin, motion)
+
+
+def show_stabilized(viewer: ViewerModel, source: Image, result: Stabilized) -> Image:
+    held = {"motion": result.motion, "axes": result.axes}
+    # Set first: widgets look for motions when the new layer arrives.
+    source.metadata.update(held)
+    layer = add_output(
+        viewer,
+        source,
+        result.data,
+        name=f"{source.name} stabilized",
+        axes=result.axes,
+        origin=result.origin,
+        metadata={**held, "applied_motion": result.motion},
+    )
+    # The source and its earlier results would show through, or around a cropped picture.
+    for other in viewer.layers:
+        earlier = "applied_motion" in other.metadata and other.metadata.get(SOURCE) == source.name
+        if other is source or (earlier and other is not layer):
+            other.visible = False
+    if hasattr(viewer, "window"):
+        _open_panel(viewer, layer)
+    return layer
+
+
+def _open_panel(viewer: Any, layer: Image) -> None:
+    panel = viewer.window.dock_widgets.get(DOCK_NAME)
+    if not isinstance(panel, MotionPanel):
+        panel = MotionPanel(viewer)
+        dock = viewer.window.add_dock_widget(panel, name=DOCK_NAME, area="bottom")
+        dock.parent().resizeDocks([dock], [_DOCK_HEIGHT], Qt.Orientation.Vertical)
+        # The dock takes room from the canvas, once Qt has laid the window out again.
+        refit = QTimer(panel)
+        refit.setSingleShot(True)
+        refit.timeout.connect(lambda: viewer.fit_to_view())
+        refit.start(_LAYOUT_MS)
+    panel.show_layer(layer)
+    panel.parent().show()

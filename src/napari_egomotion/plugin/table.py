@@ -1,0 +1,138 @@
+"""The motion table. Cells are formatted only when they are drawn, so its length does not matter."""
+
+from typing import Any
+
+import numpy as np
+from qtpy.QtCore import QAbstractTableModel, QModelIndex, Qt, Signal
+from qtpy.QtGui import QColor
+from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTableView
+
+from napari_egomotion.motion.motion import Motion
+from napari_egomotion.plugin.message import ALERT_COLOUR
+
+_Role = Qt.ItemDataRole
+_ROOT = QModelIndex()
+
+
+class MotionModel(QAbstractTableModel):
+    """`motion.table()`, in any order of its rows."""
+
+    def __init__(self, motion: Motion) -> None:
+        super().__init__()
+        table = motion.table()
+        # The verdict must be in view without scrolling.
+        self._names = list(dict.fromkeys(["frame", "status", *table.columns]))
+        self._columns = [table[name].to_numpy() for name in self._names]
+        self._usable = motion.usable
+        self._frames = np.arange(len(motion))
+        self._flag_colour = QColor(ALERT_COLOUR)
+        self._flag_colour.setAlpha(90)
+
+    def frame_at(self, row: int) -> int:
+        return int(self._frames[row])
+
+    def row_of(self, frame: int) -> int:
+        return int(np.argmax(self._frames == frame))
+
+    def rowCount(self, parent: QModelIndex = _ROOT) -> int:
+        return 0 if parent.isValid() else len(self._frames)
+
+    def columnCount(self, parent: QModelIndex = _ROOT) -> int:
+        return 0 if parent.isValid() else len(self._names)
+
+    def headerData(self, section: int, orientation: Any, role: int = _Role.DisplayRole) -> Any:
+        if role == _Role.DisplayRole and orientation == Qt.Orientation.Horizontal:
+            return self._names[section]
+        return None
+
+    def data(self, index: QModelIndex, role: int = _Role.DisplayRole) -> Any:
+        frame = self._frames[index.row()]
+        value = self._columns[index.column()][frame]
+        if role == _Role.DisplayRole:
+            return _cell_text(value)
+        if role == _Role.BackgroundRole and not self._usable[frame]:
+            return self._flag_colour
+        if role == _Role.TextAlignmentRole:
+            side = (
+                Qt.AlignmentFlag.AlignLeft
+                if isinstance(value, str)
+                else Qt.AlignmentFlag.AlignRight
+            )
+            return side | Qt.AlignmentFlag.AlignVCenter
+        return None
+
+    def sort(self, column: int, order: Qt.SortOrder = Qt.SortOrder.AscendingOrder) -> None:
+        values = self._columns[column]
+        if values.dtype == object:
+            values = np.unique(values.astype(str), return_inverse=True)[1]
+        # Negating keeps ties in time order, and empty cells last.
+        keys = values.astype(float) * (1 if order == Qt.SortOrder.AscendingOrder else -1)
+        self.layoutAboutToBeChanged.emit()
+        held = self.persistentIndexList()
+        frames = [self.frame_at(index.row()) for index in held]
+        self._frames = np.argsort(keys, kind="stable")
+        for index, frame in zip(held, frames, strict=True):
+            self.changePersistentIndex(index, self.index(self.row_of(frame), index.column()))
+        self.layoutChanged.emit()
+
+
+def _cell_text(value: Any) -> str:
+    if not isinstance(value, float | np.floating):
+        return str(value)
+    if np.isnan(value):
+        return ""
+    return f"{value:.1e}" if 1e-12 < abs(float(value)) < 1e-4 else f"{value:z.4f}"
+
+
+class MotionTable(QTableView):
+    """A sortable table with one current frame."""
+
+    frame_chosen = Signal(int)
+
+    def __init__(self, motion: Motion) -> None:
+        super().__init__()
+        self._model = MotionModel(motion)
+        self.setModel(self._model)
+        self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
+        self.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
+        self.setHorizontalScrollMode(QAbstractItemView.ScrollMode.ScrollPerPixel)
+        self.setWordWrap(False)
+        rows, columns = self.verticalHeader(), self.horizontalHeader()
+        selection = self.selectionModel()
+        assert rows is not None
+        assert columns is not None
+        assert selection is not None
+        rows.hide()
+        rows.setSectionResizeMode(QHeaderView.ResizeMode.Fixed)
+        rows.setDefaultSectionSize(self.fontMetrics().height() + 6)
+        columns.setHighlightSections(False)
+        columns.setResizeContentsPrecision(50)
+        columns.setSortIndicator(0, Qt.SortOrder.AscendingOrder)
+        self.setSortingEnabled(True)
+        self.resizeColumnsToContents()
+        longest = max(set(motion.status), key=len)
+        self.setColumnWidth(
+            1, max(self.columnWidth(1), self.fontMetrics().horizontalAdvance(f"{longest}    "))
+        )
+        selection.currentRowChanged.connect(self._announce)
+
+    @property
+    def frame(self) -> int | None:
+        index = self.currentIndex()
+        return self._model.frame_at(index.row()) if index.isValid() else None
+
+    def show_frame(self, frame: int) -> None:
+        if frame != self.frame:
+            self.setCurrentIndex(self._model.index(self._model.row_of(frame), 0))
+
+    def scrollTo(self, index: QModelIndex, hint: Any = QTableView.ScrollHint.EnsureVisible) -> None:
+        """Bring the row into view, and leave the columns where the user has put them."""
+        bar = self.horizontalScrollBar()
+        assert bar is not None
+        position = bar.value()
+        super().scrollTo(index, hint)
+        bar.setValue(position)
+
+    def _announce(self) -> None:
+        if self.frame is not None:
+            self.frame_chosen.emit(self.frame)

@@ -1,0 +1,122 @@
+import threading
+import time
+from dataclasses import fields
+
+import numpy as np
+import pytest
+from qtpy.QtWidgets import QDockWidget
+
+import napari_egomotion as ego
+from napari_egomotion.motion.settings import Settings
+from napari_egomotion.plugin import presets
+from napari_egomotion.plugin.estimate_widget import EstimateWidget
+
+
+@pytest.fixture
+def widget(viewer):
+    return EstimateWidget(viewer)
+
+
+@pytest.fixture
+def endless(monkeypatch):
+    """Makes `estimate` run until it is cancelled, and gives the event of that."""
+    stopped = threading.Event()
+
+    def estimate(stack, *, progress, **options):
+        try:
+            while True:
+                progress(1, 4)
+                time.sleep(0.005)
+        finally:
+            stopped.set()
+
+    monkeypatch.setattr(ego, "estimate", estimate)
+    return stopped
+
+
+def test_one_press_gives_a_steady_layer(viewer, widget, run, frames, motion):
+    source = viewer.add_image(frames, name="cells", scale=(1, 0.5, 0.5), units=("px", "um", "um"))
+    assert run(widget) == "All 5 frames were measured."
+    steady = viewer.layers["cells stabilized"]
+    inside = np.asarray(steady.data)[:, 8:-8, 8:-8].astype(int)
+    assert np.abs(inside - inside[0]).max() <= 3
+    found = source.metadata["motion"]
+    assert found is steady.metadata["motion"]
+    np.testing.assert_allclose(found.matrices, motion.matrices, atol=0.05)
+    assert found.table()["shift_x_um"][2] == pytest.approx(2.5, abs=0.05)
+    assert widget.picker.layer.value is source
+
+
+def test_the_options_reach_the_estimate(viewer, widget, run, click, frames):
+    source = viewer.add_image(frames)
+    form = widget.settings.fields
+    assert not form["model"].native.isVisibleTo(widget)
+    click(widget.settings.toggle)
+    assert form["model"].native.isVisibleTo(widget)
+    assert list(form) == [option.name for option in fields(Settings)]
+    assert all(field.tooltip for field in form.values())
+    form["model"].value, form["reference"].value = "translation", "two"
+    assert run(widget) == "Reference must be a whole number or empty, not 'two'."
+    form["reference"].value = "2"
+    run(widget)
+    assert source.metadata["motion"].settings == Settings(model="translation", reference=2)
+
+
+def test_ambiguous_axes_can_be_named(viewer, widget, run, frames, motion):
+    source = viewer.add_image(np.stack([frames, frames]))
+    assert "ambiguous" in run(widget)
+    widget.picker.axes.value = "ctyx"
+    run(widget)
+    np.testing.assert_allclose(source.metadata["motion"].matrices, motion.matrices, atol=0.05)
+    assert viewer.layers[-1].data.shape == source.data.shape
+
+
+def test_a_warning_becomes_a_sentence(viewer, widget, run, frames):
+    frames[3] = 0
+    viewer.add_image(frames)
+    assert "1 of 5 frames" in run(widget)
+    assert len(viewer.layers) == 2
+
+
+def test_bad_input_is_a_sentence(viewer, widget, run, frames):
+    assert run(widget).startswith("Open a stack first")
+    viewer.add_image(frames[0])
+    assert "single picture" in run(widget)
+    viewer.add_image(frames)
+    widget.settings.fields["reference"].value = "99"
+    assert "reference" in run(widget)
+    assert len(viewer.layers) == 2
+    assert widget.runner.button.enabled
+
+
+def test_the_preset_follows_the_layer_and_sets_the_model(viewer, widget, frames):
+    colour = np.stack([frames] * 3, axis=-1)
+    viewer.add_image(colour, rgb=True)
+    assert widget.preset.value == presets.HANDHELD
+    assert widget.settings.values()["model"] == "homography"
+    viewer.add_image(colour, rgb=True, units=("px", "um", "um"))
+    assert widget.preset.value == presets.MICROSCOPE
+    assert widget.settings.values()["model"] == "rigid"
+    widget.preset.value = presets.DRONE
+    assert widget.settings.values()["model"] == "homography"
+
+
+@pytest.mark.parametrize("how", ["Cancelled", "deleted", "replaced", "closed"])
+def test_a_run_can_be_ended(qtbot, viewer, widget, click, endless, frames, how):
+    layer = viewer.add_image(frames)
+    dock = QDockWidget()
+    dock.setWidget(widget)
+    click(widget.runner.button)
+    qtbot.waitUntil(lambda: widget.runner.bar.native.text() == "25%")
+    assert not widget.runner.button.enabled
+    {
+        "Cancelled": lambda: click(widget.runner.cancel_button),
+        "deleted": lambda: viewer.layers.remove(layer),
+        "replaced": lambda: setattr(layer, "data", frames[::-1]),
+        "closed": lambda: widget.setParent(None),
+    }[how]()
+    qtbot.waitUntil(endless.is_set)
+    assert how in widget.runner.message.text()
+    assert widget.runner.button.enabled
+    assert "motion" not in layer.metadata
+    assert len(viewer.layers) <= 1

@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+
+from napari_egomotion.plugin.show import show
+from napari_egomotion.plugin.stabilize_widget import StabilizeWidget
+
+
+def test_a_motion_applies_to_another_layer(viewer, run, frames, motion):
+    viewer.add_image(frames, metadata={"motion": motion})
+    widget = StabilizeWidget(viewer)
+    viewer.add_image(255 - frames, name="other")
+    assert run(widget) == "Added the layer other stabilized."
+    inside = np.asarray(viewer.layers[-1].data)[:, 8:-8, 8:-8]
+    assert (inside == 255 - frames[0, 8:-8, 8:-8]).all()
+
+
+@pytest.mark.parametrize("border", ["crop", "expand"])
+def test_the_output_lies_on_its_source(viewer, run, frames, motion, border):
+    affine = [[1, 0, 0, 0], [0, 0, 2, 7], [0, -2, 0, 3], [0, 0, 0, 1]]
+    source = viewer.add_image(
+        frames, scale=(1, 2, 3), translate=(0, 5, -9), rotate=30, affine=np.array(affine)
+    )
+    source.metadata["motion"] = motion
+    widget = StabilizeWidget(viewer)
+    widget.border.value = border
+    run(widget)
+    output = viewer.layers[-1]
+    assert output.data.shape != frames.shape
+    _, row, column = np.round(output.world_to_data(source.data_to_world((0, 30, 40)))).astype(int)
+    patch = np.asarray(output.data)[:, row : row + 20, column : column + 20]
+    assert (patch == frames[0, 30:50, 40:60]).all()
+
+
+def test_a_motion_file_is_loaded(viewer, run, click, answer_dialog, tmp_path, frames, motion):
+    viewer.add_image(frames)
+    widget = StabilizeWidget(viewer)
+    assert run(widget).startswith("There is no motion yet")
+    path = tmp_path / "cells.motion.json"
+    answer_dialog(path)
+    path.write_text("{")
+    click(widget.motions.load_button)
+    assert "cells.motion.json is not a motion file" in widget.runner.message.text()
+    motion.save(path)
+    click(widget.motions.load_button)
+    run(widget)
+    assert viewer.layers[-1].metadata["motion"] == motion
+
+
+def test_a_layer_that_does_not_fit_is_refused(viewer, run, frames, motion):
+    steady = show(viewer, viewer.add_image(frames), motion)
+    widget = StabilizeWidget(viewer)
+    widget.picker.layer.value = steady
+    assert "already applied" in run(widget)
+    viewer.add_image(frames[:3])
+    assert "3 frames" in run(widget)
+    assert len(viewer.layers) == 3
