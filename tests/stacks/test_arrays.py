@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -106,3 +108,9 @@ def test_layer_keeps_its_stack_until_its_data_change():
 def test_other_layers_are_refused():
     with pytest.raises(ValueError, match="Image layer"):
         open_stack(Points([[1, 2, 3]]))
+
+
+def test_replaced_data_hide_the_old_pixels():
+    stack = open_stack(np.zeros((4, 1, 20, 30)))
+    assert replace(stack, fov=60)._array is not None
+    np.testing.assert_array_equal(replace(stack, data=stack.data + 1), np.ones((4, 20, 30)))

@@ -176,3 +176,15 @@ def test_other_files_are_refused(tmp_path, name, content):
     (tmp_path / name).write_text(content)
     with pytest.raises(OSError, match=name):
         open_stack(tmp_path / name)
+
+
+def test_palette_survives_a_seek(tmp_path):
+    path = tmp_path / "palette.avi"
+    palette = np.random.default_rng(0).integers(0, 256, (256, 4), np.uint8)
+    with av.open(str(path), "w") as container:
+        stream = container.add_stream("rawvideo", rate=25)
+        stream.height, stream.width, stream.pix_fmt = *FRAMES.shape[1:3], "pal8"
+        for picture in FRAMES:
+            frame = av.VideoFrame.from_ndarray((picture[..., 0].copy(), palette), "pal8")
+            container.mux(stream.encode(frame))
+    assert_exact_in_any_order(open_stack(path), palette[FRAMES[..., 0], 1:])

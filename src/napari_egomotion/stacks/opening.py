@@ -116,4 +116,5 @@ def _squeezed(stack: Stack) -> Stack:
         channel_names=stack.channel_names if "C" in axes else None,
         _array=array,
         _source=None,
+        _data_name=None,
     )

@@ -49,6 +49,14 @@ class Stack:
     _name: str | None = None
     _array: np.ndarray | None = None
     _source: FrameSource | None = None
+    _data_name: str | None = None
+
+    def __post_init__(self) -> None:
+        # `dataclasses.replace(stack, data=...)` must not keep the shortcuts to the old pixels.
+        if self._data_name not in (None, self.data.name):
+            object.__setattr__(self, "_array", None)
+            object.__setattr__(self, "_source", None)
+        object.__setattr__(self, "_data_name", self.data.name)
 
     def __len__(self) -> int:
         return int(self.data.shape[self.axes.index("T")])

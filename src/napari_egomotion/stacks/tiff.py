@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from napari_egomotion.stacks.arrays import check_dtype
 from napari_egomotion.stacks.axes import LETTERS, UNKNOWN, resolve_axes
@@ -153,7 +154,7 @@ class TiffSource(FrameSource):
             return self._pages(pages, shape[outer:]).take(t, time_axis)
         return self._pages(pages.take(t, time_axis), shape[outer:])
 
-    def _pages(self, numbers: np.ndarray, page_shape: tuple[int, ...]) -> np.ndarray:
+    def _pages(self, numbers: ArrayLike, page_shape: tuple[int, ...]) -> np.ndarray:
         pages = [self._page(int(number)) for number in np.ravel(numbers)]
         joined = pages[0] if len(pages) == 1 else np.stack(pages)
         return joined.reshape(np.shape(numbers) + page_shape)

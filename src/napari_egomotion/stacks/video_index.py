@@ -19,7 +19,9 @@ NOT_SHOWN = -1
 _NO_TIME = np.iinfo(np.int64).min
 _PROBED_FRAMES = 6
 _MISSING_SECONDS = 0.5
-_PACKET = np.dtype([("pts", "i8"), ("dts", "i8"), ("size", "i4"), ("key", "?"), ("hidden", "?")])
+_PACKET = np.dtype(
+    [("pts", "i8"), ("dts", "i8"), ("size", "i4"), ("key", "?"), ("hidden", "?"), ("palette", "?")]
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +99,8 @@ def _index(path: Path) -> VideoIndex:
     keys = np.flatnonzero(packets["key"])
     if not len(keys):
         raise damaged(path, "it has no key frame")
+    if packets["palette"][1:].any():
+        keys = keys[:1]  # A palette that changes can be followed only from the start.
     pts = packets["pts"]
     # Some containers store the order of decoding in place of the time of display, and VP8 has
     # packets that show nothing.
@@ -154,7 +158,8 @@ def _list_packets(container: Any, stream: Any, path: Path) -> np.ndarray:
     file_size = path.stat().st_size
     if any(entry.pos + entry.size > file_size for entry in stream.index_entries):
         raise damaged(path, "it ends before its last frame")
-    rows, end = [], 0.0
+    rows: list[tuple] = []
+    end = 0.0
     try:
         for packet in container.demux():
             if packet.pts is not None:
@@ -163,7 +168,8 @@ def _list_packets(container: Any, stream: Any, path: Path) -> np.ndarray:
                 if packet.is_corrupt:
                     raise damaged(path, f"packet {len(rows)} is incomplete")
                 pts, dts = (_NO_TIME if t is None else t for t in (packet.pts, packet.dts))
-                rows.append((pts, dts, packet.size, packet.is_keyframe, packet.is_discard))
+                flags = packet.is_keyframe, packet.is_discard, packet.has_sidedata("palette")
+                rows.append((pts, dts, packet.size, *flags))
     except av.FFmpegError as error:
         raise damaged(path, str(error.strerror)) from error
     # These containers keep their index at the end, so only the header tells that a part is gone.
@@ -184,6 +190,10 @@ def _decode(path: Path, packets: np.ndarray, start: int) -> Iterator[Any]:
 
     container, stream = open_video_stream(path)
     try:
+        # A palette, as in ImageJ's AVI files, comes once, with the first packet.
+        palette = None
+        if start and packets["palette"][0]:
+            palette = next(_with_data(container.demux(stream))).get_sidedata("palette")
         following = _seek(container, stream, packets, start) if start else None
         if following is None:
             if start:
@@ -195,6 +205,8 @@ def _decode(path: Path, packets: np.ndarray, start: int) -> Iterator[Any]:
             if packet.size != packets["size"][number]:
                 raise OSError(f"{path} has changed since it was opened. Open it again.")
             packet.pts = number
+            if palette is not None and number == start:
+                packet.set_sidedata(palette)
             yield from _tagged(stream.decode(packet), path)
         yield from _tagged(stream.decode(None), path)
     except av.FFmpegError as error:
@@ -217,7 +229,7 @@ def _seek(container: Any, stream: Any, packets: np.ndarray, start: int) -> Itera
     """Return the packets from number `start` on, or None if a seek does not find it for sure."""
     import av
 
-    pts, dts, size, _, _ = packets[start].tolist()
+    pts, dts, size, *_ = packets[start].tolist()
     if pts == _NO_TIME or np.count_nonzero(packets["pts"] == pts) > 1:
         return None
     try:
