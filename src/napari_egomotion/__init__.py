@@ -1,1 +1,37 @@
 """Find how the camera or the stage moved through an image stack, and undo it."""
+
+from typing import TYPE_CHECKING, Any
+
+from napari_egomotion.motion.motion import Motion
+from napari_egomotion.render.correction import Correction, correction
+from napari_egomotion.render.stabilize import stabilize
+from napari_egomotion.sequence.estimate import MotionWarning, estimate
+from napari_egomotion.solver.pair import Pair, estimate_pair
+from napari_egomotion.stacks.opening import open_stack
+from napari_egomotion.stacks.stack import Stack
+
+if TYPE_CHECKING:
+    from napari_egomotion.plugin.show import show
+
+__all__ = [
+    "Correction",
+    "Motion",
+    "MotionWarning",
+    "Pair",
+    "Stack",
+    "correction",
+    "estimate",
+    "estimate_pair",
+    "open_stack",
+    "show",
+    "stabilize",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # napari and Qt are loaded only for those who ask for them.
+    if name == "show":
+        from napari_egomotion.plugin.show import show
+
+        return show
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -7,9 +7,11 @@ Their eight numbers are the entries of a 3 × 3 matrix, row by row, without the 
 from functools import lru_cache
 
 import numpy as np
+from scipy import linalg
 
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.maps import Shape
+from napari_egomotion.geometry.quiet import quietly
 
 _ENTRY = np.eye(8)
 _SHIFTS = [_ENTRY[2], _ENTRY[5]]
@@ -49,3 +51,51 @@ def pixel_metric(shape: Shape, aspect: float = 1.0) -> np.ndarray:
     unit = unit_coordinates(shape, aspect)
     moves = small_motions(maps.project(unit, maps.grid(shape, 9))) / np.diag(unit)[:2, None]
     return np.einsum("nki,nkj->ij", moves, moves) / len(moves)
+
+
+def exponential(small: np.ndarray) -> np.ndarray:
+    """The map, in unit coordinates, of a small motion or of each in a stack of them."""
+    matrix = np.concatenate([small, np.zeros_like(small[..., :1])], axis=-1)
+    return linalg.expm(matrix.reshape(*small.shape[:-1], 3, 3))
+
+
+def conformed(matrices: np.ndarray, model: str) -> np.ndarray:
+    """Matrices of a model, without the rounding in the entries that the model fixes."""
+    matrices = maps.normalized(matrices)
+    if model != "homography":
+        matrices[..., 2, :] = 0, 0, 1
+    if model == "translation":
+        matrices[..., :2, :2] = np.eye(2)
+    return matrices
+
+
+def nearest(matrix: np.ndarray, model: str, shape: Shape, aspect: float = 1.0) -> np.ndarray:
+    """The model's map that does what `matrix` does at the picture's centre."""
+    if model == "homography":
+        return maps.normalized(matrix)
+    centre, size = maps.centre(shape), np.array([aspect, 1.0])
+    linear = maps.jacobian(matrix, centre)
+    if model == "translation":
+        linear = np.eye(2)
+    elif model != "affine":
+        (a, b), (c, d) = linear * size[:, None] / size
+        turn = complex(a + d, c - b) / 2
+        turn /= abs(turn) if model == "rigid" else 1
+        linear = np.array([[turn.real, -turn.imag], [turn.imag, turn.real]]) * size / size[:, None]
+    result = np.eye(3)
+    result[:2, :2], result[:2, 2] = linear, maps.project(matrix, centre[None])[0] - linear @ centre
+    return result
+
+
+def between(a: np.ndarray, b: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Maps at the given shares of the way from `a` to `b`, moving and turning evenly."""
+    step = b @ np.linalg.inv(a)
+    step = step / np.cbrt(np.linalg.det(step))
+    if np.array_equal(step[:, :2], np.eye(3)[:, :2]):
+        return (np.eye(3) + shares[:, None, None] * (step - np.eye(3))) @ a
+    with quietly():
+        logarithm = linalg.logm(step)
+    # Half a turn has no shortest way.
+    if np.abs(logarithm.imag).max() > 1e-6 or not np.isfinite(logarithm).all():
+        return np.where(shares[:, None, None] < 0.5, a, b)
+    return linalg.expm(shares[:, None, None] * logarithm.real) @ a

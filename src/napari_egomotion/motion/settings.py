@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_egomotion.geometry.models import MODELS
 from napari_egomotion.solver.engine import ENGINES
+from napari_egomotion.solver.pair import check_max_shift
 
 
 def _option(default: Any, text: str, choices: tuple[str, ...] | None = None) -> Any:
@@ -35,6 +36,11 @@ class Settings:
         None, "The frame that stays in place. By default, the first that can be measured."
     )
     channel: int | str | None = _option(None, "The channel to measure. By default, their sum.")
+    max_shift: float | None = _option(
+        None,
+        "The furthest that the picture can move from one frame to the next, in pixels. Larger "
+        "steps are rejected, which also settles repeating texture.",
+    )
     engine: str = _option(
         "numba",
         "numba is compiled and fast. skimage is the plain form of the same solver.",
@@ -50,6 +56,7 @@ class Settings:
                 raise ValueError(f"{option.name}={value!r} is not one of {', '.join(choices)}.")
         self._require("reference", Integral, "a frame number")
         self._require("channel", (Integral, str), "the index or the name of a channel")
+        check_max_shift(self.max_shift)
 
     def _require(self, name: str, kind: type | tuple[type, ...], meaning: str) -> None:
         value = getattr(self, name)

@@ -1,0 +1,203 @@
+"""The first pass: the stack in blocks of consecutive frames, each measured by itself.
+
+A block's last frame is the next block's first. The blocks depend only on the stack's shape, so
+that neither the chunking nor the scheduler can change a result.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from dask import delayed
+
+from napari_egomotion.sequence.frames import Frames, Reader
+from napari_egomotion.sequence.readings import Link, Reading
+from napari_egomotion.sequence.recipe import Recipe
+from napari_egomotion.sequence.tasks import Monitor, run
+from napari_egomotion.sequence.track import Track
+from napari_egomotion.solver import status
+from napari_egomotion.solver.picture import Picture, is_defocused
+from napari_egomotion.solver.search import Search
+from napari_egomotion.solver.template import Template
+from napari_egomotion.solver.underfit import better_model
+
+#: A block has at most this many frames, and this many pixels, since lazy ones are read at once.
+_BLOCK_FRAMES, _BLOCK_PIXELS = 64, 2**26
+#: How many frames are looked through for an anchor.
+_ANCHOR_TRIES = 6
+
+
+class Anchor:
+    """The frame that every block tries as its keyframe, so that error does not add up."""
+
+    def __init__(self, recipe: Recipe, frame: int, plane: np.ndarray, fresh: float = 0.0) -> None:
+        self.recipe, self.frame, self.plane = recipe, frame, plane
+        #: The uncertainty with which its neighbour matches it.
+        self.fresh = fresh
+
+    @cached_property
+    def template(self) -> Template:
+        return self.recipe.template(self.recipe.picture(self.plane))
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return Anchor, (self.recipe, self.frame, self.plane, self.fresh)
+
+
+def measure_blocks(frames: Frames, recipe: Recipe, monitor: Monitor) -> list[list[Reading]]:
+    blocks = _blocks(len(frames), frames.shape[0] * frames.shape[1])
+    anchor = _find_anchor(frames, recipe, monitor)
+    shared = delayed(anchor, traverse=False)
+    # A video is decoded from its entry points, so the blocks between two of them share a task.
+    groups: dict[int, list[range]] = {}
+    for block in blocks:
+        groups.setdefault(frames.entry_point(block.start), []).append(block)
+    spans = [range(group[0].start, group[-1].stop) for group in groups.values()]
+    tasks = [
+        delayed(_measure_group)(frames.reader(span), group, recipe, shared, monitor)
+        for span, group in zip(spans, groups.values(), strict=True)
+    ]
+    results = run(tasks, monitor, (len(span) - 1 for span in spans))
+    return [readings for group in results for readings in group]
+
+
+def _blocks(count: int, pixels: int) -> list[range]:
+    length = min(_BLOCK_FRAMES, max(8, _BLOCK_PIXELS // pixels))
+    # An even number keeps two cores busy, and a short stack of large frames is still shared out.
+    number = (
+        max(2 * int(np.ceil((count - 1) / length / 2)), min(count // 24, 4)) if count > 8 else 1
+    )
+    edges = np.linspace(0, count - 1, number + 1).round().astype(int).tolist()
+    return [range(start, last + 1) for start, last in pairwise(edges)]
+
+
+def _find_anchor(frames: Frames, recipe: Recipe, monitor: Monitor) -> Anchor | None:
+    settings = recipe.settings
+    if settings.against == "previous":
+        return None
+    given = settings.reference if settings.against == "reference" else None
+    first = 0 if given is None else given
+    # One pair is nearly always enough, and a lazy stack then reads no more than that.
+    for start in range(first, len(frames) - (given is None), _ANCHOR_TRIES - 1):
+        for size in (2, _ANCHOR_TRIES):
+            span = range(start, min(start + size, len(frames)))
+            task = delayed(_choose_anchor)(frames.reader(span), span, recipe, given is not None)
+            if anchor := run([task], monitor)[0]:
+                return anchor
+        if given is not None:
+            raise ValueError(
+                f"The reference frame {given} of {frames.stack._label} is blank. Choose another."
+            )
+        if start > 10 * _ANCHOR_TRIES and settings.against != "reference":
+            break
+    return None
+
+
+def _choose_anchor(read: Reader, span: range, recipe: Recipe, given: bool) -> Anchor | None:
+    """The first frame that shows something, and in focus."""
+    anchor = Anchor(recipe, span[0], read(span[0]))
+    if given:
+        return None if anchor.template.picture.is_flat else anchor
+    for frame in span[1:]:
+        first, second = anchor.template.picture, Anchor(recipe, frame, read(frame))
+        picture = second.template.picture
+        if not (
+            first.is_flat or picture.is_flat or is_defocused(first.sharpness, picture.sharpness)
+        ):
+            match = Search(anchor.template, picture, np.eye(3)).at_a_glance()
+            if match.status == status.OK and not is_defocused(picture.sharpness, first.sharpness):
+                anchor.fresh = match.fit.uncertainty
+            if anchor.fresh or not first.is_white:
+                return anchor
+        elif not (first.is_flat or first.is_white) and picture.is_flat:
+            continue
+        anchor = second
+    return None
+
+
+def _measure_group(
+    read: Reader, blocks: Sequence[range], recipe: Recipe, anchor: Anchor | None, monitor: Monitor
+) -> list[list[Reading]]:
+    latest: dict[int, Picture] = {}
+
+    def pictures(block: range) -> Iterator[tuple[int, Picture]]:
+        nonlocal latest
+        for frame in block:
+            if frame not in latest:
+                is_anchor = anchor is not None and frame == anchor.frame
+                latest = {
+                    frame: anchor.template.picture
+                    if anchor and is_anchor
+                    else recipe.picture(read(frame))
+                }
+            yield frame, latest[frame]
+            monitor.tick(frame != block.start)
+
+    return [_Block(recipe, anchor, monitor).measure(pictures(block)) for block in blocks]
+
+
+class _Block:
+    """Keeps to one track across bad frames, and starts another after a cut."""
+
+    def __init__(self, recipe: Recipe, anchor: Anchor | None, monitor: Monitor) -> None:
+        self._recipe, self._anchor, self._monitor = recipe, anchor, monitor
+        self._only_anchor = recipe.settings.against == "reference"
+        self._current: Track | None = None
+        #: The last frame that matched nothing. It is the first of a scene if the next matches it.
+        self._pending: Track | None = None
+
+    def measure(self, pictures: Iterator[tuple[int, Picture]]) -> list[Reading]:
+        readings = [self._read(frame, picture) for frame, picture in pictures]
+        track = self._current
+        if track and track.fit and (better := better_model(track.fit, track.last.picture)):
+            readings[-1] = readings[-1]._replace(better_model=better)
+        return readings
+
+    def _read(self, frame: int, picture: Picture) -> Reading:
+        tried, defect = [], ""
+        if picture.is_flat:
+            return Reading(frame, None, picture.sharpness, picture.defect, 0.0)
+        if self._only_anchor and self._anchor and frame == self._anchor.frame:
+            self._current = None
+        for track in (self._current, self._pending):
+            if track and (self._only_anchor or track.fits_focus(picture)):
+                last = track.last.frame
+                link = track.measure(frame, picture)
+                if link.status not in (status.NO_MATCH, status.TOO_FAR):
+                    self._current, self._pending = track, None
+                    return Reading(frame, link, picture.sharpness)
+                tried.append(last)
+                defect = link.status if link.status == status.TOO_FAR else defect
+        link = self._start(frame, picture)
+        if link:
+            return Reading(frame, link, picture.sharpness)
+        defect = defect or picture.defect
+        return Reading(frame, None, picture.sharpness, defect, picture.contrast, tuple(tried))
+
+    def _start(self, frame: int, picture: Picture) -> Link | None:
+        track, anchor = Track(self._recipe, frame, picture, self._monitor.tick), self._anchor
+        if anchor and frame == anchor.frame:
+            track.use(anchor.template)
+            self._current, self._pending = track, None
+            return None
+        if anchor and not self._current:
+            wanted = (
+                frame > anchor.frame and anchor.fresh and track.fits_focus(anchor.template.picture)
+            )
+            if self._only_anchor or wanted:
+                link = track.attach(
+                    anchor.frame, anchor.template, anchor.fresh, insist=self._only_anchor
+                )
+                if link:
+                    self._current = track
+                    return link
+        if not self._only_anchor:
+            # A frame of noise must not displace the first frame of a new scene.
+            if self._current is None and not picture.is_white:
+                self._current = track
+            elif not (
+                self._pending and picture.is_white and not self._pending.last.picture.is_white
+            ):
+                self._pending = track
+        return None

@@ -1,0 +1,24 @@
+"""The numba engine. `plain` defines and documents each step; tests hold the two together."""
+
+from napari_egomotion.solver.compiled.fitting import evidence, fit_level
+from napari_egomotion.solver.compiled.images import (
+    despeckle,
+    noise_level,
+    pyramid,
+    roughness,
+    strongest,
+)
+from napari_egomotion.solver.compiled.patches import track_patches
+from napari_egomotion.solver.compiled.sampling import sample
+
+__all__ = [
+    "despeckle",
+    "evidence",
+    "fit_level",
+    "noise_level",
+    "pyramid",
+    "roughness",
+    "sample",
+    "strongest",
+    "track_patches",
+]

@@ -1,0 +1,190 @@
+"""Compiled steps over whole images. Inner loops run along rows, so that they vectorize."""
+
+import numpy as np
+
+from napari_egomotion.solver.compiled.basics import kernel, ranked, step
+from napari_egomotion.solver.engine import MEDIAN_TO_VARIANCE, SIGMA, SPECK_RATIO
+
+f32 = np.float32
+_TAPS = np.exp(-(np.arange(-2, 3) ** 2) / (2 * SIGMA**2))
+_FAR, _NEAR, _MIDDLE = (_TAPS / _TAPS.sum()).astype(f32)[:3]
+
+
+@kernel
+def noise_level(image: np.ndarray) -> float:
+    rows, columns = image.shape
+    stride = max(1, int(np.sqrt(image.size / 1000))) | 1
+    squares = np.empty((rows // stride + 1) * (columns // stride + 1), f32)
+    count = 0
+    for y in range(0, rows - 1, stride):
+        for x in range(0, columns - 1, stride):
+            mixed = (image[y + 1, x + 1] - image[y, x + 1]) - (image[y + 1, x] - image[y, x])
+            squares[count] = mixed * mixed / 4
+            count += np.isfinite(mixed)
+    return np.sqrt(MEDIAN_TO_VARIANCE * ranked(squares, count, count // 2))
+
+
+@step
+def _lesser(a: float, b: float) -> float:
+    return a if a < b else b
+
+
+@step
+def _greater(a: float, b: float) -> float:
+    return a if a > b else b
+
+
+@step
+def _extremes(a: float, b: float, c: float, d: float) -> tuple[float, float, float, float]:
+    """Four values in order."""
+    a, b, c, d = _lesser(a, b), _greater(a, b), _lesser(c, d), _greater(c, d)
+    a, c, b, d = _lesser(a, c), _greater(a, c), _lesser(b, d), _greater(b, d)
+    return a, _lesser(b, c), _greater(b, c), d
+
+
+@kernel
+def despeckle(image: np.ndarray, threshold: float) -> tuple[np.ndarray, int]:
+    rows, columns = image.shape
+    out = np.empty((rows, columns), f32)
+    limit, count = f32(threshold), 0
+    for x in range(columns):
+        out[0, x], out[rows - 1, x] = image[0, x], image[rows - 1, x]
+    for y in range(1, rows - 1):
+        above, here, below, clean = image[y - 1], image[y], image[y + 1], out[y]
+        clean[0], clean[columns - 1] = here[0], here[columns - 1]
+        for x in range(columns - 2):
+            a0, a1, a2, a3 = _extremes(above[x], above[x + 1], above[x + 2], here[x])
+            b0, b1, b2, b3 = _extremes(below[x], below[x + 1], below[x + 2], here[x + 2])
+            low = _lesser(_greater(a0, b0), _lesser(a1, b1))
+            high = _greater(_lesser(a3, b3), _greater(a2, b2))
+            value = here[x + 1]
+            speck = _greater(value - high, low - value) > limit + f32(SPECK_RATIO) * (high - low)
+            clean[x + 1] = (low + high) * f32(0.5) if speck else value
+            count += speck
+    return out, count
+
+
+@step
+def _blurred(image: np.ndarray) -> np.ndarray:
+    rows, columns = image.shape
+    out = np.empty((rows, columns), f32)
+    line = np.empty(columns + 4, f32)
+    for y in range(rows):
+        a, b, c = image[max(y - 2, 0)], image[max(y - 1, 0)], image[y]
+        d, e = image[min(y + 1, rows - 1)], image[min(y + 2, rows - 1)]
+        for x in range(columns):
+            line[x + 2] = _FAR * (a[x] + e[x]) + _NEAR * (b[x] + d[x]) + _MIDDLE * c[x]
+        line[0] = line[1] = line[2]
+        line[columns + 3] = line[columns + 2] = line[columns + 1]
+        row = out[y]
+        for x in range(columns):
+            far, near = line[x] + line[x + 4], line[x + 1] + line[x + 3]
+            row[x] = _FAR * far + _NEAR * near + _MIDDLE * line[x + 2]
+    return out
+
+
+@kernel
+def _next_level(level: np.ndarray, halve: bool) -> np.ndarray:
+    if not halve:
+        return _blurred(level)
+    half = np.empty((level.shape[0] // 2, level.shape[1] // 2), f32)
+    for y in range(half.shape[0]):
+        a, b, row = level[2 * y], level[2 * y + 1], half[y]
+        for x in range(half.shape[1]):
+            row[x] = f32(0.25) * (a[2 * x] + a[2 * x + 1] + b[2 * x] + b[2 * x + 1])
+    return _blurred(half)
+
+
+def pyramid(image: np.ndarray, count: int) -> list[np.ndarray]:
+    levels = [_next_level(image, False)]
+    while len(levels) < count:
+        levels.append(_next_level(levels[-1], True))
+    return levels
+
+
+@kernel
+def roughness(level: np.ndarray) -> float:
+    rows, columns = level.shape
+    total, count = 0.0, 0
+    for y in range(2, rows - 2, max(1, rows // 32)):
+        above, here, below = level[y - 1], level[y], level[y + 1]
+        for x in range(columns - 4):
+            bend = above[x + 2] + below[x + 2] + here[x + 1] + here[x + 3] - f32(4) * here[x + 2]
+            seen = bend == bend
+            total += bend * bend if seen else f32(0)
+            count += seen
+    return total / max(count, 1)
+
+
+@step
+def describe(level: np.ndarray, y: int, x: int, table: np.ndarray, k: int) -> None:
+    """Write the spline's value and gradient at a pixel into column k."""
+    a, b, c = level[y - 1, x - 1], level[y - 1, x], level[y - 1, x + 1]
+    d, e, f = level[y, x - 1], level[y, x], level[y, x + 1]
+    g, h, i = level[y + 1, x - 1], level[y + 1, x], level[y + 1, x + 1]
+    table[0, k], table[1, k] = x, y
+    table[2, k] = (a + c + g + i + 4 * (b + d + f + h) + 16 * e) / 36
+    table[3, k] = ((c - a) + 4 * (f - d) + (i - g)) / 12
+    table[4, k] = ((g - a) + 4 * (h - b) + (i - c)) / 12
+
+
+@step
+def _steepest_in_columns(
+    level: np.ndarray, top: int, bottom: int, steepest: np.ndarray, where: np.ndarray
+) -> None:
+    """For a band of rows: each column's steepest gradient and its row. Entry x is column x + 1."""
+    for x in range(len(steepest)):
+        steepest[x] = 0
+    for y in range(top, bottom):
+        above, here, below = level[y - 1], level[y], level[y + 1]
+        for x in range(len(steepest)):
+            across, down = here[x + 2] - here[x], below[x + 1] - above[x + 1]
+            steepness, old, row = across * across + down * down, steepest[x], where[x]
+            where[x] = np.int32(y) if steepness > old else row
+            steepest[x] = steepness if steepness > old else old
+
+
+@kernel
+def strongest(
+    level: np.ndarray, rows: np.ndarray, columns: np.ndarray, stride: int, keep: float
+) -> tuple[np.ndarray, np.ndarray]:
+    across, down = len(columns) - 1, len(rows) - 1
+    tall = wide = 0
+    for i in range(down):
+        tall = max(tall, (rows[i + 1] - rows[i]) // stride + 1)
+    for j in range(across):
+        wide = max(wide, (columns[j + 1] - columns[j]) // stride + 1)
+    steepest = np.empty((tall, level.shape[1] - 2), f32)
+    where = np.empty((tall, level.shape[1] - 2), np.int32)
+    strengths, scratch = np.empty(tall * wide, f32), np.empty(tall * wide, f32)
+    found = np.empty((5, tall * wide), f32)
+    table = np.empty((5, across * down * tall * wide), f32)
+    starts = np.zeros(across * down + 1, np.int64)
+    total = 0
+    for i in range(down):
+        bands = (rows[i + 1] - rows[i] + stride - 1) // stride
+        for band in range(bands):
+            top = rows[i] + band * stride
+            _steepest_in_columns(
+                level, top, min(top + stride, rows[i + 1]), steepest[band], where[band]
+            )
+        for j in range(across):
+            count = 0
+            for band in range(bands):
+                for left in range(columns[j], columns[j + 1], stride):
+                    best, strength = left, f32(0)
+                    for x in range(left, min(left + stride, columns[j + 1])):
+                        value = steepest[band, np.uint64(x - 1)]
+                        best = x if value > strength else best
+                        strength = _greater(value, strength)
+                    if strength > 0:
+                        describe(level, where[band, best - 1], best, found, count)
+                        strengths[count] = scratch[count] = strength
+                        count += np.isfinite(found[2, count])
+            least = ranked(scratch, count, int(count * (1 - keep)))
+            for k in range(count):
+                for field in range(5):
+                    table[field, total] = found[field, k]
+                total += strengths[k] >= least
+            starts[i * across + j + 1] = total
+    return table[:, :total], starts

@@ -1,0 +1,148 @@
+"""`estimate_pair`: the motion between two pictures."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from napari_egomotion.geometry import maps, models
+from napari_egomotion.solver import status as statuses
+from napari_egomotion.solver.engine import get_engine
+from napari_egomotion.solver.picture import Picture, check_size
+from napari_egomotion.solver.search import Search
+from napari_egomotion.solver.template import Template
+from napari_egomotion.solver.weights import weight_map
+from napari_egomotion.stacks.grey import luminance
+
+
+@dataclass(frozen=True, eq=False)
+class Pair:
+    """The motion from a picture f to a picture g.
+
+    Attributes
+    ----------
+    matrix : (3, 3) float64
+        Maps (x, y, 1) in f to g. x is the column, and pixel centres are at integers. It is the
+        identity where nothing matched.
+    status : str
+        "ok", or why the matrix is only a guess.
+    uncertainty : float
+        The expected error in pixels, as a root mean square over f.
+    inlier_share : float
+        The share of the measured points that follow the motion.
+    residual : float
+        The typical difference that remains after alignment, as a share of the contrast.
+    """
+
+    matrix: np.ndarray
+    status: str
+    uncertainty: float
+    inlier_share: float
+    residual: float
+    _weights: Callable[[], np.ndarray] = field(repr=False)
+
+    @property
+    def usable(self) -> bool:
+        """False where the matrix is only a guess."""
+        return self.status in statuses.USABLE
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """For each pixel of f, from 1 if it follows the motion to 0 if not or if left out."""
+        return np.nan_to_num(self._weights())
+
+
+def estimate_pair(
+    f: Any,
+    g: Any,
+    *,
+    model: str = "rigid",
+    mask: Any = None,
+    max_shift: float | None = None,
+    engine: str = "numba",
+) -> Pair:
+    """Measure the motion from one picture to another, however far apart.
+
+    Parameters
+    ----------
+    f, g : (rows, columns) or (rows, columns, 3 or 4) arrays
+        Grey or colour, of any real dtype. Their sizes may differ. NaN pixels are left out.
+    model : {"translation", "rigid", "similarity", "affine", "homography"}
+    mask : bool array of f's size, optional
+        True where to look. It holds for g too if that is of the same size.
+    max_shift : float, optional
+        The furthest that the picture's centre can have moved, in pixels.
+    engine : {"numba", "skimage"}
+
+    Returns
+    -------
+    Pair
+        With `usable` False, and not an error, if the pictures cannot be measured.
+    """
+    if model not in models.MODELS:
+        raise ValueError(f"model={model!r} is not one of {', '.join(models.MODELS)}.")
+    check_max_shift(max_shift)
+    steps = get_engine(engine)
+    f, g = _plane(f, "f"), _plane(g, "g")
+    mask = None if mask is None else checked_mask(mask, f.shape)
+    first, second = Picture(f, steps, mask), Picture(g, steps, mask if g.shape == f.shape else None)
+    nothing = partial(np.zeros, f.shape, np.float32)
+    for picture in (first, second):
+        if picture.is_flat:
+            return Pair(np.eye(3), picture.defect, np.inf, 0.0, np.nan, nothing)
+
+    middle = maps.centre(f.shape)
+    guess = maps.shift(*(maps.centre(g.shape) - middle))
+    allows = partial(within, start=np.eye(3), point=middle, limit=max_shift)
+    found, fit = Search(Template(first, model), second, guess, allows).anywhere()
+    if found == statuses.NO_MATCH:
+        reason = first.defect if second.defect == statuses.NO_MATCH else second.defect
+        return Pair(np.eye(3), reason, np.inf, 0.0, np.nan, nothing)
+    uncertainty = fit.uncertainty if found == statuses.OK else np.inf
+    weights = partial(weight_map, fit, second)
+    return Pair(fit.matrix, found, uncertainty, fit.inlier_share, fit.residual, weights)
+
+
+def within(
+    matrix: np.ndarray, *, start: np.ndarray, point: np.ndarray, limit: float | None
+) -> bool:
+    """Whether two maps put a point within `limit` pixels of each other."""
+    if limit is None:
+        return True
+    a, b = maps.project(np.array([matrix, start]), point[None])[:, 0]
+    return bool(np.hypot(*(a - b)) <= limit)
+
+
+def check_max_shift(max_shift: Any) -> None:
+    number = isinstance(max_shift, Real) and not isinstance(max_shift, bool)
+    if max_shift is not None and not (number and 0 < max_shift < np.inf):
+        raise ValueError(f"max_shift must be a positive number of pixels, not {max_shift!r}.")
+
+
+def checked_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
+    mask = np.asarray(mask)
+    if mask.shape != shape:
+        raise ValueError(f"The mask has the shape {mask.shape}, but needs a frame's: {shape}.")
+    if not mask.any():
+        raise ValueError("The mask leaves nothing to measure. It must be True where to look.")
+    return mask != 0
+
+
+def _plane(picture: Any, name: str) -> np.ndarray:
+    array = (
+        picture.astype(float).filled(np.nan) if np.ma.is_masked(picture) else np.asarray(picture)
+    )
+    if array.dtype.kind not in "buif":
+        raise ValueError(f"{name} must be an array of real numbers, not of {array.dtype}.")
+    if array.ndim == 3 and array.shape[-1] in (1, 3, 4):
+        array = luminance(array)
+    if array.ndim != 2:
+        raise ValueError(
+            f"{name} must be one picture, (rows, columns) or (rows, columns, 3), not "
+            f"{array.shape}. For a stack, use estimate."
+        )
+    check_size(array.shape, name)
+    return array

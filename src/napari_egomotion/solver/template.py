@@ -1,0 +1,156 @@
+"""A picture that others are measured against: a grid of cells, and chosen points on each level."""
+
+from functools import cached_property
+
+import numpy as np
+
+from napari_egomotion.geometry import maps, models
+from napari_egomotion.solver.engine import MARGIN, SCALE_SAMPLES, Points
+from napari_egomotion.solver.picture import Picture, to_level
+
+#: Cells vote by area, and their scatter gives the uncertainty.
+_CELLS = 144
+_SMALLEST_CELL = 8
+#: The share of a cell's squares that give a point. The rest hold little of the information.
+_KEEP = 0.4
+#: Points on a level that only leads to the next, and the least and most on the last one.
+_COARSE_POINTS, _FEWEST_POINTS, _MOST_POINTS = 800, 4_000, 30_000
+#: Points are added until noise alone should leave no more error than this, in pixels.
+_AIM = 0.002
+
+
+class Template:
+    """The fixed side of a measurement. Everything is prepared once, when first needed."""
+
+    def __init__(self, picture: Picture, model: str, aspect: float = 1.0) -> None:
+        self.picture, self.model, self.aspect = picture, model, aspect
+        self.engine, self.shape = picture.engine, picture.shape
+        self.basis = models.BASES[model]
+        self.to_unit = models.unit_coordinates(self.shape, aspect)
+        self.from_unit = np.linalg.inv(self.to_unit)
+        #: Pixels in one unit.
+        self.radius = float(self.from_unit[1, 1])
+        self.metric = models.pixel_metric(self.shape, aspect)
+        self.rows, self.columns = self._cell_edges()
+        self.cell_count = (len(self.rows) - 1) * (len(self.columns) - 1)
+        #: Filled by `search`: the shifts after which the texture repeats.
+        self.periods: list[np.ndarray] | None = None
+        self._points: dict[tuple[int, bool], Points] = {}
+
+    def as_model(self, model: str) -> "Template":
+        """The same picture and points, for another model."""
+        other = Template(self.picture, model, self.aspect)
+        other._points = dict(self._points)
+        return other
+
+    def _cell_edges(self) -> tuple[np.ndarray, np.ndarray]:
+        """Cells cover the box around what is not masked."""
+        box = np.array([[0, self.shape[0]], [0, self.shape[1]]])
+        if self.picture.has_holes and (known := np.isfinite(self.picture.levels[0])).any():
+            box = np.array([np.flatnonzero(known.any(axis=k))[[0, -1]] + [0, 1] for k in (1, 0)])
+        box = box.clip(MARGIN, np.array(self.shape)[:, None] - MARGIN)
+        sides = box[:, 1] - box[:, 0]
+        size = max(np.sqrt(sides.prod() / _CELLS), _SMALLEST_CELL)
+        rows, columns = (
+            np.linspace(*ends, max(2, round(side / size)) + 1)
+            for ends, side in zip(box, sides, strict=True)
+        )
+        return rows, columns
+
+    @cached_property
+    def centres(self) -> np.ndarray:
+        """(cells, 2): the (x, y) of each cell's middle, in pixels."""
+        x, y = np.meshgrid(*((e[1:] + e[:-1] - 1) / 2 for e in (self.columns, self.rows)))
+        return np.column_stack([x.ravel(), y.ravel()])
+
+    @cached_property
+    def cell_motions(self) -> np.ndarray:
+        """(cells, 2, 8): how each small motion moves each cell, in unit coordinates."""
+        return models.small_motions(maps.project(self.to_unit, self.centres))
+
+    @cached_property
+    def value_range(self) -> tuple[float, float]:
+        """The mean and the spread by which values are scaled, the same on all levels."""
+        level = self.picture.levels[min(2, len(self.picture.levels) - 1)]
+        stride = max(1, len(self.picture.levels[0]) // 64) | 1
+        values = np.append(level, self.picture.levels[0][::stride, ::stride])
+        values = values[np.isfinite(values)].astype(float)
+        return (values.mean(), values.std() or 1.0) if values.size else (0.0, 1.0)
+
+    @cached_property
+    def cell_forms(self) -> np.ndarray:
+        """(cells, 3, k, k): what a cell's xx, xy and yy gradient sums add to the model's curvature."""
+        x, y = (self.cell_motions @ self.basis).swapaxes(0, 1)[..., None]
+        mixed = x * y.swapaxes(1, 2)
+        return np.stack(
+            [x * x.swapaxes(1, 2), mixed + mixed.swapaxes(1, 2), y * y.swapaxes(1, 2)], 1
+        )
+
+    def brightness(self, values: np.ndarray) -> np.ndarray:
+        """Scaled values as measured from black, and of a size near 1."""
+        mean, spread = self.value_range
+        above_black = (mean - self.picture.black) / spread
+        return (values + above_black) / np.hypot(1, above_black)
+
+    def conform(self, matrix: np.ndarray) -> np.ndarray:
+        return models.nearest(matrix, self.model, self.shape, self.aspect)
+
+    def is_plausible(self, matrix: np.ndarray) -> bool:
+        """Whether a map keeps the picture in front, unmirrored, and within five times its size."""
+        (a, b, c), (d, e, f), (g, h, i) = (matrix @ self.from_unit).tolist()
+        if not i > abs(g) + abs(h):
+            return False
+        a, b, d, e = a * i - c * g, b * i - c * h, d * i - f * g, e * i - f * h
+        a, b, d, e = (x / (i * i * self.radius) for x in (a * self.aspect, b * self.aspect, d, e))
+        area = a * e - b * d
+        return 1 / 25 < area < 25 and a * a + b * b + d * d + e * e < 5 * area
+
+    def points(self, level: int, *, last: bool) -> Points:
+        """The points of a level: many if the fit ends there, and more on a noisy picture."""
+        if (level, last) not in self._points:
+            points = self._choose(level, _FEWEST_POINTS if last else _COARSE_POINTS)
+            if last:
+                wanted = _FEWEST_POINTS * (self._expected_error(points, level) / _AIM) ** 2
+                if wanted > 1.5 * _FEWEST_POINTS:
+                    points = self._choose(level, min(wanted, _MOST_POINTS))
+            self._points[level, last] = points
+        return self._points[level, last]
+
+    def _expected_error(self, points: Points, level: int) -> float:
+        # The blur leaves a third of the noise, and each halving half of that.
+        noise = self.picture.noise / self.value_range[1] / 3 / 2**level
+        energy = float(np.sum(points.table[4:] ** 2, dtype=float))
+        return 2 * self.radius * noise * np.sqrt(self.basis.shape[1] / max(energy, 1e-30))
+
+    def _choose(self, level: int, budget: float) -> Points:
+        image = self.picture.levels[level]
+        rows, columns = (
+            np.round(edges / 2**level).clip(MARGIN, side - MARGIN).astype(np.int64)
+            for edges, side in zip((self.rows, self.columns), image.shape, strict=True)
+        )
+        area = max((rows[-1] - rows[0]) * (columns[-1] - columns[0]), 1)
+        # Neighbouring pixels repeat each other after the blur, so they are taken only if few.
+        stride = max(round(np.sqrt(area * _KEEP / budget)), 2 if area > 2 * budget else 1)
+        keep = float(np.clip(budget * stride**2 / area, _KEEP / 2, 1))
+        found, starts = self.engine.strongest(image, rows, columns, stride, keep)
+
+        mean, spread = self.value_range
+        to_unit = self.to_unit @ np.linalg.inv(to_level(level))
+        table = np.empty((6, found.shape[1]), np.float32)
+        table[:2] = found[:2] * np.diag(to_unit)[:2, None] + to_unit[:2, 2:]
+        table[2] = (found[2] - mean) / spread
+        table[3] = self.brightness(table[2])
+        table[4:] = found[3:] / (np.diag(to_unit)[:2, None] * spread)
+
+        steepness = table[4] ** 2 + table[5] ** 2
+        ranks = np.sort(steepness)
+        half = np.searchsorted(np.cumsum(ranks), ranks.sum() / 2)
+        least = ranks[max(0, min(half, len(ranks) - 32))] if len(ranks) else 0
+        typical, strong = np.arange(len(ranks)), np.flatnonzero(steepness >= least)
+        return Points(table, starts, _thinned(typical), _thinned(strong))
+
+
+def _thinned(indices: np.ndarray) -> np.ndarray:
+    if len(indices) <= SCALE_SAMPLES:
+        return indices
+    return indices[np.arange(SCALE_SAMPLES) * len(indices) // SCALE_SAMPLES]

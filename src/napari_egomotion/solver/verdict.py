@@ -1,0 +1,80 @@
+"""Whether a fit can be believed."""
+
+import numpy as np
+
+from napari_egomotion.solver import engine as e
+from napari_egomotion.solver import status
+from napari_egomotion.solver.refine import Fit
+
+#: Standard errors by which a likeness must exceed chance. The search itself gains about three.
+_SIGNIFICANT = 6.0
+#: With less than this share of the cells in view, a match is too easily an accident.
+_LEAST_OVERLAP = 0.1
+#: A direction with less than this share of the best one's gradient energy is not fixed.
+_WEAKEST = 0.005
+#: The largest uncertainty of a usable fit: in pixels, or as a share of the picture's radius.
+_VAGUE_PIXELS, _VAGUE_SHARE = 2.0, 0.01
+
+
+def judge(fit: Fit) -> str:
+    if not is_match(fit):
+        return status.NO_MATCH
+    vague = not fit.uncertainty < max(_VAGUE_PIXELS, _VAGUE_SHARE * fit.template.radius)
+    return status.UNDERDETERMINED if vague or _has_free_direction(fit) else status.OK
+
+
+def is_match(fit: Fit) -> bool:
+    """Whether the pictures show the same scene: a little everywhere, or clearly in a few places."""
+    seen = fit.votes.correlation[fit.votes.seen]
+    occupied = np.count_nonzero(fit.sizes)
+    if len(seen) < max(_LEAST_OVERLAP * occupied, 1) or not fit.light[0] > 0:
+        return False
+    if not fit.template.is_plausible(fit.matrix):
+        return False
+    if fit.overall_correlation > 0.8 and fit.inlier_share > 0.5:
+        return True
+    # Free parameters buy some likeness for nothing.
+    free = max(len(seen) - fit.template.basis.shape[1], 0)
+    mean = seen.sum() / len(seen)
+    spread = np.sqrt(max(seen @ seen / len(seen) - mean**2, 0))
+    return bool(mean * np.sqrt(free) > _SIGNIFICANT * spread and mean > 0.1)
+
+
+def _has_free_direction(fit: Fit) -> bool:
+    """Whether some motion of the model leaves the picture as it is, as along stripes."""
+    template = fit.template
+    cells = fit.evidence.cells * fit.votes.trust[:, None]
+    shared, own = cells[:, e.FGXX : e.FGYY + 1], cells[:, e.FXX : e.FYY + 1]
+    # How much of a motion's displacement the gradients see, least first.
+    forms = template.cell_forms
+    size = template.basis.shape[1]
+    curvature = (shared.ravel() @ forms.reshape(shared.size, -1)).reshape(size, size)
+    energy = own[:, 0] + own[:, 2]
+    reach = (energy @ (forms[:, 0] + forms[:, 2]).reshape(len(cells), -1)).reshape(size, size)
+    whiten = np.linalg.inv(
+        np.linalg.cholesky(reach + 1e-9 * (reach.trace() + 1e-30) * np.eye(size))
+    )
+    seen, directions = np.linalg.eigh(whiten @ curvature @ whiten.T)
+    if seen[0] > 0.1 * seen[-1] > 0:
+        return False
+    if not seen[0] > _WEAKEST * seen[-1]:
+        return True
+    weakest = directions[:, 0] @ whiten
+    along = forms @ weakest @ weakest
+    chance = np.sqrt(np.sum((own * along).sum(axis=1) ** 2 / np.maximum(cells[:, e.COUNT], 1)))
+    return bool((shared * along).sum() < _SIGNIFICANT * chance)
+
+
+def compare(fit: Fit, rival: Fit) -> int:
+    """1 if `fit` matches clearly better than `rival`, -1 if clearly worse, and 0 if about as well."""
+    both = fit.votes.seen & rival.votes.seen
+    if np.count_nonzero(both) < 4:
+        return 1
+    gains = (fit.votes.correlation - rival.votes.correlation)[both]
+    # Resampling alone makes differences of a few thousandths.
+    doubt = max(3 * gains.std() / np.sqrt(len(gains)), 0.005)
+    if abs(gains.mean()) > doubt:
+        return int(np.sign(gains.mean()))
+    # One landmark on a lattice is enough to settle it.
+    landmarks = np.abs(gains) > max(8 * 1.48 * np.median(np.abs(gains)), 0.1)
+    return int(np.sign(gains[landmarks].sum())) if abs(gains[landmarks].sum()) > 0.3 else 0

@@ -1,0 +1,27 @@
+"""The biweight of every pixel under a fit: a picture of what moved on its own."""
+
+import numpy as np
+
+from napari_egomotion.geometry import maps
+from napari_egomotion.solver.engine import TUKEY
+from napari_egomotion.solver.picture import Picture, to_level
+from napari_egomotion.solver.refine import Fit
+
+
+def weight_map(fit: Fit, picture: Picture) -> np.ndarray:
+    """In the template's pixels: 1 follows the fit, 0 does not, and NaN is not in both pictures."""
+    template, engine = fit.template, picture.engine
+    y, x = np.indices(template.shape, np.float32).reshape(2, -1)
+    level = min(fit.level, len(picture.levels) - 1)
+    own = engine.sample(template.picture.levels[level], to_level(level), x, y)
+    other = engine.sample(picture.levels[level], to_level(level) @ fit.matrix, x, y)
+
+    mean, spread = template.value_range
+    known = (own - mean) / spread
+    gain, offset, *slope = fit.light
+    tilt = maps.project(template.to_unit, np.column_stack([x, y])) @ slope
+    residuals = other - gain * known - offset - template.brightness(known) * tilt
+    down, across = np.gradient(known.reshape(template.shape) * template.radius)
+    variances = fit.evidence.noise + fit.evidence.slack * np.nan_to_num(down**2 + across**2)
+    room = 1 - residuals.reshape(template.shape) ** 2 / (TUKEY**2 * variances)
+    return (np.maximum(room, 0) ** 2).astype(np.float32)

@@ -1,0 +1,41 @@
+"""One grey plane from a time point with colour, channels or slices."""
+
+import numpy as np
+
+#: Red, green and blue as video weighs them. They add up to 257, which takes 255 to 65535.
+_LUMA = np.array([77, 151, 29])
+
+
+def luminance(colour: np.ndarray) -> np.ndarray:
+    """Brightness, on a scale of its own, over the last axis. Transparent pixels become NaN."""
+    samples = colour.shape[-1]
+    if samples < 3:
+        grey = colour[..., 0]
+    else:
+        kind = np.uint16 if colour.dtype == np.uint8 else np.result_type(colour.dtype, np.float32)
+        weights = (_LUMA if kind is np.uint16 else _LUMA / 257).astype(kind)
+        grey = colour[..., 0] * weights[0]
+        for k in (1, 2):
+            grey += colour[..., k] * weights[k]
+    if samples in (2, 4):
+        hidden = colour[..., -1] == 0
+        # An alpha of zero everywhere is padding.
+        if hidden.any() and not hidden.all():
+            return np.where(hidden, np.float32(np.nan), grey)
+    return grey
+
+
+def grey_plane(frames: np.ndarray, axes: str, channel: int | None) -> np.ndarray:
+    """Reduce all of `axes` but T, Y and X. `channel` picks from C or, without one, from S."""
+    picked = "C" if "C" in axes else "S"
+    if channel is not None and picked in axes:
+        frames = frames[(slice(None),) * axes.index(picked) + (channel,)]
+        axes = axes.replace(picked, "")
+    if "S" in axes:
+        frames, axes = luminance(np.moveaxis(frames, axes.index("S"), -1)), axes.replace("S", "")
+    frames = frames.transpose([axes.index(axis) for axis in "TZCYX" if axis in axes])
+    summed = tuple(k + ("T" in axes) for k in range(sum(axis in axes for axis in "ZC")))
+    if all(frames.shape[k] == 1 for k in summed):
+        return frames.squeeze(summed)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return frames.sum(axis=summed, dtype=np.result_type(frames.dtype, np.float32))
