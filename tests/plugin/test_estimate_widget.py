@@ -93,12 +93,14 @@ def test_the_preset_follows_the_layer_and_sets_the_model(viewer, widget, frames)
     colour = np.stack([frames] * 3, axis=-1)
     viewer.add_image(colour, rgb=True)
     assert widget.preset.value == presets.HANDHELD
-    assert widget.settings.values()["model"] == "homography"
+    assert widget.settings.values()["model"] == "similarity"
     viewer.add_image(colour, rgb=True, units=("px", "um", "um"))
     assert widget.preset.value == presets.MICROSCOPE
     assert widget.settings.values()["model"] == "rigid"
     widget.preset.value = presets.DRONE
     assert widget.settings.values()["model"] == "homography"
+    viewer.add_image(colour, rgb=True, metadata={"model": "affine"})
+    assert widget.settings.values()["model"] == "affine"
 
 
 @pytest.mark.parametrize("how", ["Cancelled", "deleted", "replaced", "closed"])

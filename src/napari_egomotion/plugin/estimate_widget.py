@@ -34,9 +34,13 @@ class EstimateWidget(Form):
         self._preselect()
 
     def _preselect(self) -> None:
-        if self.picker.layer.value is not None:
-            self.preset.value = guess_preset(self.picker.layer.value)
+        layer, model = self.picker.layer.value, self.settings.fields["model"]
+        if layer is not None:
+            self.preset.value = guess_preset(layer)
             self._set_model()
+            # A sample knows the model that fits it.
+            if layer.metadata.get("model") in model.choices:
+                model.value = layer.metadata["model"]
 
     def _set_model(self) -> None:
         self.settings.fields["model"].value = MODEL_OF_PRESET[self.preset.value]

@@ -82,7 +82,7 @@ class _SnugScrollArea(QScrollArea):
         self.setWidget(content)
 
     def sizeHint(self) -> QSize:
-        return self._content.sizeHint()
+        return self._content.sizeHint().grownBy(self.contentsMargins())
 
     def minimumSizeHint(self) -> QSize:
         width = self._content.minimumSizeHint().width() + self._bar.sizeHint().width()

@@ -9,7 +9,8 @@ from napari_egomotion.stacks.stack import Stack
 MICROSCOPE = "Microscope drift"
 HANDHELD = "Hand-held video"
 DRONE = "Drone survey"
-MODEL_OF_PRESET = {MICROSCOPE: "rigid", HANDHELD: "homography", DRONE: "homography"}
+# A homography would follow the ground under a walking camera, and shear all that stands on it.
+MODEL_OF_PRESET = {MICROSCOPE: "rigid", HANDHELD: "similarity", DRONE: "homography"}
 
 VIDEO_ENDINGS = (".avi", ".m4v", ".mkv", ".mov", ".mp4", ".mpeg", ".mpg", ".mts", ".webm", ".wmv")
 _MICROSCOPE_UNITS = {"nanometer", "micrometer"}

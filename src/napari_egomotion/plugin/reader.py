@@ -5,8 +5,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import dask.array as da
 import npe2
-import numpy as np
 from napari.utils.notifications import show_info
 
 from napari_egomotion.plugin.layers import image_options
@@ -41,11 +41,12 @@ def _read_with_napari(paths: list[str], refusal: ValueError) -> list[Any]:
         raise refusal
     try:
         layers = npe2.read(paths, stack=len(paths) > 1, plugin_name="napari")
+        # A lazy array fails only when it is read, and then with a message that names no cause.
+        for data, *_ in layers:
+            if isinstance(data, da.Array):
+                data[tuple((length - 1) // 2 for length in data.shape)].compute()
     except Exception:
         raise refusal from None
-    # napari leaves the shape unknown where the files of a folder do not fit together.
-    if any(np.isnan(getattr(layer[0], "shape", ())).any() for layer in layers):
-        raise refusal
     if not single:
         show_info(f"Opened with napari's own reader, without calibration. {refusal}")
     return layers

@@ -5,22 +5,21 @@ from typing import Any
 from napari_egomotion.plugin import presets
 from napari_egomotion.plugin.layers import image_options
 from napari_egomotion.stacks import samples
-from napari_egomotion.stacks.stack import Stack
 
 
 def drifting_timelapse() -> list[Any]:
-    return _layers(samples.drifting_timelapse().stack, "drifting time-lapse", presets.MICROSCOPE)
+    return _layers(samples.drifting_timelapse(), "drifting time-lapse", presets.MICROSCOPE)
 
 
 def handheld_pan() -> list[Any]:
-    return _layers(samples.handheld_pan().stack, "hand-held pan", presets.HANDHELD)
+    return _layers(samples.handheld_pan(), "hand-held pan", presets.HANDHELD)
 
 
 def drone_survey() -> list[Any]:
-    return _layers(samples.drone_survey().stack, "drone survey", presets.DRONE)
+    return _layers(samples.drone_survey(), "drone survey", presets.DRONE)
 
 
-def _layers(stack: Stack, name: str, preset: str) -> list[Any]:
-    options = image_options(stack)
-    options["metadata"]["preset"] = preset
-    return [(stack.data, {**options, "name": name}, "image")]
+def _layers(sample: samples.Sample, name: str, preset: str) -> list[Any]:
+    options = image_options(sample.stack)
+    options["metadata"].update(preset=preset, model=sample.model)
+    return [(sample.stack.data, {**options, "name": name}, "image")]
