@@ -29,8 +29,8 @@ class Settings:
         "keyframes",
         "What each frame is compared with. Keyframes follow a changing sample without adding up "
         "error. The previous frame suits a sample that changes fast, and the reference frame one "
-        "that never changes.",
-        ("keyframes", "previous", "reference"),
+        "that never changes. A template, the mean of the aligned frames, suits a faint one.",
+        ("keyframes", "previous", "reference", "template"),
     )
     reference: int | None = _option(
         None, "The frame that stays in place. By default, the first that can be measured."
@@ -40,6 +40,17 @@ class Settings:
         None,
         "The furthest that the picture can move from one frame to the next, in pixels. Larger "
         "steps are rejected, which also settles repeating texture.",
+    )
+    mask_follows: str = _option(
+        "sensor",
+        "Whether a mask stays in place on the sensor, or is drawn on the reference frame and "
+        "moves with the sample.",
+        ("sensor", "sample"),
+    )
+    fixed_pattern: bool = _option(
+        False,
+        "Separate what stays with the sensor (dust, vignetting, burnt-in text) from what moves "
+        "with the sample. It takes longer.",
     )
     engine: str = _option(
         "numba",
@@ -56,6 +67,8 @@ class Settings:
                 raise ValueError(f"{option.name}={value!r} is not one of {', '.join(choices)}.")
         self._require("reference", Integral, "a frame number")
         self._require("channel", (Integral, str), "the index or the name of a channel")
+        if not isinstance(self.fixed_pattern, bool):
+            raise ValueError(f"fixed_pattern must be True or False, not {self.fixed_pattern!r}.")
         check_max_shift(self.max_shift)
 
     def _require(self, name: str, kind: type | tuple[type, ...], meaning: str) -> None:

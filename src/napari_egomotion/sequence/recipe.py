@@ -16,11 +16,20 @@ from napari_egomotion.solver.template import Template
 class Recipe:
     def __init__(self, settings: Settings, shape: maps.Shape, aspect: float) -> None:
         self.settings, self.shape, self.aspect = settings, shape, aspect
+        #: True where to look, in every frame.
+        self.sensor_mask: np.ndarray | None = None
+        #: Takes the sensor's own pattern out of a plane.
+        self.flatten: Callable[[np.ndarray], np.ndarray] | None = None
 
     def picture(self, plane: np.ndarray) -> Picture:
-        return Picture(plane, get_engine(self.settings.engine))
+        plane = self.flatten(plane) if self.flatten else plane
+        return Picture(plane, get_engine(self.settings.engine), self.sensor_mask)
 
-    def template(self, picture: Picture) -> Template:
+    def template(self, picture: Picture, region: np.ndarray | None = None) -> Template:
+        """A template of the picture, or of the part of it where `region` is True."""
+        if region is not None:
+            mask = region if self.sensor_mask is None else region & self.sensor_mask
+            picture = Picture(picture.plane, picture.engine, mask)
         return Template(picture, self.settings.model, self.aspect)
 
     def allows(self, start: np.ndarray, steps: int) -> Callable[[np.ndarray], bool]:

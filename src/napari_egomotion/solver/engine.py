@@ -70,7 +70,13 @@ class Engine(Protocol):
     def roughness(self, level: np.ndarray) -> float: ...
 
     def strongest(
-        self, level: np.ndarray, rows: np.ndarray, columns: np.ndarray, step: int, keep: float
+        self,
+        level: np.ndarray,
+        rows: np.ndarray,
+        columns: np.ndarray,
+        step: int,
+        keep: float,
+        steep: float,
     ) -> tuple[np.ndarray, np.ndarray]: ...
 
     def sample(

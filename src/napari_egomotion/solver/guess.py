@@ -42,7 +42,7 @@ def _evened(level: np.ndarray) -> np.ndarray:
 
 
 def by_correlation(template: Template, picture: Picture, guess: np.ndarray) -> Iterator[np.ndarray]:
-    """`guess` moved by the shift that phase correlation finds, in two ways that fail differently."""
+    """`guess` moved by the shifts of phase correlation, in two forms that fail differently."""
     from skimage import registration, transform
 
     level = level_within(template.shape, _CORRELATION_SIDE, template.picture, picture)

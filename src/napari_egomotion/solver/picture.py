@@ -51,6 +51,7 @@ class Picture:
         count = 1 + max(0, int(np.log2(min(self.shape) / _COARSEST_SIDE)))
         #: Filled by `guess`, for each size at which features were sought.
         self.features: dict[int, tuple[np.ndarray, np.ndarray, float]] = {}
+        self._softened: dict[int, np.ndarray] = {}
         self.noise = engine.noise_level(pixels)
         whole = mask is None and (plane.dtype.kind != "f" or np.isfinite(pixels.sum()))
         self.has_holes = not whole
@@ -58,6 +59,12 @@ class Picture:
             self.levels = engine.pyramid(self._cleaned(pixels), count)
         else:
             self.levels = self._pyramid_with_holes(pixels, count)
+
+    def level(self, level: int, *, soft: bool) -> np.ndarray:
+        """A level, or with `soft`, that level blurred once more."""
+        if soft and level not in self._softened:
+            self._softened[level] = self.engine.pyramid(self.levels[level], 1)[0]
+        return self._softened[level] if soft else self.levels[level]
 
     def _cleaned(self, pixels: np.ndarray) -> np.ndarray:
         # In whole numbers a step of one or two is rounding, however quiet the picture is.

@@ -73,12 +73,13 @@ def roughness(level: np.ndarray) -> float:
 
 
 def strongest(
-    level: np.ndarray, rows: np.ndarray, columns: np.ndarray, step: int, keep: float
+    level: np.ndarray, rows: np.ndarray, columns: np.ndarray, step: int, keep: float, steep: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Choose points: the steepest pixel of each `step`-wide square, and the best of those a cell.
 
-    `rows` and `columns` are the cells' edges, and `keep` is the share of squares kept. Returns the
-    rows x, y, value, x-gradient and y-gradient, and where each cell's points start.
+    `rows` and `columns` are the cells' edges, and `keep` is the share of squares kept, besides
+    all whose squared gradient reaches `steep`. Returns the rows x, y, value, x-gradient and
+    y-gradient, and where each cell's points start.
     """
     value = _filtered(level, _SPLINE, _SPLINE)
     across, down = _filtered(level, _SPLINE, _SLOPE), _filtered(level, _SLOPE, _SPLINE)
@@ -94,7 +95,7 @@ def strongest(
                 best.append((y + dy, x + dx))
         if best:
             least = np.sort([steepness[p] for p in best])[int(len(best) * (1 - keep))]
-            chosen += [p for p in best if steepness[p] >= least]
+            chosen += [p for p in best if steepness[p] >= min(least, steep)]
         starts.append(len(chosen))
     ys, xs = np.array(chosen, int).reshape(-1, 2).T
     table = np.array([xs, ys, value[ys, xs], across[ys, xs], down[ys, xs]], np.float32)

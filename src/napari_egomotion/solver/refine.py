@@ -1,5 +1,6 @@
 """From a guess to a fit: coarse to fine, then without the cells that moved on their own."""
 
+import math
 from dataclasses import dataclass
 from functools import cache, cached_property
 
@@ -11,14 +12,18 @@ from napari_egomotion.solver import engine as e
 from napari_egomotion.solver.cells import Votes, vote
 from napari_egomotion.solver.engine import Evidence
 from napari_egomotion.solver.picture import Picture, to_level
-from napari_egomotion.solver.template import Template
+from napari_egomotion.solver.template import Density, Template
 
 _FRESH_LIGHT = np.array([np.nan, 0, 0, 0])
-#: Iterations, and the step in a level's pixels at which they stop: on the way, and at the end.
-_LEADING, _FINAL = (20, 0.1), (20, 0.03)
+_ITERATIONS = 20
+#: The steps, in a level's pixels, below which each stage is done.
+_LEADING_STEP, _FITTING_STEP, _LAST_STEP = 0.1, 0.03, 0.1
 #: Below this correlation of the gradients a level is mostly noise, and a coarser may do better.
 _CLEAR = 0.7
-_TRUST_ROUNDS = 3
+_ROUNDS = 3
+
+#: The warp from the template's unit coordinates to the picture's pixels, and the light.
+State = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass
@@ -96,25 +101,24 @@ def refine(
     state = guess @ template.from_unit, _FRESH_LIGHT
     if reach == np.inf:
         # A shift alone converges from further away than a richer model does.
-        state = pair.fit(first, state, trust, False, models.BASES["translation"])
+        state = pair.fit(first, state, trust, Density.LEADING, models.BASES["translation"])
     states = {}
-    for level in range(first, finest - 1, -1):
-        state = states[level] = pair.fit(level, state, trust, level == finest)
+    for level in range(first, finest, -1):
+        state = states[level] = pair.fit(level, state, trust, Density.LEADING)
 
     best = fit = pair.finish(finest, state, trust)
     while fit.correlation < _CLEAR and fit.level < min(pair.coarsest - 1, finest + 3):
-        level = fit.level + 1
-        state = pair.fit(level, states.get(level, state), trust, True)
-        fit = pair.finish(level, state, trust)
-        # A level that shows only noise can seem precise, so it must also show a likeness.
-        if (
-            fit.uncertainty / max(fit.correlation, 1e-6) ** 0.5
-            < best.uncertainty / max(best.correlation, 1e-6) ** 0.5
-        ):
+        fit = pair.finish(fit.level + 1, states.get(fit.level + 1, state), trust)
+        if _doubt(fit) < 0.85 * _doubt(best):
             best = fit
         elif best.correlation > _CLEAR / 2:
             break
     return best
+
+
+def _doubt(fit: Fit) -> float:
+    """The uncertainty, raised where there is little likeness: pure noise can seem precise."""
+    return fit.uncertainty / max(fit.correlation, 1e-6) ** 0.5
 
 
 class _Levels:
@@ -124,59 +128,62 @@ class _Levels:
         self.template, self.picture, self.engine = template, picture, template.engine
         (a, b), (c, d) = maps.jacobian(guess, maps.centre(template.shape)).tolist()
         counts = len(template.picture.levels), len(picture.levels)
-        zoom = round(np.log2(min(max(abs(a * d - b * c), 1e-3), 1e3)) / 2)
+        zoom = round(math.log2(min(max(abs(a * d - b * c), 1e-3), 1e3)) / 2)
         self.zoom = min(max(zoom, 1 - counts[0]), counts[1] - 1)
         self.finest = max(0, -self.zoom)
         self.coarsest = min(counts[0], counts[1] - self.zoom) - 1
         # A small unmasked region has nothing left on the coarsest levels.
         while template.picture.has_holes and self.coarsest > self.finest:
-            if template.points(self.coarsest, last=False).starts[-1] >= 100:
+            if template.points(self.coarsest, Density.LEADING).starts[-1] >= 100:
                 break
             self.coarsest -= 1
 
-    def _target(self, level: int) -> tuple[np.ndarray, np.ndarray]:
-        return self.picture.levels[level + self.zoom], to_level(level + self.zoom)
+    def _target(self, level: int, density: Density) -> tuple[np.ndarray, np.ndarray]:
+        soft = self.template.is_soft(level, density)
+        return self.picture.level(level + self.zoom, soft=soft), to_level(level + self.zoom)
 
     def fit(
         self,
         level: int,
-        state: tuple[np.ndarray, np.ndarray],
+        state: State,
         trust: np.ndarray,
-        last: bool,
+        density: Density,
         basis: np.ndarray | None = None,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        iterations, tolerance = _FINAL if last else _LEADING
+    ) -> State:
+        tolerance = _LEADING_STEP if density == Density.LEADING else _FITTING_STEP
         return self.engine.fit_level(
-            self.template.points(level, last=last),
+            self.template.points(level, density),
             trust,
-            *self._target(level),
+            *self._target(level, density),
             *state,
             self.template.basis if basis is None else basis,
-            iterations,
+            _ITERATIONS,
             tolerance * 2**level / self.template.radius,
         )
 
-    def finish(self, level: int, state: tuple[np.ndarray, np.ndarray], trust: np.ndarray) -> Fit:
-        """Fit again while the cells' votes change the answer, then take one exact last step."""
+    def finish(self, level: int, state: State, trust: np.ndarray) -> Fit:
+        """Fit until the cells' votes stop changing, then take exact steps on the final points."""
         template, pixel = self.template, 2**level / self.template.radius
-        points = template.points(level, last=True)
+        points, target = template.points(level, Density.FINAL), self._target(level, Density.FINAL)
         sizes = points.starts[1:] - points.starts[:-1]
-        for remaining in range(_TRUST_ROUNDS, -1, -1):
-            warp, light = state[0], np.nan_to_num(state[1]) if np.isnan(state[1][0]) else state[1]
-            found = Evidence(
-                *self.engine.evidence(points, trust, *self._target(level), warp, light)
-            )
+        warp, light = self.fit(level, state, trust, Density.FITTING)
+        light = np.zeros(4) if np.isnan(light[0]) else light
+        for remaining in range(_ROUNDS, -1, -1):
+            found = Evidence(*self.engine.evidence(points, trust, *target, warp, light))
             votes = vote(found.cells, sizes, light[0], pixel)
-            if not remaining or np.count_nonzero(votes.trust != trust) <= 0.02 * len(trust):
+            changed = np.count_nonzero(votes.trust != trust) > 0.02 * len(trust)
+            if changed and remaining:
+                trust = votes.trust
+                warp, light = self.fit(level, (warp, light), trust, Density.FITTING)
+                continue
+            step, covariance = _newton(found, light, template.model, votes.seen & trust)
+            length = math.sqrt(max(step[:8] @ template.metric @ step[:8], 0)) / 2**level
+            # A step of over a pixel means that the curvature is too weak to go by.
+            if not length < 1:
                 break
-            trust = votes.trust
-            state = self.fit(level, state, trust, True)
-
-        step, covariance = _newton(found, light, template.model, votes.seen & trust)
-        # A longer step means that the curvature is too weak to go by.
-        if step[:8] @ template.metric @ step[:8] < 4.0**level:
-            warp = warp @ models.exponential(-step[:8])
-            light = light + step[8:]
+            warp, light = warp @ models.exponential(-step[:8]), light + step[8:]
+            if length < _LAST_STEP:
+                break
         matrix = models.conformed(warp @ template.to_unit, template.model)
         return Fit(template, matrix, light, level, covariance, found, votes, sizes)
 
@@ -205,13 +212,13 @@ def _newton(
     moves = found.pulls @ response[:8].T
     count, size = np.count_nonzero(voting), basis.shape[1] - 4
     covariance = moves.T @ moves * (count / max(count - size, 1))
-    # A few cells cannot disagree, so independent pixel noise sets a floor.
-    floor = response[:8, :8] / max(light[0], 1e-30)
-    covariance += (
-        (floor + floor.T)
-        * (0.5 if covariance[2, 2] + covariance[5, 5] < floor[2, 2] + floor[5, 5] else 0.05)
-        * (floor[2, 2] > 0 < floor[5, 5])
-    )
+    # One or two cells cannot disagree, so independent pixel noise sets a floor.
+    floor = (response[:8, :8] + response[:8, :8].T) / (2 * max(light[0], 1e-30))
+    if (
+        min(floor[2, 2], floor[5, 5]) > 0
+        and floor[2, 2] + floor[5, 5] > covariance[2, 2] + covariance[5, 5]
+    ):
+        covariance += floor
     if not np.isfinite(covariance).all():
         return np.zeros(12), np.eye(8)
     return response @ pull, covariance

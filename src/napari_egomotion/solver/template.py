@@ -1,5 +1,6 @@
 """A picture that others are measured against: a grid of cells, and chosen points on each level."""
 
+from enum import Enum, auto
 from functools import cached_property
 
 import numpy as np
@@ -13,10 +14,18 @@ _CELLS = 144
 _SMALLEST_CELL = 8
 #: The share of a cell's squares that give a point. The rest hold little of the information.
 _KEEP = 0.4
-#: Points on a level that only leads to the next, and the least and most on the last one.
-_COARSE_POINTS, _FEWEST_POINTS, _MOST_POINTS = 800, 4_000, 30_000
+_LEADING_POINTS, _FITTING_POINTS, _MOST_POINTS = 800, 4_000, 30_000
 #: Points are added until noise alone should leave no more error than this, in pixels.
 _AIM = 0.002
+
+
+class Density(Enum):
+    #: Enough to lead to the next level.
+    LEADING = auto()
+    #: Enough to converge and to hear every cell.
+    FITTING = auto()
+    #: As many as the noise calls for, for the last step.
+    FINAL = auto()
 
 
 class Template:
@@ -35,12 +44,13 @@ class Template:
         self.cell_count = (len(self.rows) - 1) * (len(self.columns) - 1)
         #: Filled by `search`: the shifts after which the texture repeats.
         self.periods: list[np.ndarray] | None = None
-        self._points: dict[tuple[int, bool], Points] = {}
+        self._points: dict[tuple[int, Density], Points] = {}
+        self._wanted: dict[int, float] = {}
 
     def as_model(self, model: str) -> "Template":
         """The same picture and points, for another model."""
         other = Template(self.picture, model, self.aspect)
-        other._points = dict(self._points)
+        other._points, other._wanted = dict(self._points), dict(self._wanted)
         return other
 
     def _cell_edges(self) -> tuple[np.ndarray, np.ndarray]:
@@ -79,7 +89,7 @@ class Template:
 
     @cached_property
     def cell_forms(self) -> np.ndarray:
-        """(cells, 3, k, k): what a cell's xx, xy and yy gradient sums add to the model's curvature."""
+        """(cells, 3, k, k): the curvature from a cell's xx, xy and yy gradient sums."""
         x, y = (self.cell_motions @ self.basis).swapaxes(0, 1)[..., None]
         mixed = x * y.swapaxes(1, 2)
         return np.stack(
@@ -105,34 +115,53 @@ class Template:
         area = a * e - b * d
         return 1 / 25 < area < 25 and a * a + b * b + d * d + e * e < 5 * area
 
-    def points(self, level: int, *, last: bool) -> Points:
-        """The points of a level: many if the fit ends there, and more on a noisy picture."""
-        if (level, last) not in self._points:
-            points = self._choose(level, _FEWEST_POINTS if last else _COARSE_POINTS)
-            if last:
-                wanted = _FEWEST_POINTS * (self._expected_error(points, level) / _AIM) ** 2
-                if wanted > 1.5 * _FEWEST_POINTS:
-                    points = self._choose(level, min(wanted, _MOST_POINTS))
-            self._points[level, last] = points
-        return self._points[level, last]
+    def points(self, level: int, density: Density) -> Points:
+        """A level's points. A noisy picture's final ones are more, and from a softer surface."""
+        if density == Density.FINAL and not self.is_noisy(level):
+            density = Density.FITTING
+        if (level, density) not in self._points:
+            self._points[level, density] = self._choose(level, density)
+        return self._points[level, density]
 
-    def _expected_error(self, points: Points, level: int) -> float:
+    def is_noisy(self, level: int) -> bool:
+        return self._points_wanted(level) > 1.5 * _FITTING_POINTS
+
+    def is_soft(self, level: int, density: Density) -> bool:
+        """Whether the points are read after a second blur, which pays only in heavy noise."""
+        return density == Density.FINAL and self._points_wanted(level) > _MOST_POINTS
+
+    def _noise(self, level: int) -> float:
         # The blur leaves a third of the noise, and each halving half of that.
-        noise = self.picture.noise / self.value_range[1] / 3 / 2**level
-        energy = float(np.sum(points.table[4:] ** 2, dtype=float))
-        return 2 * self.radius * noise * np.sqrt(self.basis.shape[1] / max(energy, 1e-30))
+        return self.picture.noise / 3 / 2**level
 
-    def _choose(self, level: int, budget: float) -> Points:
-        image = self.picture.levels[level]
+    def _points_wanted(self, level: int) -> float:
+        if level not in self._wanted:
+            energy = float(np.sum(self.points(level, Density.FITTING).table[4:] ** 2, dtype=float))
+            noise = 2 * self.radius * self._noise(level) / self.value_range[1]
+            variance = noise**2 * self.basis.shape[1] / max(energy, 1e-30)
+            self._wanted[level] = _FITTING_POINTS * variance / _AIM**2
+        return self._wanted[level]
+
+    def _choose(self, level: int, density: Density) -> Points:
+        soft = self.is_soft(level, density)
+        image = self.picture.level(level, soft=soft)
         rows, columns = (
             np.round(edges / 2**level).clip(MARGIN, side - MARGIN).astype(np.int64)
             for edges, side in zip((self.rows, self.columns), image.shape, strict=True)
         )
         area = max((rows[-1] - rows[0]) * (columns[-1] - columns[0]), 1)
+        budget = evenly = _LEADING_POINTS if density == Density.LEADING else _FITTING_POINTS
+        if density == Density.FINAL:
+            budget = min(round(self._points_wanted(level)), _MOST_POINTS)
         # Neighbouring pixels repeat each other after the blur, so they are taken only if few.
         stride = max(round(np.sqrt(area * _KEEP / budget)), 2 if area > 2 * budget else 1)
-        keep = float(np.clip(budget * stride**2 / area, _KEEP / 2, 1))
-        found, starts = self.engine.strongest(image, rows, columns, stride, keep)
+        steep = np.inf
+        if budget > evenly:
+            # The further points go where the gradient is, if it stands above the noise.
+            faint = self._noise(level) ** 2 * (0.8 if soft else 2.5)
+            steep = max(_steepness_of_top(image, budget * stride**2 / area), faint)
+        keep = min(evenly * stride**2 / area, 1.0)
+        found, starts = self.engine.strongest(image, rows, columns, stride, keep, steep)
 
         mean, spread = self.value_range
         to_unit = self.to_unit @ np.linalg.inv(to_level(level))
@@ -154,3 +183,16 @@ def _thinned(indices: np.ndarray) -> np.ndarray:
     if len(indices) <= SCALE_SAMPLES:
         return indices
     return indices[np.arange(SCALE_SAMPLES) * len(indices) // SCALE_SAMPLES]
+
+
+def _steepness_of_top(image: np.ndarray, share: float) -> float:
+    """The squared gradient that about this share of the pixels reach."""
+    k = max(1, int(np.sqrt(image.size / 2000))) | 1
+    across = image[1:-1:k, 2::k] - image[1:-1:k, :-2:k]
+    down = image[2::k, 1:-1:k] - image[:-2:k, 1:-1:k]
+    steepness = (across**2 + down**2)[np.isfinite(across + down)] / 4
+    return (
+        float(np.sort(steepness)[int(len(steepness) * max(1 - share, 0))])
+        if steepness.size
+        else 0.0
+    )

@@ -66,7 +66,7 @@ def _has_free_direction(fit: Fit) -> bool:
 
 
 def compare(fit: Fit, rival: Fit) -> int:
-    """1 if `fit` matches clearly better than `rival`, -1 if clearly worse, and 0 if about as well."""
+    """1 if `fit` matches clearly better than `rival`, -1 if clearly worse, else 0."""
     both = fit.votes.seen & rival.votes.seen
     if np.count_nonzero(both) < 4:
         return 1

@@ -146,7 +146,7 @@ def _steepest_in_columns(
 
 @kernel
 def strongest(
-    level: np.ndarray, rows: np.ndarray, columns: np.ndarray, stride: int, keep: float
+    level: np.ndarray, rows: np.ndarray, columns: np.ndarray, stride: int, keep: float, steep: float
 ) -> tuple[np.ndarray, np.ndarray]:
     across, down = len(columns) - 1, len(rows) - 1
     tall = wide = 0
@@ -181,7 +181,8 @@ def strongest(
                         describe(level, where[band, best - 1], best, found, count)
                         strengths[count] = scratch[count] = strength
                         count += np.isfinite(found[2, count])
-            least = ranked(scratch, count, int(count * (1 - keep)))
+            # The differences here span two pixels.
+            least = min(ranked(scratch, count, int(count * (1 - keep))), 4 * steep)
             for k in range(count):
                 for field in range(5):
                     table[field, total] = found[field, k]

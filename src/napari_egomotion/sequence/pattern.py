@@ -1,0 +1,1 @@
+"""What stays with the sensor: dust, vignetting and burnt-in text."""
