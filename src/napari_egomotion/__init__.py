@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.render.correction import Correction, correction
 from napari_egomotion.render.stabilize import stabilize
-from napari_egomotion.sequence.estimate import MotionWarning, estimate
+from napari_egomotion.sequence.estimate import estimate
 from napari_egomotion.solver.pair import Pair, estimate_pair
+from napari_egomotion.solver.status import MotionWarning
 from napari_egomotion.stacks.opening import open_stack
 from napari_egomotion.stacks.stack import Stack
 

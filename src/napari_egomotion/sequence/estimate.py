@@ -7,11 +7,8 @@ from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.sequence.passes import measure
 from napari_egomotion.sequence.tasks import Progress
+from napari_egomotion.solver.status import MotionWarning
 from napari_egomotion.stacks.opening import as_stack
-
-
-class MotionWarning(UserWarning):
-    """An estimate finished, but some frames were flagged or a setting looks wrong."""
 
 
 def estimate(

@@ -22,3 +22,7 @@ STATUSES = (
     AMBIGUOUS,
     TOO_FAR,
 )
+
+
+class MotionWarning(UserWarning):
+    """An estimate finished, but some frames were flagged or a setting looks wrong."""
