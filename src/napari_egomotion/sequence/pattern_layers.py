@@ -1,0 +1,154 @@
+"""Telling a few small frames apart into a sample that moves and a pattern that stays."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from napari_egomotion.geometry import maps, models
+from napari_egomotion.sequence.pattern_solve import Overlap, difference, improved_pattern, typical
+from napari_egomotion.sequence.recipe import Recipe
+from napari_egomotion.solver import status
+from napari_egomotion.solver.search import Search
+
+#: Pairs that move less than this many pixels say nothing about the pattern.
+_STILL = 0.15
+#: Rounds end when the pairs move by less than this many pixels.
+_SETTLED = 0.02
+_TRIAL_ROUNDS, _MORE_ROUNDS = 2, 4
+#: An explanation is clearly better where it leaves less than this share of the other's energy.
+_BETTER = 0.7
+#: A cell has texture if it holds this many times the energy that is left unexplained.
+_TEXTURED = 3.0
+#: Pixels that nearly always differ by this many times the usual are covered by something opaque,
+_OPAQUE = 3.0
+#: if they are not more than this share of the frame.
+_MOST_COVERED = 0.3
+
+
+class Layers(NamedTuple):
+    pattern: np.ndarray
+    overlaps: list[Overlap]
+    #: How far the typical pair moved in the last round, in pixels.
+    change: float = np.inf
+
+
+class Separation:
+    """`frames` is (n, rows, columns), in logarithms. `recipe` is for frames of that size."""
+
+    def __init__(self, frames: np.ndarray, recipe: Recipe, pause: Callable[[], None]) -> None:
+        self._frames, self._recipe, self._pause = frames, recipe, pause
+        self._shape = recipe.shape
+        unit = models.unit_coordinates(self._shape, recipe.aspect)
+        pixels = np.indices(self._shape).reshape(2, -1)[::-1].T
+        flows = models.small_motions(maps.project(unit, pixels))
+        flows = flows @ models.BASES[recipe.settings.model] / np.diag(unit)[:2, None]
+        self._moves = np.ascontiguousarray(flows.transpose(1, 2, 0), np.float32)
+
+    def layers(self) -> Layers | None:
+        """The best explanation, or None where the sample does not move."""
+        # With no pattern the start may be pinned. With all that stays taken for the pattern, it
+        # may follow whatever crosses a still view.
+        plain = self._rounds(self._start(np.zeros(self._shape, np.float32)), _TRIAL_ROUNDS)
+        staying = np.nan_to_num(np.median(self._frames, axis=0))
+        freed = self._rounds(self._start(staying), _TRIAL_ROUNDS)
+        best = self._rounds(freed if self._wins(freed, plain) else plain, _MORE_ROUNDS)
+        return best if self._moving(best) else None
+
+    def covered(self, layers: Layers) -> np.ndarray:
+        """True where the sample does not show through, as under text."""
+        sizes = []
+        for first, second, matrix in self._moving(layers):
+            self._pause()
+            for pair in (first, second, matrix), (second, first, np.linalg.inv(matrix)):
+                sizes.append(np.abs(self._left(layers, Overlap(*pair))))
+        known = np.isfinite(sizes).sum(axis=0)
+        usual = np.take_along_axis(np.sort(sizes, axis=0), known[None] // 2, axis=0)[0]
+        # Thinner than two pixels is a speck, which the solver removes by itself.
+        found = ndimage.binary_opening(
+            (known >= len(sizes) / 4) & (usual > _OPAQUE * max(typical(usual), 1e-3)),
+            np.ones((2, 2)),
+        )
+        found = ndimage.binary_dilation(found, np.ones((5, 5)))
+        return found & (found.mean() < _MOST_COVERED)
+
+    def _start(self, pattern: np.ndarray) -> Layers:
+        pairs = [Overlap(*pair, np.eye(3)) for pair in _pairs(len(self._frames))]
+        return Layers(pattern, self._measured(pattern, pairs, near=False))
+
+    def _measured(self, pattern: np.ndarray, pairs: list[Overlap], *, near: bool) -> list[Overlap]:
+        pictures = [self._recipe.picture(frame - pattern) for frame in self._frames]
+        found = []
+        for first, second, guess in pairs:
+            self._pause()
+            if pictures[first].is_flat or pictures[second].is_flat:
+                continue
+            search = Search(self._recipe.template(pictures[first]), pictures[second], guess)
+            match = search.nearby(reach=2, trust=None, finest=0) if near else search.at_a_glance()
+            if match.status == status.OK:
+                found.append(Overlap(first, second, match.fit.matrix))
+        return found
+
+    def _moving(self, layers: Layers) -> list[Overlap]:
+        return [pair for pair in layers.overlaps if self._gap(pair.matrix, np.eye(3)) > _STILL]
+
+    def _gap(self, a: np.ndarray, b: np.ndarray) -> float:
+        return float(maps.distance(a, b, self._shape))
+
+    def _rounds(self, layers: Layers, count: int) -> Layers:
+        for _ in range(count):
+            if layers.change < _SETTLED or not (moving := self._moving(layers)):
+                break
+            pattern = improved_pattern(
+                self._frames, layers.pattern, moving, self._moves, self._pause
+            )
+            before = {pair[:2]: pair.matrix for pair in layers.overlaps}
+            overlaps = self._measured(pattern, layers.overlaps, near=True)
+            changes = [self._gap(pair.matrix, before[pair[:2]]) for pair in overlaps]
+            layers = Layers(pattern, overlaps, float(np.median(changes or [0])))
+        return layers
+
+    def _left(self, layers: Layers, pair: Overlap) -> np.ndarray:
+        first, second = (self._frames[k] - layers.pattern for k in pair[:2])
+        return difference(first, second, pair.matrix)
+
+    def _wins(self, freed: Layers, plain: Layers) -> bool:
+        """Whether `freed` explains more of the area better than `plain` explains well."""
+        rivals = {pair[:2]: pair for pair in plain.overlaps}
+        gained = held = 0
+        for pair in self._moving(freed):
+            self._pause()
+            rival = rivals.get(pair[:2], pair._replace(matrix=np.eye(3)))
+            planes = self._left(freed, pair), self._left(plain, rival), self._frames[pair.first]
+            new, old, whole = _cell_energies(np.array(planes))
+            better = new < _BETTER * old
+            gained += np.count_nonzero(better)
+            held += np.count_nonzero(~better & (whole > _TEXTURED * old))
+        return gained > held and 4 * len(freed.overlaps) >= len(plain.overlaps)
+
+
+def _pairs(count: int) -> list[tuple[int, int]]:
+    """Near pairs overlap in a fast pan, and far pairs have moved in a slow drift."""
+    if count <= 8:
+        return [(first, second) for second in range(count) for first in range(second)]
+    far = count // 2 | 1
+    pairs = [(k, k + (3 if k % 2 else 1)) for k in range(count)]
+    pairs += [(k, (k + far) % count) for k in range(0, count, 2)]
+    return [pair for pair in pairs if pair[1] < count]
+
+
+def _cell_energies(planes: np.ndarray) -> np.ndarray:
+    """(planes, cells): the energy of the detail, over the pixels that all the planes know."""
+    detail = ndimage.gaussian_filter(planes, 1, axes=(1, 2), radius=2)
+    known = np.isfinite(detail).all(axis=0)
+    count, rows, columns = planes.shape
+    side = max(int(np.sqrt(rows * columns) / 12), 4)
+    cells = np.add.outer(np.arange(rows) // side * columns, np.arange(columns) // side)[known]
+    sizes = np.bincount(cells)
+    full = sizes > side**2 / 2
+    energies = np.empty((count, np.count_nonzero(full)))
+    for energy, values in zip(energies, detail[:, known], strict=True):
+        mean, square = (np.bincount(cells, x)[full] / sizes[full] for x in (values, values**2))
+        energy[:] = square - mean**2
+    return energies
