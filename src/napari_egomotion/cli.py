@@ -10,6 +10,7 @@ from pathlib import Path
 import napari_egomotion as ego
 from napari_egomotion.geometry import maps
 from napari_egomotion.motion.plot import draw_motion
+from napari_egomotion.motion.table_file import write_table
 from napari_egomotion.stacks.atomic import atomic_path
 from napari_egomotion.stacks.tiff_writer import write_tiff
 
@@ -70,12 +71,11 @@ def _demo(options: argparse.Namespace) -> None:
     print(f"The sample drifts by up to {drift.max():.1f} px.")
     print(f"Error against the known motion: mean {error.mean():.4f} px, worst {error.max():.4f} px")
 
-    with atomic_path(table) as scratch:
-        motion.table().to_csv(scratch, index=False)
+    write_table(motion, table)
     motion.save(motion_file)
     write_tiff(source, stack)
     steady = ego.stabilize(stack, motion)
-    write_tiff(stabilized, replace(stack, data=steady, _array=None, _source=None))
+    write_tiff(stabilized, replace(stack, data=steady))
     figure = Figure(figsize=(6, 4), dpi=150)
     draw_motion(figure, motion)
     with atomic_path(plot) as scratch:

@@ -5,10 +5,11 @@ from dataclasses import fields
 import numpy as np
 import pytest
 from qtpy.QtWidgets import QDockWidget
+from skimage import data
 
-import napari_egomotion as ego
+from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import Settings
-from napari_egomotion.plugin import presets
+from napari_egomotion.plugin import estimate_widget, presets
 from napari_egomotion.plugin.estimate_widget import EstimateWidget
 
 
@@ -19,10 +20,10 @@ def widget(viewer):
 
 @pytest.fixture
 def endless(monkeypatch):
-    """Makes `estimate` run until it is cancelled, and gives the event of that."""
+    """Makes the estimate run until it is cancelled, and gives the event of that."""
     stopped = threading.Event()
 
-    def estimate(stack, *, progress, **options):
+    def measure(stack, settings, mask, progress):
         try:
             while True:
                 progress(1, 4)
@@ -30,7 +31,7 @@ def endless(monkeypatch):
         finally:
             stopped.set()
 
-    monkeypatch.setattr(ego, "estimate", estimate)
+    monkeypatch.setattr(estimate_widget, "measure", measure)
     return stopped
 
 
@@ -74,8 +75,59 @@ def test_ambiguous_axes_can_be_named(viewer, widget, run, frames, motion):
 def test_a_warning_becomes_a_sentence(viewer, widget, run, frames):
     frames[3] = 0
     viewer.add_image(frames)
-    assert "1 of 5 frames" in run(widget)
+    assert run(widget) == "1 of 5 frames were flagged (1 blank)."
     assert len(viewer.layers) == 2
+
+
+def test_advice_follows_the_summary(monkeypatch, viewer, widget, run, frames, motion):
+    monkeypatch.setattr(estimate_widget, "measure", lambda *_: (motion, "Try another model."))
+    viewer.add_image(frames)
+    assert run(widget) == "All 5 frames were measured. Try another model."
+
+
+def test_a_drone_survey_shows_all_its_frames(viewer, widget, run, frames):
+    viewer.add_image(frames)
+    widget.preset.value = presets.DRONE
+    run(widget)
+    np.testing.assert_allclose(viewer.layers[-1].data.shape, (5, 96 + 8, 128 + 9), atol=1)
+
+
+def test_an_endless_canvas_does_not_lose_the_estimate(monkeypatch, viewer, widget, run, frames):
+    matrices = np.tile(np.eye(3), (5, 1, 1))
+    matrices[4, 2, 0] = 0.02
+    tilting = Motion(matrices, frames.shape[1:])
+    monkeypatch.setattr(estimate_widget, "measure", lambda *_: (tilting, ""))
+    viewer.add_image(frames)
+    widget.preset.value = presets.DRONE
+    assert "spread too far" in run(widget)
+    assert viewer.layers[-1].data.shape == frames.shape
+
+
+@pytest.mark.parametrize("axes", ["TYX", "CTYX", "TYXS"])
+def test_the_weight_map_lies_on_its_source(viewer, widget, run, frames, axes):
+    for t, frame in enumerate(frames):
+        frame[30:60, 10 + 9 * t : 40 + 9 * t] = data.gravel()[:30, :30]
+    if axes != "TYX":
+        frames = np.stack([frames] * 3, axis=0 if "C" in axes else -1)
+    lead = (1,) * (1 + ("C" in axes))
+    source = viewer.add_image(
+        frames, name="cells", rgb="S" in axes, scale=(*lead, 2, 2), translate=(5, 7)
+    )
+    widget.picker.axes.value = axes
+    widget.weights.native.click()
+    assert "moved on its own" in run(widget)
+    layer = viewer.layers["cells weights"]
+    assert [each.name for each in viewer.layers if each.visible] == ["cells", "cells weights"]
+    np.testing.assert_array_equal(layer.extent.world, source.extent.world)
+    assert layer.data.chunksize[axes.index("T")] == 1
+    weights = np.asarray(layer.data[(2,) * len(lead)])
+    assert weights[35:55, 33:53].mean() < 0.2
+    assert weights[15:80, 85:115].mean() > 0.8
+    assert widget.picker.layer.value is source
+
+    widget.weights.native.click()
+    run(widget)
+    assert [each for each in viewer.layers if each.visible] == [viewer.layers[-1]]
 
 
 def test_bad_input_is_a_sentence(viewer, widget, run, frames):

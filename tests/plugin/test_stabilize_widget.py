@@ -54,3 +54,18 @@ def test_a_layer_that_does_not_fit_is_refused(viewer, run, frames, motion):
     viewer.add_image(frames[:3])
     assert "3 frames" in run(widget)
     assert len(viewer.layers) == 3
+
+
+def test_max_crop_limits_a_crop(viewer, run, frames, motion):
+    viewer.add_image(frames, metadata={"motion": motion})
+    widget = StabilizeWidget(viewer)
+    assert not widget.max_crop.enabled
+    widget.border.value, widget.max_crop.value = "crop", 0.05
+    assert widget.max_crop.enabled
+    assert "Raise max_crop to 0.084" in run(widget)
+    widget.max_crop.value = 0.084
+    run(widget)
+    assert viewer.layers[-1].data.shape == (5, 96 - 8, 128 - 9)
+    widget.border.value = "keep"
+    run(widget)
+    assert viewer.layers[-1].data.shape == frames.shape

@@ -1,16 +1,35 @@
 """Layers > Register > Estimate motion."""
 
-from napari.components import ViewerModel
+from functools import partial
+from typing import NamedTuple
 
-from napari_egomotion.plugin.estimating import STARTING, estimate_with_warning
+import dask.array as da
+from magicgui.widgets import CheckBox
+from napari.components import ViewerModel
+from napari.layers import Image
+
+from napari_egomotion.motion.motion import Motion
+from napari_egomotion.motion.settings import Settings
 from napari_egomotion.plugin.form import Form, combo_box, tooltip
 from napari_egomotion.plugin.job import Progress
-from napari_egomotion.plugin.layers import unproxied
+from napari_egomotion.plugin.layers import show_only, unproxied
+from napari_egomotion.plugin.mask_picker import MaskPicker
 from napari_egomotion.plugin.options import SettingsFields
 from napari_egomotion.plugin.picker import StackPicker
-from napari_egomotion.plugin.presets import MODEL_OF_PRESET, guess_preset
+from napari_egomotion.plugin.presets import BORDER_OF_PRESET, MODEL_OF_PRESET, guess_preset
 from napari_egomotion.plugin.runner import Runner, Task
 from napari_egomotion.plugin.show import Stabilized, prepare_stabilized, show_stabilized
+from napari_egomotion.plugin.weights_layer import prepare_weights, show_weights
+from napari_egomotion.sequence.passes import measure
+from napari_egomotion.stacks.stack import Stack
+
+_STARTING = "Starting. The first run after installing takes longer, while the solver compiles."
+
+
+class _Outcome(NamedTuple):
+    stabilized: Stabilized
+    weights: da.Array | None
+    remarks: str
 
 
 class EstimateWidget(Form):
@@ -23,14 +42,25 @@ class EstimateWidget(Form):
         self.preset = combo_box(
             label="Preset",
             choices=list(MODEL_OF_PRESET),
-            tooltip=tooltip(f"The kind of footage. It sets the model: {models}."),
+            tooltip=tooltip(
+                f"The kind of footage. It sets the model: {models}. "
+                "A drone survey is shown on a canvas that holds all its frames."
+            ),
         )
-        self.settings = SettingsFields()
+        self.settings = SettingsFields(apart=["mask_follows"])
+        self.masks = MaskPicker(self._viewer, self.settings.fields["mask_follows"])
+        self.weights = CheckBox(
+            label="Weight map",
+            tooltip=tooltip("Add a layer that tints what moved on its own, over the original."),
+        )
+        self.weights.native.setText("")  # The row has the label.
         self.runner = Runner(self._viewer, "Estimate motion", self._task)
         fields = [self.picker.layer, self.picker.axes, self.preset]
+        fields += [self.masks.layer, self.masks.marks, self.masks.follows, self.weights]
         super().__init__([*fields, self.settings.toggle, self.settings.box], self.runner)
         self.picker.layer.changed.connect(self._preselect)
         self.preset.changed.connect(self._set_model)
+        self.masks.layer.changed.connect(self._show_under_mask)
         self._preselect()
 
     def _preselect(self) -> None:
@@ -45,17 +75,46 @@ class EstimateWidget(Form):
     def _set_model(self) -> None:
         self.settings.fields["model"].value = MODEL_OF_PRESET[self.preset.value]
 
+    def _show_under_mask(self) -> None:
+        # Over a stabilized layer, the mask would seem to lie where it does not.
+        if self.masks.layer.value is not None and (layer := self.picker.layer.value) is not None:
+            show_only(self._viewer, layer, layer)
+
     def _task(self) -> Task:
         layer, stack = self.picker.chosen()
-        options = self.settings.values()
+        drawn, options = self.masks.chosen(layer, stack), self.settings.values()
+        if drawn is None:
+            del options["mask_follows"]
+        chosen, border = Settings(**options), BORDER_OF_PRESET[self.preset.value]
+        with_weights = self.weights.value
 
-        def work(progress: Progress) -> tuple[Stabilized, str]:
-            motion, warning = estimate_with_warning(stack, progress, options)
-            return prepare_stabilized(stack, motion), warning
+        def work(progress: Progress) -> _Outcome:
+            mask, settings = drawn.resolve(chosen, progress) if drawn else (None, chosen)
+            motion, remarks = measure(stack, settings, mask, progress)
+            stabilized, fallback = _stabilized(stack, motion, border)
+            weights = prepare_weights(stack, motion, mask) if with_weights else None
+            return _Outcome(stabilized, weights, f"{remarks} {fallback}".strip())
 
-        def finish(outcome: tuple[Stabilized, str]) -> None:
-            result, warning = outcome
-            show_stabilized(self._viewer, layer, result)
-            self.runner.message.say(warning or result.motion.summary(), alert=bool(warning))
+        return Task(layer, work, partial(self._finish, layer), _STARTING)
 
-        return Task(layer, work, finish, STARTING)
+    def _finish(self, source: Image, outcome: _Outcome) -> None:
+        show_stabilized(self._viewer, source, outcome.stabilized)
+        motion = outcome.stabilized.motion
+        # The remarks hold the summary only if it is bad news.
+        sentences = [motion.summary(), outcome.remarks.replace(motion.summary(), "").strip()]
+        if motion.settings.mask_follows == "sample":
+            sentences.append(f"The mask follows the sample from frame {motion.reference}.")
+        if outcome.weights is not None:
+            show_weights(self._viewer, source, outcome.weights)
+            sentences.append("Magenta moved on its own. The stabilized layer is hidden.")
+        self.runner.message.say(" ".join(filter(None, sentences)), alert=bool(outcome.remarks))
+
+
+def _stabilized(stack: Stack, motion: Motion, border: str) -> tuple[Stabilized, str]:
+    """The stabilized stack, and a remark if that border could not be had."""
+    try:
+        return prepare_stabilized(stack, motion, border=border), ""
+    except (ValueError, MemoryError):
+        # A canvas that is too large must not cost the user the estimate.
+        remark = "The frames spread too far to show them all: the layer keeps the reference's view."
+        return prepare_stabilized(stack, motion), remark

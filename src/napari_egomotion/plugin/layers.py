@@ -34,6 +34,13 @@ def is_output(layer: Layer) -> bool:
     return SOURCE in layer.metadata
 
 
+def show_only(viewer: ViewerModel, source: Image, *shown: Layer) -> None:
+    """Of `source` and its outputs, make these visible and hide the rest."""
+    for layer in viewer.layers:
+        if layer is source or layer.metadata.get(SOURCE) == source.name:
+            layer.visible = layer in shown
+
+
 def image_options(stack: Stack) -> dict[str, Any]:
     """Arguments for `add_image(stack.data)`. Time counts frames, as the table does."""
     rgb = stack.axes.endswith("S") and stack.data.shape[-1] in (3, 4)
@@ -56,16 +63,18 @@ def add_output(
     data: Any,
     *,
     name: str,
-    axes: str,
-    origin: Any = (0, 0),
+    origin: dict[int, int] | None = None,
+    look: dict[str, Any] | None = None,
     metadata: dict[str, Any] | None = None,
 ) -> Image:
     """Add `data`, which has the axes of `source`, with that layer's calibration and look.
 
-    `origin` is the (row, column) of its first pixel, in the pixels of `source`.
+    `origin` gives, by axis number, where its first pixel lies in the pixels of `source`. `look`
+    replaces the source's look, for data that is not a picture like it.
     """
     offset = np.zeros(source.ndim)
-    offset[[axes.index("Y"), axes.index("X")]] = origin
+    for axis, start in (origin or {}).items():
+        offset[axis] = start
     in_world = np.subtract(source.data_to_world(offset), source.data_to_world(0 * offset))
     layer = Image(
         data,
@@ -74,8 +83,10 @@ def add_output(
         affine=source.affine.affine_matrix.copy(),
         translate=source.translate + np.linalg.solve(source.affine.linear_matrix, in_world),
         metadata={SOURCE: source.name, **(metadata or {})},
-        **{key: getattr(source, key) for key in _LOOK + _CALIBRATION},
+        **{key: getattr(source, key) for key in _CALIBRATION},
+        **(look or {key: getattr(source, key) for key in _LOOK}),
     )
-    layer.contrast_limits_range = source.contrast_limits_range
+    if look is None:
+        layer.contrast_limits_range = source.contrast_limits_range
     viewer.add_layer(layer)
     return layer

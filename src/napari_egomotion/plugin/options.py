@@ -1,5 +1,6 @@
 """Form fields for the options of an estimate, built from `Settings`."""
 
+from collections.abc import Collection
 from dataclasses import Field, fields
 from typing import Any, get_args, get_type_hints
 
@@ -10,23 +11,26 @@ from napari_egomotion.plugin.form import combo_box, rows, tooltip
 
 
 class SettingsFields:
-    """One field for each option, in a `box` that the button `toggle` folds away."""
+    """One field for each option, in a `box` that the button `toggle` folds away.
 
-    def __init__(self) -> None:
+    The fields named in `apart` are left out of the box, for the owner to place.
+    """
+
+    def __init__(self, apart: Collection[str] = ()) -> None:
         self._kinds = {
             name: get_args(hint) or (hint,) for name, hint in get_type_hints(Settings).items()
         }
         self.fields: dict[str, Any] = {
             option.name: self._field(option) for option in fields(Settings)
         }
-        self.box = rows(list(self.fields.values()))
+        self.box = rows([field for name, field in self.fields.items() if name not in apart])
         self.box.hide()
         self.toggle = PushButton(text="Show options")
         self.toggle.native.setCheckable(True)
         self.toggle.native.toggled.connect(self._unfold)
 
     def values(self) -> dict[str, Any]:
-        """Keyword arguments for `estimate`. An empty field is left out."""
+        """Keyword arguments for `Settings`. An empty field is left out."""
         return {
             field.name: self._parse(field) if isinstance(field, LineEdit) else field.value
             for field in self.fields.values()

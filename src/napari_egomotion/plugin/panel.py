@@ -17,13 +17,13 @@ from qtpy.QtWidgets import (
 )
 
 from napari_egomotion.motion.motion import Motion
+from napari_egomotion.motion.table_file import write_table
 from napari_egomotion.plugin.clock import Clock
 from napari_egomotion.plugin.job import explain
 from napari_egomotion.plugin.layers import SOURCE, motion_of
 from napari_egomotion.plugin.message import Message
 from napari_egomotion.plugin.plot import MotionPlot
 from napari_egomotion.plugin.table import MotionTable
-from napari_egomotion.stacks.atomic import atomic_path
 from napari_egomotion.stacks.opening import as_stack
 
 DOCK_NAME = "Motion"
@@ -156,7 +156,7 @@ class MotionPanel(QWidget):
         self.message.say(reason)
 
     def _export(self) -> None:
-        self._write("Export the table", ".motion.csv", "CSV (*.csv)", _write_csv)
+        self._write("Export the table", ".motion.csv", "CSV (*.csv)", write_table)
 
     def _save(self) -> None:
         self._write("Save the motion", ".motion.json", "Motion (*.json)", Motion.save)
@@ -174,8 +174,3 @@ class MotionPanel(QWidget):
             self.message.say(explain(error), alert=True)
         else:
             self.message.say(f"Wrote {path}.")
-
-
-def _write_csv(motion: Motion, path: Path) -> None:
-    with atomic_path(path) as scratch:
-        motion.table().to_csv(scratch, index=False)

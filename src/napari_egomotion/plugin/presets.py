@@ -11,6 +11,8 @@ HANDHELD = "Hand-held video"
 DRONE = "Drone survey"
 # A homography would follow the ground under a walking camera, and shear all that stands on it.
 MODEL_OF_PRESET = {MICROSCOPE: "rigid", HANDHELD: "similarity", DRONE: "homography"}
+# A drone soon leaves the ground that the reference frame shows.
+BORDER_OF_PRESET = {MICROSCOPE: "keep", HANDHELD: "keep", DRONE: "expand"}
 
 VIDEO_ENDINGS = (".avi", ".m4v", ".mkv", ".mov", ".mp4", ".mpeg", ".mpg", ".mts", ".webm", ".wmv")
 _MICROSCOPE_UNITS = {"nanometer", "micrometer"}

@@ -9,7 +9,7 @@ from napari.layers import Image
 from qtpy.QtCore import Qt, QTimer
 
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.plugin.layers import SOURCE, add_output, unproxied
+from napari_egomotion.plugin.layers import add_output, show_only, unproxied
 from napari_egomotion.plugin.panel import DOCK_NAME, MotionPanel
 from napari_egomotion.render.correction import correction
 from napari_egomotion.render.stabilize import stabilize
@@ -67,6 +67,8 @@ def prepare_stabilized(
     data = stabilize(stack, motion, interpolation=interpolation, **geometry)
     # The first frame loads or compiles the resampler, which would otherwise freeze the viewer.
     data.blocks[(0,) * data.ndim].compute()
+    # So would the first table, which imports pandas.
+    motion.table()
     return Stabilized(data, stack.axes, correction(motion, **geometry).origin, motion)
 
 
@@ -79,15 +81,11 @@ def show_stabilized(viewer: ViewerModel, source: Image, result: Stabilized) -> I
         source,
         result.data,
         name=f"{source.name} stabilized",
-        axes=result.axes,
-        origin=result.origin,
+        origin=dict(zip(map(result.axes.index, "YX"), result.origin, strict=True)),
         metadata={**held, "applied_motion": result.motion},
     )
     # The source and its earlier results would show through, or around a cropped picture.
-    for other in viewer.layers:
-        earlier = "applied_motion" in other.metadata and other.metadata.get(SOURCE) == source.name
-        if other is source or (earlier and other is not layer):
-            other.visible = False
+    show_only(viewer, source, layer)
     if hasattr(viewer, "window"):
         _open_panel(viewer, layer)
     return layer

@@ -1,5 +1,6 @@
 """Layers > Register > Stabilize."""
 
+from magicgui.widgets import FloatSpinBox
 from napari.components import ViewerModel
 
 from napari_egomotion.plugin.form import Form, combo_box, tooltip
@@ -28,6 +29,19 @@ class StabilizeWidget(Form):
                 "shows. expand makes room for all that any frame shows."
             ),
         )
+        self.max_crop = FloatSpinBox(
+            label="Max crop",
+            tooltip=tooltip(
+                "The share of the width and of the height that crop may remove. 1 sets no limit."
+            ),
+            value=1.0,
+            min=0.0,
+            max=1.0,
+            step=0.01,
+            enabled=False,
+        )
+        self.max_crop.native.setDecimals(3)
+        self.border.changed.connect(self._enable_max_crop)
         self.interpolation = combo_box(
             label="Interpolation",
             choices=["nearest", "linear", "cubic"],
@@ -40,9 +54,12 @@ class StabilizeWidget(Form):
             self.motions.choice,
             self.motions.load_button,
         ]
-        super().__init__([*inputs, self.border, self.interpolation], self.runner)
+        super().__init__([*inputs, self.border, self.max_crop, self.interpolation], self.runner)
         self.picker.layer.changed.connect(self.motions.prefer)
         self.motions.prefer(self.picker.layer.value)
+
+    def _enable_max_crop(self) -> None:
+        self.max_crop.enabled = self.border.value == "crop"
 
     def _task(self) -> Task:
         layer, stack = self.picker.chosen()
@@ -52,9 +69,12 @@ class StabilizeWidget(Form):
                 f"This motion was already applied to {layer.name}. Choose the original layer."
             )
         border, interpolation = self.border.value, self.interpolation.value
+        max_crop = self.max_crop.value if border == "crop" else None
 
         def work(_: Progress) -> Stabilized:
-            return prepare_stabilized(stack, motion, border=border, interpolation=interpolation)
+            return prepare_stabilized(
+                stack, motion, border=border, max_crop=max_crop, interpolation=interpolation
+            )
 
         def finish(result: Stabilized) -> None:
             added = show_stabilized(self._viewer, layer, result)

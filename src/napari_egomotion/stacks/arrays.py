@@ -72,16 +72,19 @@ def layer_stack(layer: Any, axes: str | None) -> Stack:
         raise ValueError(f"The {name} holds no pictures. Choose an Image layer.")
     hint = letters_from_labels(getattr(layer, "axis_labels", None) or [""] * len(layer.scale))
     stack = array_stack(data, axes, hint=hint + "S" * bool(layer.rgb), name=name)
-    return replace(stack, **_layer_calibration(layer, stack))
+    return calibrated_as_shown(stack, layer)
 
 
-def _layer_calibration(layer: Any, stack: Stack) -> dict[str, Any]:
+def calibrated_as_shown(stack: Stack, layer: Any) -> Stack:
+    """The stack with the layer's scale and units. Its times stay, unless the layer has some."""
     units = getattr(layer, "units", None) or [None] * len(layer.scale)
     # A colour axis has no scale, and comes last.
     steps = dict(zip(stack.axes, zip(np.abs(layer.scale), units, strict=True), strict=False))
     missing = (None, None)
-    fields = calibration(*(steps.get(letter, missing) for letter in "YXZ"))
+    fields: dict[str, Any] = dict.fromkeys(("pixel_size", "z_step", "unit"))
+    fields |= calibration(*(steps.get(letter, missing) for letter in "YXZ"))
     interval, unit = steps.get("T", missing)
     if interval and (seconds := seconds_per(unit)):
         fields["times"] = np.arange(len(stack)) * float(interval) * seconds
-    return fields
+    edited = {k: v for k, v in fields.items() if not np.array_equal(v, getattr(stack, k))}
+    return replace(stack, **edited) if edited else stack

@@ -6,7 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from napari_egomotion.stacks.arrays import array_stack, is_layer, layer_stack, wrap_array
+from napari_egomotion.stacks.arrays import (
+    array_stack,
+    calibrated_as_shown,
+    is_layer,
+    layer_stack,
+    wrap_array,
+)
 from napari_egomotion.stacks.axes import resolve_axes
 from napari_egomotion.stacks.files import open_files
 from napari_egomotion.stacks.stack import Stack
@@ -49,7 +55,7 @@ def as_stack(source: Any, axes: str | None = None) -> Stack:
     if is_layer(source):
         opened = source.metadata.get("stack")
         if isinstance(opened, Stack) and opened.data is source.data:
-            return _relabelled(opened, axes)
+            return calibrated_as_shown(_relabelled(opened, axes), source)
         return layer_stack(source, axes)
     if isinstance(source, list | tuple):
         source = _stacked(source)

@@ -1,0 +1,118 @@
+"""What moved on its own, frame by frame, computed as it is read."""
+
+import copy
+import uuid
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.task_spec import DataNode, Task
+from scipy import ndimage
+
+from napari_egomotion.geometry import maps
+from napari_egomotion.motion.motion import Motion
+from napari_egomotion.render.resample import resample
+from napari_egomotion.sequence.frames import Frames
+from napari_egomotion.solver.engine import get_engine
+from napari_egomotion.solver.picture import Picture
+from napari_egomotion.solver.refine import refine
+from napari_egomotion.solver.template import Template
+from napari_egomotion.solver.weights import weight_map
+from napari_egomotion.stacks.stack import Stack
+
+#: Frames are compared this far apart, so that slow things have moved,
+_GAP = 2
+#: unless less than this share of the view is then common to both.
+_OVERLAP = 0.8
+#: Weights are averaged over this share of the frame's size: one pixel's is mostly chance.
+_BLUR = 1 / 150
+
+
+def weight_maps(stack: Stack, motion: Motion, mask: np.ndarray | None = None) -> da.Array:
+    """(T, rows, columns) float32, in each frame's own pixels, one frame a chunk.
+
+    1 follows the motion and 0 moved on its own. NaN is not known: a flagged frame, or a part that
+    no frame nearby shows. `mask` is the one that `motion` was estimated with. It steers the fit
+    as it did then, but the map covers the whole frame.
+    """
+    name = f"weights-{uuid.uuid4().hex}"
+    weigher = DataNode(f"weigher-{name}", _Weigher(stack, motion, mask))
+    graph: dict[Any, Any] = {weigher.key: weigher}
+    for t in range(len(motion)):
+        graph[name, t, 0, 0] = Task((name, t, 0, 0), _Weigher.chunk, weigher.ref(), t)
+    chunks = ((1,) * len(motion), *((length,) for length in motion.frame_shape))
+    return da.Array(graph, name, chunks, meta=np.empty((0, 0, 0), np.float32))
+
+
+class _Weigher:
+    def __init__(self, stack: Stack, motion: Motion, mask: np.ndarray | None) -> None:
+        self._frames, self._motion, self._mask = (
+            Frames(stack, motion.settings.channel),
+            motion,
+            mask,
+        )
+        self._usable = motion.usable
+
+    def chunk(self, t: int) -> np.ndarray:
+        weights = np.full(self._motion.frame_shape, np.nan, np.float32)
+        if self._usable[t] and (others := self._neighbours(t)):
+            # What a passer-by hides in one neighbour, the other still shows.
+            weights = _blurred(np.fmax.reduce(self._against(t, others)))
+        return weights[None]
+
+    def _neighbours(self, t: int) -> list[int]:
+        """A usable frame of the same segment on each side, where there is one."""
+        motion = self._motion
+        peers = np.flatnonzero(self._usable & (motion.segments == motion.segments[t]))
+        chosen = []
+        for side in (peers[peers < t][::-1], peers[peers > t]):
+            near = side[:_GAP].tolist()
+            wide = [
+                k for k in near if maps.overlap(self._step(t, k), motion.frame_shape) > _OVERLAP
+            ]
+            chosen += wide[-1:] or near[:1]
+        return chosen
+
+    def _step(self, start: int, end: int) -> np.ndarray:
+        matrices = self._motion.matrices
+        return maps.normalized(matrices[end] @ np.linalg.inv(matrices[start]))
+
+    def _against(self, t: int, others: list[int]) -> list[np.ndarray]:
+        motion, needed = self._motion, sorted([t, *others])
+        engine = get_engine(motion.settings.engine)
+        (read,) = dask.compute(self._frames.reader(needed), scheduler="synchronous")
+        pictures = {k: Picture(read(k), engine) for k in needed}
+        mask = self._mask_on(t)
+        seen = pictures[t] if mask is None else Picture(pictures[t].plane, engine, mask)
+        height, width = motion.pixel_size or (1, 1)
+        template = Template(seen, motion.settings.model, width / height)
+        found = []
+        for k in others:
+            fit = refine(template, pictures[k], self._step(t, k), reach=1)
+            # The fit keeps the masked template's scale of values, and judges every pixel by it.
+            fit.template = copy.copy(template)
+            fit.template.picture = pictures[t]
+            found.append(weight_map(fit, pictures[k]))
+        return found
+
+    def _mask_on(self, t: int) -> np.ndarray | None:
+        motion, mask = self._motion, self._mask
+        if mask is None or motion.settings.mask_follows == "sensor":
+            return mask
+        if motion.segments[t] != motion.segments[motion.reference]:
+            return None
+        # Empty pixels are 0, so this moves the part that does not reach beyond the reference.
+        ignores = 2 * np.count_nonzero(mask) > mask.size
+        back = np.linalg.inv(motion.matrices[t])
+        moved = resample((mask != ignores).astype(np.uint8), back, mask.shape, "nearest") != ignores
+        return moved if moved.any() else None
+
+
+def _blurred(weights: np.ndarray) -> np.ndarray:
+    known = np.isfinite(weights)
+    side = 2 * max(1, round(1.5 * _BLUR * np.sqrt(weights.size))) + 1
+    total, share = np.where(known, weights, 0), known.astype(np.float32)
+    for _ in range(2):
+        total, share = ndimage.uniform_filter(total, side), ndimage.uniform_filter(share, side)
+    return (total / np.where(known, share, np.float32(np.nan))).clip(0, 1)
