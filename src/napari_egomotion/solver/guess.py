@@ -34,7 +34,7 @@ def detail(level: np.ndarray) -> np.ndarray:
     return known * (values - ndimage.uniform_filter(values, 9) / share)
 
 
-def _evened(level: np.ndarray) -> np.ndarray:
+def evened(level: np.ndarray) -> np.ndarray:
     """Detail at the same contrast everywhere, so that area counts and not sharpness."""
     fine = detail(level)
     strength = ndimage.uniform_filter(np.abs(fine), 9)
@@ -61,7 +61,7 @@ def by_correlation(template: Template, picture: Picture, guess: np.ndarray) -> I
         turn = np.eye(3)
     # Padding keeps a shift of over half the side from wrapping around.
     shape = [fft.next_fast_len(int(1.6 * n)) for n in np.maximum(fixed.shape, moving.shape)]
-    first, second = (fft.fft2(_evened(image), shape) for image in (fixed, moving))
+    first, second = (fft.fft2(evened(image), shape) for image in (fixed, moving))
     for normalization in (None, "phase"):
         with quietly():
             rows, columns = registration.phase_cross_correlation(

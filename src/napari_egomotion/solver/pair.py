@@ -1,5 +1,6 @@
 """`estimate_pair`: the motion between two pictures."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -7,13 +8,16 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from napari_egomotion.geometry import maps, models
 from napari_egomotion.solver import status as statuses
 from napari_egomotion.solver.engine import get_engine
 from napari_egomotion.solver.picture import Picture, check_size
-from napari_egomotion.solver.search import Search
+from napari_egomotion.solver.search import Match, Search
+from napari_egomotion.solver.surround import field_of_view
 from napari_egomotion.solver.template import Template
+from napari_egomotion.solver.underfit import advice, better_model
 from napari_egomotion.solver.weights import weight_map
 from napari_egomotion.stacks.grey import luminance
 
@@ -88,22 +92,72 @@ def estimate_pair(
     steps = get_engine(engine)
     f, g = _plane(f, "f"), _plane(g, "g")
     mask = None if mask is None else checked_mask(mask, f.shape)
-    first, second = Picture(f, steps, mask), Picture(g, steps, mask if g.shape == f.shape else None)
+    masks = mask, mask if g.shape == f.shape else None
+    first, second = Picture(f, steps, masks[0]), Picture(g, steps, masks[1])
     nothing = partial(np.zeros, f.shape, np.float32)
     for picture in (first, second):
         if picture.is_flat:
             return Pair(np.eye(3), picture.defect, np.inf, 0.0, np.nan, nothing)
 
-    middle = maps.centre(f.shape)
-    guess = maps.shift(*(maps.centre(g.shape) - middle))
-    allows = partial(within, start=np.eye(3), point=middle, limit=max_shift)
-    found, fit = Search(Template(first, model), second, guess, allows).anywhere()
+    (found, fit), second = _measured(first, second, model, masks, max_shift)
     if found == statuses.NO_MATCH:
         reason = first.defect if second.defect == statuses.NO_MATCH else second.defect
         return Pair(np.eye(3), reason, np.inf, 0.0, np.nan, nothing)
+    if found == statuses.OK and (better := better_model(fit, second)):
+        warnings.warn(advice(model, better), statuses.MotionWarning, stacklevel=2)
     uncertainty = fit.uncertainty if found == statuses.OK else np.inf
     weights = partial(weight_map, fit, second)
     return Pair(fit.matrix, found, uncertainty, fit.inlier_share, fit.residual, weights)
+
+
+def _measured(
+    first: Picture,
+    second: Picture,
+    model: str,
+    masks: tuple[np.ndarray | None, np.ndarray | None],
+    max_shift: float | None,
+) -> tuple[Match, Picture]:
+    """The match, and the second picture as it was measured: without a surround that misleads."""
+    middle = maps.centre(first.shape)
+    guess = maps.shift(*(maps.centre(second.shape) - middle))
+    allows = partial(within, start=np.eye(3), point=middle, limit=max_shift)
+
+    def search(a: Picture, b: Picture, features: bool = True) -> Match:
+        return Search(Template(a, model), b, guess, allows).anywhere(features=features)
+
+    fields = field_of_view(first), field_of_view(second)
+    if fields[0] is None and fields[1] is None:
+        return search(first, second), second
+    a, b = (
+        picture
+        if seen is None
+        else Picture(picture.plane, picture.engine, seen if mask is None else seen & mask)
+        for picture, seen, mask in zip((first, second), fields, masks, strict=True)
+    )
+    # A silhouette has nothing but its outline.
+    if a.is_flat or b.is_flat:
+        return search(first, second), second
+    inner = search(a, b)
+    outer = search(first, second, features=False)
+    if inner.status == statuses.OK:
+        # The outline of an object in darkness moves with its inside, and adds to the precision.
+        gap = maps.distance(inner.fit.matrix, outer.fit.matrix, first.shape)
+        helps = (
+            gap < 3 * inner.fit.uncertainty and outer.fit.uncertainty < inner.fit.uncertainty / 2
+        )
+        use_outer = outer.status == statuses.OK and helps and not _stands_still(outer, *fields)
+    else:
+        use_outer = inner.status != statuses.TOO_FAR and not _stands_still(outer, *fields)
+    return (outer, second) if use_outer else (inner, b)
+
+
+def _stands_still(match: Match, first: np.ndarray | None, second: np.ndarray | None) -> bool:
+    """Whether two fields of view are one that stays with the sensor."""
+    if first is None or second is None or first.shape != second.shape:
+        return False
+    middle = np.array(ndimage.center_of_mass(first))[None, ::-1]
+    moved = np.hypot(*(maps.project(match.fit.matrix, middle) - middle)[0])
+    return bool(np.mean(first != second) < 0.02 * np.mean(first) or moved < 0.5)
 
 
 def within(
@@ -126,18 +180,21 @@ def checked_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
     mask = np.asarray(mask)
     if mask.shape != shape:
         raise ValueError(f"The mask has the shape {mask.shape}, but needs a frame's: {shape}.")
+    if mask.dtype.kind not in "buif":
+        raise ValueError(f"The mask must be True where to look, not of {mask.dtype}.")
+    mask = (mask != 0) & ~np.isnan(mask)
     if not mask.any():
         raise ValueError("The mask leaves nothing to measure. It must be True where to look.")
-    return mask != 0
+    return mask
 
 
 def _plane(picture: Any, name: str) -> np.ndarray:
-    array = (
-        picture.astype(float).filled(np.nan) if np.ma.is_masked(picture) else np.asarray(picture)
-    )
+    array = np.asarray(picture)
     if array.dtype.kind not in "buif":
         raise ValueError(f"{name} must be an array of real numbers, not of {array.dtype}.")
-    if array.ndim == 3 and array.shape[-1] in (1, 3, 4):
+    if np.ma.is_masked(picture):
+        array = picture.astype(float).filled(np.nan)
+    if array.ndim == 3 and 1 <= array.shape[-1] <= 4:
         array = luminance(array)
     if array.ndim != 2:
         raise ValueError(

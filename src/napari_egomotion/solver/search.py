@@ -1,10 +1,11 @@
 """Finding the right fit: the cheap guess first, then correlation, then features."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from napari_egomotion.geometry import maps
 from napari_egomotion.solver import guess as guesses
@@ -13,9 +14,14 @@ from napari_egomotion.solver.consensus import largest_area
 from napari_egomotion.solver.picture import Picture
 from napari_egomotion.solver.refine import Fit, refine
 from napari_egomotion.solver.template import Template
+from napari_egomotion.solver.turns import by_turning
 
 #: With this share of the cells behind a fit, no other motion can have the largest area.
 MAJORITY = 0.7
+#: Gradients that correlate this well are no accident.
+_CLEAR = 0.8
+#: Noise alone seldom makes a cell's gradients correlate this well.
+_FAINT = 0.25
 
 
 class Match(NamedTuple):
@@ -50,11 +56,37 @@ class Search:
             if match.status == status.OK and match.fit.support >= MAJORITY:
                 break
             level = match.fit.level if match.status == status.OK else 0
-            if found := largest_area(self.template, self.picture, start, level):
-                matrix, members = found
-                fit = refine(self.template, self.picture, matrix, reach=2, trust=members)
-                match = _better(match, self._judged(fit))
+            match = self._or_largest_area(match, start, level)
+            if match.status == status.OK:
+                match = self._or_the_rest(match, start)
         return match
+
+    def _or_the_rest(self, match: Match, start: np.ndarray) -> Match:
+        """The motion of the cells that `match` rejects, if more follow that than follow `match`.
+
+        A faint background loses every other vote, because few of its patches can be tracked.
+        """
+        votes, template = match.fit.votes, self.template
+        rest = votes.seen & ~votes.trust
+        if np.count_nonzero(rest) < 0.7 * _followers(match.fit):
+            return match
+        # The cells next to the foreground hold a part of it.
+        grid = rest.reshape(len(template.rows) - 1, -1) | ~votes.seen.reshape(
+            len(template.rows) - 1, -1
+        )
+        rest = ndimage.binary_erosion(grid, np.ones((3, 3)), border_value=1).ravel()
+        for reach in (np.inf, 4):
+            other = self._judged(refine(template, self.picture, start, reach=reach, trust=rest))
+            if other.status == status.OK and _followers(other.fit) > _followers(match.fit):
+                return other
+        return match
+
+    def _or_largest_area(self, match: Match, start: np.ndarray, level: int) -> Match:
+        found = largest_area(self.template, self.picture, start, level)
+        if found is None:
+            return match
+        fit = refine(self.template, self.picture, found[0], reach=2, trust=found[1])
+        return _better(match, self._judged(fit))
 
     def at_a_glance(self) -> Match:
         """The match that the pyramid alone finds, for a pair that need not be measured."""
@@ -64,7 +96,7 @@ class Search:
             match = self._judged(refine(self.template, self.picture, start, reach=self._blur))
         if match.status == status.NO_MATCH:
             return match
-        return self._unique(self.by_area(match, match.fit.matrix))
+        return self._confirmed(self.by_area(match, match.fit.matrix))
 
     def anywhere(self, *, features: bool = True) -> Match:
         """The best match, however far from the guess."""
@@ -79,20 +111,60 @@ class Search:
                     match = _better(match, self._from(start))
                 if confirmed or _is_certain(match):
                     break
+        # A match along one edge, or of a few cells, may be the accident that a turn leaves.
+        most = 2 * _followers(match.fit) > np.count_nonzero(match.fit.votes.seen)
+        if not (_is_broad(match) or (confirmed and (most or match.fit.correlation > _CLEAR))):
+            match = self._first_broad(match, by_turning(self.template, self.picture, self.guess))
         settled = match.status != status.NO_MATCH and (confirmed or match.fit.support > 0.5)
-        if (
-            features
-            and not settled
-            and not (self.picture.is_white or self.template.picture.is_white)
-        ):
+        white = self.picture.is_white or self.template.picture.is_white
+        if features and not settled and not white:
             self.pause()
             for start in guesses.by_features(self.template, self.picture):
-                fit = refine(self.template, self.picture, start, reach=self._blur)
-                match = _better(match, self.by_area(self._judged(fit), start))
+                match = _better(match, self._close_to(start))
                 if match.status == status.OK:
                     break
                 self.pause()
-        return self._unique(match) if match.status in (status.OK, status.TOO_FAR) else match
+        return self._confirmed(match)
+
+    def _confirmed(self, match: Match) -> Match:
+        """`match` after the checks that are too slow for every fit."""
+        fit = match.fit
+        if match.status == status.NO_MATCH:
+            return match
+        if fit.support < 0.5 and not verdict.shares_detail(fit, self.picture):
+            return Match(status.NO_MATCH, fit)
+        if match.status == status.UNDERDETERMINED:
+            return match
+        if self.template.model != "translation" and self._is_round(fit):
+            return Match(status.UNDERDETERMINED, fit)
+        return self._unique(match)
+
+    def _is_round(self, fit: Fit) -> bool:
+        """Whether the one object in view matches as well when turned: cells cannot tell."""
+        pivot = verdict.pivot(fit)
+        if pivot is None:
+            return False
+        # By 53°, which no polygon is symmetric under.
+        square = np.diag([self.template.aspect, 1, 1]) @ maps.shift(*-pivot)
+        turn = np.linalg.inv(square) @ np.array([[0.6, -0.8, 0], [0.8, 0.6, 0], [0, 0, 1]]) @ square
+        turned = refine(self.template, self.picture, fit.matrix @ turn, reach=2, finest=fit.level)
+        both = fit.votes.seen & turned.votes.seen
+        as_good = verdict.unlikeness(turned, both) < 1.5 * verdict.unlikeness(fit, both) + 0.005
+        return as_good and self._gap(turned.matrix, fit.matrix) > 0.1
+
+    def _first_broad(self, match: Match, starts: Iterable[np.ndarray]) -> Match:
+        """The best of `match` and those from `starts`, until one holds for most of the view."""
+        for start in starts:
+            self.pause()
+            if match.status != status.OK or self._gap(start, match.fit.matrix) > 0.03:
+                match = _better(match, self._close_to(start))
+            if _is_broad(match):
+                break
+        return match
+
+    def _close_to(self, start: np.ndarray) -> Match:
+        fit = refine(self.template, self.picture, start, reach=self._blur)
+        return self.by_area(self._judged(fit), start)
 
     @property
     def _blur(self) -> float:
@@ -140,7 +212,9 @@ class Search:
             found = refine(self.template, self.picture, start, reach=length / 16, finest=fit.level)
             rival = self._judged(found)
             apart = self._gap(found.matrix, fit.matrix) * self.template.radius > length / 2
-            if apart and rival.status != status.NO_MATCH:
+            # Two like objects match each other too, if the rest of the picture is out of view.
+            in_view = np.count_nonzero(found.votes.seen) > np.count_nonzero(fit.votes.seen) / 3
+            if apart and in_view and rival.status not in (status.NO_MATCH, status.UNDERDETERMINED):
                 rivals.append(rival)
                 self.has_rivals |= found.support > fit.support / 2
         return rivals
@@ -148,8 +222,14 @@ class Search:
 
 def _is_certain(match: Match) -> bool:
     return (
-        match.status == status.OK and match.fit.support >= MAJORITY and match.fit.correlation > 0.8
+        match.status == status.OK
+        and match.fit.support >= MAJORITY
+        and match.fit.correlation > _CLEAR
     )
+
+
+def _is_broad(match: Match) -> bool:
+    return match.status in (status.OK, status.TOO_FAR) and match.fit.support > 0.5
 
 
 def _better(match: Match, other: Match) -> Match:
@@ -160,7 +240,20 @@ def _better(match: Match, other: Match) -> Match:
         # What the user rules out loses to any real match, but not to a faint accident.
         far, near = (match, other) if match.status == status.TOO_FAR else (other, match)
         return near if _area(near.fit) > _area(far.fit) / 2 else far
+    if match.status == other.status == status.OK:
+        ours, theirs = match.fit.votes, other.fit.votes
+        # Between two things that each move in their own way, the area counts and not the contrast.
+        if (
+            np.sum(ours.agrees & theirs.trust) < 0.3 * ours.agrees.sum()
+            and np.sum(theirs.agrees & ours.trust) < 0.3 * theirs.agrees.sum()
+        ):
+            return other if _followers(other.fit) > 1.05 * _followers(match.fit) else match
     return other if _area(other.fit) > 1.05 * _area(match.fit) else match
+
+
+def _followers(fit: Fit) -> int:
+    """How many cells follow a fit, however faintly."""
+    return int(np.count_nonzero(fit.votes.trust & (fit.votes.correlation > _FAINT)))
 
 
 def _area(fit: Fit) -> float:

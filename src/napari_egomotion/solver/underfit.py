@@ -33,3 +33,7 @@ def better_model(fit: Fit, picture: Picture) -> str:
         ):
             return model
     return "homography"
+
+
+def advice(model: str, better: str) -> str:
+    return f'The {model} model does not describe this motion: model="{better}" fits clearly better.'

@@ -4,6 +4,7 @@ import numpy as np
 
 from napari_egomotion.solver import engine as e
 from napari_egomotion.solver import status
+from napari_egomotion.solver.picture import Picture, to_level
 from napari_egomotion.solver.refine import Fit
 
 #: Standard errors by which a likeness must exceed chance. The search itself gains about three.
@@ -14,6 +15,10 @@ _LEAST_OVERLAP = 0.1
 _WEAKEST = 0.005
 #: The largest uncertainty of a usable fit: in pixels, or as a share of the picture's radius.
 _VAGUE_PIXELS, _VAGUE_SHARE = 2.0, 0.01
+#: Texture within this share of the radius from one point may be a single round object.
+_GATHERED = 0.4
+#: What the blurs and the third differences leave of white noise, at most.
+_NOISE_IN_DETAIL = 0.25
 
 
 def judge(fit: Fit) -> str:
@@ -62,7 +67,56 @@ def _has_free_direction(fit: Fit) -> bool:
     weakest = directions[:, 0] @ whiten
     along = forms @ weakest @ weakest
     chance = np.sqrt(np.sum((own * along).sum(axis=1) ** 2 / np.maximum(cells[:, e.COUNT], 1)))
-    return bool((shared * along).sum() < _SIGNIFICANT * chance)
+    total = (own * along).sum() + 1e-30
+    likeness = np.clip((shared * along).sum() / (fit.light[0] * total), 0, 0.99)
+    # Fisher's transform: a few points are enough if they agree closely.
+    return bool(np.arctanh(likeness) * total < _SIGNIFICANT * chance)
+
+
+def shares_detail(fit: Fit, picture: Picture) -> bool:
+    """False if both pictures have clear detail and it differs: then only their shading matched."""
+    first = fit.template.picture
+    level = min(fit.level + 1, len(first.levels) - 1, len(picture.levels) - 1)
+    fixed, down = first.levels[level], to_level(level)
+    y, x = np.indices(fixed.shape, np.float32).reshape(2, -1)
+    rows, columns = (
+        np.searchsorted(edges[1:-1], np.arange(n) * 2**level)
+        for edges, n in zip((fit.template.rows, fit.template.columns), fixed.shape, strict=True)
+    )
+    trusted = fit.votes.trust.reshape(len(fit.template.rows) - 1, -1)[np.ix_(rows, columns)]
+    both = []
+    for source, matrix in (first, np.eye(3)), (picture, down @ fit.matrix @ np.linalg.inv(down)):
+        view = first.engine.sample(source.levels[level], matrix, x, y).reshape(fixed.shape)
+        view = np.where(trusted, view.astype(float), np.nan)
+        # Third differences are blind to shading, which is locally a bowl.
+        both.append(np.r_[np.diff(view, 3, axis=0).ravel(), np.diff(view, 3).ravel()])
+    details = np.array(both)[:, np.isfinite(both).all(axis=0)]
+    if details.shape[1] < 100:
+        return True
+    # A few sharp edges must not speak for the whole area.
+    limit = 5 * np.median(np.abs(details), axis=1, keepdims=True)
+    details = details.clip(-limit, limit)
+    sums = details @ details.T / details.shape[1] + 1e-30 * np.eye(2)
+    noises = (np.array([first.noise, picture.noise]) * _NOISE_IN_DETAIL / 2**level) ** 2
+    expected = np.sqrt(np.maximum(1 - noises / sums.diagonal(), 0).prod())
+    return bool(expected < 0.7 or sums[0, 1] > 0.15 * np.sqrt(sums.diagonal().prod()))
+
+
+def pivot(fit: Fit) -> np.ndarray | None:
+    """The (x, y) around which the texture gathers, if it is all in one small part of the view."""
+    cells, template = fit.evidence.cells, fit.template
+    shares = np.maximum(cells[:, e.FGXX] + cells[:, e.FGYY], 0) * fit.votes.correlation**2 + 1e-30
+    shares /= shares.sum()
+    middle = shares @ template.centres
+    spread = np.sqrt(shares @ ((template.centres - middle) ** 2).sum(axis=1))
+    return middle if spread < _GATHERED * template.radius else None
+
+
+def unlikeness(fit: Fit, cells: np.ndarray) -> float:
+    """One less the correlation of the pictures' gradients, over the chosen cells."""
+    sums = cells @ fit.evidence.cells
+    energy = (sums[e.FXX] + sums[e.FYY]) * sums[e.GG]
+    return float(1 - (sums[e.FGXX] + sums[e.FGYY]) / np.sqrt(energy + 1e-30))
 
 
 def compare(fit: Fit, rival: Fit) -> int:
@@ -70,6 +124,10 @@ def compare(fit: Fit, rival: Fit) -> int:
     both = fit.votes.seen & rival.votes.seen
     if np.count_nonzero(both) < 4:
         return 1
+    # A few bright objects fill few cells, but hold nearly all of the gradients' energy.
+    ours, theirs = (unlikeness(x, both) for x in (fit, rival))
+    if abs(ours - theirs) > 0.1 + min(ours, theirs) / 4:
+        return int(np.sign(theirs - ours))
     gains = (fit.votes.correlation - rival.votes.correlation)[both]
     # Resampling alone makes differences of a few thousandths.
     doubt = max(3 * gains.std() / np.sqrt(len(gains)), 0.005)
