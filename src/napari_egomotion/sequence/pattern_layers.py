@@ -15,8 +15,8 @@ from napari_egomotion.solver.search import Search
 #: Pairs that move less than this many pixels say nothing about the pattern.
 _STILL = 0.15
 #: Rounds end when the pairs move by less than this many pixels.
-_SETTLED = 0.02
-_TRIAL_ROUNDS, _MORE_ROUNDS = 2, 4
+_SETTLED = 0.03
+_TRIAL_ROUNDS, _MORE_ROUNDS = 2, 5
 #: An explanation is clearly better where it leaves less than this share of the other's energy.
 _BETTER = 0.7
 #: A cell has texture if it holds this many times the energy that is left unexplained.
@@ -50,7 +50,7 @@ class Separation:
         """The best explanation, or None where the sample does not move."""
         # With no pattern the start may be pinned. With all that stays taken for the pattern, it
         # may follow whatever crosses a still view.
-        plain = self._rounds(self._start(np.zeros(self._shape, np.float32)), _TRIAL_ROUNDS)
+        plain = self._rounds(self._start(np.zeros(self._shape, np.float32)), 1)
         staying = np.nan_to_num(np.median(self._frames, axis=0))
         freed = self._rounds(self._start(staying), _TRIAL_ROUNDS)
         best = self._rounds(freed if self._wins(freed, plain) else plain, _MORE_ROUNDS)
@@ -79,12 +79,13 @@ class Separation:
 
     def _measured(self, pattern: np.ndarray, pairs: list[Overlap], *, near: bool) -> list[Overlap]:
         pictures = [self._recipe.picture(frame - pattern) for frame in self._frames]
+        templates = [self._recipe.template(picture) for picture in pictures]
         found = []
         for first, second, guess in pairs:
             self._pause()
             if pictures[first].is_flat or pictures[second].is_flat:
                 continue
-            search = Search(self._recipe.template(pictures[first]), pictures[second], guess)
+            search = Search(templates[first], pictures[second], guess)
             match = search.nearby(reach=2, trust=None, finest=0) if near else search.at_a_glance()
             if match.status == status.OK:
                 found.append(Overlap(first, second, match.fit.matrix))
@@ -114,41 +115,40 @@ class Separation:
         return difference(first, second, pair.matrix)
 
     def _wins(self, freed: Layers, plain: Layers) -> bool:
-        """Whether `freed` explains more of the area better than `plain` explains well."""
+        """Whether `freed` moves most of the textured area, and leaves less unexplained."""
         rivals = {pair[:2]: pair for pair in plain.overlaps}
-        gained = held = 0
+        moved = held = lead = 0.0
         for pair in self._moving(freed):
             self._pause()
+            first, second = self._frames[pair.first], self._frames[pair.second]
             rival = rivals.get(pair[:2], pair._replace(matrix=np.eye(3)))
-            planes = self._left(freed, pair), self._left(plain, rival), self._frames[pair.first]
-            new, old, whole = _cell_energies(np.array(planes))
-            better = new < _BETTER * old
-            gained += np.count_nonzero(better)
-            held += np.count_nonzero(~better & (whole > _TEXTURED * old))
-        return gained > held and 4 * len(freed.overlaps) >= len(plain.overlaps)
+            planes = self._left(freed, pair), self._left(plain, rival), second - first, first
+            new, old, at_rest, whole = _cell_energies(np.array(planes))
+            better = new < _BETTER * at_rest
+            moved += np.count_nonzero(better)
+            held += np.count_nonzero(~better & (whole > _TEXTURED * at_rest))
+            lead += np.log(old / new).sum()
+        return moved > held and lead > 0 and 4 * len(freed.overlaps) >= len(plain.overlaps)
 
 
 def _pairs(count: int) -> list[tuple[int, int]]:
     """Near pairs overlap in a fast pan, and far pairs have moved in a slow drift."""
     if count <= 8:
         return [(first, second) for second in range(count) for first in range(second)]
-    far = count // 2 | 1
     pairs = [(k, k + (3 if k % 2 else 1)) for k in range(count)]
-    pairs += [(k, (k + far) % count) for k in range(0, count, 2)]
-    return [pair for pair in pairs if pair[1] < count]
+    pairs += [(k, count - 1 - k) for k in range(count // 2 - 2)]
+    pairs += [(k, k + count // 2) for k in range(0, count // 2, 3)]
+    return sorted({pair for pair in pairs if pair[1] < count})
 
 
 def _cell_energies(planes: np.ndarray) -> np.ndarray:
-    """(planes, cells): the energy of the detail, over the pixels that all the planes know."""
-    detail = ndimage.gaussian_filter(planes, 1, axes=(1, 2), radius=2)
+    """(planes, cells): the energy of the slopes, over the pixels that all the planes know."""
+    detail = ndimage.gaussian_filter(planes, 2, axes=(1, 2), radius=4)[:, ::2, ::2]
+    detail = np.diff(detail, axis=1)[:, :, 1:] ** 2 + np.diff(detail, axis=2)[:, 1:] ** 2
     known = np.isfinite(detail).all(axis=0)
-    count, rows, columns = planes.shape
-    side = max(int(np.sqrt(rows * columns) / 12), 4)
+    rows, columns = known.shape
+    side = max(int(np.sqrt(rows * columns) / 12), 2)
     cells = np.add.outer(np.arange(rows) // side * columns, np.arange(columns) // side)[known]
     sizes = np.bincount(cells)
     full = sizes > side**2 / 2
-    energies = np.empty((count, np.count_nonzero(full)))
-    for energy, values in zip(energies, detail[:, known], strict=True):
-        mean, square = (np.bincount(cells, x)[full] / sizes[full] for x in (values, values**2))
-        energy[:] = square - mean**2
-    return energies
+    return np.array([np.bincount(cells, x)[full] / sizes[full] for x in detail[:, known]]) + 1e-12

@@ -14,10 +14,12 @@ from scipy.sparse.linalg import LinearOperator, cg
 from napari_egomotion.geometry import maps
 
 #: The pull of the pattern towards none, for each pair. It decides what motion leaves open.
-_RIDGE = 0.005
+_RIDGE = 0.0005
 _ITERATIONS, _TOLERANCE = 15, 0.02
 #: A difference of this many times the median one has half the weight.
 _OUTLIER = 5.0
+#: Detail of the pattern is kept where it has over this many times the energy of its noise.
+_STANDS_OUT = 3.0
 
 
 class Overlap(NamedTuple):
@@ -56,12 +58,13 @@ def improved_pattern(
     would then confirm it.
     """
     shape, ridge = pattern.shape, _RIDGE * len(overlaps)
-    pull, terms = -ridge * pattern, []
+    pull, terms, sizes = -ridge * pattern, [], []
     for first, second, matrix in overlaps:
         pause()
         flat = frames[first] - pattern
         left = difference(flat, frames[second] - pattern, matrix)
-        limit = _OUTLIER * max(typical(np.abs(left)), 1e-4)
+        sizes.append(typical(np.abs(left)))
+        limit = _OUTLIER * max(sizes[-1], 1e-4)
         weights = np.nan_to_num((1 + (left / limit) ** 2) ** -0.5).ravel()
         left = np.nan_to_num(left).ravel()
         term = _Term(matrix, weights, _free_changes(flat + left.reshape(shape) / 2, moves, weights))
@@ -76,7 +79,8 @@ def improved_pattern(
             term.spread(_compare(step, term.matrix), total)
         return total.ravel()
 
-    response = ridge + _response(overlaps, shape)
+    seen = _response(overlaps, shape)
+    response = ridge + seen.mean(axis=0)
 
     def guess(values: np.ndarray) -> np.ndarray:
         return fft.idctn(fft.dctn(values.reshape(shape)) / response).ravel()
@@ -85,7 +89,25 @@ def improved_pattern(
         LinearOperator((pattern.size,) * 2, step, dtype=np.float32) for step in (curvature, guess)
     )
     step, _ = cg(system, pull.ravel(), M=inverse, rtol=_TOLERANCE, maxiter=_ITERATIONS)
-    return pattern + step.reshape(shape)
+    noise = (1.48 * float(np.median(sizes))) ** 2 * np.mean(seen / (seen + ridge) ** 2, axis=0)
+    return _denoised(pattern + step.reshape(shape), noise)
+
+
+def _denoised(pattern: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Keep detail only where it stands out from `noise`, the variance of each of its cosines.
+
+    Noise in the pattern is printed on every frame, and pins the motion as dust does.
+    """
+    down, across = (np.pi * np.arange(side) / side for side in pattern.shape)
+    frequency = np.add.outer(down**2, across**2).astype(np.float32)
+    cosines, kept, rest = fft.dctn(pattern), np.zeros_like(pattern), np.ones_like(pattern)
+    for sigma in (1, 2, 4, 8):
+        coarser = np.exp(-frequency * sigma**2 / 2)
+        band, rest = rest - coarser, coarser
+        detail = fft.idctn(cosines * band)
+        energy = np.maximum(ndimage.uniform_filter(detail**2, 2 * sigma + 1), 1e-20)
+        kept += detail * np.clip(1 - _STANDS_OUT * np.mean(noise * band**2) / energy, 0, 1)
+    return kept + fft.idctn(cosines * rest)
 
 
 class _Term(NamedTuple):
@@ -113,14 +135,18 @@ def _free_changes(sample: np.ndarray, moves: np.ndarray, weights: np.ndarray) ->
 
 
 def _response(overlaps: Sequence[Overlap], shape: maps.Shape) -> np.ndarray:
-    """How strongly the pairs show each cosine of the pattern, were they shifts of a few places."""
+    """(2, *shape): how strongly the pairs show each wave of the pattern, along either diagonal.
+
+    Each pair counts as the shifts that it makes at a few places.
+    """
     places = maps.grid(shape, 4)[[5, 6, 9, 10]]
     shifts = np.vstack([maps.project(pair.matrix, places) - places for pair in overlaps])
     across, down = (
-        np.cos(np.outer(shift, np.pi * np.arange(side) / side))
+        np.outer(shift, np.pi * np.arange(side) / side)
         for shift, side in zip(shifts.T, shape[::-1], strict=True)
     )
-    return (2 * (len(shifts) - down.T @ across) / len(places)).astype(np.float32)
+    even, odd = len(shifts) - np.cos(down).T @ np.cos(across), np.sin(down).T @ np.sin(across)
+    return np.maximum(np.array([even + odd, even - odd], np.float32), 0) * 2 / len(places)
 
 
 @njit(cache=True, nogil=True, inline="always", error_model="numpy")
