@@ -90,6 +90,8 @@ def test_a_drone_survey_shows_all_its_frames(viewer, widget, run, frames):
     widget.preset.value = presets.DRONE
     run(widget)
     np.testing.assert_allclose(viewer.layers[-1].data.shape, (5, 96 + 8, 128 + 9), atol=1)
+    middle = viewer.layers[-1].extent.world.mean(axis=0)
+    np.testing.assert_allclose(viewer.scene.camera.center[1:], middle[1:], atol=0.6)
 
 
 def test_an_endless_canvas_does_not_lose_the_estimate(monkeypatch, viewer, widget, run, frames):

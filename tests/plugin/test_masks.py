@@ -109,6 +109,7 @@ def test_a_mask_without_time_follows_from_the_frame_on_show(viewer, run, given, 
 
     viewer.layers.remove(widget.masks.layer.value)
     widget.reset_choices()
+    assert not widget.masks.follows.enabled
     run(widget)
     assert (given["mask"], given["settings"].mask_follows) == (None, "sensor")
 

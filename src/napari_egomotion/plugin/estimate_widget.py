@@ -63,6 +63,11 @@ class EstimateWidget(Form):
         self.masks.layer.changed.connect(self._show_under_mask)
         self._preselect()
 
+    def reset_choices(self, *_: object) -> None:
+        super().reset_choices()
+        # A list whose choice was deleted falls back to none without a signal.
+        self.masks.enable_details()
+
     def _preselect(self) -> None:
         layer, model = self.picker.layer.value, self.settings.fields["model"]
         if layer is not None:

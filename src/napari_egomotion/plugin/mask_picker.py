@@ -87,8 +87,8 @@ class MaskPicker:
             "sample: it moves with the sample from the frame that it was drawn on, which becomes "
             "the reference. For a layer without a time axis, that is the frame on show."
         )
-        self.layer.changed.connect(self._enable)
-        self._enable()
+        self.layer.changed.connect(self.enable_details)
+        self.enable_details()
 
     def chosen(self, image: Image, stack: Stack) -> DrawnMask | None:
         if (layer := self.layer.value) is None:
@@ -101,5 +101,5 @@ class MaskPicker:
         layers = [layer for layer in self._viewer.layers if isinstance(layer, Shapes | Labels)]
         return [("none", None), *((layer.name, layer) for layer in layers)]
 
-    def _enable(self) -> None:
+    def enable_details(self) -> None:
         self.marks.enabled = self.follows.enabled = self.layer.value is not None

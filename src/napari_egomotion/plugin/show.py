@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import dask.array as da
+import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image
 from qtpy.QtCore import Qt, QTimer
@@ -86,6 +87,9 @@ def show_stabilized(viewer: ViewerModel, source: Image, result: Stabilized) -> I
     )
     # The source and its earlier results would show through, or around a cropped picture.
     show_only(viewer, source, layer)
+    # An expanded canvas reaches out of the view.
+    if np.greater(layer.data.shape, source.data.shape).any():
+        viewer.fit_to_view()
     if hasattr(viewer, "window"):
         _open_panel(viewer, layer)
     return layer

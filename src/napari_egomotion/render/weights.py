@@ -65,7 +65,7 @@ class _Weigher:
         """A usable frame of the same segment on each side, where there is one."""
         motion = self._motion
         peers = np.flatnonzero(self._usable & (motion.segments == motion.segments[t]))
-        chosen = []
+        chosen: list[int] = []
         for side in (peers[peers < t][::-1], peers[peers > t]):
             near = side[:_GAP].tolist()
             wide = [
