@@ -164,7 +164,9 @@ class _Block:
             if track and (self._only_anchor or track.fits_focus(picture)):
                 last = track.last.frame
                 link = track.measure(frame, picture)
-                if link.status not in (status.NO_MATCH, status.TOO_FAR):
+                # Noise can seem to match vaguely.
+                vague = link.status not in (status.OK, status.TOO_FAR) and picture.is_white
+                if not (vague or link.status in (status.NO_MATCH, status.TOO_FAR)):
                     self._current, self._pending = track, None
                     return Reading(frame, link, picture.sharpness)
                 tried.append(last)

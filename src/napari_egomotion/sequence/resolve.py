@@ -33,11 +33,14 @@ def resolve(forest: Forest, recipe: Recipe) -> dict[str, Any]:
     for segment, (start, stop) in enumerate(pairwise(edges)):
         measured = scenes[segment] if scenes else np.array([0])
         origin = reference if start <= reference < stop else int(measured[0])
+        # On stripes or a lattice a fit is partly right. A lone vague one is worth less than its
+        # neighbours.
         guessed = [
             t
             for t in range(start, stop)
             if statuses[t] in (status.AMBIGUOUS, status.UNDERDETERMINED)
             and forest.root[t] == forest.root[measured[0]]
+            and status.OK not in statuses[max(t - 1, 0) : t + 2]
         ]
         known = np.union1d(measured, guessed).astype(int)
         filled = _interpolated(forest.matrices[start:stop], known - start)

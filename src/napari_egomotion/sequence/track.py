@@ -48,6 +48,9 @@ class Track:
         #: The support of the last fit that a search confirmed; None until there is one.
         self._support: float | None = None
         self._repeats = False
+        #: Whether two motions, neither with a majority, compete for the frame. An object hides one
+        #: place in the keyframe and another in the frame, so the last frame is the fairer judge.
+        self._is_torn = False
         self._level = 0
         #: The last step between neighbours, and the step that the next guess assumes.
         self._step = self._velocity = np.eye(3)
@@ -86,9 +89,9 @@ class Track:
             movable = False
         search = self._search(frame, picture)
         match = self._nearby(search)
-        if match is None and movable and self._has_changed():
+        if movable and (self._has_changed() if match is None else self._is_torn):
             self._rekey()
-            search, movable = self._search(frame, picture), False
+            search, movable, match = self._search(frame, picture), False, None
         if match is None:
             match = search.anywhere()
             if movable and match.status not in (status.OK, status.TOO_FAR):
@@ -116,6 +119,7 @@ class Track:
 
     def _nearby(self, search: Search) -> Match | None:
         """The fit next to the guess, if it continues the motion that the track follows."""
+        self._is_torn = False
         # On repeating texture a jump by one period looks like no jump at all.
         if self._support is None or self._repeats:
             return None
@@ -125,7 +129,9 @@ class Track:
             MAJORITY, _STEADY * self._support
         ):
             return match
-        match = search.by_area(match, search.guess)
+        near, match = match.fit.matrix, search.by_area(match, search.guess)
+        moved = maps.distance(near, match.fit.matrix, self._recipe.shape) > 2**match.fit.level
+        self._is_torn = bool(moved and match.fit.support < 0.5)
         if match.status != status.OK or match.fit.support < self._support / 2:
             return None
         self._support = match.fit.support

@@ -42,6 +42,8 @@ class Points(NamedTuple):
     #: Indices of a sample of all points, and of those that hold half of the gradient's energy.
     typical: np.ndarray
     strong: np.ndarray
+    #: The least variance of a residual, at a gain of 1.
+    floor: float
 
 
 class Evidence(NamedTuple):

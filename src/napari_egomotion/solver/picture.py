@@ -52,6 +52,8 @@ class Picture:
         #: Filled by `guess`, for each size at which features were sought.
         self.features: dict[int, tuple[np.ndarray, np.ndarray, float]] = {}
         self._softened: dict[int, np.ndarray] = {}
+        #: Kept where impulses were taken out, which leaves noise no longer white.
+        self._with_impulses: np.ndarray | None = None
         self.noise = engine.noise_level(pixels)
         whole = mask is None and (plane.dtype.kind != "f" or np.isfinite(pixels.sum()))
         self.has_holes = not whole
@@ -75,6 +77,7 @@ class Picture:
             return cleaned
         if _specks_are_signal(pixels, cleaned):
             return self.engine.despeckle(pixels, 8 * float(np.std(pixels - cleaned)))[0]
+        self._with_impulses = pixels
         return _without_impulses(pixels, rounding)
 
     def _pyramid_with_holes(self, pixels: np.ndarray, count: int) -> list[np.ndarray]:
@@ -102,6 +105,19 @@ class Picture:
         return float(known.std(dtype=float)) * self.scale if known.size else 0.0
 
     @cached_property
+    def grey_step(self) -> float:
+        """In a picture without noise, such as a mask, the usual step between unequal neighbours.
+
+        There a shift by a fraction of a pixel changes few pixels by much, and they are no outliers.
+        """
+        if self.noise > 0:
+            return 0.0
+        rows = self.plane[:: max(1, len(self.plane) // 64)].astype(float)
+        steps = np.abs(np.diff(np.where(np.isfinite(rows), rows, np.nan)))
+        steps = steps[steps > 0]
+        return float(np.median(steps)) / self.scale if steps.size else 0.0
+
+    @cached_property
     def _roughness(self) -> tuple[float, ...]:
         return tuple(self.engine.roughness(level) for level in self.levels[:4])
 
@@ -118,12 +134,14 @@ class Picture:
     @cached_property
     def is_white(self) -> bool:
         """Whether no level shows more than pixel noise would. A random texture is white too."""
-        for level, energy, noise in zip(
-            self.levels[1:], self._roughness[1:], _white(), strict=False
-        ):
-            if energy > noise * self._roughness[0] * (1 + 5 * _scatter(level)):
-                return False
-        return True
+        levels, energies = self.levels, self._roughness
+        if self._with_impulses is not None:
+            levels = self.engine.pyramid(self._with_impulses, len(energies))
+            energies = tuple(map(self.engine.roughness, levels))
+        return not any(
+            energy > noise * energies[0] * (1 + 5 * _scatter(level))
+            for level, energy, noise in zip(levels[1:], energies[1:], _white(), strict=False)
+        )
 
     @cached_property
     def sharpness(self) -> tuple[float, float]:

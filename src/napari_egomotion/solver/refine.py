@@ -9,7 +9,7 @@ from scipy import linalg
 
 from napari_egomotion.geometry import maps, models
 from napari_egomotion.solver import engine as e
-from napari_egomotion.solver.cells import Votes, vote
+from napari_egomotion.solver.cells import Votes, majority, vote
 from napari_egomotion.solver.engine import Evidence
 from napari_egomotion.solver.picture import Picture, to_level
 from napari_egomotion.solver.template import Density, Template
@@ -170,7 +170,11 @@ class _Levels:
         light = np.zeros(4) if np.isnan(light[0]) else light
         for remaining in range(_ROUNDS, -1, -1):
             found = Evidence(*self.engine.evidence(points, trust, *target, warp, light))
-            votes = vote(found.cells, sizes, light[0], pixel)
+            votes = vote(found.cells, sizes, light[0], pixel, points.floor)
+            if remaining > 1 and (most := majority(template, found.cells, votes, light[0])):
+                warp, trust = warp @ models.exponential(-most[0]), most[1]
+                warp, light = self.fit(level, (warp, light), trust, Density.FITTING)
+                continue
             changed = np.count_nonzero(votes.trust != trust) > 0.02 * len(trust)
             if changed and remaining:
                 trust = votes.trust

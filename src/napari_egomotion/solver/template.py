@@ -176,7 +176,9 @@ class Template:
         half = np.searchsorted(np.cumsum(ranks), ranks.sum() / 2)
         least = ranks[max(0, min(half, len(ranks) - 32))] if len(ranks) else 0
         typical, strong = np.arange(len(ranks)), np.flatnonzero(steepness >= least)
-        return Points(table, starts, _thinned(typical), _thinned(strong))
+        # Both pictures are rounded, and the blur leaves a third of that error.
+        floor = max((self.picture.grey_step / 3 / 2**level / spread) ** 2 / 6, 1e-8)
+        return Points(table, starts, _thinned(typical), _thinned(strong), float(floor))
 
 
 def _thinned(indices: np.ndarray) -> np.ndarray:

@@ -88,8 +88,8 @@ def _weigh(
     typical, flat = _medians(points.table, points.typical, residuals, trusted)
     strong, steep = _medians(points.table, points.strong, residuals, trusted)
     slack = max(strong - typical, 0.0) / (steep - flat) if steep > 1.5 * flat else 0.0
-    noise = max(max(typical - slack * flat, typical / 4), max(strong / 100, 1e-8 * gain * gain))
-    noise = max(noise, 1e-20)
+    noise = max(max(typical - slack * flat, typical / 4), strong / 100)
+    noise = max(noise, max(points.floor * gain * gain, 1e-20))
     gx, gy = points.table[GRADIENT_X], points.table[GRADIENT_Y]
     weights, rooms = np.empty(len(residuals), f32), np.empty(len(residuals), f32)
     for k in range(len(residuals)):
