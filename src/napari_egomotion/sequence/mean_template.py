@@ -157,8 +157,7 @@ def _assembled(motion: Motion, results: list[_Tied], recipe: Recipe) -> Motion:
     variance: dict[int, float] = {}
     overruled = set()
     for index, (found, means) in enumerate(results):
-        better = {t: link for t, link in found.items() if not _is_worse(link, motion)}
-        if len(better) < max(len(found) / 2, 2):
+        if len(better := _better(found, motion)) < 2:
             continue
         # Among frames that match the mean, one that does not matched its keyframe by chance.
         overruled |= set(range(min(found), max(found))) - found.keys()
@@ -194,14 +193,23 @@ def _assembled(motion: Motion, results: list[_Tied], recipe: Recipe) -> Motion:
     return replace(motion, **fields)
 
 
-def _is_worse(link: Link, motion: Motion) -> bool:
-    t = link.frame
-    return motion.status[t] == status.OK and link.uncertainty > _WORSE * motion.uncertainty[t] > 0
+def _better(found: dict[int, Link], motion: Motion) -> dict[int, Link]:
+    """A window's links, but for those that are less certain than the first pass."""
+    ratios = {
+        t: link.uncertainty / motion.uncertainty[t]
+        if motion.status[t] == status.OK and motion.uncertainty[t] > 0
+        else 0.0
+        for t, link in found.items()
+    }
+    if len(found) < 2 or np.median(list(ratios.values())) > 1:
+        return {}
+    return {t: link for t, link in found.items() if ratios[t] < _WORSE}
 
 
 def _readings(motion: Motion, links: dict[int, Link | None], overruled: set[int]) -> list[Reading]:
     """The means' links, and those of the first pass wherever the means gave none."""
-    readings, latest = [], {}
+    readings = []
+    latest: dict[int, int] = {}
     for t, found in enumerate(motion.status):
         link, segment = links.get(t), motion.segments[t]
         if t in links:

@@ -91,7 +91,8 @@ class _Alignment:
         starts = dict(zip(window.frames, window.matrices, strict=True))
         #: The frames that make up the mean.
         self._members = {t: starts[t] for t in window.tied if t in pictures}
-        if len(self._members) < min(_SEED, len(pictures) / 2):
+        self._is_blind = len(self._members) < min(_SEED, len(pictures) / 2)
+        if self._is_blind:
             middle = np.median(list(self._members or pictures))
             nearest = sorted(pictures, key=lambda t: abs(t - middle))[:_SEED]
             self._members = {t: starts[t] for t in nearest}
@@ -105,7 +106,22 @@ class _Alignment:
                 self._measure(k, lenient=turn == 0)
             if self._has_settled(before):
                 break
+        if self._links and self._is_blind and not self._is_one_scene():
+            return Aligned({}, None)
         return Aligned(self._links, self._mean() if self._links else None)
+
+    def _is_one_scene(self) -> bool:
+        """A mean that was started across a cut shows both scenes, and so both match it."""
+        from_all, members = (self._sums, self._folds), sorted(self._members)
+        third = max(len(members) // 3, 1)
+        self._folds, self._sums = [members[:third], members[-third:]], np.zeros_like(self._sums[:2])
+        self._sum(0)
+        self._sum(1)
+        late, early = self._mean(without=0), self._mean(without=1)
+        self._sums, self._folds = from_all
+        template = early.template(self._recipe, self._window.region)
+        search = Search(template, late.picture(self._recipe), np.eye(3))
+        return search.nearby(reach=2, trust=None, finest=0).status == status.OK
 
     def _has_settled(self, before: dict[int, np.ndarray]) -> bool:
         """Whether no frames join any more, and the mean has become as sharp as it will."""
@@ -118,7 +134,7 @@ class _Alignment:
         return not self._links or (joined <= len(before) / 50 and np.mean(moves or [0]) < 0.05)
 
     def _mean(self, without: int | None = None) -> Mean:
-        total, weight = sum(sums for k, sums in enumerate(self._sums) if k != without)
+        total, weight = np.sum([x for k, x in enumerate(self._sums) if k != without], axis=0)
         covered = weight > _COVERED * weight.max()
         return Mean(total / np.where(covered, weight, np.float32(np.nan)), self._noise)
 
