@@ -21,6 +21,9 @@ from napari_egomotion.solver.underfit import advice, better_model
 from napari_egomotion.solver.weights import weight_map
 from napari_egomotion.stacks.grey import luminance
 
+#: A field stop leaves at least this share of the picture.
+_LEAST_STOP = 0.2
+
 
 @dataclass(frozen=True, eq=False)
 class Pair:
@@ -135,7 +138,7 @@ def _measured(
         for picture, seen, mask in zip((first, second), fields, masks, strict=True)
     )
     # A silhouette has nothing but its outline.
-    if a.is_flat or b.is_flat:
+    if all(picture.is_flat for picture in (a, b)):
         return search(first, second), second
     inner = search(a, b)
     outer = search(first, second, features=False)
@@ -146,6 +149,11 @@ def _measured(
             gap < 3 * inner.fit.uncertainty and outer.fit.uncertainty < inner.fit.uncertainty / 2
         )
         use_outer = outer.status == statuses.OK and helps and not _stands_still(outer, *fields)
+    elif a.is_white and b.is_white and inner.status == statuses.NO_MATCH:
+        # Noise inside: a plain object, unless it is as large and as still as an empty field stop.
+        small = all(seen is None or seen.mean() < _LEAST_STOP for seen in fields)
+        moved = maps.distance(outer.fit.matrix, guess, first.shape) > 5 * outer.fit.uncertainty
+        use_outer = small or bool(moved)
     else:
         use_outer = inner.status != statuses.TOO_FAR and not _stands_still(outer, *fields)
     return (outer, second) if use_outer else (inner, b)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -12,21 +11,22 @@ from napari_egomotion.solver import guess as guesses
 from napari_egomotion.solver import status, verdict
 from napari_egomotion.solver.consensus import largest_area
 from napari_egomotion.solver.picture import Picture
+from napari_egomotion.solver.ranking import (
+    CLEAR,
+    MAJORITY,
+    Match,
+    are_apart,
+    better,
+    followers,
+    in_view,
+    is_broad,
+    is_certain,
+)
 from napari_egomotion.solver.refine import Fit, refine
 from napari_egomotion.solver.template import Template
 from napari_egomotion.solver.turns import by_turning
 
-#: With this share of the cells behind a fit, no other motion can have the largest area.
-MAJORITY = 0.7
-#: Gradients that correlate this well are no accident.
-_CLEAR = 0.8
-#: Noise alone seldom makes a cell's gradients correlate this well.
-_FAINT = 0.25
-
-
-class Match(NamedTuple):
-    status: str
-    fit: Fit
+__all__ = ["MAJORITY", "Match", "Search"]
 
 
 @dataclass
@@ -68,17 +68,19 @@ class Search:
         """
         votes, template = match.fit.votes, self.template
         rest = votes.seen & ~votes.trust
-        if np.count_nonzero(rest) < 0.7 * _followers(match.fit):
+        if np.count_nonzero(rest) < 0.7 * followers(match.fit):
             return match
         # The cells next to the foreground hold a part of it.
         grid = rest.reshape(len(template.rows) - 1, -1) | ~votes.seen.reshape(
             len(template.rows) - 1, -1
         )
         rest = ndimage.binary_erosion(grid, np.ones((3, 3)), border_value=1).ravel()
+        if np.count_nonzero(rest & votes.seen) < template.basis.shape[1] + 2:
+            return match
         for reach in (np.inf, 4):
             other = self._judged(refine(template, self.picture, start, reach=reach, trust=rest))
-            if other.status == status.OK and _followers(other.fit) > _followers(match.fit):
-                return other
+            if other.status == status.OK and are_apart(match.fit, other.fit):
+                return better(match, other)
         return match
 
     def _or_largest_area(self, match: Match, start: np.ndarray, level: int) -> Match:
@@ -86,7 +88,7 @@ class Search:
         if found is None:
             return match
         fit = refine(self.template, self.picture, found[0], reach=2, trust=found[1])
-        return _better(match, self._judged(fit))
+        return better(match, self._judged(fit))
 
     def at_a_glance(self) -> Match:
         """The match that the pyramid alone finds, for a pair that need not be measured."""
@@ -102,25 +104,25 @@ class Search:
         """The best match, however far from the guess."""
         match = self._from(self.guess)
         tried, confirmed = [], False
-        if not _is_certain(match):
+        if not is_certain(match):
             for start in guesses.by_correlation(self.template, self.picture, self.guess):
                 if match.status == status.OK and self._gap(start, match.fit.matrix) < 0.03:
                     confirmed = True
                 elif all(self._gap(start, other) > 0.03 for other in tried):
                     tried.append(start)
-                    match = _better(match, self._from(start))
-                if confirmed or _is_certain(match):
+                    match = better(match, self._from(start))
+                if confirmed or is_certain(match):
                     break
         # A match along one edge, or of a few cells, may be the accident that a turn leaves.
-        most = 2 * _followers(match.fit) > np.count_nonzero(match.fit.votes.seen)
-        if not (_is_broad(match) or (confirmed and (most or match.fit.correlation > _CLEAR))):
+        most = 2 * followers(match.fit) > np.count_nonzero(match.fit.votes.seen)
+        if not (is_broad(match) or (confirmed and (most or match.fit.correlation > CLEAR))):
             match = self._first_broad(match, by_turning(self.template, self.picture, self.guess))
         settled = match.status != status.NO_MATCH and (confirmed or match.fit.support > 0.5)
         white = self.picture.is_white or self.template.picture.is_white
         if features and not settled and not white:
             self.pause()
             for start in guesses.by_features(self.template, self.picture):
-                match = _better(match, self._close_to(start))
+                match = better(match, self._close_to(start))
                 if match.status == status.OK:
                     break
                 self.pause()
@@ -157,8 +159,8 @@ class Search:
         for start in starts:
             self.pause()
             if match.status != status.OK or self._gap(start, match.fit.matrix) > 0.03:
-                match = _better(match, self._close_to(start))
-            if _is_broad(match):
+                match = better(match, self._close_to(start))
+            if is_broad(match):
                 break
         return match
 
@@ -187,9 +189,11 @@ class Search:
     def _unique(self, match: Match) -> Match:
         """On repeating texture, walk to the best of the matches, and say so if there is a tie."""
         tied = False
-        for _ in range(8):
-            tied, start = False, match
-            for rival in self._rivals(match.fit):
+        for step in range(8):
+            tied, start, rivals = False, match, self._rivals(match.fit)
+            if rivals and step == 0:
+                rivals += self._landmarks(match.fit)
+            for rival in rivals:
                 order = verdict.compare(match.fit, rival.fit)
                 nearer = self._gap(rival.fit.matrix, self.guess) < self._gap(
                     match.fit.matrix, self.guess
@@ -202,6 +206,13 @@ class Search:
                 break
         return Match(status.AMBIGUOUS, match.fit) if tied else match
 
+    def _landmarks(self, fit: Fit) -> list[Match]:
+        """Matches many periods away, which no walk would reach: phase correlation sees them."""
+        starts = guesses.by_correlation(self.template, self.picture, fit.matrix)
+        found = (refine(self.template, self.picture, s, reach=2, finest=fit.level) for s in starts)
+        matches = (self._judged(other) for other in found if verdict.compare(fit, other) < 0)
+        return [match for match in matches if match.status in (status.OK, status.TOO_FAR)]
+
     def _rivals(self, fit: Fit) -> list[Match]:
         if self.template.periods is None:
             self.template.periods = guesses.periods(self.template.picture)
@@ -212,51 +223,9 @@ class Search:
             found = refine(self.template, self.picture, start, reach=length / 16, finest=fit.level)
             rival = self._judged(found)
             apart = self._gap(found.matrix, fit.matrix) * self.template.radius > length / 2
-            # Two like objects match each other too, if the rest of the picture is out of view.
-            in_view = np.count_nonzero(found.votes.seen) > np.count_nonzero(fit.votes.seen) / 3
-            if apart and in_view and rival.status not in (status.NO_MATCH, status.UNDERDETERMINED):
+            # Two like objects match each other too, if half of the texture is out of view.
+            full = in_view(found) > 0.6 * in_view(fit)
+            if apart and full and rival.status not in (status.NO_MATCH, status.UNDERDETERMINED):
                 rivals.append(rival)
                 self.has_rivals |= found.support > fit.support / 2
         return rivals
-
-
-def _is_certain(match: Match) -> bool:
-    return (
-        match.status == status.OK
-        and match.fit.support >= MAJORITY
-        and match.fit.correlation > _CLEAR
-    )
-
-
-def _is_broad(match: Match) -> bool:
-    return match.status in (status.OK, status.TOO_FAR) and match.fit.support > 0.5
-
-
-def _better(match: Match, other: Match) -> Match:
-    """The match that more of the picture supports. It takes a clear lead to replace the first."""
-    if status.NO_MATCH in (match.status, other.status):
-        return match if other.status == status.NO_MATCH else other
-    if (match.status == status.TOO_FAR) != (other.status == status.TOO_FAR):
-        # What the user rules out loses to any real match, but not to a faint accident.
-        far, near = (match, other) if match.status == status.TOO_FAR else (other, match)
-        return near if _area(near.fit) > _area(far.fit) / 2 else far
-    if match.status == other.status == status.OK:
-        ours, theirs = match.fit.votes, other.fit.votes
-        # Between two things that each move in their own way, the area counts and not the contrast.
-        if (
-            np.sum(ours.agrees & theirs.trust) < 0.3 * ours.agrees.sum()
-            and np.sum(theirs.agrees & ours.trust) < 0.3 * theirs.agrees.sum()
-        ):
-            return other if _followers(other.fit) > 1.05 * _followers(match.fit) else match
-    return other if _area(other.fit) > 1.05 * _area(match.fit) else match
-
-
-def _followers(fit: Fit) -> int:
-    """How many cells follow a fit, however faintly."""
-    return int(np.count_nonzero(fit.votes.trust & (fit.votes.correlation > _FAINT)))
-
-
-def _area(fit: Fit) -> float:
-    """How many cells follow a fit, each counted by how well, and fairly across overlaps."""
-    likeness = np.maximum(fit.votes.correlation, 0) ** 2 * np.where(fit.votes.agrees, 1, 0.5)
-    return float(likeness.sum() / np.sqrt(max(np.count_nonzero(fit.votes.seen), 1)))

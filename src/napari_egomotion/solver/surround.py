@@ -10,7 +10,7 @@ _SIDE = 256
 #: A surround takes up at least this share of the picture's edge,
 _EDGE = 0.2
 #: and leaves this share of the picture, and has a rim along this share of what it leaves.
-_LEAST_FIELD, _RIM = 0.08, 0.5
+_LEAST_FIELD, _RIM = 0.08, 0.6
 #: A rim is taken to be this soft, as a share of the longest side.
 _SOFTNESS = 0.02
 
@@ -34,14 +34,19 @@ def field_of_view(picture: Picture) -> np.ndarray | None:
 
     outline = np.argwhere(lit & ~ndimage.binary_erosion(lit))
     sides = spatial.ConvexHull(outline).equations.astype(np.float32)
+    # The picture's own edge is no rim.
+    last = np.array(image.shape) - 1
+    corners = np.array([[0, 0], [0, 1], [1, 0], [1, 1]]) * last
+    sides = sides[(sides[:, :2] @ corners.T + sides[:, 2:]).max(axis=1) > 1.5]
     down, across = (np.arange(n, dtype=np.float32) for n in image.shape)
     depth = np.full(image.shape, np.inf, np.float32)
     for a, b, c in sides:
         np.minimum(depth, -(a * down[:, None] + c) - b * across, out=depth)
-    margin = 3 + _SOFTNESS * max(image.shape)
+    outside, rim = depth < -1, (depth >= 0) & (depth < 3)
     # Scattered objects in darkness have a hull too, but it runs mostly through the dark.
-    if (depth < -1).mean() < 0.01 or not lit[(depth >= 0) & (depth < 3)].mean() > _RIM:
+    if _edge(outside).mean() < _EDGE or not lit[rim].sum() > _RIM * rim.sum():
         return None
+    margin = 3 + _SOFTNESS * max(image.shape)
     inside = depth > margin
     if inside.mean() < _LEAST_FIELD / 2:
         return None

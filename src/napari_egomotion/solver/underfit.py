@@ -3,6 +3,7 @@
 from napari_egomotion.geometry import maps, models
 from napari_egomotion.solver import status, verdict
 from napari_egomotion.solver.picture import Picture
+from napari_egomotion.solver.ranking import are_apart
 from napari_egomotion.solver.refine import Fit, refine
 
 #: A richer model must move the picture by this many pixels, and times its own uncertainty,
@@ -16,9 +17,11 @@ def better_model(fit: Fit, picture: Picture) -> str:
     template = fit.template
     if template.model == "homography" or (fit.support > 0.9 and fit.votes.misfit < _VISIBLE / 2):
         return ""
-    richest = refine(
-        template.as_model("homography"), picture, fit.matrix, reach=8, finest=fit.level
-    )
+    richer = template.as_model("homography")
+    richest = refine(richer, picture, fit.matrix, reach=8, trust=fit.votes.trust, finest=fit.level)
+    # A fit that has slid onto the foreground says nothing about the model.
+    if richest.support < 0.9 * fit.support or are_apart(fit, richest):
+        return ""
     gap = maps.distance(richest.matrix, fit.matrix, template.shape)
     closer = (
         richest.votes.misfit < _REMAINING * fit.votes.misfit or richest.support > 1.5 * fit.support

@@ -13,8 +13,8 @@ _SIGNIFICANT = 6.0
 _LEAST_OVERLAP = 0.1
 #: A direction with less than this share of the best one's gradient energy is not fixed.
 _WEAKEST = 0.005
-#: The largest uncertainty of a usable fit: in pixels, or as a share of the picture's radius.
-_VAGUE_PIXELS, _VAGUE_SHARE = 2.0, 0.01
+#: The largest uncertainty of a usable fit: in pixels, but between two shares of the radius.
+_VAGUE_PIXELS, _VAGUE_SHARES = 2.0, (0.01, 0.025)
 #: Texture within this share of the radius from one point may be a single round object.
 _GATHERED = 0.4
 #: What the blurs and the third differences leave of white noise, at most.
@@ -24,7 +24,8 @@ _NOISE_IN_DETAIL = 0.25
 def judge(fit: Fit) -> str:
     if not is_match(fit):
         return status.NO_MATCH
-    vague = not fit.uncertainty < max(_VAGUE_PIXELS, _VAGUE_SHARE * fit.template.radius)
+    least, most = (share * fit.template.radius for share in _VAGUE_SHARES)
+    vague = not fit.uncertainty < min(max(_VAGUE_PIXELS, least), most)
     return status.UNDERDETERMINED if vague or _has_free_direction(fit) else status.OK
 
 

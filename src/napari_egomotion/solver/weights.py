@@ -6,15 +6,19 @@ from napari_egomotion.geometry import maps
 from napari_egomotion.solver.engine import TUKEY
 from napari_egomotion.solver.picture import Picture, to_level
 from napari_egomotion.solver.refine import Fit
+from napari_egomotion.solver.template import Density
 
 
 def weight_map(fit: Fit, picture: Picture) -> np.ndarray:
     """In the template's pixels: 1 follows the fit, 0 does not, and NaN is not in both pictures."""
     template, engine = fit.template, picture.engine
     y, x = np.indices(template.shape, np.float32).reshape(2, -1)
-    level = min(fit.level, len(picture.levels) - 1)
-    own = engine.sample(template.picture.levels[level], to_level(level), x, y)
-    other = engine.sample(picture.levels[level], to_level(level) @ fit.matrix, x, y)
+    # The residuals are judged on the very levels that their scale was taken from.
+    zoom = np.log2(abs(np.linalg.det(maps.jacobian(fit.matrix, maps.centre(template.shape))))) / 2
+    level = int(np.clip(fit.level + round(zoom), 0, len(picture.levels) - 1))
+    soft = template.is_soft(fit.level, Density.FINAL)
+    own = engine.sample(template.picture.level(fit.level, soft=soft), to_level(fit.level), x, y)
+    other = engine.sample(picture.level(level, soft=soft), to_level(level) @ fit.matrix, x, y)
 
     mean, spread = template.value_range
     known = (own - mean) / spread
