@@ -27,6 +27,8 @@ _PIXELS = 100_000
 _BATCH = 4
 #: A result whose frames stay within this share of the frame's size may have been pinned.
 _PINNED = 0.03
+#: Three of its frames are then looked at, binned to no more than about this many pixels.
+_GLANCE_PIXELS = 30_000
 
 
 class Flatten:
@@ -84,13 +86,15 @@ def pattern_advice(frames: Frames, recipe: Recipe, motion: Motion, monitor: Moni
     reach = maps.distance(matrices, matrices[0], recipe.shape).max()
     if len(usable) < 2 or reach > _PINNED * max(recipe.shape):
         return ""
-    factor = _binning(recipe.shape, _PIXELS)
-    first, last = _read(frames, usable[[0, -1]].tolist(), partial(_binned, factor=factor), monitor)
+    factor = _binning(recipe.shape, _GLANCE_PIXELS)
+    times = np.unique(usable[[0, len(usable) // 2, -1]]).tolist()
+    first, *others = _read(frames, times, partial(_binned, factor=factor), monitor)
     if recipe.sensor_mask is not None:
         first[_binned(recipe.sensor_mask, factor) < 1] = np.nan
     to_frame = maps.shift(*[(factor - 1) / 2] * 2) @ np.diag([factor, factor, 1])
-    matrix = np.linalg.inv(to_frame) @ matrices[-1] @ np.linalg.inv(matrices[0]) @ to_frame
-    if not has_unfollowed_layer(first, last, matrix):
+    steps = motion.matrices[times[1:]] @ np.linalg.inv(matrices[0])
+    steps = np.linalg.inv(to_frame) @ steps @ to_frame
+    if not any(map(partial(has_unfollowed_layer, first), others, steps)):
         return ""
     return (
         "The sample seems to move behind something that stays with the sensor, such as dust or "
@@ -136,6 +140,8 @@ def _binned(plane: np.ndarray, factor: int) -> np.ndarray:
 
 
 def _enlarged(plane: np.ndarray, factor: int, shape: maps.Shape) -> np.ndarray:
+    # Binning and interpolating blur by a variance of a quarter bin, which this takes back.
+    plane = plane - ndimage.laplace(plane) / 8 if factor > 1 else plane
     offset = (1 / factor - 1) / 2
     return ndimage.affine_transform(
         plane, np.eye(2) / factor, offset, shape, np.float32, order=1, mode="nearest"

@@ -14,8 +14,10 @@ from napari_egomotion.solver.search import Search
 
 #: Pairs that move less than this many pixels say nothing about the pattern.
 _STILL = 0.15
-#: Rounds end when the pairs move by less than this many pixels.
-_SETTLED = 0.03
+#: Rounds end when the pairs move by less than this many pixels,
+_SETTLED = 0.04
+#: and lost pairs are sought again while they move by more than this.
+_ROUGH = 0.3
 _TRIAL_ROUNDS, _MORE_ROUNDS = 2, 5
 #: An explanation is clearly better where it leaves less than this share of the other's energy.
 _BETTER = 0.7
@@ -30,7 +32,7 @@ _MOST_COVERED = 0.3
 class Layers(NamedTuple):
     pattern: np.ndarray
     overlaps: list[Overlap]
-    #: How far the typical pair moved in the last round, in pixels.
+    #: How far most pairs moved at most in the last round, in pixels.
     change: float = np.inf
 
 
@@ -39,7 +41,7 @@ class Separation:
 
     def __init__(self, frames: np.ndarray, recipe: Recipe, pause: Callable[[], None]) -> None:
         self._frames, self._recipe, self._pause = frames, recipe, pause
-        self._shape = recipe.shape
+        self._shape, self._mean = recipe.shape, frames.mean(axis=0)
         unit = models.unit_coordinates(self._shape, recipe.aspect)
         pixels = np.indices(self._shape).reshape(2, -1)[::-1].T
         flows = models.small_motions(maps.project(unit, pixels))
@@ -74,21 +76,24 @@ class Separation:
         return found & (found.mean() < _MOST_COVERED)
 
     def _start(self, pattern: np.ndarray) -> Layers:
-        pairs = [Overlap(*pair, np.eye(3)) for pair in _pairs(len(self._frames))]
-        return Layers(pattern, self._measured(pattern, pairs, near=False))
+        return Layers(pattern, self._measured(pattern, {}, search=True))
 
-    def _measured(self, pattern: np.ndarray, pairs: list[Overlap], *, near: bool) -> list[Overlap]:
+    def _measured(
+        self, pattern: np.ndarray, known: dict[tuple[int, int], np.ndarray], *, search: bool
+    ) -> list[Overlap]:
+        """The pairs that match. Those with no `known` map are tried only with `search`."""
         pictures = [self._recipe.picture(frame - pattern) for frame in self._frames]
         templates = [self._recipe.template(picture) for picture in pictures]
         found = []
-        for first, second, guess in pairs:
+        for pair in _pairs(len(pictures)) if search else known:
             self._pause()
-            if pictures[first].is_flat or pictures[second].is_flat:
+            if any(pictures[k].is_flat for k in pair):
                 continue
-            search = Search(templates[first], pictures[second], guess)
-            match = search.nearby(reach=2, trust=None, finest=0) if near else search.at_a_glance()
+            look = Search(templates[pair[0]], pictures[pair[1]], known.get(pair, np.eye(3)))
+            near = pair in known
+            match = look.nearby(reach=2, trust=None, finest=0) if near else look.at_a_glance()
             if match.status == status.OK:
-                found.append(Overlap(first, second, match.fit.matrix))
+                found.append(Overlap(*pair, match.fit.matrix))
         return found
 
     def _moving(self, layers: Layers) -> list[Overlap]:
@@ -104,10 +109,12 @@ class Separation:
             pattern = improved_pattern(
                 self._frames, layers.pattern, moving, self._moves, self._pause
             )
+            pattern = _sparsest(pattern, self._mean)
             before = {pair[:2]: pair.matrix for pair in layers.overlaps}
-            overlaps = self._measured(pattern, layers.overlaps, near=True)
-            changes = [self._gap(pair.matrix, before[pair[:2]]) for pair in overlaps]
-            layers = Layers(pattern, overlaps, float(np.median(changes or [0])))
+            # Pairs that the start hid from each other get a second chance.
+            overlaps = self._measured(pattern, before, search=layers.change > _ROUGH)
+            changes = [self._gap(pair.matrix, before.get(pair[:2], np.eye(3))) for pair in overlaps]
+            layers = Layers(pattern, overlaps, float(np.quantile(changes or [0], 0.75)))
         return layers
 
     def _left(self, layers: Layers, pair: Overlap) -> np.ndarray:
@@ -128,7 +135,28 @@ class Separation:
             moved += np.count_nonzero(better)
             held += np.count_nonzero(~better & (whole > _TEXTURED * at_rest))
             lead += np.log(old / new).sum()
-        return moved > held and lead > 0 and 4 * len(freed.overlaps) >= len(plain.overlaps)
+        # A view that moves even without a pattern is not a still one.
+        moves = moved > held or 2 * len(self._moving(plain)) >= len(self._moving(freed))
+        return moves and lead > 0 and 4 * len(freed.overlaps) >= len(plain.overlaps)
+
+
+def _sparsest(pattern: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """The pattern without the share of the sample that has leaked into it.
+
+    A strong sample that moves a little looks like a weak one that moves a lot. But only the right
+    share leaves the pattern with no trace of the sample's detail.
+    """
+    sample = np.nan_to_num(mean - pattern)
+    leak, detail = (ndimage.gaussian_laplace(x, 2)[::2, ::2].ravel() for x in (pattern, sample))
+    # Where the pattern itself is strong, what is left of it in the sample would count as a leak.
+    some = (detail != 0) & (np.abs(leak) <= 2 * np.quantile(np.abs(detail), 0.9))
+    if not some.any():
+        return pattern
+    shares, weights = leak[some] / detail[some], np.abs(detail[some])
+    order = shares.argsort()
+    total = weights[order].cumsum(dtype=float)
+    share = shares[order[total.searchsorted(total[-1] / 2)]]
+    return pattern - float(np.clip(share, -0.5, 1)) * sample
 
 
 def _pairs(count: int) -> list[tuple[int, int]]:

@@ -3,12 +3,16 @@
 import numpy as np
 from scipy import fft, ndimage
 
+from napari_egomotion.geometry import maps
+
 #: The picture is judged in this many tiles along each side,
 _TILES = 4
 #: of which this share must show the same further shift,
-_MOST = 0.75
-#: each by at least this correlation, and by this many times what noise would give.
-_CLEAR, _SIGNIFICANT = 0.05, 2.0
+_MOST = 0.6
+#: each by at least this correlation, and by this much over the root of its pixel count.
+_CLEAR, _SIGNIFICANT = 0.04, 2.5
+#: The furthest that the peak of a tiny shift can lie, in pixels.
+_OVERSTATED = 4.0
 
 
 def has_unfollowed_layer(first: np.ndarray, last: np.ndarray, matrix: np.ndarray) -> bool:
@@ -19,22 +23,25 @@ def has_unfollowed_layer(first: np.ndarray, last: np.ndarray, matrix: np.ndarray
     """
     from skimage.transform import warp
 
-    a = _detail(first)
-    b = warp(_detail(last), matrix, order=1, clip=False)
+    a, b = _detail(first), _detail(last)
+    size = np.array(a.shape)
     odd = fft.irfft2(1j * (fft.rfft2(a).conj() * fft.rfft2(b)).imag, a.shape)
-    shift = np.array(np.unravel_index(odd.argmax(), odd.shape))
-    shift = (shift + np.array(a.shape) // 2) % a.shape - np.array(a.shape) // 2
-    # A shift that only undoes the measured one is the pattern, and it did not hold the result.
-    middle = np.append(np.array(a.shape[::-1]) / 2, 1)
-    measured = (matrix @ middle - middle)[1::-1]
-    if np.hypot(*(shift + measured)) < 0.8 * np.hypot(*shift):
+    shift = (np.unravel_index(odd.argmax(), a.shape) + size // 2) % size - size // 2
+    if not _is_widespread(a, b, shift):
         return False
+    # The peak overstates a small shift, so only aligning tells whether that was measured in full.
+    middle = maps.centre(a.shape)
+    measured = (maps.project(matrix, middle[None])[0] - middle)[::-1]
+    if np.hypot(*measured) < np.hypot(*shift) / 4 and np.hypot(*shift) > _OVERSTATED:
+        return True
+    return _is_widespread(a, warp(b, matrix, order=1, clip=False), shift)
 
+
+def _is_widespread(a: np.ndarray, b: np.ndarray, shift: np.ndarray) -> bool:
     ahead_a, ahead_b = (np.roll(x, tuple(-shift), axis=(0, 1)) for x in (a, b))
     gains, energies = _tile_sums(a * ahead_b - ahead_a * b), _tile_sums(a * a + b * b) / 2
-    # Smoothing leaves about one independent value in six pixels, and the gain has two terms.
-    chance = np.sqrt(2 * 6 * _TILES**2 / a.size)
-    return bool(np.mean(gains > max(_CLEAR, _SIGNIFICANT * chance) * energies) >= _MOST)
+    least = max(_CLEAR, _SIGNIFICANT * _TILES / np.sqrt(a.size))
+    return bool(np.mean(gains > least * energies) >= _MOST)
 
 
 def _detail(plane: np.ndarray) -> np.ndarray:

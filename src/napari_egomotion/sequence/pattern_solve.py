@@ -106,7 +106,7 @@ def _denoised(pattern: np.ndarray, noise: np.ndarray) -> np.ndarray:
         band, rest = rest - coarser, coarser
         detail = fft.idctn(cosines * band)
         energy = np.maximum(ndimage.uniform_filter(detail**2, 2 * sigma + 1), 1e-20)
-        kept += detail * np.clip(1 - _STANDS_OUT * np.mean(noise * band**2) / energy, 0, 1)
+        kept += detail * (1 - np.minimum(_STANDS_OUT * np.mean(noise * band**2) / energy, 1) ** 2)
     return kept + fft.idctn(cosines * rest)
 
 
