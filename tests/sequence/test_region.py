@@ -135,3 +135,24 @@ def test_a_region_without_texture_is_refused(crawling):
     frames[0, disc(np.eye(3), 30)] = 7
     with pytest.raises(ValueError, match="nothing to follow in frame 0"):
         follow(frames, disc(np.eye(3), 21))
+
+
+def test_a_cell_that_vanishes_is_not_replaced_by_its_twin():
+    rng, (y, x) = np.random.default_rng(0), np.indices(SHAPE)
+    places = np.array([MIDDLE, [40, 50], [120, 110]]) + rng.normal(0, 1.2, (14, 3, 2)).cumsum(0)
+    cells = np.exp(
+        -(((x - places[..., :1, None]) ** 2 + (y - places[..., 1:, None]) ** 2) ** 2) / 1250
+    )
+    cells[8:, 0] = 0
+    frames = rng.poisson(40 + 200 * cells.sum(axis=1)).astype(np.uint16)
+    with pytest.warns(ego.MotionWarning):
+        motion = follow(frames, disc(np.eye(3), 15), model="translation")
+    assert motion.usable.tolist() == [True] * 8 + [False] * 6
+    assert np.abs(motion.matrices[:8, :2, 2] - (places[:8, 0] - places[0, 0])).max() < 0.3
+
+
+def test_a_region_that_no_other_frame_shows_is_refused(crawling):
+    frames = as_bytes(views(picture(), wander(3, SHAPE), SHAPE))
+    frames[1] = crawling[0][0]
+    with pytest.raises(ValueError, match="could not be followed"):
+        follow(frames, disc(np.eye(3), 21), reference=1)

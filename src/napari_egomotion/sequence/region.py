@@ -49,6 +49,12 @@ def follow_region(frames: Frames, recipe: Recipe, region: np.ndarray, monitor: M
         for frame, plane in _planes(frames, order, monitor):
             readings[frame] = follower.read(frame, recipe.picture(plane))
             monitor.tick(1)
+    if not any(r.link and r.link.status == status.OK for r in readings.values()):
+        raise ValueError(
+            f"What the mask shows in frame {reference} of {frames.stack._label} could not be "
+            "followed into any other frame. Draw it around more texture, or choose a simpler "
+            'model: a round cell has no turn to measure, and needs model="translation".'
+        )
     forest = Forest(len(frames))
     forest.add_block([readings[t] for t in range(len(frames))], recipe.shape, verify=False)
     return forest
@@ -198,13 +204,10 @@ class _Follower:
             starts = [guess, *template.places(picture, guess)]
             if offered and offered.status != status.NO_MATCH:
                 starts.append(self._matrix(offered) @ back)
-            searches = (Search(template, picture, start, allows) for start in starts)
-            matches = [search.nearby(reach=4, trust=None, finest=0) for search in searches]
             matches = [
                 match
-                for match in sorted(matches, key=lambda match: -match.fit.correlation)
-                if match.status != status.NO_MATCH
-                and self._region.in_view(match.fit.matrix @ view.matrix) > _LOST
+                for match in _matches(template, picture, starts, allows)
+                if self._region.in_view(match.fit.matrix @ view.matrix) > _LOST
             ]
             if not matches:
                 continue
@@ -214,10 +217,19 @@ class _Follower:
                 if not self._is_alike(best.fit.correlation):
                     continue
             link = Link.of(view.frame, frame, best)
-            if best.status == status.OK and not self._has_twin(best, matches, template):
+            if best.status != status.TOO_FAR and self._step(link) > 0.5:
+                # Far from where it was, it may be any of the look-alikes that were there before.
+                earlier = self._whole
+                own = earlier.matrix @ back
+                before = _matches(
+                    template, earlier.picture, list(template.places(earlier.picture, own))
+                )
+                if _has_twin(best, matches, best.fit.matrix) or _has_twin(best, before, own):
+                    return link._replace(status=status.NO_MATCH)
+            if best.status == status.OK:
                 track.resume(view.frame, template, best)
                 return link
-            refused = link._replace(status=status.AMBIGUOUS) if link.status == status.OK else link
+            refused = link
         return refused
 
     def _is_trusted(self, link: Link, match: Match) -> bool:
@@ -226,11 +238,27 @@ class _Follower:
         least = (1 - (self._usual or 1.0)) / 2
         return self._is_alike(match.fit.correlation) or (stayed and match.fit.correlation > least)
 
-    def _has_twin(self, best: Match, matches: list[Match], template: Template) -> bool:
-        middle, unlike = template.from_unit[:2, 2], 1 - best.fit.correlation
-        return any(
-            match.status == status.OK
-            and not within(match.fit.matrix, start=best.fit.matrix, point=middle, limit=3)
-            and 1 - match.fit.correlation < unlike + min(unlike, 1 - unlike) / 4 + 0.005
-            for match in matches
-        )
+
+def _matches(
+    template: Template,
+    picture: Picture,
+    starts: list[np.ndarray],
+    allows: Callable[[np.ndarray], bool] = lambda matrix: True,
+) -> list[Match]:
+    """What matches next to the starts, the most alike first."""
+    searches = (Search(template, picture, start, allows) for start in starts)
+    matches = (search.nearby(reach=4, trust=None, finest=0) for search in searches)
+    found = (match for match in matches if match.status != status.NO_MATCH)
+    return sorted(found, key=lambda match: -match.fit.correlation)
+
+
+def _has_twin(best: Match, matches: list[Match], own: np.ndarray) -> bool:
+    """Whether a match that lies apart from `own` is nearly as alike as the best."""
+    template, unlike = best.fit.template, 1 - best.fit.correlation
+    middle = template.from_unit[:2, 2]
+    return any(
+        match.status != status.TOO_FAR
+        and not within(match.fit.matrix, start=own, point=middle, limit=template.radius / 4)
+        and 1 - match.fit.correlation < unlike + min(unlike, (1 - unlike) / 3) + _SLACK
+        for match in matches
+    )
