@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from napari_egomotion.geometry.camera import CameraMotion
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.render.correction import Correction, correction
 from napari_egomotion.render.stabilize import stabilize
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from napari_egomotion.plugin.show import show
 
 __all__ = [
+    "CameraMotion",
     "Correction",
     "Motion",
     "MotionWarning",
