@@ -130,13 +130,14 @@ def _features(picture: Picture, side: int) -> tuple[np.ndarray, np.ndarray, floa
 
 def periods(picture: Picture) -> list[np.ndarray]:
     """The shortest (x, y) shifts after which the texture seems to repeat; usually none."""
-    found = []
+    found: list[np.ndarray] = []
     coarse = level_within(picture.shape, 160, picture)
-    for level in sorted({0, coarse}):
+    for level in sorted({0, coarse, level_within(picture.shape, 80, picture)}):
         # Fine patterns show in the middle of the finest level, wide ones on a coarse level.
         image = picture.levels[level]
-        top, left = np.maximum(np.array(image.shape) - (160 if level == coarse else 96), 0) // 2
-        image = detail(image[top : len(image) - top, left : image.shape[1] - left])
+        top, left = np.maximum(np.array(image.shape) - (160 if level >= coarse else 96), 0) // 2
+        # Evened, or one sharp landmark would hide a soft lattice.
+        image = evened(image[top : len(image) - top, left : image.shape[1] - left])
         likeness = _autocorrelation(image)
         middle = np.array(likeness.shape) // 2
         if np.count_nonzero(likeness > _REPEATS) < 2:
@@ -146,7 +147,9 @@ def periods(picture: Picture) -> list[np.ndarray]:
         if others:
             peaks = np.array(ndimage.maximum_position(likeness, hills, others)) - middle
             peaks = peaks[np.argsort(np.hypot(*peaks.T), kind="stable")]
-            found += [peak[::-1] * 2.0**level for peak in peaks if tuple(peak) > (0, 0)][:3]
+            for shift in [peak[::-1] * 2.0**level for peak in peaks if tuple(peak) > (0, 0)][:3]:
+                if all(np.abs(shift - known).max() > 2**level for known in found):
+                    found.append(shift)
     return found
 
 

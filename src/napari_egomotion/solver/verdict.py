@@ -136,4 +136,6 @@ def compare(fit: Fit, rival: Fit) -> int:
         return int(np.sign(gains.mean()))
     # One landmark on a lattice is enough to settle it.
     landmarks = np.abs(gains) > max(8 * 1.48 * np.median(np.abs(gains)), 0.1)
+    # The loser must reject the cell: a nearly even one can correlate badly by chance.
+    landmarks &= ~np.where(gains > 0, rival.votes.trust[both], fit.votes.trust[both])
     return int(np.sign(gains[landmarks].sum())) if abs(gains[landmarks].sum()) > 0.3 else 0
