@@ -21,7 +21,9 @@ _ROUGH = 0.3
 _TRIAL_ROUNDS, _MORE_ROUNDS = 2, 5
 #: An explanation is clearly better where it leaves less than this share of the other's energy.
 _BETTER = 0.7
-#: A cell has texture if it holds this many times the energy that is left unexplained.
+#: A cell is explained well where less is left than this many times the median.
+_WELL = 4.0
+#: A cell has texture if it holds this many times the energy by which two frames differ.
 _TEXTURED = 3.0
 #: Pixels that nearly always differ by this many times the usual are covered by something opaque,
 _OPAQUE = 3.0
@@ -131,8 +133,11 @@ class Separation:
             rival = rivals.get(pair[:2], pair._replace(matrix=np.eye(3)))
             planes = self._left(freed, pair), self._left(plain, rival), second - first, first
             new, old, at_rest, whole = _cell_energies(np.array(planes))
+            if not len(new):
+                continue
             better = new < _BETTER * at_rest
-            moved += np.count_nonzero(better)
+            # An opaque thing that crosses the view is explained better, but never well.
+            moved += np.count_nonzero(better & (new < _WELL * np.median(new)))
             held += np.count_nonzero(~better & (whole > _TEXTURED * at_rest))
             lead += np.log(old / new).sum()
         # A view that moves even without a pattern is not a still one.
