@@ -30,6 +30,8 @@ _LOST, _WHOLE = 0.5, 0.9
 _UNLIKE = 2.0
 #: unless it is within this much of the usual, which resampling alone can cause.
 _SLACK = 0.05
+#: A step of less than this share of the region's radius cannot land on a look-alike.
+_NEAR = 0.5
 
 
 def follow_region(frames: Frames, recipe: Recipe, region: np.ndarray, monitor: Monitor) -> Forest:
@@ -179,7 +181,7 @@ class _Follower:
             link.status == status.OK
             and track.fit
             and self._is_alike(track.fit.correlation)
-            and self._step(link) < 0.5
+            and self._step(link) < _NEAR
             and self._region.in_view(self._matrix(link)) > _LOST
         )
 
@@ -209,15 +211,17 @@ class _Follower:
                 for match in _matches(template, picture, starts, allows)
                 if self._region.in_view(match.fit.matrix @ view.matrix) > _LOST
             ]
-            if not matches:
+            links = [Link.of(view.frame, frame, match) for match in matches]
+            trusted = [k for k, m in enumerate(matches) if self._is_trusted(links[k], m)]
+            if not trusted:
                 continue
-            best = next((m for m in matches if m.status != status.TOO_FAR), matches[0])
-            if not self._is_trusted(Link.of(view.frame, frame, best), best):
-                best = matches[0]
-                if not self._is_alike(best.fit.correlation):
-                    continue
-            link = Link.of(view.frame, frame, best)
-            if best.status != status.TOO_FAR and self._step(link) > 0.5:
+            # Of matches that are all alike, one that is possible and near comes first.
+            k = min(
+                trusted,
+                key=lambda k: (links[k].status == status.TOO_FAR, self._step(links[k]) > _NEAR),
+            )
+            best, link = matches[k], links[k]
+            if best.status != status.TOO_FAR and self._step(link) > _NEAR:
                 # Far from where it was, it may be any of the look-alikes that were there before.
                 earlier = self._whole
                 own = earlier.matrix @ back
@@ -234,7 +238,7 @@ class _Follower:
 
     def _is_trusted(self, link: Link, match: Match) -> bool:
         """A region may change at once, but only one that stayed in its place is taken for it."""
-        stayed = abs(link.frame - self._track.last.frame) == 1 and self._step(link) < 0.25
+        stayed = abs(link.frame - self._track.last.frame) == 1 and self._step(link) < _NEAR / 2
         least = (1 - (self._usual or 1.0)) / 2
         return self._is_alike(match.fit.correlation) or (stayed and match.fit.correlation > least)
 
