@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from napari_egomotion.geometry import validity
 from napari_egomotion.geometry.camera import CameraMotion
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.render.correction import Correction, correction
@@ -28,6 +29,7 @@ __all__ = [
     "open_stack",
     "show",
     "stabilize",
+    "validity",
 ]
 
 
