@@ -14,6 +14,7 @@ from napari_egomotion.geometry import maps, models
 from napari_egomotion.solver import status as statuses
 from napari_egomotion.solver.engine import get_engine
 from napari_egomotion.solver.picture import Picture, check_size
+from napari_egomotion.solver.ranking import CLEAR
 from napari_egomotion.solver.search import Match, Search
 from napari_egomotion.solver.surround import field_of_view
 from napari_egomotion.solver.template import Template
@@ -155,7 +156,9 @@ def _measured(
         moved = maps.distance(outer.fit.matrix, guess, first.shape) > 5 * outer.fit.uncertainty
         use_outer = small or bool(moved)
     else:
-        use_outer = inner.status != statuses.TOO_FAR and not _stands_still(outer, *fields)
+        # The outline alone may decide only if it moved, and the whole picture matches with it.
+        whole = outer.fit.overall_correlation > CLEAR and not _stands_still(outer, *fields)
+        use_outer = whole and inner.status != statuses.TOO_FAR
     return (outer, second) if use_outer else (inner, b)
 
 

@@ -126,7 +126,19 @@ class Search:
                 if match.status == status.OK:
                     break
                 self.pause()
-        return self._confirmed(match)
+        return self._confirmed(self._sharpened(match))
+
+    def _sharpened(self, match: Match) -> Match:
+        """A fit that came from afar may have converged too late for the finer levels."""
+        fit = match.fit
+        if match.status != status.OK or fit.level == 0:
+            return match
+        finer = refine(
+            self.template, self.picture, fit.matrix, reach=2**fit.level, trust=fit.votes.trust
+        )
+        other = self._judged(finer)
+        gains = finer.level < fit.level and finer.uncertainty < fit.uncertainty
+        return other if gains and other.status == status.OK else match
 
     def _confirmed(self, match: Match) -> Match:
         """`match` after the checks that are too slow for every fit."""
