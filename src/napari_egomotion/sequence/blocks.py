@@ -171,9 +171,8 @@ class _Block:
                     return Reading(frame, link, picture.sharpness)
                 tried.append(last)
                 defect = link.status if link.status == status.TOO_FAR else defect
-        link = self._start(frame, picture)
-        if link:
-            return Reading(frame, link, picture.sharpness)
+        if attached := self._start(frame, picture):
+            return Reading(frame, attached, picture.sharpness)
         defect = defect or picture.defect
         return Reading(frame, None, picture.sharpness, defect, picture.contrast, tuple(tried))
 

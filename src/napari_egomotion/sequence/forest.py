@@ -37,11 +37,10 @@ class Forest:
                 self._append(first)
             else:
                 rest = [_through(first.link, reading) for reading in rest]
-        elif rest and (link := self.readings[-1].link) and link.status != status.OK:
+        elif (link := self.readings[-1].link) and link.status != status.OK:
             # The block's frames were measured from a frame whose own place is only a guess.
-            if any(
-                r.link and r.link.key == first.frame and r.link.status == status.OK for r in rest
-            ):
+            keys = {r.link.key for r in rest if r.link and r.link.status == status.OK}
+            if first.frame in keys:
                 self.readings.pop()
                 self._append(first._replace(tried=(first.frame - 1,)))
         for reading in rest:

@@ -39,7 +39,8 @@ def bridge_gaps(forest: Forest, frames: Frames, recipe: Recipe, monitor: Monitor
 
 def _candidates(forest: Forest, earlier: np.ndarray, root: int, is_scene: bool) -> list[int]:
     """The last frames of the trees just before `root`: nearest first, but blurred ones last."""
-    reading, last = forest.readings[root], {}
+    reading = forest.readings[root]
+    last: dict[int, int] = {}
     for frame in earlier[::-1][: INTERRUPTION + 1].tolist():
         last.setdefault(forest.root[frame], frame)
     keys = [frame for frame in last.values() if frame not in reading.tried]

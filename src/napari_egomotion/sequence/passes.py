@@ -8,11 +8,15 @@ from napari_egomotion.geometry.models import MODELS
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.sequence.blocks import measure_blocks
+from napari_egomotion.sequence.camera import stack_fov
 from napari_egomotion.sequence.forest import Forest
 from napari_egomotion.sequence.frames import Frames
 from napari_egomotion.sequence.gaps import bridge_gaps
+from napari_egomotion.sequence.mean_template import refine_on_mean
+from napari_egomotion.sequence.pattern import pattern_advice, separate_pattern
 from napari_egomotion.sequence.readings import Reading
 from napari_egomotion.sequence.recipe import Recipe
+from napari_egomotion.sequence.region import follow_region
 from napari_egomotion.sequence.resolve import resolve
 from napari_egomotion.sequence.tasks import Monitor, Progress
 from napari_egomotion.solver.pair import checked_mask
@@ -35,29 +39,45 @@ def measure(
     height, width = stack.pixel_size or (1, 1)
     frames = Frames(stack, settings.channel)
     recipe = Recipe(settings, stack.frame_shape, width / height)
-    if mask is not None:
-        recipe.sensor_mask = checked_mask(mask, stack.frame_shape)
-    monitor = Monitor(progress, len(stack))
+    fov = stack_fov(stack, settings, recipe.aspect)
+    region = None if mask is None else checked_mask(mask, stack.frame_shape)
+    if settings.mask_follows == "sensor":
+        recipe.sensor_mask, region = region, None
+    monitor = Monitor(progress, len(stack) * (2 if settings.against == "template" else 1))
     monitor.tick()
 
-    forest = Forest(len(stack))
-    blocks = measure_blocks(frames, recipe, monitor)
-    for block in blocks:
-        forest.add_block(block, recipe.shape, verify=settings.against != "reference")
-    if settings.against != "reference":
-        bridge_gaps(forest, frames, recipe, monitor)
+    if settings.fixed_pattern:
+        separate_pattern(frames, recipe, monitor)
+    if region is None:
+        forest, advice = _whole_view(frames, recipe, monitor)
+    else:
+        forest, advice = follow_region(frames, recipe, region, monitor), ""
     motion = Motion(
         frame_shape=stack.frame_shape,
         settings=settings,
         times=stack.times,
         pixel_size=stack.pixel_size,
         unit=stack.unit,
+        fov=fov,
         **resolve(forest, recipe),
     )
+    if settings.against == "template":
+        motion = refine_on_mean(motion, frames, recipe, monitor)
+    if not settings.fixed_pattern:
+        advice = pattern_advice(frames, recipe, motion, monitor) or advice
     monitor.tick(monitor.total - monitor.done)
     flagged = not motion.usable.all() or motion.segments.any()
-    remarks = [motion.summary() if flagged else "", _model_advice(blocks, settings.model)]
-    return motion, " ".join(filter(None, remarks))
+    return motion, " ".join(filter(None, [motion.summary() if flagged else "", advice]))
+
+
+def _whole_view(frames: Frames, recipe: Recipe, monitor: Monitor) -> tuple[Forest, str]:
+    forest, chained = Forest(len(frames)), recipe.settings.against != "reference"
+    blocks = measure_blocks(frames, recipe, monitor)
+    for block in blocks:
+        forest.add_block(block, recipe.shape, verify=chained)
+    if chained:
+        bridge_gaps(forest, frames, recipe, monitor)
+    return forest, _model_advice(blocks, recipe.settings.model)
 
 
 def _model_advice(blocks: list[list[Reading]], model: str) -> str:

@@ -9,6 +9,7 @@ from napari_egomotion.geometry import maps
 from napari_egomotion.sequence.readings import Link
 from napari_egomotion.sequence.recipe import Recipe
 from napari_egomotion.solver import status
+from napari_egomotion.solver.cells import count
 from napari_egomotion.solver.picture import Picture, is_defocused
 from napari_egomotion.solver.refine import Fit
 from napari_egomotion.solver.search import MAJORITY, Match, Search
@@ -20,6 +21,8 @@ _OVERLAP = 0.65
 _WORSE = 2.0
 #: unless that is still below this many pixels.
 _FINE = 0.01
+#: or when things that move on their own leave less than this share of its first support.
+_HIDDEN = 0.65
 #: A fit that keeps this share of the last searched fit's support is the same motion.
 _STEADY = 0.8
 
@@ -47,6 +50,9 @@ class Track:
         self._fresh: float | None = None
         #: The support of the last fit that a search confirmed; None until there is one.
         self._support: float | None = None
+        self._first_support = 0.0
+        #: The cells that followed the last frame's motion.
+        self._trust: np.ndarray | None = None
         self._repeats = False
         #: Whether two motions, neither with a majority, compete for the frame. An object hides one
         #: place in the keyframe and another in the frame, so the last frame is the fairer judge.
@@ -67,7 +73,9 @@ class Track:
         frame, picture, _ = self.last
         search = Search(template, picture, np.eye(3), pause=self._pause)
         match = search.anywhere() if insist else search.at_a_glance()
-        if match.status != status.OK or (not insist and _is_stale(match.fit, fresh)):
+        if match.status != status.OK:
+            return None
+        if not insist and (_is_stale(match.fit, fresh) or _is_contested(match.fit)):
             return None
         self.key, self._template, self._fresh = key, template, fresh
         self.last, self.fit = Placed(frame, picture, match.fit.matrix), match.fit
@@ -84,7 +92,7 @@ class Track:
         """Measure the next frame. Only a usable result moves the track on."""
         against = self._recipe.settings.against
         movable = against != "reference" and self.key != self.last.frame
-        if movable and (against == "previous" or (self.fit and _is_stale(self.fit, self._fresh))):
+        if movable and (against == "previous" or self._is_worn()):
             self._rekey()
             movable = False
         search = self._search(frame, picture)
@@ -106,6 +114,12 @@ class Track:
             self._hint = match.fit.matrix
         return Link.of(self.key, frame, match)
 
+    def _is_worn(self) -> bool:
+        if self.fit is None:
+            return False
+        hidden = _is_contested(self.fit) and self.fit.support < _HIDDEN * self._first_support
+        return hidden or _is_stale(self.fit, self._fresh)
+
     def _has_changed(self) -> bool:
         """Whether the last frame is a better bet than the keyframe, for a frame that jumped."""
         return bool(self.fit and maps.overlap(self.fit.matrix, self._recipe.shape) < 0.8)
@@ -123,7 +137,7 @@ class Track:
         # On repeating texture a jump by one period looks like no jump at all.
         if self._support is None or self._repeats:
             return None
-        trust = self.fit.votes.trust if self.fit else None
+        trust = self.fit.votes.trust if self.fit else self._trust
         match = search.nearby(reach=self._surprise, trust=trust, finest=self._level)
         if match.status == status.OK and match.fit.support >= min(
             MAJORITY, _STEADY * self._support
@@ -149,15 +163,27 @@ class Track:
         recent = 0.7 * self._surprise if self._surprise < np.inf else 4.0
         self._surprise = max(wrong, recent, 2.0)
         self.last, self.fit, self._hint, self._level = placed, fit, None, fit.level
-        self._fresh = self._fresh or fit.uncertainty
+        if self._fresh is None:
+            self._fresh, self._first_support = fit.uncertainty, fit.support
 
     def _rekey(self) -> None:
+        template, self._trust = self._recipe.template(self.last.picture), None
+        if self.fit:
+            places = maps.project(np.linalg.inv(self.fit.matrix), template.centres)
+            self._trust = self.fit.votes.trust[self.fit.template.cells_at(places)]
+            self._support = max(self._support or 0, self._first_support)
         self.key, self.last = self.last.frame, self.last._replace(matrix=np.eye(3))
-        self._template = self.fit = self._fresh = self._hint = None
+        self._template, self.fit, self._fresh, self._hint = template, None, None, None
         self._level = max(self._level - 1, 0)
+
+
+def _is_contested(fit: Fit) -> bool:
+    """Whether a fit lacks a majority, while something else clearly moves in view."""
+    seen = fit.votes.seen
+    return fit.support < 0.5 and 5 * count(seen & ~fit.votes.trust) > count(seen)
 
 
 def _is_stale(fit: Fit, fresh: float | None) -> bool:
     worse = fresh is not None and fit.uncertainty > max(_WORSE * fresh, _FINE)
-    in_view = np.count_nonzero(fit.votes.seen) / max(np.count_nonzero(fit.sizes), 1)
+    in_view = count(fit.votes.seen) / max(count(fit.sizes), 1)
     return bool(worse or in_view < _OVERLAP)

@@ -92,6 +92,10 @@ def majority(
     return template.basis @ step, trust
 
 
+def count(cells: np.ndarray) -> int:
+    return int(np.count_nonzero(cells))
+
+
 def _quantile(values: np.ndarray, share: float) -> float:
     values.sort()
     return float(values[int(share * len(values))])

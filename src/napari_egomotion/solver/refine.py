@@ -9,7 +9,7 @@ from scipy import linalg
 
 from napari_egomotion.geometry import maps, models
 from napari_egomotion.solver import engine as e
-from napari_egomotion.solver.cells import Votes, majority, vote
+from napari_egomotion.solver.cells import Votes, count, majority, vote
 from napari_egomotion.solver.engine import Evidence
 from napari_egomotion.solver.picture import Picture, to_level
 from napari_egomotion.solver.template import Density, Template
@@ -75,7 +75,7 @@ class Fit:
     @cached_property
     def support(self) -> float:
         """The share of the visible cells that clearly follow the fit."""
-        return np.count_nonzero(self.votes.agrees) / max(np.count_nonzero(self.votes.seen), 1)
+        return count(self.votes.agrees) / max(count(self.votes.seen), 1)
 
 
 def _correlation(sums: np.ndarray) -> float:
@@ -214,8 +214,8 @@ def _newton(
     except np.linalg.LinAlgError:
         return np.zeros(12), np.eye(8)
     moves = found.pulls @ response[:8].T
-    count, size = np.count_nonzero(voting), basis.shape[1] - 4
-    covariance = moves.T @ moves * (count / max(count - size, 1))
+    voters, size = count(voting), basis.shape[1] - 4
+    covariance = moves.T @ moves * (voters / max(voters - size, 1))
     # One or two cells cannot disagree, so independent pixel noise sets a floor.
     floor = (response[:8, :8] + response[:8, :8].T) / (2 * max(light[0], 1e-30))
     if (

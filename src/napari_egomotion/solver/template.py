@@ -62,8 +62,8 @@ class Template:
         sides = box[:, 1] - box[:, 0]
         size = max(np.sqrt(sides.prod() / _CELLS), _SMALLEST_CELL)
         rows, columns = (
-            np.linspace(*ends, max(2, round(side / size)) + 1)
-            for ends, side in zip(box, sides, strict=True)
+            np.linspace(low, high, max(2, round(side / size)) + 1)
+            for (low, high), side in zip(box, sides, strict=True)
         )
         return rows, columns
 
@@ -72,6 +72,11 @@ class Template:
         """(cells, 2): the (x, y) of each cell's middle, in pixels."""
         x, y = np.meshgrid(*((e[1:] + e[:-1] - 1) / 2 for e in (self.columns, self.rows)))
         return np.column_stack([x.ravel(), y.ravel()])
+
+    def cells_at(self, points: np.ndarray) -> np.ndarray:
+        """The index of the cell nearest to each (x, y) point."""
+        columns = np.searchsorted(self.columns[1:-1], points[:, 0])
+        return np.searchsorted(self.rows[1:-1], points[:, 1]) * (len(self.columns) - 1) + columns
 
     @cached_property
     def cell_motions(self) -> np.ndarray:
