@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from numbers import Real
 from typing import Any
@@ -10,11 +10,15 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from napari_egomotion.geometry import camera as cameras
 from napari_egomotion.geometry import maps, models
+from napari_egomotion.solver import quadratic
 from napari_egomotion.solver import status as statuses
+from napari_egomotion.solver.camera import exact
 from napari_egomotion.solver.engine import get_engine
 from napari_egomotion.solver.picture import Picture, check_size
 from napari_egomotion.solver.ranking import CLEAR
+from napari_egomotion.solver.refine import Fit
 from napari_egomotion.solver.search import Match, Search
 from napari_egomotion.solver.surround import field_of_view
 from napari_egomotion.solver.template import Template
@@ -24,6 +28,9 @@ from napari_egomotion.stacks.grey import luminance
 
 #: A field stop leaves at least this share of the picture.
 _LEAST_STOP = 0.2
+_MODELS = (*models.MODELS, "camera", "quadratic", "quadratic12")
+#: The quadratic flow's ψ may miss the homography by this share of the template's radius.
+_APPROXIMATE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +50,12 @@ class Pair:
         The share of the measured points that follow the motion.
     residual : float
         The typical difference that remains after alignment, as a share of the contrast.
+    camera : CameraMotion or None
+        How the camera moved from f to g, given a field of view.
+    flow : (2, 6) float64 or None
+        For `quadratic12`: the point (x, y) moves by `flow @ (1, x, y, x², xy, y²)`. All is in
+        pixels, with x and y counted from the centre of f. `uncertainty` is then the flow's, and
+        `matrix` and `weights` are the homography's.
     """
 
     matrix: np.ndarray
@@ -51,6 +64,8 @@ class Pair:
     inlier_share: float
     residual: float
     _weights: Callable[[], np.ndarray] = field(repr=False)
+    camera: cameras.CameraMotion | None = None
+    flow: np.ndarray | None = None
 
     @property
     def usable(self) -> bool:
@@ -68,6 +83,8 @@ def estimate_pair(
     g: Any,
     *,
     model: str = "rigid",
+    fov: float | None = None,
+    focal_length: float | None = None,
     mask: Any = None,
     max_shift: float | None = None,
     engine: str = "numba",
@@ -78,7 +95,15 @@ def estimate_pair(
     ----------
     f, g : (rows, columns) or (rows, columns, 3 or 4) arrays
         Grey or colour, of any real dtype. Their sizes may differ. NaN pixels are left out.
-    model : {"translation", "rigid", "similarity", "affine", "homography"}
+    model : str
+        "translation", "rigid", "similarity", "affine" or "homography" fit a matrix. "camera" fits
+        the camera's own motion, and "quadratic" does so by the published approximation.
+        "quadratic12" fits the general quadratic flow.
+    fov : float, optional
+        The angle of view across the full width, in degrees. "camera" and "quadratic" need it, and
+        pictures of one size. With it, "homography" gives `Pair.camera` too.
+    focal_length : float, optional
+        In pixels, in place of `fov`.
     mask : bool array of f's size, optional
         True where to look. It holds for g too if that is of the same size.
     max_shift : float, optional
@@ -90,28 +115,72 @@ def estimate_pair(
     Pair
         With `usable` False, and not an error, if the pictures cannot be measured.
     """
-    if model not in models.MODELS:
-        raise ValueError(f"model={model!r} is not one of {', '.join(models.MODELS)}.")
+    if model not in _MODELS:
+        raise ValueError(f"model={model!r} is not one of {', '.join(_MODELS)}.")
     check_max_shift(max_shift)
     steps = get_engine(engine)
     f, g = _plane(f, "f"), _plane(g, "g")
+    K = _intrinsics(model, f.shape, g.shape, fov, focal_length)
     mask = None if mask is None else checked_mask(mask, f.shape)
     masks = mask, mask if g.shape == f.shape else None
     first, second = Picture(f, steps, masks[0]), Picture(g, steps, masks[1])
-    nothing = partial(np.zeros, f.shape, np.float32)
+    unmeasured = partial(_unmeasured, f.shape, model, K is not None)
     for picture in (first, second):
         if picture.is_flat:
-            return Pair(np.eye(3), picture.defect, np.inf, 0.0, np.nan, nothing)
+            return unmeasured(picture.defect)
 
-    (found, fit), second = _measured(first, second, model, masks, max_shift)
+    matrix_model = model if model in models.MODELS else "homography"
+    (found, fit), second = _measured(first, second, matrix_model, masks, max_shift)
     if found == statuses.NO_MATCH:
-        reason = first.defect if second.defect == statuses.NO_MATCH else second.defect
-        return Pair(np.eye(3), reason, np.inf, 0.0, np.nan, nothing)
+        return unmeasured(first.defect if second.defect == statuses.NO_MATCH else second.defect)
     if found == statuses.OK and (better := better_model(fit, second)):
         warnings.warn(advice(model, better), statuses.MotionWarning, stacklevel=2)
-    uncertainty = fit.uncertainty if found == statuses.OK else np.inf
     weights = partial(weight_map, fit, second)
-    return Pair(fit.matrix, found, uncertainty, fit.inlier_share, fit.residual, weights)
+    pair = Pair(fit.matrix, found, fit.uncertainty, fit.inlier_share, fit.residual, weights)
+    if model == "quadratic12":
+        flow, uncertainty = quadratic.general(fit, second)
+        pair = replace(pair, flow=flow, uncertainty=uncertainty)
+    elif K is not None:
+        pair = _with_camera(pair, model, fit, second, K)
+    return pair if pair.usable else replace(pair, uncertainty=np.inf)
+
+
+def _intrinsics(
+    model: str, shape: maps.Shape, other: maps.Shape, fov: float | None, focal_length: float | None
+) -> np.ndarray | None:
+    """K, if the camera's motion is asked for."""
+    if model not in ("camera", "quadratic"):
+        if fov is None and focal_length is None:
+            return None
+        if model != "homography":
+            raise ValueError(
+                f'The {model} model has no use for a field of view. Pass model="camera" for the '
+                "camera's motion, or leave out fov and focal_length."
+            )
+    if shape != other:
+        raise ValueError(
+            f"A camera's motion needs two pictures of one size, not {shape} and {other}. "
+            'For these, use model="homography" without a field of view.'
+        )
+    return cameras.intrinsics(shape, cameras.field_of_view(shape, fov, focal_length))
+
+
+def _unmeasured(shape: maps.Shape, model: str, has_camera: bool, reason: str) -> Pair:
+    pair = Pair(np.eye(3), reason, np.inf, 0.0, np.nan, partial(np.zeros, shape, np.float32))
+    if has_camera:
+        return replace(pair, camera=cameras.CameraMotion())
+    return replace(pair, flow=np.zeros((2, 6))) if model == "quadratic12" else pair
+
+
+def _with_camera(pair: Pair, model: str, fit: Fit, picture: Picture, K: np.ndarray) -> Pair:
+    planar = (quadratic.published if model == "quadratic" else exact)(fit, picture, K)
+    pair = replace(pair, camera=planar.camera)
+    if model == "homography":
+        return pair
+    allowed = max(_APPROXIMATE * fit.template.radius, 5 * fit.uncertainty)
+    if model == "quadratic" and pair.usable and planar.uncertainty > allowed:
+        warnings.warn(advice(model, "camera"), statuses.MotionWarning, stacklevel=3)
+    return replace(pair, matrix=planar.matrix, uncertainty=planar.uncertainty)
 
 
 def _measured(

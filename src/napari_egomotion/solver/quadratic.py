@@ -152,5 +152,5 @@ class _Level:
             moves = np.linalg.solve(slope * weighted @ self._jacobian(across, down), pulls)[:size]
         except np.linalg.LinAlgError:
             return np.eye(size)
-        count = np.count_nonzero(pulls[-1])
+        count = int(np.count_nonzero(pulls[-1]))
         return moves @ moves.T * (count / max(count - size, 1))
