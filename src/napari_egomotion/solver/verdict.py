@@ -43,7 +43,9 @@ def is_match(fit: Fit) -> bool:
     free = max(len(seen) - fit.template.basis.shape[1], 0)
     mean = seen.sum() / len(seen)
     spread = np.sqrt(max(seen @ seen / len(seen) - mean**2, 0))
-    return bool(mean * np.sqrt(free) > _SIGNIFICANT * spread and mean > 0.1)
+    # A few cells can agree by chance, so their spread is trusted less, as in Student's test.
+    needed = _SIGNIFICANT * (1 + _SIGNIFICANT**2 / (4 * max(free, 1)))
+    return bool(mean * np.sqrt(free) > needed * spread and mean > 0.1)
 
 
 def _has_free_direction(fit: Fit) -> bool:
