@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from napari_egomotion.motion.camera_path import CameraPath
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.stacks.atomic import atomic_path
 
@@ -68,6 +69,8 @@ def read(path: str | os.PathLike[str], build: Callable[..., T]) -> T:
             raise ValueError(f"{version!r} is not a format version")
         if missing := [key for key in _REQUIRED if content.get(key) in (None, [], {}, "")]:
             raise ValueError(f"it has no {missing[0]}")
+        if content.get("camera_path") is not None:
+            content["camera_path"] = CameraPath(**content["camera_path"])
         return build(**{**content, "settings": Settings(**content["settings"])})
     except (ValueError, TypeError, OverflowError) as error:
         reason = str(error).rstrip(".")

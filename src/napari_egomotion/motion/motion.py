@@ -3,15 +3,20 @@
 import os
 from collections import Counter
 from dataclasses import dataclass, field, fields
+from functools import cached_property
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from napari_egomotion.geometry.camera import CameraMotion, field_of_view, intrinsics
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.motion import file
+from napari_egomotion.motion.camera_path import CameraPath, over_flat_ground
+from napari_egomotion.motion.export import export
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.motion.table import build_table
-from napari_egomotion.solver.status import STATUSES, USABLE
+from napari_egomotion.solver.status import STATUSES, UNKNOWN_DIRECTION, USABLE
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,7 +45,8 @@ class Motion:
         centres are at integers.
     frame_shape : (rows, columns)
     status : tuple of str
-        For each frame, "ok" or the reason why it was not measured.
+        For each frame, "ok" or the reason why it was not measured. A frame with the status "unknown
+        direction" is usable: the camera travelled too little to tell which way.
     segments : (T,) int
         0 until the first scene cut. Each segment has a reference frame of its own.
     z_shifts : (T,) float
@@ -60,6 +66,8 @@ class Motion:
     pixel_size : (height, width) or None
         In `unit`, or in no unit where only the pixels' shape is known.
     unit : str or None
+    fov : float or None
+        The angle of view across the full width, in degrees: as given, or as the files state it.
     """
 
     matrices: np.ndarray
@@ -75,6 +83,9 @@ class Motion:
     times: np.ndarray | None = field(default=None, kw_only=True)
     pixel_size: tuple[float, float] | None = field(default=None, kw_only=True)
     unit: str | None = field(default=None, kw_only=True)
+    fov: float | None = field(default=None, kw_only=True)
+    #: What a camera model measured beyond the matrices. It is not public: read `poses`.
+    camera_path: CameraPath | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         self._set("matrices", _checked_matrices(self.matrices))
@@ -102,6 +113,11 @@ class Motion:
             raise ValueError(f"settings must be those of another Motion, not {self.settings!r}.")
         if not isinstance(self.unit, str | None):
             raise ValueError(f"unit must be text such as 'um', not {self.unit!r}.")
+        if self.fov is not None:
+            self._set("fov", field_of_view(self.frame_shape, self.fov, aspect=self._aspect))
+        path = self.camera_path
+        if path is not None and not (isinstance(path, CameraPath) and len(path.poses) == count):
+            raise ValueError(f"camera_path must hold a pose for each of the {count} frames.")
 
     def _set(self, name: str, value: Any) -> None:
         if isinstance(value, np.ndarray):
@@ -118,8 +134,51 @@ class Motion:
         usable.flags.writeable = False
         return usable
 
+    @property
+    def poses(self) -> np.ndarray:
+        """(T, 4, 4) camera-to-world, always finite. It needs a field of view.
+
+        Camera axes are x right, y down and z forward, and the world is the reference camera. The
+        unit of length is the scene's depth at the reference frame: along the optical axis for a
+        flat scene, else the median. After a cut, both start again from the segment's first frame.
+
+        A homography gives poses over one flat surface for each segment. The simpler models take
+        that surface to face the camera: they give travel and roll, and read a pan as travel.
+        """
+        return self._path.poses
+
+    def camera(self, start: int, end: int) -> CameraMotion:
+        """How the camera moved from frame `start` to frame `end`, in units of `start`'s depth."""
+        for frame in (start, end):
+            if not isinstance(frame, Integral) or not -len(self) <= frame < len(self):
+                raise ValueError(f"{frame!r} is not a frame. Pass 0 to {len(self) - 1}.")
+        if self.segments[int(start)] != self.segments[int(end)]:
+            raise ValueError(
+                f"A cut lies between frames {start} and {end}, so the motion between them is not "
+                "known. Choose two frames of one segment."
+            )
+        return self._path.between(int(start), int(end))
+
+    @property
+    def _aspect(self) -> float:
+        height, width = self.pixel_size or (1.0, 1.0)
+        return width / height
+
+    @cached_property
+    def _path(self) -> CameraPath:
+        if self.camera_path is not None:
+            return self.camera_path
+        fov = field_of_view(self.frame_shape, self.fov, aspect=self._aspect)
+        return over_flat_ground(self, intrinsics(self.frame_shape, fov, self._aspect))
+
     def table(self) -> "pd.DataFrame":
-        """One row a frame. Shifts tell where the reference frame's centre went."""
+        """One row a frame. Shifts tell where the reference frame's centre went.
+
+        Where the camera's motion is known, `theta_deg` to `C` are the `CameraMotion` from the
+        previous frame. `pan_deg` (to the right), `tilt_deg` (up), `roll_deg` (clockwise) and the
+        position are those of `poses`. `parallax_px` is what one plane leaves of the step, and
+        `solution` tells whether the step is "planar" or used a "depth" for each cell.
+        """
         return build_table(self)
 
     def summary(self) -> str:
@@ -127,6 +186,8 @@ class Motion:
         reasons = Counter(status for status in self.status if status not in USABLE)
         segments = self.segments[-1] + 1
         cuts = f", in {segments} segments that could not be joined" if segments > 1 else ""
+        if still := self.status.count(UNKNOWN_DIRECTION):
+            cuts += f"; in {still} the camera travelled too little to tell which way"
         if not reasons:
             return f"All {len(self)} frames were measured{cuts}."
         why = ", ".join(f"{count} {reason}" for reason, count in reasons.most_common())
@@ -135,6 +196,18 @@ class Motion:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned JSON file, which `load` reads back exactly."""
         file.write(path, self._state())
+
+    def export(self, path: str | os.PathLike[str], *, format: str = "table") -> None:
+        """Write the motion for another program.
+
+        Parameters
+        ----------
+        format : {"table", "poses", "tum"}
+            "table" is `table()` as CSV. "poses" is a CSV of each frame's position and quaternion
+            (x, y, z, w). "tum" is a TUM trajectory of the usable frames, stamped in seconds, or by
+            frame number if the times are missing or repeat.
+        """
+        export(self, path, format)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:

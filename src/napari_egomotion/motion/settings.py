@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from napari_egomotion.geometry.camera import positive
 from napari_egomotion.geometry.models import MODELS
 from napari_egomotion.solver.engine import ENGINES
 from napari_egomotion.solver.pair import check_max_shift
+
+CAMERA_MODELS = ("camera", "quadratic")
 
 
 def _option(default: Any, text: str, choices: tuple[str, ...] | None = None) -> Any:
@@ -22,8 +25,18 @@ class Settings:
     model: str = _option(
         "rigid",
         "How the picture may move: translation only shifts, rigid also turns, similarity also "
-        "zooms, affine also shears, and homography also tilts. Take the simplest that fits.",
-        MODELS,
+        "zooms, affine also shears, and homography also tilts. Take the simplest that fits. "
+        "With a field of view, camera measures how the camera turned and travelled, and quadratic "
+        "does so by the published approximation.",
+        (*MODELS, *CAMERA_MODELS),
+    )
+    fov: float | None = _option(
+        None,
+        "The angle of view across the picture's full width, in degrees. Camera motion needs it. By "
+        "default, that which the files state.",
+    )
+    focal_length: float | None = _option(
+        None, "The focal length in pixels, in place of the angle of view."
     )
     against: str = _option(
         "keyframes",
@@ -70,6 +83,14 @@ class Settings:
         if not isinstance(self.fixed_pattern, bool):
             raise ValueError(f"fixed_pattern must be True or False, not {self.fixed_pattern!r}.")
         check_max_shift(self.max_shift)
+        for name in ("fov", "focal_length"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, positive(getattr(self, name), name))
+
+    @property
+    def matrix_model(self) -> str:
+        """The model that pixels are aligned with."""
+        return "homography" if self.model in CAMERA_MODELS else self.model
 
     def _require(self, name: str, kind: type | tuple[type, ...], meaning: str) -> None:
         value = getattr(self, name)

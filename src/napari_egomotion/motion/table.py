@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from napari_egomotion.geometry import maps
+from napari_egomotion.motion.camera_path import camera_columns
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,6 +34,12 @@ def build_table(motion: "Motion") -> "pd.DataFrame":
     columns |= {
         "rotation_deg": _unwrapped(np.degrees(np.arctan2(c - b, a + d)), motion),
         "scale": np.sqrt(np.abs(a * d - b * c)),
+    }
+    if _shows_camera(motion):
+        columns |= camera_columns(motion, motion._path)
+        for name in ("pan_deg", "roll_deg"):
+            columns[name] = _unwrapped(columns[name], motion)
+    columns |= {
         "uncertainty_px": motion.uncertainty,
         "inlier_share": motion.inlier_share,
         "residual": motion.residual,
@@ -40,6 +47,13 @@ def build_table(motion: "Motion") -> "pd.DataFrame":
         "status": list(motion.status),
     }
     return pd.DataFrame(columns, copy=True)
+
+
+def _shows_camera(motion: "Motion") -> bool:
+    """A simple model reads a pan as travel, so a file's own field of view is not reason enough."""
+    settings = motion.settings
+    asked = settings.fov or settings.focal_length or settings.matrix_model == "homography"
+    return bool(asked) and motion.fov is not None
 
 
 def _unwrapped(degrees: np.ndarray, motion: "Motion") -> np.ndarray:

@@ -15,6 +15,8 @@ def estimate(
     stack: Any,
     *,
     model: str = "rigid",
+    fov: float | None = None,
+    focal_length: float | None = None,
     against: str = "keyframes",
     reference: int | None = None,
     channel: int | str | None = None,
@@ -31,7 +33,14 @@ def estimate(
     Parameters
     ----------
     stack : Stack, path, array or napari Image layer
-    model : {"translation", "rigid", "similarity", "affine", "homography"}
+    model : {"translation", "rigid", "similarity", "affine", "homography", "camera", "quadratic"}
+        `camera` measures the camera's own motion, also in scenes with depth, and its matrices are
+        homographies. `quadratic` is the published approximation; its matrices chain its steps.
+    fov : float, optional
+        The angle of view across the full width, in degrees. By default, that which EXIF states.
+        The camera models and `Motion.poses` need it.
+    focal_length : float, optional
+        In pixels, in place of `fov`.
     against : {"keyframes", "previous", "reference", "template"}
         What each frame is compared with. The template is the mean of the aligned frames.
     reference : int, optional
@@ -59,6 +68,8 @@ def estimate(
     """
     settings = Settings(
         model=model,
+        fov=fov,
+        focal_length=focal_length,
         against=against,
         reference=reference,
         channel=channel,

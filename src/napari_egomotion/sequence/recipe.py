@@ -1,6 +1,7 @@
 """What every task needs to know to measure frames in the same way."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -15,7 +16,8 @@ from napari_egomotion.solver.template import Template
 
 class Recipe:
     def __init__(self, settings: Settings, shape: maps.Shape, aspect: float) -> None:
-        self.settings, self.shape, self.aspect = settings, shape, aspect
+        self.settings = replace(settings, model=settings.matrix_model)
+        self.shape, self.aspect = shape, aspect
         #: True where to look, in every frame.
         self.sensor_mask: np.ndarray | None = None
         #: Takes the sensor's own pattern out of a plane.

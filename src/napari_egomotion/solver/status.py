@@ -1,6 +1,8 @@
 """The verdicts on a pair or a frame. They are saved in motion files, so the words are fixed."""
 
 OK = "ok"
+#: The camera turned as measured, but travelled too little to tell which way.
+UNKNOWN_DIRECTION = "unknown direction"
 BLANK = "blank"
 SATURATED = "saturated"
 NOISE = "noise"
@@ -10,7 +12,7 @@ UNDERDETERMINED = "underdetermined"
 AMBIGUOUS = "ambiguous"
 TOO_FAR = "beyond max_shift"
 
-USABLE = (OK,)
+USABLE = (OK, UNKNOWN_DIRECTION)
 STATUSES = (
     *USABLE,
     BLANK,
@@ -22,6 +24,9 @@ STATUSES = (
     AMBIGUOUS,
     TOO_FAR,
 )
+
+#: How a step of the camera was found: with one plane, with a depth for each cell, or not at all.
+PLANAR, DEPTH, NO_SOLUTION = SOLUTIONS = "planar", "depth", "none"
 
 
 class MotionWarning(UserWarning):
