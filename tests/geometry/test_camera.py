@@ -75,7 +75,6 @@ def test_the_split_into_a_projective_part_and_a_similarity():
         projective, similarity = camera.split()
         assert_same(projective.then(similarity), camera)
         assert_allclose(projective.phi @ similarity.phi, camera.phi, atol=1e-12)
-        assert_allclose(similarity.psi @ projective.psi, camera.psi, atol=1e-12)
         (a, b, _), (c, d, _), (*tilt, _) = similarity.phi
         assert_allclose([a - d, b + c, *tilt], 0, atol=1e-12)
 

@@ -15,29 +15,48 @@ _BLUE, _ORANGE, _GREEN, _PURPLE = "#3d9be0", "#e69f00", "#1fae85", "#b584d9"
 _FLAGGED, _CUT = "#f0483e", "#909090"
 #: Marks closer than this share of the plot's width would fall on the same pixel.
 _FINEST = 1 / 1000
+#: In units of the scene's depth.
+_SMALLEST_MAP = 0.05
+_CAMERA_PANELS = {
+    "angle (°)": [
+        ("pan_deg", _BLUE, "pan"),
+        ("tilt_deg", _ORANGE, "tilt"),
+        ("roll_deg", _GREEN, "roll"),
+    ],
+    "position (depths)": [
+        ("position_x", _BLUE, "x"),
+        ("position_y", _ORANGE, "y"),
+        ("position_z", _GREEN, "z"),
+    ],
+}
 
 
 def draw_motion(figure: "Figure", motion: Motion) -> list["Axes"]:
     """Replace the figure's content by panels that share the frame number as their x axis.
 
     They are, from the top, the shift, then the rotation and the scale if the model has them.
+    Where the table has the camera, they are its orientation and its position, and the figure gets
+    one more axes, not returned, with its path.
     Text and background take their colours from matplotlib's current style.
     """
     from matplotlib.ticker import MaxNLocator
 
     table = motion.table()
-    panels = {"shift (px)": [("shift_x_px", _BLUE, "x"), ("shift_y_px", _ORANGE, "y")]}
-    if motion.settings.model != "translation":
-        panels["rotation (°)"] = [("rotation_deg", _GREEN, "")]
-    if motion.settings.model not in ("translation", "rigid"):
-        panels["scale"] = [("scale", _PURPLE, "")]
+    has_camera = "pan_deg" in table
+    panels = _CAMERA_PANELS if has_camera else _picture_panels(motion.settings.model)
 
     figure.clear()
     figure.set_layout_engine("constrained")
-    heights = [1.5, 1, 1][: len(panels)]
-    axes = list(
-        figure.subplots(len(panels), sharex=True, squeeze=False, height_ratios=heights).flat
+    cells = figure.add_gridspec(
+        len(panels),
+        1 + has_camera,
+        height_ratios=[1, 1] if has_camera else [1.5, 1, 1][: len(panels)],
+        width_ratios=[1.5, 1][: 1 + has_camera],
     )
+    axes = [figure.add_subplot(cells[row, 0]) for row in range(len(panels))]
+    for panel in axes[:-1]:
+        panel.sharex(axes[-1])
+        panel.tick_params(labelbottom=False)
     cuts = np.flatnonzero(np.diff(motion.segments)) + 1
     for panel, (title, curves) in zip(axes, panels.items(), strict=True):
         for column, colour, label in curves:
@@ -47,26 +66,71 @@ def draw_motion(figure: "Figure", motion: Motion) -> list["Axes"]:
         _mark_flagged(panel, motion.usable)
         _mark_cuts(panel, cuts, len(motion))
         panel.set_ylabel(title, fontsize=8)
-        panel.tick_params(labelsize=8, length=2)
-        panel.ticklabel_format(useOffset=False, style="plain")
+        _style(panel)
         panel.yaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10]))
-        panel.spines[["top", "right"]].set_visible(False)
-        panel.grid(color=_CUT, alpha=0.2, linewidth=0.5)
     axes[-1].set_xlim(-0.5, len(motion) - 0.5)
     axes[-1].xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
     axes[-1].set_xlabel("frame", fontsize=8)
-    axes[0].legend(
-        loc="lower right",
-        bbox_to_anchor=(1, 1),
-        ncols=4,
-        fontsize=8,
-        frameon=False,
-        borderaxespad=0,
-        handlelength=1.4,
-        columnspacing=1,
-    )
+    for panel in axes[: 1 + has_camera]:
+        panel.legend(
+            loc="lower right",
+            bbox_to_anchor=(1, 1),
+            ncols=5,
+            fontsize=8,
+            frameon=False,
+            borderaxespad=0,
+            borderpad=0.1,
+            handlelength=1.4,
+            columnspacing=1,
+        )
+    if has_camera:
+        _draw_path(figure.add_subplot(cells[:, 1]), motion, cuts)
     figure.align_ylabels(axes)
     return axes
+
+
+def path_points(motion: Motion) -> tuple[np.ndarray, bool]:
+    """(T, 2): the camera's places on the map of its path, and whether that is seen from above.
+
+    Gravity is not known, so "above" is the top of the reference frame. A camera that travels up
+    or down its own picture, as one that looks at the ground does, is seen from behind instead.
+    """
+    places = motion.poses[:, :3, 3]
+    _, down, forward = np.ptp(places, axis=0)
+    from_above = bool(down <= 2 * forward)
+    return places[:, [0, 2 if from_above else 1]], from_above
+
+
+def _picture_panels(model: str) -> dict[str, list[tuple[str, str, str]]]:
+    panels = {"shift (px)": [("shift_x_px", _BLUE, "x"), ("shift_y_px", _ORANGE, "y")]}
+    if model != "translation":
+        panels["rotation (°)"] = [("rotation_deg", _GREEN, "")]
+    if model not in ("translation", "rigid"):
+        panels["scale"] = [("scale", _PURPLE, "")]
+    return panels
+
+
+def _style(panel: "Axes") -> None:
+    panel.tick_params(labelsize=8, length=2)
+    panel.ticklabel_format(useOffset=False, style="plain")
+    panel.spines[["top", "right"]].set_visible(False)
+    panel.grid(color=_CUT, alpha=0.2, linewidth=0.5)
+
+
+def _draw_path(panel: "Axes", motion: Motion, cuts: np.ndarray) -> None:
+    points, from_above = path_points(motion)
+    panel.plot(*np.insert(points, cuts, np.nan, axis=0).T, color=_PURPLE, linewidth=1.4)
+    panel.plot(*points[~motion.usable].T, ".", color=_FLAGGED, markersize=3)
+    panel.plot(*points[motion.reference], "s", color=_PURPLE, markersize=4)
+    # A camera that only turns must not have its noise blown up into a journey.
+    middle = (points.min(axis=0) + points.max(axis=0)) / 2
+    panel.update_datalim([middle - _SMALLEST_MAP / 2, middle + _SMALLEST_MAP / 2])
+    panel.set_aspect("equal", adjustable="datalim")
+    panel.yaxis.set_inverted(not from_above)
+    panel.set_title(f"path from {'above' if from_above else 'behind'}", fontsize=8, pad=3)
+    panel.set_xlabel("x, right", fontsize=8)
+    panel.set_ylabel("z, forward" if from_above else "y, down", fontsize=8)
+    _style(panel)
 
 
 def _curve(values: np.ndarray, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,10 +9,12 @@ from napari.components import ViewerModel
 from napari.layers import Image
 
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.motion.settings import Settings
+from napari_egomotion.motion.settings import CAMERA_MODELS, Settings
+from napari_egomotion.plugin.flow_layer import show_flow
 from napari_egomotion.plugin.form import Form, combo_box, tooltip
 from napari_egomotion.plugin.job import Progress
 from napari_egomotion.plugin.layers import show_only, unproxied
+from napari_egomotion.plugin.lens_fields import LENS_OPTIONS, LensFields
 from napari_egomotion.plugin.mask_picker import MaskPicker
 from napari_egomotion.plugin.options import SettingsFields
 from napari_egomotion.plugin.picker import StackPicker
@@ -47,7 +49,8 @@ class EstimateWidget(Form):
                 "A drone survey is shown on a canvas that holds all its frames."
             ),
         )
-        self.settings = SettingsFields(apart=["mask_follows"])
+        self.settings = SettingsFields(apart=["mask_follows", *LENS_OPTIONS])
+        self.lens = LensFields(self.settings, self.picker)
         self.masks = MaskPicker(self._viewer, self.settings.fields["mask_follows"])
         self.weights = CheckBox(
             label="Weight map",
@@ -55,13 +58,14 @@ class EstimateWidget(Form):
         )
         self.weights.native.setText("")  # The row has the label.
         self.runner = Runner(self._viewer, "Estimate motion", self._task)
-        fields = [self.picker.layer, self.picker.axes, self.preset]
+        fields = [self.picker.layer, self.picker.axes, self.preset, *self.lens.fields]
         fields += [self.masks.layer, self.masks.marks, self.masks.follows, self.weights]
         super().__init__([*fields, self.settings.toggle, self.settings.box], self.runner)
         self.picker.layer.changed.connect(self._preselect)
         self.preset.changed.connect(self._set_model)
         self.masks.layer.changed.connect(self._show_under_mask)
         self._preselect()
+        self.lens.connect()
 
     def reset_choices(self, *_: object) -> None:
         super().reset_choices()
@@ -91,6 +95,7 @@ class EstimateWidget(Form):
         if drawn is None:
             del options["mask_follows"]
         chosen, border = Settings(**options), BORDER_OF_PRESET[self.preset.value]
+        self.lens.require(chosen, stack)
         with_weights = self.weights.value
 
         def work(progress: Progress) -> _Outcome:
@@ -112,6 +117,9 @@ class EstimateWidget(Form):
         if outcome.weights is not None:
             show_weights(self._viewer, source, outcome.weights)
             sentences.append("Magenta moved on its own. The stabilized layer is hidden.")
+        elif motion.settings.model in CAMERA_MODELS:
+            show_flow(self._viewer, source, motion)
+            sentences.append("Arrows show the flow. The stabilized layer is hidden.")
         self.runner.message.say(" ".join(filter(None, sentences)), alert=bool(outcome.remarks))
 
 

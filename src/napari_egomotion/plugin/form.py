@@ -49,6 +49,12 @@ def rows(fields: Sequence[Widget | QWidget]) -> QWidget:
     return box
 
 
+def set_row_visible(field: Widget, visible: bool) -> None:
+    """Show or hide a field of `rows`, with its label."""
+    field.native.setVisible(visible)
+    field.native.parentWidget().layout().labelForField(field.native).setVisible(visible)
+
+
 class Form(QWidget):
     """However many of these are docked, the window still fits a low screen."""
 

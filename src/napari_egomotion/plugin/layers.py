@@ -57,6 +57,19 @@ def image_options(stack: Stack) -> dict[str, Any]:
     }
 
 
+def placement(source: Image, origin: dict[int, int] | None = None) -> dict[str, Any]:
+    """Arguments for a layer that lies on `source`. `origin` is as in `add_output`."""
+    offset = np.zeros(source.ndim)
+    for axis, start in (origin or {}).items():
+        offset[axis] = start
+    in_world = np.subtract(source.data_to_world(offset), source.data_to_world(0 * offset))
+    return {
+        "affine": source.affine.affine_matrix.copy(),
+        "translate": source.translate + np.linalg.solve(source.affine.linear_matrix, in_world),
+        **{key: getattr(source, key) for key in _CALIBRATION},
+    }
+
+
 def add_output(
     viewer: ViewerModel,
     source: Image,
@@ -72,18 +85,12 @@ def add_output(
     `origin` gives, by axis number, where its first pixel lies in the pixels of `source`. `look`
     replaces the source's look, for data that is not a picture like it.
     """
-    offset = np.zeros(source.ndim)
-    for axis, start in (origin or {}).items():
-        offset[axis] = start
-    in_world = np.subtract(source.data_to_world(offset), source.data_to_world(0 * offset))
     layer = Image(
         data,
         name=name,
         multiscale=False,
-        affine=source.affine.affine_matrix.copy(),
-        translate=source.translate + np.linalg.solve(source.affine.linear_matrix, in_world),
         metadata={SOURCE: source.name, **(metadata or {})},
-        **{key: getattr(source, key) for key in _CALIBRATION},
+        **placement(source, origin),
         **(look or {key: getattr(source, key) for key in _LOOK}),
     )
     if look is None:

@@ -1,14 +1,17 @@
 """The dock with the table and the plot, tied to the time slider."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from napari.components import ViewerModel
-from napari.layers import Layer
+from napari.layers import Image, Layer
 from qtpy.QtCore import QEvent
+from qtpy.QtGui import QAction
 from qtpy.QtWidgets import (
     QFileDialog,
     QHBoxLayout,
+    QMenu,
     QPushButton,
     QSizePolicy,
     QSplitter,
@@ -17,16 +20,24 @@ from qtpy.QtWidgets import (
 )
 
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.motion.table_file import write_table
 from napari_egomotion.plugin.clock import Clock
+from napari_egomotion.plugin.flow_layer import show_flow
 from napari_egomotion.plugin.job import explain
-from napari_egomotion.plugin.layers import SOURCE, motion_of
+from napari_egomotion.plugin.layers import SOURCE, is_output, motion_of
 from napari_egomotion.plugin.message import Message
 from napari_egomotion.plugin.plot import MotionPlot
 from napari_egomotion.plugin.table import MotionTable
+from napari_egomotion.render.flow import PARTS, WHOLE
 from napari_egomotion.stacks.opening import as_stack
 
 DOCK_NAME = "Motion"
+
+
+def _button(text: str, tip: str, action: Callable[[], None]) -> QPushButton:
+    button = QPushButton(text)
+    button.setToolTip(tip)
+    button.clicked.connect(action)
+    return button
 
 
 class MotionPanel(QWidget):
@@ -38,28 +49,53 @@ class MotionPanel(QWidget):
         self._layer: Layer | None = None
         self.motion: Motion | None = None
         self.message = Message()
-        self.export_button = QPushButton("Export CSV…")
-        self.export_button.setToolTip("Write the table, in the order of the frames.")
-        self.export_button.clicked.connect(self._export)
-        self.save_button = QPushButton("Save motion…")
-        self.save_button.setToolTip("Write a file that Stabilize and Motion.load can read.")
-        self.save_button.clicked.connect(self._save)
+        self.export_button = _button(
+            "Export CSV…", "Write the table, in the order of the frames.", self._export
+        )
+        self.save_button = _button(
+            "Save motion…", "Write a file that Stabilize and Motion.load can read.", self._save
+        )
+        self.poses_button = _button(
+            "Export poses…",
+            "Write the camera's positions and quaternions as CSV.",
+            self._export_poses,
+        )
+        self.tum_button = _button(
+            "Export TUM…", "Write the poses as a TUM trajectory, which evo reads.", self._export_tum
+        )
+        self.flow_button = QPushButton("Show flow")
+        self.flow_button.setToolTip("Draw arrows of the step from the previous frame.")
+        menu = QMenu(self)
+        self.flow_actions = {name: QAction(name.capitalize(), menu) for name in (WHOLE, *PARTS)}
+        for name, action in self.flow_actions.items():
+            action.setData(name)
+            menu.addAction(action)
+        menu.triggered.connect(self._show_flow)
+        self.flow_button.setMenu(menu)
         self._splitter = QSplitter()
         self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
 
-        bar = QHBoxLayout()
-        bar.addWidget(self.message, stretch=1)
-        bar.addWidget(self.export_button)
-        bar.addWidget(self.save_button)
+        self._camera_buttons = [self.poses_button, self.tum_button]
+        self._buttons = [
+            self.flow_button,
+            self.save_button,
+            self.export_button,
+            *self._camera_buttons,
+        ]
+        column = QVBoxLayout()
+        for button in self._buttons:
+            column.addWidget(button)
+        column.addStretch()
         left = QWidget()
         self._left = QVBoxLayout(left)
         self._left.setContentsMargins(0, 0, 0, 0)
         self._left.setSpacing(2)
-        self._left.addLayout(bar)
+        self._left.addWidget(self.message)
         self._splitter.addWidget(left)
-        layout = QVBoxLayout(self)
+        layout = QHBoxLayout(self)
         layout.setContentsMargins(4, 0, 4, 0)
-        layout.addWidget(self._splitter)
+        layout.addWidget(self._splitter, stretch=1)
+        layout.addLayout(column)
 
         self._connections = [
             (viewer.dims.events.point, self._follow_slider),
@@ -76,14 +112,18 @@ class MotionPanel(QWidget):
         self._layer, self._clock = layer, Clock(self._viewer, layer, time_axis)
         motion = layer.metadata["motion"]
         if motion is not self.motion:
-            sizes = [600, 400] if self.motion is None else self._splitter.sizes()
+            sizes = self._splitter.sizes() if self.motion is not None else None
             self._clear()
             self.table, self.plot = MotionTable(motion), MotionPlot(motion, self._viewer.theme)
             for view in (self.table, self.plot):
                 view.frame_chosen.connect(self._go_to)
             self._left.addWidget(self.table, stretch=1)
             self._splitter.addWidget(self.plot)
-            self._splitter.setSizes(sizes)
+            self._splitter.setSizes(sizes or ([500, 500] if self.plot.has_path else [600, 400]))
+            for button in self._camera_buttons:
+                button.setVisible(self.plot.has_path)
+            for name in PARTS:
+                self.flow_actions[name].setEnabled(self.plot.has_path)
             self.motion = motion
         self._enable_buttons(True)
         self.message.say(
@@ -114,8 +154,27 @@ class MotionPanel(QWidget):
         self._enable_buttons(False)
 
     def _enable_buttons(self, enabled: bool) -> None:
-        self.export_button.setEnabled(enabled)
-        self.save_button.setEnabled(enabled)
+        for button in self._buttons:
+            button.setEnabled(enabled)
+
+    def _show_flow(self, action: QAction) -> None:
+        # On a stabilized layer, the arrows would lie beside what moved.
+        sources = [
+            layer
+            for layer in self._viewer.layers
+            if isinstance(layer, Image)
+            and (
+                layer.name == self._name
+                or (motion_of(layer) is self.motion and not is_output(layer))
+            )
+        ]
+        if self.motion is None or not sources:
+            self.message.say(f"The flow is drawn on {self._name}, which was deleted.", alert=True)
+            return
+        try:
+            show_flow(self._viewer, sources[0], self.motion, action.data())
+        except ValueError as error:
+            self.message.say(explain(error), alert=True)
 
     def _go_to(self, frame: int) -> None:
         self._clock.go_to(frame)
@@ -156,7 +215,15 @@ class MotionPanel(QWidget):
         self.message.say(reason)
 
     def _export(self) -> None:
-        self._write("Export the table", ".motion.csv", "CSV (*.csv)", write_table)
+        self._write("Export the table", ".motion.csv", "CSV (*.csv)", Motion.export)
+
+    def _export_poses(self) -> None:
+        write = partial(Motion.export, format="poses")
+        self._write("Export the poses", ".poses.csv", "CSV (*.csv)", write)
+
+    def _export_tum(self) -> None:
+        write = partial(Motion.export, format="tum")
+        self._write("Export the trajectory", ".tum.txt", "TUM trajectory (*.txt *.tum)", write)
 
     def _save(self) -> None:
         self._write("Save the motion", ".motion.json", "Motion (*.json)", Motion.save)

@@ -2,16 +2,17 @@
 
 from typing import Any
 
+import numpy as np
 from matplotlib.backend_bases import MouseButton
 from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 from napari.utils.theme import get_theme
-from qtpy.QtCore import QLineF, QSize, Signal
+from qtpy.QtCore import QLineF, QPointF, QSize, Signal
 from qtpy.QtGui import QColor, QPainter, QPaintEvent, QPen
 
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.motion.plot import draw_motion
+from napari_egomotion.motion.plot import draw_motion, path_points
 
 
 class MotionPlot(FigureCanvasQTAgg):
@@ -24,6 +25,9 @@ class MotionPlot(FigureCanvasQTAgg):
         self.frame: int | None = None
         self._last = len(motion) - 1
         self._axes = draw_motion(self.figure, motion)
+        self._map = next((axes for axes in self.figure.axes if axes not in self._axes), None)
+        self.has_path = self._map is not None
+        self._places = path_points(motion)[0] if self.has_path else np.empty((0, 2))
         for axes in self._axes:
             # Upright labels are taller than the panels of a low dock.
             label = axes.get_ylabel().replace(" (", "\n(")
@@ -38,7 +42,7 @@ class MotionPlot(FigureCanvasQTAgg):
 
     def minimumSizeHint(self) -> QSize:
         # Any smaller, and the labels leave no room for the curves.
-        return QSize(280, 170)
+        return QSize(440 if self.has_path else 280, 170)
 
     def set_theme(self, name: str) -> None:
         theme = get_theme(name)
@@ -73,8 +77,17 @@ class MotionPlot(FigureCanvasQTAgg):
             painter.drawLine(
                 QLineF(x / ratio, (height - low) / ratio, x / ratio, (height - high) / ratio)
             )
+        if self._map is not None:
+            x, y = self._map.transData.transform(self._places[self.frame])
+            painter.setRenderHint(QPainter.RenderHint.Antialiasing)
+            painter.drawEllipse(QPointF(x / ratio, (height - y) / ratio), 4, 4)
         painter.end()
 
     def _choose(self, event: Any) -> None:
-        if event.button == MouseButton.LEFT and event.inaxes in self._axes:
+        if event.button != MouseButton.LEFT or event.inaxes is None:
+            return
+        if event.inaxes is self._map:
+            gaps = np.linalg.norm(self._places - (event.xdata, event.ydata), axis=1)
+            self.frame_chosen.emit(int(gaps.argmin()))
+        else:
             self.frame_chosen.emit(min(max(round(event.xdata), 0), self._last))

@@ -9,10 +9,16 @@ from napari_egomotion.stacks.stack import Stack
 MICROSCOPE = "Microscope drift"
 HANDHELD = "Hand-held video"
 DRONE = "Drone survey"
+CAMERA = "Camera motion"
 # A homography would follow the ground under a walking camera, and shear all that stands on it.
-MODEL_OF_PRESET = {MICROSCOPE: "rigid", HANDHELD: "similarity", DRONE: "homography"}
+MODEL_OF_PRESET = {
+    MICROSCOPE: "rigid",
+    HANDHELD: "similarity",
+    DRONE: "homography",
+    CAMERA: "camera",
+}
 # A drone soon leaves the ground that the reference frame shows.
-BORDER_OF_PRESET = {MICROSCOPE: "keep", HANDHELD: "keep", DRONE: "expand"}
+BORDER_OF_PRESET = {MICROSCOPE: "keep", HANDHELD: "keep", DRONE: "expand", CAMERA: "keep"}
 
 VIDEO_ENDINGS = (".avi", ".m4v", ".mkv", ".mov", ".mp4", ".mpeg", ".mpg", ".mts", ".webm", ".wmv")
 _MICROSCOPE_UNITS = {"nanometer", "micrometer"}

@@ -12,6 +12,28 @@ from napari_egomotion.plugin.message import ALERT_COLOUR
 
 _Role = Qt.ItemDataRole
 _ROOT = QModelIndex()
+# What must be in view without scrolling: the verdict, then the camera if there is one.
+_FIRST = (
+    "frame", "status", "pan_deg", "tilt_deg", "roll_deg", "position_x", "position_y", "position_z",
+    "solution", "parallax_px", "theta_deg", "alpha_deg", "beta_deg", "A", "B", "C",
+)  # fmt: skip
+_STEP = "In the step from the previous frame: "
+_MEANINGS = {
+    "pan_deg": "How far the camera has turned right since the reference frame.",
+    "tilt_deg": "How far the camera has turned up since the reference frame.",
+    "roll_deg": "How far the camera has rolled clockwise since the reference frame.",
+    "position_x": "Right of the reference camera, in units of the scene's depth there.",
+    "position_y": "Below the reference camera, in units of the scene's depth there.",
+    "position_z": "Ahead of the reference camera, in units of the scene's depth there.",
+    "solution": _STEP + "whether the scene was taken for a plane, or given depths.",
+    "parallax_px": _STEP + "the motion that one plane leaves unexplained.",
+    "theta_deg": _STEP + "which way the optical axis turned. 0 is up, 90 is right.",
+    "alpha_deg": _STEP + "how far the optical axis turned.",
+    "beta_deg": _STEP + "the roll, clockwise.",
+    "A": _STEP + "the camera's travel to the left, in units of the depth.",
+    "B": _STEP + "the camera's travel upwards, in units of the depth.",
+    "C": _STEP + "the camera's travel backwards, in units of the depth.",
+}
 
 
 class MotionModel(QAbstractTableModel):
@@ -20,8 +42,7 @@ class MotionModel(QAbstractTableModel):
     def __init__(self, motion: Motion) -> None:
         super().__init__()
         table = motion.table()
-        # The verdict must be in view without scrolling.
-        self._names = list(dict.fromkeys(["frame", "status", *table.columns]))
+        self._names = [name for name in dict.fromkeys([*_FIRST, *table.columns]) if name in table]
         self._columns = [table[name].to_numpy() for name in self._names]
         self._usable = motion.usable
         self._frames = np.arange(len(motion))
@@ -41,9 +62,12 @@ class MotionModel(QAbstractTableModel):
         return 0 if parent.isValid() else len(self._names)
 
     def headerData(self, section: int, orientation: Any, role: int = _Role.DisplayRole) -> Any:
-        if role == _Role.DisplayRole and orientation == Qt.Orientation.Horizontal:
-            return self._names[section]
-        return None
+        if orientation != Qt.Orientation.Horizontal:
+            return None
+        name = self._names[section]
+        if role == _Role.ToolTipRole:
+            return _MEANINGS.get(name)
+        return name if role == _Role.DisplayRole else None
 
     def data(self, index: QModelIndex, role: int = _Role.DisplayRole) -> Any:
         frame = self._frames[index.row()]
