@@ -44,6 +44,12 @@ def find_plane(homographies: np.ndarray) -> np.ndarray:
     return np.append(min((fit.x for fit in fits if fit.cost <= good), key=np.linalg.norm), 1)
 
 
+def plane_of(homography: np.ndarray, rays: np.ndarray) -> np.ndarray:
+    """Of one homography's two planes, that which most (N, 3) rays meet, else the more facing."""
+    both = [np.append(slopes, 1) for slopes in _both_planes(homography)]
+    return min(both, key=lambda n: (np.sum(rays @ n < 0), n @ n), default=FACING)
+
+
 def poses_over(plane: np.ndarray, homographies: np.ndarray) -> np.ndarray:
     """(T, 4, 4) camera-to-world poses of the cameras that see `plane` through the homographies."""
     views, within = _scaled(homographies), _directions(plane)
@@ -85,6 +91,6 @@ def _directions(plane: np.ndarray) -> np.ndarray:
 def _both_planes(view: np.ndarray) -> list[np.ndarray]:
     """The slopes of the two planes that a homography leaves undistorted."""
     _, sizes, vt = np.linalg.svd(view)
-    first, last = np.sqrt(-np.diff(sizes**2))
+    first, last = np.sqrt(np.abs(np.diff(sizes**2)))
     normals = (first * vt[0] + sign * last * vt[2] for sign in (1, -1))
     return [n[:2] / n[2] for n in normals if np.hypot(*n[:2]) < _STEEPEST * abs(n[2])]

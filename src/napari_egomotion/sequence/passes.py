@@ -6,12 +6,13 @@ import numpy as np
 
 from napari_egomotion.geometry.models import MODELS
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.motion.settings import Settings
+from napari_egomotion.motion.settings import CAMERA_MODELS, Settings
 from napari_egomotion.sequence.blocks import measure_blocks
-from napari_egomotion.sequence.camera import stack_fov
+from napari_egomotion.sequence.camera import stack_fov, with_camera
 from napari_egomotion.sequence.forest import Forest
 from napari_egomotion.sequence.frames import Frames
 from napari_egomotion.sequence.gaps import bridge_gaps
+from napari_egomotion.sequence.loops import close_loops
 from napari_egomotion.sequence.mean_template import refine_on_mean
 from napari_egomotion.sequence.pattern import pattern_advice, separate_pattern
 from napari_egomotion.sequence.readings import Reading
@@ -19,6 +20,7 @@ from napari_egomotion.sequence.recipe import Recipe
 from napari_egomotion.sequence.region import follow_region
 from napari_egomotion.sequence.resolve import resolve
 from napari_egomotion.sequence.tasks import Monitor, Progress
+from napari_egomotion.solver import underfit
 from napari_egomotion.solver.pair import checked_mask
 from napari_egomotion.solver.picture import check_size
 from napari_egomotion.stacks.stack import Stack
@@ -44,6 +46,7 @@ def measure(
     if settings.mask_follows == "sensor":
         recipe.sensor_mask, region = region, None
     monitor = Monitor(progress, len(stack) * (2 if settings.against == "template" else 1))
+    monitor.total += len(stack) * (settings.model in CAMERA_MODELS)
     monitor.tick()
 
     if settings.fixed_pattern:
@@ -62,9 +65,11 @@ def measure(
         **resolve(forest, recipe),
     )
     if settings.against == "template":
-        motion = refine_on_mean(motion, frames, recipe, monitor)
+        motion = refine_on_mean(motion, frames, recipe, monitor, region)
     if not settings.fixed_pattern:
         advice = pattern_advice(frames, recipe, motion, monitor) or advice
+    if settings.model in CAMERA_MODELS:
+        motion = with_camera(motion, frames, recipe, region, monitor)
     monitor.tick(monitor.total - monitor.done)
     flagged = not motion.usable.all() or motion.segments.any()
     return motion, " ".join(filter(None, [motion.summary() if flagged else "", advice]))
@@ -77,6 +82,8 @@ def _whole_view(frames: Frames, recipe: Recipe, monitor: Monitor) -> tuple[Fores
         forest.add_block(block, recipe.shape, verify=chained)
     if chained:
         bridge_gaps(forest, frames, recipe, monitor)
+    if chained and recipe.settings.against != "previous":
+        close_loops(forest, frames, recipe, monitor)
     return forest, _model_advice(blocks, recipe.settings.model)
 
 
@@ -84,5 +91,4 @@ def _model_advice(blocks: list[list[Reading]], model: str) -> str:
     votes = Counter(block[-1].better_model for block in blocks if block[-1].better_model)
     if 3 * votes.total() < len(blocks):
         return ""
-    better = max(votes, key=MODELS.index)
-    return f'The {model} model does not describe this motion: model="{better}" fits clearly better.'
+    return underfit.advice(model, max(votes, key=MODELS.index))
