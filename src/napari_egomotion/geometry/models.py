@@ -59,6 +59,19 @@ def exponential(small: np.ndarray) -> np.ndarray:
     return linalg.expm(matrix.reshape(*small.shape[:-1], 3, 3))
 
 
+def small_part(matrices: np.ndarray) -> np.ndarray:
+    """The small motion of maps near the identity: `exponential` undone, to first order."""
+    return (matrices / matrices[..., 2:, 2:] - np.eye(3)).reshape(*matrices.shape[:-2], 9)[..., :8]
+
+
+def carried(matrices: np.ndarray) -> np.ndarray:
+    """(N, 8, 8): the small motions after each map that equal the eight before it."""
+    motions = np.eye(9)[:8].reshape(8, 3, 3)
+    after = matrices[:, None] @ motions @ np.linalg.inv(matrices)[:, None]
+    after = after - after[..., 2:, 2:] * np.eye(3)
+    return after.reshape(-1, 8, 9)[..., :8].swapaxes(1, 2)
+
+
 def conformed(matrices: np.ndarray, model: str) -> np.ndarray:
     """Matrices of a model, without the rounding in the entries that the model fixes."""
     matrices = maps.normalized(matrices)

@@ -5,50 +5,29 @@ that neither the chunking nor the scheduler can change a result.
 """
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from dask import delayed
 
+from napari_egomotion.sequence.anchor import Anchor, find_anchor
 from napari_egomotion.sequence.frames import Frames, Reader
 from napari_egomotion.sequence.readings import Link, Reading
 from napari_egomotion.sequence.recipe import Recipe
 from napari_egomotion.sequence.tasks import Monitor, run
 from napari_egomotion.sequence.track import Track
 from napari_egomotion.solver import status
-from napari_egomotion.solver.picture import Picture, is_defocused
-from napari_egomotion.solver.search import Search
-from napari_egomotion.solver.template import Template
+from napari_egomotion.solver.picture import Picture
 from napari_egomotion.solver.underfit import better_model
 
 #: A block has at most this many frames, and this many pixels, since lazy ones are read at once.
 _BLOCK_FRAMES, _BLOCK_PIXELS = 64, 2**26
-#: How many frames are looked through for an anchor.
-_ANCHOR_TRIES = 6
-
-
-class Anchor:
-    """The frame that every block tries as its keyframe, so that error does not add up."""
-
-    def __init__(self, recipe: Recipe, frame: int, plane: np.ndarray, fresh: float = 0.0) -> None:
-        self.recipe, self.frame, self.plane = recipe, frame, plane
-        #: The uncertainty with which its neighbour matches it.
-        self.fresh = fresh
-
-    @cached_property
-    def template(self) -> Template:
-        return self.recipe.template(self.recipe.picture(self.plane))
-
-    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return Anchor, (self.recipe, self.frame, self.plane, self.fresh)
 
 
 def measure_blocks(frames: Frames, recipe: Recipe, monitor: Monitor) -> list[list[Reading]]:
     blocks = _blocks(len(frames), frames.shape[0] * frames.shape[1])
-    anchor = _find_anchor(frames, recipe, monitor)
-    shared = delayed(anchor, traverse=False)
+    anchor = find_anchor(frames, recipe, monitor)
+    shared = delayed(None if recipe.settings.against == "previous" else anchor, traverse=False)
     # A video is decoded from its entry points, so the blocks between two of them share a task.
     groups: dict[int, list[range]] = {}
     for block in blocks:
@@ -70,50 +49,6 @@ def _blocks(count: int, pixels: int) -> list[range]:
     )
     edges = np.linspace(0, count - 1, number + 1).round().astype(int).tolist()
     return [range(start, last + 1) for start, last in pairwise(edges)]
-
-
-def _find_anchor(frames: Frames, recipe: Recipe, monitor: Monitor) -> Anchor | None:
-    settings = recipe.settings
-    if settings.against == "previous":
-        return None
-    given = settings.reference if settings.against == "reference" else None
-    first = 0 if given is None else given
-    # One pair is nearly always enough, and a lazy stack then reads no more than that.
-    for start in range(first, len(frames) - (given is None), _ANCHOR_TRIES - 1):
-        for size in (2, _ANCHOR_TRIES):
-            span = range(start, min(start + size, len(frames)))
-            task = delayed(_choose_anchor)(frames.reader(span), span, recipe, given is not None)
-            if anchor := run([task], monitor)[0]:
-                return anchor
-        if given is not None:
-            raise ValueError(
-                f"The reference frame {given} of {frames.stack._label} is blank. Choose another."
-            )
-        if start > 10 * _ANCHOR_TRIES and settings.against != "reference":
-            break
-    return None
-
-
-def _choose_anchor(read: Reader, span: range, recipe: Recipe, given: bool) -> Anchor | None:
-    """The first frame that shows something, and in focus."""
-    anchor = Anchor(recipe, span[0], read(span[0]))
-    if given:
-        return None if anchor.template.picture.is_flat else anchor
-    for frame in span[1:]:
-        first, second = anchor.template.picture, Anchor(recipe, frame, read(frame))
-        picture = second.template.picture
-        if not (
-            first.is_flat or picture.is_flat or is_defocused(first.sharpness, picture.sharpness)
-        ):
-            match = Search(anchor.template, picture, np.eye(3)).at_a_glance()
-            if match.status == status.OK and not is_defocused(picture.sharpness, first.sharpness):
-                anchor.fresh = match.fit.uncertainty
-            if anchor.fresh or not first.is_white:
-                return anchor
-        elif not (first.is_flat or first.is_white) and picture.is_flat:
-            continue
-        anchor = second
-    return None
 
 
 def _measure_group(

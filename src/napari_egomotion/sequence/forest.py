@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from napari_egomotion.geometry import maps
 from napari_egomotion.sequence.readings import Link, Reading
@@ -17,6 +19,8 @@ class Forest:
 
     def __init__(self, count: int) -> None:
         self.readings: list[Reading] = []
+        #: The further links, with which the readings' own have been made to agree.
+        self.loops: list[Link] = []
         self.root = np.arange(count)
         #: From the tree's root to each frame.
         self.matrices = np.tile(np.eye(3), (count, 1, 1))
@@ -80,21 +84,15 @@ class Forest:
         roots, starts = np.unique(self.root[frames], return_index=True)
         return dict(zip(roots.tolist(), np.split(frames, starts[1:]), strict=True))
 
-    def uncertainty_from(self, origin: int, frames: np.ndarray) -> np.ndarray:
-        """The uncertainty of frames of one tree, along the links from another of its frames."""
-        if origin == self.root[origin]:
-            return np.sqrt(self.variance[frames])
-        # For each frame, the variance at the point where its way joins that of the origin.
-        shared: dict[int, float] = {}
-        frame: int | None = origin
-        while frame is not None:
-            shared[frame] = self.variance[frame]
-            frame = link.key if (link := self.readings[frame].link) else None
-        for reading in self.readings:
-            if reading.link and reading.frame not in shared:
-                shared[reading.frame] = shared.get(reading.link.key, 0.0)
-        common = np.array([shared.get(t, 0.0) for t in frames.tolist()])
-        return np.sqrt(np.maximum(self.variance[frames] + self.variance[origin] - 2 * common, 0))
+    def uncertainty_from(self, origins: Sequence[int]) -> np.ndarray:
+        """Each frame's uncertainty, along the surest way from one of the `origins`."""
+        links = [r.link for r in self.readings if r.link] + self.loops
+        if not links:
+            return np.zeros(len(self.root))
+        keys, ends = np.array([(link.key, link.frame) for link in links]).T
+        variances = [link.uncertainty**2 for link in links]
+        graph = sparse.csr_array((variances, (keys, ends)), shape=(len(self.root),) * 2)
+        return np.sqrt(csgraph.dijkstra(graph, False, origins, min_only=True))
 
 
 def _through(first: Link, reading: Reading) -> Reading:

@@ -38,6 +38,10 @@ class Frames:
         needed = sorted({bisect_right(starts, t) - 1 for t in frames})
         return delayed(_ChunkReader)([starts[k] for k in needed], [chunks[k] for k in needed])
 
+    @property
+    def is_random_access(self) -> bool:
+        return self._entry_points is None
+
     def entry_point(self, frame: int) -> int:
         """The frame from which the file must be decoded to reach this one."""
         entries = self._entry_points

@@ -19,6 +19,7 @@ from napari_egomotion.sequence.readings import Reading
 from napari_egomotion.sequence.recipe import Recipe
 from napari_egomotion.sequence.region import follow_region
 from napari_egomotion.sequence.resolve import resolve
+from napari_egomotion.sequence.restarts import restart_chains
 from napari_egomotion.sequence.tasks import Monitor, Progress
 from napari_egomotion.solver import underfit
 from napari_egomotion.solver.pair import checked_mask
@@ -52,9 +53,9 @@ def measure(
     if settings.fixed_pattern:
         separate_pattern(frames, recipe, monitor)
     if region is None:
-        forest, advice = _whole_view(frames, recipe, monitor)
+        forest, advice, restarts = _whole_view(frames, recipe, monitor)
     else:
-        forest, advice = follow_region(frames, recipe, region, monitor), ""
+        forest, advice, restarts = follow_region(frames, recipe, region, monitor), "", []
     motion = Motion(
         frame_shape=stack.frame_shape,
         settings=settings,
@@ -69,22 +70,23 @@ def measure(
     if not settings.fixed_pattern:
         advice = pattern_advice(frames, recipe, motion, monitor) or advice
     if settings.model in CAMERA_MODELS:
-        motion = with_camera(motion, frames, recipe, region, monitor)
+        motion = with_camera(motion, frames, recipe, region, restarts, monitor)
     monitor.tick(monitor.total - monitor.done)
     flagged = not motion.usable.all() or motion.segments.any()
     return motion, " ".join(filter(None, [motion.summary() if flagged else "", advice]))
 
 
-def _whole_view(frames: Frames, recipe: Recipe, monitor: Monitor) -> tuple[Forest, str]:
+def _whole_view(frames: Frames, recipe: Recipe, monitor: Monitor) -> tuple[Forest, str, list[int]]:
     forest, chained = Forest(len(frames)), recipe.settings.against != "reference"
     blocks = measure_blocks(frames, recipe, monitor)
     for block in blocks:
         forest.add_block(block, recipe.shape, verify=chained)
     if chained:
         bridge_gaps(forest, frames, recipe, monitor)
+    restarts = restart_chains(forest, recipe)
     if chained and recipe.settings.against != "previous":
         close_loops(forest, frames, recipe, monitor)
-    return forest, _model_advice(blocks, recipe.settings.model)
+    return forest, _model_advice(blocks, recipe.settings.model), restarts
 
 
 def _model_advice(blocks: list[list[Reading]], model: str) -> str:

@@ -23,7 +23,7 @@ def resolve(forest: Forest, recipe: Recipe) -> dict[str, Any]:
     statuses = _statuses(forest)
     scenes = _scenes(forest, statuses)
     matrices = np.tile(np.eye(3), (count, 1, 1))
-    segments, uncertainty = np.zeros(count, int), np.full(count, np.nan)
+    segments, origins = np.zeros(count, int), []
     reference = settings.reference
     if reference is None:
         reference = int(scenes[0][0]) if scenes else 0
@@ -46,12 +46,11 @@ def resolve(forest: Forest, recipe: Recipe) -> dict[str, Any]:
         filled = _interpolated(forest.matrices[start:stop], known - start)
         matrices[start:stop] = filled @ np.linalg.inv(filled[origin - start])
         matrices[origin], segments[start:stop] = np.eye(3), segment
-        if scenes:
-            nearest = int(measured[np.abs(measured - origin).argmin()])
-            uncertainty[measured] = forest.uncertainty_from(nearest, measured)
+        origins.append(int(measured[np.abs(measured - origin).argmin()]))
         if segment and forest.readings[start].defect == status.TOO_FAR:
             statuses[start] = status.TOO_FAR
 
+    uncertainty = np.where(np.equal(statuses, status.OK), forest.uncertainty_from(origins), np.nan)
     figures = np.full((count, 2), np.nan)
     for reading, found in zip(forest.readings, statuses, strict=True):
         if link := reading.link:
@@ -81,7 +80,7 @@ def _statuses(forest: Forest) -> list[str]:
         # A frame that others match only vaguely shares their trouble.
         if reading.link and statuses[reading.link.key] in (status.NO_MATCH, status.NOISE):
             statuses[reading.link.key] = reading.link.status
-    if not scenes and status.NO_MATCH in statuses:
+    if not scenes and statuses.count(status.NO_MATCH) == 1:
         # One picture with nothing to compare it with is still where it is.
         statuses[statuses.index(status.NO_MATCH)] = status.OK
 

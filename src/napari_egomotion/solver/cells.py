@@ -64,7 +64,7 @@ def majority(
     """
     matched = np.flatnonzero(votes.correlation > _MATCHED)
     size = template.basis.shape[1]
-    if votes.misfit < _SLIGHT or len(matched) < 4 * size:
+    if not gain > 0 or votes.misfit < _SLIGHT or len(matched) < 4 * size:
         return None
     # Each cell's sums are scaled to the same energy, so that area counts and not sharpness.
     sums = cells[matched] / (cells[matched, e.FXX] + cells[matched, e.FYY])[:, None]

@@ -7,6 +7,7 @@ import numba
 import numpy as np
 
 # NaN marks unseen pixels, so the fast-math flags that assume there is none stay off.
+# The others still turn `np.isfinite` into True: compare with infinity instead.
 _OPTIONS = {"fastmath": {"reassoc", "contract", "arcp", "nsz"}, "error_model": "numpy"}
 kernel = numba.njit(nogil=True, cache=True, no_cfunc_wrapper=True, **_OPTIONS)
 #: For steps that only kernels call: they need no Python wrapper, and are cached with their caller.

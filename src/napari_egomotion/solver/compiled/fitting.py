@@ -224,7 +224,7 @@ def fit_level(
         for i in range(8):
             length += change[i] * change[i]
         length = np.sqrt(length) / gain
-        if not np.isfinite(length):
+        if not length < np.inf:
             break
         motion = np.zeros((3, 3))
         for i in range(8):

@@ -20,7 +20,7 @@ def noise_level(image: np.ndarray) -> float:
         for x in range(0, columns - 1, stride):
             mixed = (image[y + 1, x + 1] - image[y, x + 1]) - (image[y + 1, x] - image[y, x])
             squares[count] = mixed * mixed / 4
-            count += np.isfinite(mixed)
+            count += abs(mixed) < np.inf
     return np.sqrt(MEDIAN_TO_VARIANCE * ranked(squares, count, count // 2))
 
 
@@ -180,7 +180,7 @@ def strongest(
                     if strength > 0:
                         describe(level, where[band, best - 1], best, found, count)
                         strengths[count] = scratch[count] = strength
-                        count += np.isfinite(found[2, count])
+                        count += abs(found[2, count]) < np.inf
             # The differences here span two pixels.
             least = min(ranked(scratch, count, int(count * (1 - keep))), 4 * steep)
             for k in range(count):
