@@ -103,6 +103,8 @@ def test_the_arrows_follow_the_sliders_and_leave_them_alone(viewer, frames, moti
     )
     sliders = viewer.dims.range[:2]
     layer = show_flow(viewer, source, motion)
+    viewer.dims.set_point(1, 14)
+    layer.edge_color = "red"
     for channel, frame, move in [(0, 1, (-2, 3)), (1, 0, None), (1, 3, (3, -9))]:
         viewer.dims.set_point((0, 1), (3 + channel, 10 + 2 * frame))
         assert viewer.dims.range[:2] == sliders
@@ -111,6 +113,7 @@ def test_the_arrows_follow_the_sliders_and_leave_them_alone(viewer, frames, moti
         else:
             assert_allclose(layer.data[0], [(channel, frame, 3.5, 3.5), (0, 0, *move)])
     assert_allclose(layer.data_to_world((1, 3, 9, 9)), source.data_to_world((1, 3, 9, 9)))
+    assert (layer.edge_color == (1, 0, 0, 1)).all()
     viewer.layers.remove(layer)
     viewer.dims.set_point(1, 12)
     assert layer.data[0, 0, 1] == 3

@@ -25,7 +25,8 @@ def show_flow(
             viewer.layers.remove(earlier)
     gain = flow.gain()
     layer = Vectors(
-        ndim=source.ndim,
+        # An empty layer would show no colour in its controls.
+        np.zeros((1, 2, source.ndim)),
         name=f"{source.name} {'flow' if component == WHOLE else component} ×{gain:g}",
         length=gain,
         edge_width=flow.spacing / 20,
@@ -67,7 +68,12 @@ class _Feeder:
         vectors = np.zeros((len(arrows), 2, len(position)))
         vectors[:, 0] = position
         vectors[..., self._picture] = arrows
+        # A frame without arrows would otherwise lose the colour that the user chose.
+        if len(self._layer.data):
+            self._colour = self._layer.edge_color[0]
         self._layer.data = vectors
+        if len(vectors):
+            self._layer.edge_color = self._colour
 
     def _leave(self, *_: object) -> None:
         viewer = self._viewer()
