@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 from napari_egomotion.geometry import maps
 
 _DIRECTIONS, _SCOUTS, _STARTS = 120, 250, 3
-_ITERATIONS = 25
+_ITERATIONS = 15
 #: Where a point's say ends, in units of the typical error.
 _TUKEY = 4.0
 
@@ -49,7 +49,8 @@ def solve(matches: Matches, rotation: np.ndarray) -> Travel:
 
 def typical(errors: np.ndarray) -> float:
     """The robust standard deviation of errors along one axis."""
-    return max(1.48 * float(np.median(np.abs(errors))), 0.05)
+    middle = len(errors) // 2
+    return max(1.48 * float(np.partition(np.abs(errors), middle)[middle]), 0.05)
 
 
 def _loss(errors: np.ndarray) -> np.ndarray:
@@ -119,7 +120,7 @@ def _refined(matches: Matches, rotation: np.ndarray, direction: np.ndarray) -> T
         rotation = Rotation.from_rotvec(step[:3]).as_matrix() @ rotation
         direction = direction + sideways @ step[3:]
         direction /= np.linalg.norm(direction)
-        if iteration >= 4 and weights @ (design @ step) ** 2 < 0.01 * typical(errors) ** 2:
+        if iteration >= 4 and weights @ (design @ step) ** 2 < 0.1 * typical(errors) ** 2:
             break
     ways = [_with_depths(matches, rotation, sign * direction) for sign in (1, -1)]
     return min(ways, key=lambda travel: float(_loss(travel.errors / typical(errors))))

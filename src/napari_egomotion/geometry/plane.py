@@ -44,10 +44,11 @@ def find_plane(homographies: np.ndarray) -> np.ndarray:
     return np.append(min((fit.x for fit in fits if fit.cost <= good), key=np.linalg.norm), 1)
 
 
-def plane_of(homography: np.ndarray, rays: np.ndarray) -> np.ndarray:
-    """Of one homography's two planes, that which most (N, 3) rays meet, else the more facing."""
+def planes_of(homography: np.ndarray, rays: np.ndarray) -> list[np.ndarray]:
+    """Of a homography's two planes, those that most (N, 3) rays meet, the more facing first."""
     both = [np.append(slopes, 1) for slopes in _both_planes(homography)]
-    return min(both, key=lambda n: (np.sum(rays @ n < 0), n @ n), default=FACING)
+    most = max((np.sum(rays @ n > 0) for n in both), default=0)
+    return sorted((n for n in both if np.sum(rays @ n > 0) == most), key=np.linalg.norm) or [FACING]
 
 
 def poses_over(plane: np.ndarray, homographies: np.ndarray) -> np.ndarray:

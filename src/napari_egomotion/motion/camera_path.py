@@ -12,11 +12,18 @@ from napari_egomotion.solver.status import NO_SOLUTION, PLANAR, SOLUTIONS
 if TYPE_CHECKING:
     from napari_egomotion.motion.motion import Motion
 
+#: As a share of the depth at the reference.
+_NEAR = 0.02
+
 
 @dataclass(frozen=True, eq=False)
 class CameraPath:
-    #: (T, 4, 4): camera-to-world, in units of the scene's depth at each segment's reference.
+    #: (T, 4, 4): camera-to-world, in units of the scene's depth at each scene's reference.
     poses: np.ndarray
+    #: (T, 3): the change of position at each frame. It stays exact where the depth has shrunk.
+    travel: np.ndarray
+    #: (T,): 0 until a cut. A scene has several segments if its matrices had to start again.
+    scenes: np.ndarray
     #: (T,): the scene's depth at each frame, in the same unit.
     depths: np.ndarray
     #: (T,): in pixels, of the step to each frame. NaN where it was not measured.
@@ -26,14 +33,16 @@ class CameraPath:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "solutions", tuple(map(str, self.solutions)))
-        for name, shape in (("poses", (4, 4)), ("depths", ()), ("parallax", ())):
+        shapes = {"poses": (4, 4), "travel": (3,), "scenes": (), "depths": (), "parallax": ()}
+        for name, shape in shapes.items():
             values = np.array(getattr(self, name), dtype=np.float64)
             if values.shape != (len(self.solutions), *shape):
                 raise ValueError(f"The camera path's {name} do not have one entry a frame.")
             values.flags.writeable = False
             object.__setattr__(self, name, values)
         turns, depths = self.poses[:, :3, :3], self.depths
-        if not (np.isfinite(self.poses).all() and (np.isfinite(depths) & (depths > 0)).all()):
+        finite = all(np.isfinite(x).all() for x in (self.poses, self.travel, self.scenes, depths))
+        if not (finite and (depths > 0).all()):
             raise ValueError("The camera path needs finite poses and positive depths.")
         if not np.allclose(turns @ turns.swapaxes(1, 2), np.eye(3), atol=1e-6):
             raise ValueError("The camera path's poses must be rotations and translations.")
@@ -41,9 +50,15 @@ class CameraPath:
             raise ValueError(f"A step's solution must be one of {', '.join(SOLUTIONS)}.")
 
     def between(self, start: int, end: int) -> CameraMotion:
-        a, b = self.poses[[start, end], :3]
-        travel = (b[:, 3] - a[:, 3]) / self.depths[start]
-        return CameraMotion.from_rotation(a[:, :3].T @ b[:, :3], a[:, :3].T @ travel)
+        if self.scenes[start] != self.scenes[end]:
+            raise ValueError(
+                f"A cut lies between frames {start} and {end}, so the motion between them is not "
+                "known. Choose two frames of one segment."
+            )
+        a, b = self.poses[[start, end], :3, :3]
+        passed = self.travel[min(start, end) + 1 : max(start, end) + 1]
+        travel = np.sign(end - start) * passed.sum(axis=0) / self.depths[start]
+        return CameraMotion.from_rotation(a.T @ b, a.T @ travel)
 
     def _values(self) -> tuple[Any, ...]:
         return tuple(getattr(self, option.name) for option in fields(self))
@@ -54,15 +69,15 @@ class CameraPath:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, CameraPath):
             return NotImplemented
-        arrays = zip(self._values()[:3], other._values()[:3], strict=True)
+        arrays = zip(self._values()[:-1], other._values()[:-1], strict=True)
         same = all(np.array_equal(a, b, equal_nan=True) for a, b in arrays)
         return same and self.solutions == other.solutions
 
 
-def segments_of(motion: "Motion") -> list[tuple[np.ndarray, int]]:
-    """Each segment's frames, and the frame that its matrices start from."""
+def runs_of(motion: "Motion", labels: np.ndarray) -> list[tuple[np.ndarray, int]]:
+    """The frames of each segment or scene, and the frame that it starts from."""
     usable = motion.usable
-    runs = np.split(np.arange(len(motion)), np.flatnonzero(np.diff(motion.segments)) + 1)
+    runs = np.split(np.arange(len(motion)), np.flatnonzero(np.diff(labels)) + 1)
     return [
         (run, motion.reference if motion.reference in run else int(run[usable[run].argmax()]))
         for run in runs
@@ -72,25 +87,43 @@ def segments_of(motion: "Motion") -> list[tuple[np.ndarray, int]]:
 def over_flat_ground(motion: "Motion", lens: np.ndarray) -> CameraPath:
     """The path that the matrices give if each segment shows one plane."""
     poses, depths = np.empty((len(motion), 4, 4)), np.empty(len(motion))
+    travel = np.empty((len(motion), 3))
     usable, views = motion.usable, np.linalg.inv(lens) @ motion.matrices @ lens
     solutions = np.where(usable, PLANAR, NO_SOLUTION)
-    for run, origin in segments_of(motion):
+    for run, origin in runs_of(motion, motion.segments):
         measured = run[usable[run]]
         # The simpler models cannot show a tilt.
         can_tilt = motion.settings.matrix_model == "homography" and len(measured)
         plane = planes.find_plane(views[measured]) if can_tilt else planes.FACING
-        poses[run] = planes.poses_over(plane, views[run])
-        if np.array_equal(motion.matrices[origin], np.eye(3)):
-            poses[origin] = np.eye(4)
-        depths[run] = planes.depths_over(plane, poses[run])
+        poses[run], travel[run], depths[run] = path_over(plane, views[run], origin - run[0])
         solutions[run[0]] = NO_SOLUTION
-    return CameraPath(poses, depths, np.full(len(motion), np.nan), tuple(solutions))
+    parallax = np.full(len(motion), np.nan)
+    return CameraPath(poses, travel, motion.segments, depths, parallax, tuple(solutions))
+
+
+def path_over(plane: np.ndarray, views: np.ndarray, origin: int) -> tuple[np.ndarray, ...]:
+    """The poses, travel and depths that a plane's homographies give, in focal units."""
+    poses = planes.poses_over(plane, views)
+    if np.allclose(poses[origin], np.eye(4), rtol=0, atol=1e-12):
+        poses[origin] = np.eye(4)
+    travel = np.diff(poses[:, :3, 3], axis=0, prepend=poses[:1, :3, 3])
+    depths = planes.depths_over(plane, poses)
+    # Very near the plane, a position's error outgrows a step, which is then taken by itself.
+    near = np.minimum.accumulate(depths[origin:]) < _NEAR
+    for t in np.flatnonzero(near[1:]) + origin + 1:
+        turn = poses[t - 1, :3, :3]
+        seen = turn.T @ plane
+        if seen[2] > 0.1 * np.linalg.norm(seen):
+            step = planes.poses_over(seen / seen[2], views[[t]] @ np.linalg.pinv(views[t - 1], 0))
+            travel[t] = turn @ step[0, :3, 3] * depths[t - 1]
+            depths[t] = max(depths[t - 1] * planes.depths_over(seen / seen[2], step)[0], 1e-100)
+    return poses, travel, depths
 
 
 def camera_columns(motion: "Motion", path: CameraPath) -> dict[str, Any]:
     """The step from the previous frame, then the orientation and the position."""
     steps = np.zeros((len(motion), 6))
-    for t in np.flatnonzero(np.diff(motion.segments) == 0) + 1:
+    for t in np.flatnonzero(np.diff(path.scenes) == 0) + 1:
         step = path.between(t - 1, t)
         steps[t] = *np.degrees([step.theta, step.alpha, step.beta]), step.A, step.B, step.C
     turns = path.poses[:, :3, :3]

@@ -34,7 +34,7 @@ def _pose_table(motion: "Motion") -> "pd.DataFrame":
     if motion.times is not None:
         table.insert(0, "time_s", motion.times)
     table.insert(0, "frame", np.arange(len(motion)))
-    return table.assign(segment=motion.segments, status=list(motion.status))
+    return table.assign(segment=motion._path.scenes.astype(int), status=list(motion.status))
 
 
 def _write_table(motion: "Motion", path: Path) -> None:

@@ -48,7 +48,8 @@ class Motion:
         For each frame, "ok" or the reason why it was not measured. A frame with the status "unknown
         direction" is usable: the camera travelled too little to tell which way.
     segments : (T,) int
-        0 until the first scene cut. Each segment has a reference frame of its own.
+        0 until the first scene cut. Each segment has a reference frame of its own. Long forward
+        travel also starts one, where the zoom outgrows a matrix; a camera model's poses go on.
     z_shifts : (T,) float
         How far the content moved along Z, in slices.
     uncertainty : (T,) float
@@ -152,12 +153,7 @@ class Motion:
         for frame in (start, end):
             if not isinstance(frame, Integral) or not -len(self) <= frame < len(self):
                 raise ValueError(f"{frame!r} is not a frame. Pass 0 to {len(self) - 1}.")
-        if self.segments[int(start)] != self.segments[int(end)]:
-            raise ValueError(
-                f"A cut lies between frames {start} and {end}, so the motion between them is not "
-                "known. Choose two frames of one segment."
-            )
-        return self._path.between(int(start), int(end))
+        return self._path.between(int(start) % len(self), int(end) % len(self))
 
     @property
     def _aspect(self) -> float:

@@ -24,6 +24,7 @@ def build_table(motion: "Motion") -> "pd.DataFrame":
         size = np.array([width, height])
         linear = maps.jacobian(motion.matrices, centre) * size[:, None] / size
     (a, b), (c, d) = np.moveaxis(linear, 0, -1)
+    turns = np.degrees(np.arctan2(c - b, a + d))
 
     columns: dict[str, Any] = {"frame": np.arange(len(motion))}
     if motion.times is not None:
@@ -32,13 +33,13 @@ def build_table(motion: "Motion") -> "pd.DataFrame":
     if motion.pixel_size and motion.unit and motion.unit != "px":
         columns[f"shift_x_{motion.unit}"], columns[f"shift_y_{motion.unit}"] = (shifts * size).T
     columns |= {
-        "rotation_deg": _unwrapped(np.degrees(np.arctan2(c - b, a + d)), motion),
+        "rotation_deg": _unwrapped(turns, motion.segments, motion.reference),
         "scale": np.sqrt(np.abs(a * d - b * c)),
     }
     if _shows_camera(motion):
         columns |= camera_columns(motion, motion._path)
         for name in ("pan_deg", "roll_deg"):
-            columns[name] = _unwrapped(columns[name], motion)
+            columns[name] = _unwrapped(columns[name], motion._path.scenes, motion.reference)
     columns |= {
         "uncertainty_px": motion.uncertainty,
         "inlier_share": motion.inlier_share,
@@ -56,10 +57,10 @@ def _shows_camera(motion: "Motion") -> bool:
     return bool(asked) and motion.fov is not None
 
 
-def _unwrapped(degrees: np.ndarray, motion: "Motion") -> np.ndarray:
+def _unwrapped(degrees: np.ndarray, segments: np.ndarray, reference: int) -> np.ndarray:
     """Angles that go on past ±180 within a segment, and are 0 at the reference."""
-    runs = np.split(np.nan_to_num(degrees), np.flatnonzero(np.diff(motion.segments)) + 1)
+    runs = np.split(np.nan_to_num(degrees), np.flatnonzero(np.diff(segments)) + 1)
     angles = np.concatenate([np.unwrap(run, period=360) for run in runs])
-    own = motion.segments == motion.segments[motion.reference]
-    angles[own] -= 360 * np.round(angles[motion.reference] / 360)
+    own = segments == segments[reference]
+    angles[own] -= 360 * np.round(angles[reference] / 360)
     return angles

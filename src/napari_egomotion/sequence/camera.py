@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry import plane as planes
 from napari_egomotion.geometry.camera import CameraMotion, field_of_view, intrinsics
-from napari_egomotion.motion.camera_path import CameraPath, over_flat_ground, segments_of
+from napari_egomotion.motion.camera_path import CameraPath, path_over, runs_of
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import CAMERA_MODELS, Settings
 from napari_egomotion.sequence.frames import Frames
@@ -22,6 +22,10 @@ from napari_egomotion.stacks.stack import Stack
 _DEPTH_RANGE = 1e100
 #: Noise alone leaves two measurements of a step within this many uncertainties of each other.
 _CHANCE = 4.0
+#: For so many frames a camera is taken to keep roughly its direction.
+_GUIDE_FRAMES = 15
+#: Beyond this condition number a matrix has no inverse worth the name.
+_SINGULAR = 1e14
 
 
 def stack_fov(stack: Stack, settings: Settings, aspect: float) -> float | None:
@@ -37,12 +41,24 @@ def stack_fov(stack: Stack, settings: Settings, aspect: float) -> float | None:
 
 
 def with_camera(
-    motion: Motion, frames: Frames, recipe: Recipe, region: np.ndarray | None, monitor: Monitor
+    motion: Motion,
+    frames: Frames,
+    recipe: Recipe,
+    region: np.ndarray | None,
+    restarts: list[int],
+    monitor: Monitor,
 ) -> Motion:
-    """A motion that was measured with homographies, completed by the camera's path."""
+    """A motion that was measured with homographies, completed by the camera's path.
+
+    `restarts` are the frames at which a segment starts although there is no cut.
+    """
     assert motion.fov is not None
     lens, count = intrinsics(recipe.shape, motion.fov, recipe.aspect), len(motion)
-    legs = measure_legs(motion, frames, recipe, region, lens, monitor)
+    cuts = np.diff(motion.segments, prepend=0)
+    cuts[restarts] = 0
+    scenes = cuts.cumsum()
+    legs = measure_legs(motion, frames, recipe, region, scenes, lens, monitor)
+    legs = _without_rivals(legs, scenes)
     # Entry t is the step to frame t.
     steps, changes = [CameraMotion()] * count, np.ones(count)
     parallax, solutions = np.full(count, np.nan), [status.NO_SOLUTION] * count
@@ -54,15 +70,17 @@ def with_camera(
         if usable[leg.end] and (usable[leg.start] or leg.status in status.USABLE):
             statuses[leg.end] = leg.status
 
-    poses, depths = np.empty((count, 4, 4)), np.empty(count)
+    poses, travel, depths = np.empty((count, 4, 4)), np.empty((count, 3)), np.empty(count)
+    is_exact = motion.settings.model == "camera"
+    for run, origin in runs_of(motion, scenes):
+        flat = _one_plane(motion, run, origin - run[0], legs, lens) if is_exact else None
+        found = flat or _chained([steps[t] for t in run], changes[run], origin - run[0])
+        poses[run], travel[run], depths[run] = found
     matrices = motion.matrices.copy()
-    for run, origin in segments_of(motion):
-        poses[run], depths[run] = _chained([steps[t] for t in run], changes[run], origin - run[0])
-        if motion.settings.model == "quadratic":
+    if not is_exact:
+        for run, origin in runs_of(motion, motion.segments):
             matrices[run] = _chained_maps([steps[t] for t in run], origin - run[0], lens)
-    if motion.settings.model == "camera":
-        _prefer_one_plane(motion, legs, lens, poses, depths)
-    path = CameraPath(poses, depths, parallax, tuple(solutions))
+    path = CameraPath(poses, travel, scenes, depths, parallax, tuple(solutions))
     return replace(motion, matrices=matrices, status=tuple(statuses), camera_path=path)
 
 
@@ -79,10 +97,8 @@ def _spread(leg: Leg) -> tuple[list[CameraMotion], float]:
     ], change
 
 
-def _chained(
-    steps: list[CameraMotion], changes: np.ndarray, origin: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Poses and depths, outwards from `origin`."""
+def _chained(steps: list[CameraMotion], changes: np.ndarray, origin: int) -> tuple[np.ndarray, ...]:
+    """Poses, travel and depths, outwards from `origin`."""
     logs, limit = np.log(changes).cumsum(), np.log(_DEPTH_RANGE)
     depths = np.exp((logs - logs[origin]).clip(-limit, limit))
     moves = np.tile(np.eye(4), (len(steps), 1, 1))
@@ -95,41 +111,64 @@ def _chained(
         back = moves[t, :3, :3].T
         poses[t - 1, :3, :3] = poses[t, :3, :3] @ back
         poses[t - 1, :3, 3] = poses[t, :3, 3] - poses[t - 1, :3, :3] @ moves[t, :3, 3]
-    return poses, depths
+    travel = np.zeros((len(steps), 3))
+    travel[1:] = np.einsum("tij,tj->ti", poses[:-1, :3, :3], moves[1:, :3, 3])
+    return poses, travel, depths
 
 
 def _chained_maps(steps: list[CameraMotion], origin: int, lens: np.ndarray) -> np.ndarray:
     """The steps' ψ, in pixels, chained outwards from `origin`."""
-    moves = lens @ np.array([step.psi for step in steps]) @ np.linalg.inv(lens)
+    moves = np.array([step.psi for step in steps])
     matrices = np.tile(np.eye(3), (len(steps), 1, 1))
     for t in range(origin + 1, len(steps)):
         matrices[t] = maps.normalized(moves[t] @ matrices[t - 1])
     for t in range(origin, 0, -1):
         matrices[t - 1] = maps.normalized(np.linalg.solve(moves[t], matrices[t]))
+    left, sizes, right = np.linalg.svd(matrices)
+    least = sizes[:, :1] / _SINGULAR
+    lost = sizes[:, 2] < least[:, 0]
+    matrices[lost] = (left * np.maximum(sizes, least)[:, None] @ right)[lost]
+    matrices = maps.normalized(lens @ matrices @ np.linalg.inv(lens))
+    matrices[origin] = np.eye(3)
     return matrices
 
 
-def _prefer_one_plane(
-    motion: Motion, legs: list[Leg], lens: np.ndarray, poses: np.ndarray, depths: np.ndarray
-) -> None:
-    """Where one plane explains a whole segment, take its poses from the matrices.
+def _without_rivals(legs: list[Leg], scenes: np.ndarray) -> list[Leg]:
+    """Of a tilted plane's two motions, take that which travels as the nearest step with depth."""
+    deep = [leg for leg in legs if leg.solution == status.DEPTH]
+    ends = np.array([leg.end for leg in deep])
+    settled = []
+    for leg in legs:
+        if leg.rival and deep:
+            guide = deep[np.abs(ends - leg.end).argmin()]
+            if abs(guide.end - leg.end) <= _GUIDE_FRAMES and scenes[guide.end] == scenes[leg.end]:
+                ways = np.array([leg.camera.translation, leg.rival.translation])
+                own, rival = ways @ guide.camera.translation / np.linalg.norm(ways, axis=1)
+                leg = leg._replace(camera=leg.rival) if rival > own else leg
+        settled.append(leg)
+    return settled
 
-    Those do not add up error, they see travel too slow for any one step, and many views settle
-    which of a homography's two planes is the real one.
+
+def _one_plane(
+    motion: Motion, run: np.ndarray, origin: int, legs: list[Leg], lens: np.ndarray
+) -> tuple[np.ndarray, ...] | None:
+    """A scene's path from its matrices, if one plane explains all its steps.
+
+    The matrices do not add up error, they see travel too slow for any one step, and many views
+    settle which of a homography's two planes is the real one.
     """
-    ground = None
-    for run, _ in segments_of(motion):
-        own = [leg for leg in legs if run[0] <= leg.start <= run[-1] and leg.uncertainty < np.inf]
-        if len(own) < 2 or any(leg.solution == status.DEPTH for leg in own):
-            continue
-        ground = ground or over_flat_ground(motion, lens)
-        rays = np.linalg.solve(lens, motion.matrices[run] @ lens)
-        plane = planes.find_plane(rays[motion.usable[run]] if motion.usable[run].any() else rays)
-        views = lens @ planes.homographies_of(plane, ground.poses[run]) @ np.linalg.inv(lens)
-        starts, ends = np.array([leg[:2] for leg in own]).T - run[0]
-        steps = views[ends] @ np.linalg.pinv(views[starts], rcond=0)
-        with np.errstate(all="ignore"):
-            gaps = maps.distance(steps, np.array([leg.matrix for leg in own]), motion.frame_shape)
-            fits = np.mean(gaps < [_CHANCE * leg.uncertainty for leg in own]) > 0.9
-        if fits:
-            poses[run], depths[run] = ground.poses[run], ground.depths[run]
+    own = [leg for leg in legs if run[0] <= leg.start <= run[-1] and leg.uncertainty < np.inf]
+    usable, whole = motion.usable[run], motion.segments[run[0]] == motion.segments[run[-1]]
+    if len(own) < 2 or not (whole and usable.any()):
+        return None
+    if any(leg.solution == status.DEPTH for leg in own):
+        return None
+    views = np.linalg.solve(lens, motion.matrices[run] @ lens)
+    plane = planes.find_plane(views[usable])
+    path = path_over(plane, views, origin)
+    matrices = lens @ planes.homographies_of(plane, path[0]) @ np.linalg.inv(lens)
+    starts, ends = np.array([(leg.start, leg.end) for leg in own]).T - run[0]
+    with np.errstate(all="ignore"):
+        steps = matrices[ends] @ np.linalg.pinv(matrices[starts], rcond=0)
+        gaps = maps.distance(steps, np.array([leg.matrix for leg in own]), motion.frame_shape)
+    return path if np.mean(gaps < [_CHANCE * leg.uncertainty for leg in own]) > 0.9 else None

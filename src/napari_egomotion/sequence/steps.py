@@ -41,6 +41,8 @@ class Leg(NamedTuple):
     #: The homography that was measured, and its uncertainty in pixels.
     matrix: np.ndarray
     uncertainty: float
+    #: The other motion that a tilted plane allows.
+    rival: CameraMotion | None = None
 
 
 def measure_legs(
@@ -48,12 +50,13 @@ def measure_legs(
     frames: Frames,
     recipe: Recipe,
     region: np.ndarray | None,
+    scenes: np.ndarray,
     lens: np.ndarray,
     monitor: Monitor,
 ) -> list[Leg]:
     # Strong parallax leaves a homography vague, and the camera's motion all the clearer.
     shown = np.flatnonzero(motion.usable | np.equal(motion.status, status.UNDERDETERMINED)).tolist()
-    pairs = [(a, b) for a, b in pairwise(shown) if motion.segments[a] == motion.segments[b]]
+    pairs = [(a, b) for a, b in pairwise(shown) if scenes[a] == scenes[b]]
     length = min(_TASK_FRAMES, max(4, _TASK_PIXELS // (frames.shape[0] * frames.shape[1])))
     groups: dict[int, list[tuple[int, int]]] = {}
     for first in range(0, len(pairs), length):
@@ -63,7 +66,8 @@ def measure_legs(
     for group in groups.values():
         needed = sorted({t for pair in group for t in pair})
         matrices = {t: motion.matrices[t] for t in needed}
-        stepper = _Stepper(recipe, motion.settings.model, lens, region, matrices)
+        restarts = {b for a, b in group if motion.segments[a] != motion.segments[b]}
+        stepper = _Stepper(recipe, motion.settings.model, lens, region, matrices, restarts)
         tasks.append(delayed(_measure_group)(frames.reader(needed), group, stepper, monitor))
     legs: list[Leg] = []
     last = None
@@ -111,11 +115,14 @@ class _Stepper:
         lens: np.ndarray,
         region: np.ndarray | None,
         matrices: dict[int, np.ndarray],
+        restarts: set[int],
     ) -> None:
         self.recipe, self._model, self._lens = recipe, model, lens
-        self._region, self._matrices = region, matrices
+        self._region, self._matrices, self._restarts = region, matrices, restarts
 
     def guess(self, start: int, end: int) -> np.ndarray:
+        if end in self._restarts:
+            return np.eye(3)
         return maps.normalized(self._matrices[end] @ np.linalg.inv(self._matrices[start]))
 
     def region_in(self, frame: int) -> np.ndarray | None:
@@ -135,11 +142,13 @@ class _Stepper:
             step = with_depth(template, picture, fit, planar, lens)
             if self._model == "quadratic":
                 facing = np.ones(len(step.points))
-                step = step._replace(camera=planar.camera, solution=status.PLANAR, nearness=facing)
+                step = step._replace(
+                    camera=planar.camera, solution=status.PLANAR, nearness=facing, rival=None
+                )
             if found == status.OK or step.solution == status.DEPTH:
                 told = step.camera, step.parallax, step.solution, step.status
-                change = depth_change(step, None)
-                return Leg(start, end, *told, change, fit.matrix, fit.uncertainty), step
+                change, rival = depth_change(step, None), step.rival.camera if step.rival else None
+                return Leg(start, end, *told, change, fit.matrix, fit.uncertainty, rival), step
         view = np.linalg.solve(self._lens, search.guess @ self._lens)
         poses = planes.poses_over(planes.FACING, view[None])
         camera = CameraMotion.from_rotation(poses[0, :3, :3], poses[0, :3, 3])
@@ -149,6 +158,8 @@ class _Stepper:
 
     @staticmethod
     def _match(search: Search) -> Match:
+        if np.array_equal(search.guess, np.eye(3)):
+            return search.anywhere()
         match = search.nearby(reach=_REACH, trust=None, finest=0)
         match = search.by_area(match, search.guess)
         return search.anywhere() if match.status == status.NO_MATCH else match

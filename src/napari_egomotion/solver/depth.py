@@ -29,6 +29,13 @@ _SUREST, _LEAST_PARALLAX = 0.03, 0.15
 _FOLLOWS, _LEAVES = 2.5, 5.0
 #: The share of the cells that must leave the plane as depth would make them.
 _LEAST_DEEP = 0.05
+#: Cells within this share of the extent of all may be one object.
+_LUMP = 0.5
+_SAME_WAY = np.radians(5)
+#: The median size of normal noise along two axes, over that along one.
+_TWO_AXES = 1.75
+#: Depth is widespread if it shrinks the errors of the plane's own cells by this factor.
+_WIDESPREAD = 1.25
 #: Noise alone leaves a simpler map within this many of the homography's uncertainties from it.
 _CHANCE = 3.0
 
@@ -45,6 +52,8 @@ class Step(NamedTuple):
     #: (N, 2) in focal units, and (N,): points of the first picture, and their inverse depths.
     points: np.ndarray
     nearness: np.ndarray
+    #: A tilted plane can have a second answer, which two pictures cannot tell from the first.
+    rival: "Step | None" = None
 
     @property
     def status(self) -> str:
@@ -60,11 +69,11 @@ def with_depth(
     if len(misses) < _FEWEST_CELLS:
         return flat
     information = np.linalg.inv(matches.covariance)
-    off_plane = np.sqrt(np.einsum("ni,nij,nj->n", misses, information, misses))
+    off_plane = _sizes(misses, information)
     # A patch on an edge shows only the move across it.
     pixels = K[0, 0] * off_plane / np.sqrt(np.linalg.eigvalsh(information)[:, 1])
     clear = pixels > _LEAST_PARALLAX * pixel
-    on_plane = off_plane <= _LEAVES * epipolar.typical(off_plane) / 1.75
+    on_plane = off_plane <= _LEAVES * np.median(off_plane)
     flat = flat._replace(parallax=_rms(pixels[on_plane]))
     if clear.mean() < _LEAST_DEEP:
         return flat
@@ -77,10 +86,28 @@ def with_depth(
     # or only by bending the camera's motion away from the plane's own cells.
     explains = deep.mean() > _LEAST_DEEP and (2 * deep.sum() > leaves.sum() or deep.mean() > 0.25)
     # Before a background that shows no travel, any one object's move could pass for depth.
-    stands = not flat.has_direction and leaves.mean() < 0.5
+    still = _sizes(maps.project(flat.camera.rotation, matches.second) - matches.first, information)
+    stands = not flat.has_direction and np.median(still) < _FOLLOWS * scale
     known = follows & (travel.nearness > 3 * scale * travel.doubt)
-    if not explains or stands or known.sum() < _FEWEST_CELLS / 3:
+    # Weak parallax stands out in no one cell, but is there in all of them.
+    stays = ~leaves
+    gain = (
+        np.median(off_plane[stays]) / _TWO_AXES / np.median(travel.errors[stays] + 1e-3)
+        if stays.any()
+        else np.inf
+    )
+    widespread = gain > _WIDESPREAD and clear.mean() > 0.25
+    if not (explains or widespread) or stands or known.sum() < _FEWEST_CELLS / 3:
         return flat
+    # One lump before a plane that holds everywhere else is depth only if the plane agrees.
+    if (
+        not widespread
+        and _extent(matches.first[deep]) < _LUMP * _extent(matches.first)
+        and leaves.mean() < 0.5
+    ):
+        way = flat.camera.translation
+        if travel.direction @ way <= np.cos(_SAME_WAY) * np.linalg.norm(way):
+            return flat
     middle = float(np.median(travel.nearness[known]))
     camera = CameraMotion.from_rotation(travel.rotation, middle * travel.direction)
     nearness = travel.nearness[known] / middle
@@ -116,16 +143,21 @@ def _flat_step(fit: Fit, planar: Planar, K: np.ndarray) -> Step:
 
     before, after = (r / np.linalg.norm(r, axis=1, keepdims=True) for r in (rays, rays @ view.T))
     turn = Rotation.align_vectors(before, after)[0].as_matrix()
-    camera, plane = planar.camera, planes.FACING
     travelled = bool(maps.distance(K @ turn.T @ unproject, fit.matrix, shape) > chance)
+
+    def over(plane: np.ndarray, camera: CameraMotion) -> Step:
+        ahead = rays @ plane > 0.05
+        return Step(camera, np.nan, status.PLANAR, travelled, points[ahead], rays[ahead] @ plane)
+
     if not travelled:
-        camera = CameraMotion.from_rotation(turn)
-    elif maps.distance(planar.matrix, fit.matrix, shape) > chance:
-        plane = planes.plane_of(view, rays)
+        return over(planes.FACING, CameraMotion.from_rotation(turn))
+    if maps.distance(planar.matrix, fit.matrix, shape) <= chance:
+        return over(planes.FACING, planar.camera)
+    steps = []
+    for plane in planes.planes_of(view, rays):
         pose = planes.poses_over(plane, view[None])[0]
-        camera = CameraMotion.from_rotation(pose[:3, :3], pose[:3, 3])
-    ahead = rays @ plane > 0.05
-    return Step(camera, np.nan, status.PLANAR, travelled, points[ahead], rays[ahead] @ plane)
+        steps.append(over(plane, CameraMotion.from_rotation(pose[:3, :3], pose[:3, 3])))
+    return steps[0]._replace(rival=steps[1] if len(steps) > 1 else None)
 
 
 def _tracked(
@@ -166,6 +198,16 @@ def _corners(image: np.ndarray) -> np.ndarray:
     within = np.divmod(cells.argmax(axis=1), side)
     places = np.indices((rows, columns)).reshape(2, -1) * side + within + rim
     return 2.0 * places[::-1].T[cells.max(axis=1) > 0]
+
+
+def _sizes(moves: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """Of (N, 2) moves, in standard deviations."""
+    return np.sqrt(np.einsum("ni,nij,nj->n", moves, information, moves))
+
+
+def _extent(points: np.ndarray) -> float:
+    """How far the typical point lies from the middle of them all."""
+    return float(np.median(np.linalg.norm(points - np.median(points, axis=0), axis=1)))
 
 
 def _rms(values: np.ndarray) -> float:

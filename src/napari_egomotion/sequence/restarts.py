@@ -1,0 +1,43 @@
+"""Starting a new segment before chained matrices lose their inverse.
+
+In forward travel each step magnifies the view, so the map from the reference grows without bound.
+"""
+
+import numpy as np
+
+from napari_egomotion.geometry import models
+from napari_egomotion.sequence.forest import Forest
+from napari_egomotion.sequence.recipe import Recipe
+from napari_egomotion.solver import status
+
+#: Up to this condition number, two matrices still give their step to a thousandth of a pixel.
+_WORST_CONDITION = 1e10
+
+
+def restart_chains(forest: Forest, recipe: Recipe) -> list[int]:
+    """Cut the forest where its matrices degenerate, and return the frames that became roots."""
+    links = [reading.link for reading in forest.readings]
+    keys = np.array([link.key if link else len(links) for link in links])
+    # A frame can be a root if later frames hang from it, and none from an earlier one.
+    earliest = np.minimum.accumulate(keys[::-1])[::-1][1:]
+    possible = [
+        t
+        for t in np.flatnonzero(earliest == np.arange(len(earliest))).tolist()
+        if all(link and link.status == status.OK for link in links[t : t + 2])
+    ]
+    unit = models.unit_coordinates(recipe.shape, recipe.aspect)
+    roots = []
+    while possible:
+        matrices = forest.matrices[possible]
+        finite = np.isfinite(matrices).all(axis=(1, 2))
+        sizes = np.linalg.svd(unit @ matrices[finite] @ np.linalg.inv(unit), compute_uv=False)
+        sound = finite.copy()
+        sound[finite] = sizes[:, 0] / _WORST_CONDITION < sizes[:, 2]
+        if sound.all():
+            break
+        root, *possible = possible[sound.argmin() :]
+        forest.readings[root] = forest.readings[root]._replace(link=None)
+        forest.root[root], forest.matrices[root], forest.variance[root] = root, np.eye(3), 0
+        forest.graft([link for link in links[root + 1 : root + 2] if link])
+        roots.append(root)
+    return roots
