@@ -76,14 +76,14 @@ def test_a_foreground_and_a_change_of_light_are_ignored(model):
     assert error(pair.matrix, in_pixels(STEP), SHAPE) < 1.5 * LIMITS[model]
 
 
-def test_a_large_step_is_exact_and_the_approximation_warns_of_it():
+def test_a_large_step_is_exact_and_the_approximation_is_flagged():
     step = CameraMotion(-1.0, 0.15, 0.6, 0.1, 0.05, -0.15)
     f, g = frames(in_pixels(step))
     found = ego.estimate_pair(f, g, model="camera", fov=90).camera
     np.testing.assert_allclose(parameters(found), parameters(step), atol=5e-4)
     with pytest.warns(ego.MotionWarning, match='model="camera"'):
         rough = ego.estimate_pair(f, g, model="quadratic", fov=90)
-    assert rough.uncertainty > error(rough.matrix, in_pixels(step), SHAPE) / 2
+    assert not rough.usable
 
 
 def test_the_covariance_is_that_of_the_errors():
@@ -107,6 +107,25 @@ def test_pixels_that_are_not_square(solve, limit):
     wide = intrinsics(SHAPE, 90, 1.4)
     found = solve(*homography(*frames(in_pixels(STEP, wide)), aspect=1.4), wide)
     np.testing.assert_allclose(parameters(found.camera), parameters(STEP), atol=limit)
+
+
+@pytest.mark.parametrize("model", LIMITS)
+def test_a_camera_that_only_turns_has_no_direction(model):
+    turn = CameraMotion(STEP.theta, STEP.alpha, STEP.beta)
+    pair = ego.estimate_pair(*frames(in_pixels(turn)), model=model, fov=90)
+    assert (pair.status, pair.solution, pair.usable) == ("unknown direction", "planar", True)
+    assert paper.errors(pair.camera, turn)[2] < {"camera": 0.002, "quadratic": 0.03}[model]
+
+
+def test_depth_is_reported_by_both_models_and_used_by_the_exact_one():
+    f, g = (paper.room_view(step, 2) for step in (17, 19))
+    true = CameraMotion(beta=np.radians(4), C=-1)
+    deep = ego.estimate_pair(f, g, model="camera", fov=paper.ROOM_FOV)
+    with pytest.warns(ego.MotionWarning, match='model="camera"'):
+        flat = ego.estimate_pair(f, g, model="quadratic", fov=paper.ROOM_FOV)
+    assert (deep.solution, flat.solution) == ("depth", "planar")
+    assert deep.parallax == flat.parallax > 0.3
+    np.testing.assert_array_less(paper.errors(deep.camera, true), (0.5, 1, 0.02))
 
 
 def test_a_homography_has_a_camera_only_with_a_field_of_view():

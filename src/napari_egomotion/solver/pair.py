@@ -15,6 +15,7 @@ from napari_egomotion.geometry import maps, models
 from napari_egomotion.solver import quadratic
 from napari_egomotion.solver import status as statuses
 from napari_egomotion.solver.camera import exact
+from napari_egomotion.solver.depth import with_depth
 from napari_egomotion.solver.engine import get_engine
 from napari_egomotion.solver.picture import Picture, check_size
 from napari_egomotion.solver.ranking import CLEAR
@@ -41,9 +42,10 @@ class Pair:
     ----------
     matrix : (3, 3) float64
         Maps (x, y, 1) in f to g. x is the column, and pixel centres are at integers. It is the
-        identity where nothing matched.
+        identity where nothing matched. For `quadratic` it is the ψ of `camera`. So it is for the
+        `camera` model if that travelled before a plane that faces it; else it is the homography.
     status : str
-        "ok", or why the matrix is only a guess.
+        "ok", "unknown direction" for a camera that only turned, or why the matrix is a guess.
     uncertainty : float
         The expected error in pixels, as a root mean square over f.
     inlier_share : float
@@ -52,6 +54,11 @@ class Pair:
         The typical difference that remains after alignment, as a share of the contrast.
     camera : CameraMotion or None
         How the camera moved from f to g, given a field of view.
+    parallax : float or None
+        With `camera`: how far depth moved the scene off its best plane, as a root mean square in
+        pixels. NaN if too little of it could be tracked.
+    solution : {"planar", "depth", "none"} or None
+        With `camera`: whether it comes from one plane, or from a depth for each cell.
     flow : (2, 6) float64 or None
         For `quadratic12`: the point (x, y) moves by `flow @ (1, x, y, x², xy, y²)`. All is in
         pixels, with x and y counted from the centre of f. `uncertainty` is then the flow's, and
@@ -65,6 +72,8 @@ class Pair:
     residual: float
     _weights: Callable[[], np.ndarray] = field(repr=False)
     camera: cameras.CameraMotion | None = None
+    parallax: float | None = None
+    solution: str | None = None
     flow: np.ndarray | None = None
 
     @property
@@ -168,19 +177,29 @@ def _intrinsics(
 def _unmeasured(shape: maps.Shape, model: str, has_camera: bool, reason: str) -> Pair:
     pair = Pair(np.eye(3), reason, np.inf, 0.0, np.nan, partial(np.zeros, shape, np.float32))
     if has_camera:
-        return replace(pair, camera=cameras.CameraMotion())
+        still = cameras.CameraMotion()
+        return replace(pair, camera=still, parallax=np.nan, solution=statuses.NO_SOLUTION)
     return replace(pair, flow=np.zeros((2, 6))) if model == "quadratic12" else pair
 
 
 def _with_camera(pair: Pair, model: str, fit: Fit, picture: Picture, K: np.ndarray) -> Pair:
-    planar = (quadratic.published if model == "quadratic" else exact)(fit, picture, K)
-    pair = replace(pair, camera=planar.camera)
-    if model == "homography":
-        return pair
-    allowed = max(_APPROXIMATE * fit.template.radius, 5 * fit.uncertainty)
-    if model == "quadratic" and pair.usable and planar.uncertainty > allowed:
-        warnings.warn(advice(model, "camera"), statuses.MotionWarning, stacklevel=3)
-    return replace(pair, matrix=planar.matrix, uncertainty=planar.uncertainty)
+    planar = exact(fit, picture, K)
+    step = with_depth(fit.template, picture, fit, planar, K)
+    deep = step.solution == statuses.DEPTH
+    # Strong parallax leaves a homography vague, and the camera's motion all the clearer.
+    if not (pair.usable or (deep and model != "quadratic")):
+        return replace(pair, camera=planar.camera, parallax=np.nan, solution=statuses.NO_SOLUTION)
+    pair = replace(pair, status=step.status if pair.usable else pair.status, parallax=step.parallax)
+    if model == "quadratic":
+        planar = quadratic.published(fit, picture, K)
+        step = step._replace(camera=planar.camera, solution=statuses.PLANAR)
+        if planar.uncertainty > max(_APPROXIMATE * fit.template.radius, 5 * fit.uncertainty):
+            pair = replace(pair, status=statuses.UNDERDETERMINED)
+        if deep or not pair.usable:
+            warnings.warn(advice(model, "camera"), statuses.MotionWarning, stacklevel=3)
+    if model != "homography" and step.camera == planar.camera:
+        pair = replace(pair, matrix=planar.matrix, uncertainty=planar.uncertainty)
+    return replace(pair, camera=step.camera, solution=step.solution)
 
 
 def _measured(
