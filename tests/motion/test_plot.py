@@ -37,3 +37,14 @@ def test_single_frames_stand_out_in_a_long_motion():
     marks = {mark.get_label(): mark.get_paths()[0].vertices[:, 0] for mark in shifts.collections}
     assert set(marks["flagged"]) == {776.5, 777.5}
     assert set(marks["cut"]) == {89_999.5}
+
+
+def test_a_camera_that_approaches_is_seen_from_above_and_its_path_breaks_at_a_cut():
+    depths, middle = np.array([1, 0.9, 0.8, 1, 0.95]), maps.centre((90, 90))
+    matrices = [maps.shift(*middle) @ np.diag([1, 1, z]) @ maps.shift(*-middle) for z in depths]
+    figure = Figure()
+    draw_motion(figure, Motion(matrices, (90, 90), fov=60, segments=[0, 0, 0, 1, 1]))
+    path = figure.axes[-1]
+    assert path.get_title() == "path from above"
+    forward = path.lines[0].get_ydata()
+    np.testing.assert_allclose(forward, [0, 0.1, 0.2, np.nan, 0, 0.05], atol=1e-3)

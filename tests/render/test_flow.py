@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 from napari_egomotion import CameraMotion, Motion
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.camera import intrinsics
-from napari_egomotion.motion.camera_path import CameraPath
 from napari_egomotion.render.flow import Flow
 
 SHAPE, FOCAL = (120, 200), 100
@@ -16,11 +15,9 @@ STEP = CameraMotion(0.7, 0.002, 0.003, 0.004, -0.002, 0.003)
 
 @pytest.fixture
 def motion():
-    lens, poses = intrinsics(SHAPE, 90), np.array([np.eye(4)] * 2)
-    poses[1, :3] = np.column_stack([STEP.rotation, STEP.translation])
-    path = CameraPath(poses, np.ones(2), np.zeros(2), ("planar",) * 2)
+    lens = intrinsics(SHAPE, 90)
     matrices = [np.eye(3), lens @ STEP.psi @ np.linalg.inv(lens)]
-    return Motion(matrices, SHAPE, fov=90, camera_path=path)
+    return Motion(matrices, SHAPE, fov=90)
 
 
 def test_arrows_are_the_step_from_the_previous_frame_in_rows_and_columns():

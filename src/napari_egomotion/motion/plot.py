@@ -57,7 +57,8 @@ def draw_motion(figure: "Figure", motion: Motion) -> list["Axes"]:
     for panel in axes[:-1]:
         panel.sharex(axes[-1])
         panel.tick_params(labelbottom=False)
-    cuts = np.flatnonzero(np.diff(motion.segments)) + 1
+    # The camera's path goes on where only the matrices had to start again.
+    cuts = np.flatnonzero(np.diff(motion._path.scenes if has_camera else motion.segments)) + 1
     for panel, (title, curves) in zip(axes, panels.items(), strict=True):
         for column, colour, label in curves:
             frames, values = _curve(table[column].to_numpy(), cuts)
