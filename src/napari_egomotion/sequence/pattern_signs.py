@@ -41,7 +41,10 @@ def _is_widespread(a: np.ndarray, b: np.ndarray, shift: np.ndarray) -> bool:
     ahead_a, ahead_b = (np.roll(x, tuple(-shift), axis=(0, 1)) for x in (a, b))
     gains, energies = _tile_sums(a * ahead_b - ahead_a * b), _tile_sums(a * a + b * b) / 2
     least = max(_CLEAR, _SIGNIFICANT * _TILES / np.sqrt(a.size))
-    return bool(np.mean(gains > least * energies) >= _MOST)
+    shares = gains / (energies + 1e-30)
+    # Something that crosses a still view fills one side of it, and not the other.
+    halves = [np.median(half) for axis in (0, 1) for half in np.split(shares, 2, axis)]
+    return bool(np.mean(shares > least) >= _MOST and min(halves) > max(halves) / 6)
 
 
 def _detail(plane: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from napari_egomotion.geometry import maps
 from napari_egomotion.solver import status
 from napari_egomotion.solver.engine import FXX, FYY
 from napari_egomotion.solver.refine import Fit
@@ -43,7 +44,28 @@ def better(match: Match, other: Match) -> Match:
         return near if _area(near.fit) > _area(far.fit) / 2 else far
     if match.status == other.status == status.OK and are_apart(match.fit, other.fit):
         return other if followers(other.fit) > 1.05 * followers(match.fit) else match
+    if match.status == other.status == status.OK and match.fit.level == other.fit.level:
+        # Halfway between two close motions, more cells nearly agree, but the typical one is off.
+        gap = maps.distance(match.fit.matrix, other.fit.matrix, match.fit.template.shape)
+        closer, looser = sorted((match, other), key=lambda m: m.fit.votes.misfit)
+        if gap < 2**match.fit.level and closer.fit.votes.misfit < looser.fit.votes.misfit / 2:
+            return closer
     return other if _area(other.fit) > 1.05 * _area(match.fit) else match
+
+
+def overturns(far: Match, match: Match, *, white: bool) -> bool:
+    """Whether a match that a wide search turned up should replace the one at hand.
+
+    Among thousands of trials, noise matches noise faintly, and a cell matches itself upside down.
+    """
+    if white and far.fit.overall_correlation < CLEAR / 2:
+        return False
+    if match.status == status.OK and not is_broad(far):
+        # Coarse levels always correlate better.
+        closer = far.fit.overall_correlation > match.fit.overall_correlation
+        if not (far.status == status.OK and closer and far.fit.level <= match.fit.level):
+            return False
+    return better(match, far) is far
 
 
 def followers(fit: Fit) -> int:

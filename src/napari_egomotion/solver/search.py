@@ -21,6 +21,7 @@ from napari_egomotion.solver.ranking import (
     in_view,
     is_broad,
     is_certain,
+    overturns,
 )
 from napari_egomotion.solver.refine import Fit, refine
 from napari_egomotion.solver.template import Template
@@ -115,14 +116,13 @@ class Search:
                     break
         # A match along one edge, or of a few cells, may be the accident that a turn leaves.
         most = 2 * followers(match.fit) > np.count_nonzero(match.fit.votes.seen)
-        if not (is_broad(match) or (confirmed and (most or match.fit.correlation > CLEAR))):
+        if not (is_broad(match) or (confirmed and (most or match.fit.correlation > 0.75 * CLEAR))):
             match = self._first_broad(match, by_turning(self.template, self.picture, self.guess))
         settled = match.status != status.NO_MATCH and (confirmed or match.fit.support > 0.5)
-        white = self.picture.is_white or self.template.picture.is_white
-        if features and not settled and not white:
+        if features and not settled and not self._is_white:
             self.pause()
             for start in guesses.by_features(self.template, self.picture):
-                match = better(match, self._close_to(start))
+                match = self._or_close_to(match, start)
                 if match.status == status.OK:
                     break
                 self.pause()
@@ -171,14 +171,19 @@ class Search:
         for start in starts:
             self.pause()
             if match.status != status.OK or self._gap(start, match.fit.matrix) > 0.03:
-                match = better(match, self._close_to(start))
+                match = self._or_close_to(match, start)
             if is_broad(match):
                 break
         return match
 
-    def _close_to(self, start: np.ndarray) -> Match:
+    def _or_close_to(self, match: Match, start: np.ndarray) -> Match:
         fit = refine(self.template, self.picture, start, reach=self._blur)
-        return self.by_area(self._judged(fit), start)
+        far = self.by_area(self._judged(fit), start)
+        return far if overturns(far, match, white=self._is_white) else match
+
+    @property
+    def _is_white(self) -> bool:
+        return self.picture.is_white or self.template.picture.is_white
 
     @property
     def _blur(self) -> float:

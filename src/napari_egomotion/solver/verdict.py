@@ -4,6 +4,7 @@ import numpy as np
 
 from napari_egomotion.solver import engine as e
 from napari_egomotion.solver import status
+from napari_egomotion.solver.cells import count
 from napari_egomotion.solver.picture import Picture, to_level
 from napari_egomotion.solver.refine import Fit
 
@@ -38,6 +39,10 @@ def is_match(fit: Fit) -> bool:
     if not fit.template.is_plausible(fit.matrix):
         return False
     if fit.overall_correlation > 0.8 and fit.inlier_share > 0.5:
+        return True
+    # One changing cell in darkness fills few of the grid's cells, and those match only fairly.
+    gathered = count(fit.votes.agrees) >= 10 + 2 * fit.template.basis.shape[1]
+    if gathered and fit.overall_correlation > 0.65 and fit.inlier_share > 0.8:
         return True
     # Free parameters buy some likeness for nothing.
     free = max(len(seen) - fit.template.basis.shape[1], 0)
