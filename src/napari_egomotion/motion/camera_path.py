@@ -123,7 +123,7 @@ def path_over(plane: np.ndarray, views: np.ndarray, origin: int) -> tuple[np.nda
 def camera_columns(motion: "Motion", path: CameraPath) -> dict[str, Any]:
     """The step from the previous frame, then the orientation and the position."""
     steps = np.zeros((len(motion), 6))
-    for t in np.flatnonzero(np.diff(path.scenes) == 0) + 1:
+    for t in (np.flatnonzero(np.diff(path.scenes) == 0) + 1).tolist():
         step = path.between(t - 1, t)
         steps[t] = *np.degrees([step.theta, step.alpha, step.beta]), step.A, step.B, step.C
     turns = path.poses[:, :3, :3]

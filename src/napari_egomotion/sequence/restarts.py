@@ -31,7 +31,7 @@ def restart_chains(forest: Forest, recipe: Recipe) -> list[int]:
         matrices = forest.matrices[possible]
         finite = np.isfinite(matrices).all(axis=(1, 2))
         sizes = np.linalg.svd(unit @ matrices[finite] @ np.linalg.inv(unit), compute_uv=False)
-        sound = finite.copy()
+        sound = np.zeros(len(possible), bool)
         sound[finite] = sizes[:, 0] / _WORST_CONDITION < sizes[:, 2]
         if sound.all():
             break

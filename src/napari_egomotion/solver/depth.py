@@ -35,7 +35,7 @@ _SAME_WAY = np.radians(5)
 #: The median size of normal noise along two axes, over that along one.
 _TWO_AXES = 1.75
 #: Depth is widespread if it shrinks the errors of the plane's own cells by this factor.
-_WIDESPREAD = 1.25
+_WIDESPREAD = 1.2
 #: Noise alone leaves a simpler map within this many of the homography's uncertainties from it.
 _CHANCE = 3.0
 
@@ -80,38 +80,45 @@ def with_depth(
 
     travel = epipolar.solve(matches, flat.camera.rotation)
     scale = epipolar.typical(travel.errors)
-    follows, leaves = travel.errors < _FOLLOWS * scale, clear & (off_plane > _LEAVES * scale)
-    deep = follows & leaves
-    # An object that moves by itself leaves the plane too, but fits a depth only here and there,
-    # or only by bending the camera's motion away from the plane's own cells.
-    explains = deep.mean() > _LEAST_DEEP and (2 * deep.sum() > leaves.sum() or deep.mean() > 0.25)
-    # Before a background that shows no travel, any one object's move could pass for depth.
-    still = _sizes(maps.project(flat.camera.rotation, matches.second) - matches.first, information)
-    stands = not flat.has_direction and np.median(still) < _FOLLOWS * scale
+    follows = travel.errors < _FOLLOWS * scale
     known = follows & (travel.nearness > 3 * scale * travel.doubt)
-    # Weak parallax stands out in no one cell, but is there in all of them.
-    stays = ~leaves
-    gain = (
-        np.median(off_plane[stays]) / _TWO_AXES / np.median(travel.errors[stays] + 1e-3)
-        if stays.any()
-        else np.inf
-    )
-    widespread = gain > _WIDESPREAD and clear.mean() > 0.25
-    if not (explains or widespread) or stands or known.sum() < _FEWEST_CELLS / 3:
+    if known.sum() < _FEWEST_CELLS / 3 or not _is_depth(matches, travel, flat, off_plane, clear):
         return flat
-    # One lump before a plane that holds everywhere else is depth only if the plane agrees.
-    if (
-        not widespread
-        and _extent(matches.first[deep]) < _LUMP * _extent(matches.first)
-        and leaves.mean() < 0.5
-    ):
-        way = flat.camera.translation
-        if travel.direction @ way <= np.cos(_SAME_WAY) * np.linalg.norm(way):
-            return flat
     middle = float(np.median(travel.nearness[known]))
     camera = CameraMotion.from_rotation(travel.rotation, middle * travel.direction)
     nearness = travel.nearness[known] / middle
     return Step(camera, _rms(pixels[follows]), status.DEPTH, True, matches.first[known], nearness)
+
+
+def _is_depth(
+    matches: epipolar.Matches,
+    travel: epipolar.Travel,
+    flat: Step,
+    off_plane: np.ndarray,
+    clear: np.ndarray,
+) -> bool:
+    """Whether depth, and not noise or an object's own move, takes the cells off the plane."""
+    scale = epipolar.typical(travel.errors)
+    if not flat.has_direction:
+        # Before a background that shows no travel, any one object's move could pass for depth.
+        moves = maps.project(flat.camera.rotation, matches.second) - matches.first
+        if np.median(_sizes(moves, np.linalg.inv(matches.covariance))) < _FOLLOWS * scale:
+            return False
+    leaves = clear & (off_plane > _LEAVES * scale)
+    if not leaves.all() and clear.mean() > 0.25:
+        # Weak parallax stands out in no one cell, but is there in all of them.
+        before, after = np.median(off_plane[~leaves]), np.median(travel.errors[~leaves])
+        if before > _WIDESPREAD * _TWO_AXES * after:
+            return True
+    deep = leaves & (travel.errors < _FOLLOWS * scale)
+    # A moving object leaves the plane too, but fits a depth only here and there.
+    if deep.mean() < _LEAST_DEEP or (2 * deep.sum() < leaves.sum() and deep.mean() < 0.25):
+        return False
+    if leaves.mean() > 0.5 or _extent(matches.first[deep]) > _LUMP * _extent(matches.first):
+        return True
+    # One lump before a plane that holds everywhere else is depth only if the plane agrees.
+    way = flat.camera.translation
+    return bool(travel.direction @ way > np.cos(_SAME_WAY) * np.linalg.norm(way))
 
 
 def depth_change(step: Step, following: Step | None) -> float:
