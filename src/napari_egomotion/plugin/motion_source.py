@@ -1,0 +1,173 @@
+"""Where a widget's motion comes from: a layer, a file, or an estimate that is made first.
+
+self.motions = MotionSource(viewer, self.picker, self.runner.message)
+super().__init__([self.picker.layer, self.picker.axes, *self.motions.fields], self.runner)
+
+def _task(self) -> Task:
+    layer, stack = self.picker.chosen()
+
+    def work(motion: Motion, progress: Progress) -> Result:  # In the background.
+        ...
+
+    def finish(result: Result) -> str:  # On the main thread. It returns what to say.
+        ...
+
+    return self.motions.task(layer, stack, work, finish)
+"""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from magicgui.widgets import PushButton
+from napari.components import ViewerModel
+from napari.layers import Image
+from qtpy.QtWidgets import QFileDialog
+
+from napari_egomotion.geometry.models import MODELS
+from napari_egomotion.motion.motion import Motion
+from napari_egomotion.motion.settings import Settings
+from napari_egomotion.plugin.form import combo_box, tooltip
+from napari_egomotion.plugin.job import Progress, explain
+from napari_egomotion.plugin.layers import is_output, motion_of
+from napari_egomotion.plugin.message import Message
+from napari_egomotion.plugin.picker import StackPicker
+from napari_egomotion.plugin.presets import MODEL_OF_PRESET, guess_preset
+from napari_egomotion.plugin.runner import Task
+from napari_egomotion.sequence.passes import measure
+from napari_egomotion.stacks.stack import Stack
+
+Result = TypeVar("Result")
+
+_ESTIMATING = "Estimating the motion first."
+
+
+class MotionSource:
+    """A `choice` among the motions at hand and the models to estimate, and a `load_button`.
+
+    The choice follows the picker's layer. `models` gives the model to offer for each preset.
+    """
+
+    def __init__(
+        self,
+        viewer: ViewerModel,
+        picker: StackPicker,
+        message: Message,
+        models: Mapping[str, str] = MODEL_OF_PRESET,
+    ) -> None:
+        self._viewer, self._picker, self._message, self._models = viewer, picker, message, models
+        self._loaded: dict[Path, Motion] = {}
+        self.choice = combo_box(
+            label="Motion",
+            choices=self._choices,
+            tooltip=tooltip(
+                "The motion of a layer or of a loaded file, or a model to estimate first. "
+                "Estimate motion has more options."
+            ),
+        )
+        self.load_button = PushButton(text="Load motion…")
+        self.fields = [self.choice, self.load_button]
+        self.load_button.clicked.connect(self._load)
+        picker.layer.changed.connect(self._preselect)
+        # Other widgets leave a motion on a layer just before they add their result.
+        viewer.layers.events.inserted.connect(self._adopt)
+        self._seen: Motion | None = None
+        self._preselect()
+
+    def chosen(self) -> Motion | None:
+        """The chosen motion, or None if it has yet to be estimated."""
+        source = self.choice.value
+        if isinstance(source, str):
+            return None
+        return self._loaded[source] if isinstance(source, Path) else motion_of(source)
+
+    def task(
+        self,
+        layer: Image,
+        stack: Stack,
+        work: Callable[[Motion, Progress], Result],
+        finish: Callable[[Result], str],
+    ) -> Task:
+        """A task that gets the motion and runs `work`. A new motion is left on the layer."""
+        given, source = self.chosen(), self.choice.value
+        if given is not None and layer.metadata.get("applied_motion") is given:
+            raise ValueError(
+                f"This motion was already applied to {layer.name}. Choose the original layer."
+            )
+        settings = Settings(model=source if isinstance(source, str) else self._model(layer))
+
+        def both(progress: Progress) -> tuple[Motion, str, Result | ValueError]:
+            if given is not None:
+                return given, "", work(given, progress)
+            motion, remarks = measure(stack, settings, None, progress)
+            try:
+                return motion, remarks, work(motion, progress)
+            except ValueError as refusal:
+                # A refused option must not cost the user the estimate.
+                return motion, remarks, refusal
+
+        def conclude(outcome: tuple[Motion, str, Result | ValueError]) -> None:
+            motion, remarks, result = outcome
+            if given is None:
+                layer.metadata.update(motion=motion, axes=stack.axes)
+                self._preselect()
+            said = str(result) if isinstance(result, ValueError) else finish(result)
+            alert = bool(remarks) or isinstance(result, ValueError)
+            self._message.say(f"{said} {remarks}".strip(), alert=alert)
+
+        return Task(layer, both, conclude, _ESTIMATING if given is None else Task.starting)
+
+    def _model(self, layer: Image) -> str:
+        # A sample knows the model that fits it.
+        named = layer.metadata.get("model", self._models[guess_preset(layer)])
+        return named if named in list(MODELS) else "homography"
+
+    def _adopt(self) -> None:
+        if motion_of(self._picker.layer.value) is not self._seen:
+            self._preselect()
+
+    def _preselect(self) -> None:
+        """The layer's own motion, else the chosen one if it fits, else a new estimate."""
+        self.choice.reset_choices()
+        if (layer := self._picker.layer.value) is None:
+            return
+        self._seen = motion_of(layer)
+        if self._seen and layer in self.choice.choices:
+            self.choice.value = layer
+        elif not self._fits(self.chosen()):
+            self.choice.value = self._model(layer)
+
+    def _fits(self, motion: Motion | None) -> bool:
+        if motion is None:
+            return False
+        try:
+            _, stack = self._picker.chosen()
+        except ValueError:
+            return True  # The axes are yet to be entered.
+        return (len(motion), motion.frame_shape) == (len(stack), stack.frame_shape)
+
+    def _choices(self, _: object = None) -> list[tuple[str, Any]]:
+        holders = [layer for layer in self._viewer.layers if motion_of(layer)]
+        originals = {id(motion_of(layer)) for layer in holders if not is_output(layer)}
+        layers = [
+            (f"of {layer.name}", layer)
+            for layer in holders
+            if not is_output(layer) or id(motion_of(layer)) not in originals
+        ]
+        files = [(f"{path.name} in {path.parent}", path) for path in self._loaded]
+        return [*layers, *files, *((f"estimate first: {model}", model) for model in MODELS)]
+
+    def _load(self) -> None:
+        name, _ = QFileDialog.getOpenFileName(
+            self.load_button.native, "Load a motion", "", "Motion (*.json);;All files (*)"
+        )
+        if not name:
+            return
+        try:
+            motion = self._loaded[Path(name)] = Motion.load(name)
+        except (OSError, ValueError) as error:
+            self._message.say(explain(error), alert=True)
+            return
+        self.choice.reset_choices()
+        self.choice.value = Path(name)
+        self._message.say(motion.summary(), alert=not motion.usable.all())
