@@ -120,8 +120,8 @@ def _measure(
     for key, frame, guess in group:
         monitor.tick()
         search = Search(templates[key], templates[frame].picture, guess, pause=monitor.tick)
-        match = search.nearby(reach=8, trust=None, finest=0)
-        if match.status != status.OK or match.fit.support < 0.5:
+        match = search.nearby(reach=16, trust=None, finest=0)
+        if match.status != status.OK or match.fit.correlation < 0.5:
             match = search.at_a_glance()
         if match.status == status.OK:
             links.append(Link.of(key, frame, match))
