@@ -86,7 +86,7 @@ class _Weigher:
         mask = self._mask_on(t)
         seen = pictures[t] if mask is None else Picture(pictures[t].plane, engine, mask)
         height, width = motion.pixel_size or (1, 1)
-        template = Template(seen, motion.settings.model, width / height)
+        template = Template(seen, motion.settings.matrix_model, width / height)
         found = []
         for k in others:
             fit = refine(template, pictures[k], self._step(t, k), reach=1)

@@ -65,7 +65,9 @@ class Forest:
         frame, link = reading.frame, reading.link
         if link:
             self.root[frame] = self.root[link.key]
-            self.matrices[frame] = link.matrix @ self.matrices[link.key]
+            matrix = link.matrix @ self.matrices[link.key]
+            # Over thousands of frames of forward travel, the products would overflow.
+            self.matrices[frame] = matrix if abs(matrix[2, 2]) < 1e50 else maps.normalized(matrix)
             self.variance[frame] = self.variance[link.key] + link.uncertainty**2
         else:
             self.root[frame], self.matrices[frame], self.variance[frame] = frame, np.eye(3), 0

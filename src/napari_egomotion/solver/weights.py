@@ -23,7 +23,8 @@ def weight_map(fit: Fit, picture: Picture) -> np.ndarray:
     mean, spread = template.value_range
     known = (own - mean) / spread
     gain, offset, *slope = fit.light
-    tilt = maps.project(template.to_unit, np.column_stack([x, y])) @ slope
+    per_x, per_y, at_corner = (slope @ template.to_unit[:2]).tolist()
+    tilt = per_x * x + per_y * y + at_corner
     residuals = other - gain * known - offset - template.brightness(known) * tilt
     down, across = np.gradient(known.reshape(template.shape) * template.radius)
     variances = fit.evidence.noise + fit.evidence.slack * np.nan_to_num(down**2 + across**2)
