@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Any
 from napari_egomotion.geometry import validity
 from napari_egomotion.geometry.camera import CameraMotion
 from napari_egomotion.motion.motion import Motion
+from napari_egomotion.render.augment import augment
 from napari_egomotion.render.correction import Correction, correction
+from napari_egomotion.render.mosaic.mosaic import Mosaic, mosaic
 from napari_egomotion.render.stabilize import stabilize
 from napari_egomotion.sequence.estimate import estimate
 from napari_egomotion.solver.pair import Pair, estimate_pair
@@ -19,13 +21,16 @@ if TYPE_CHECKING:
 __all__ = [
     "CameraMotion",
     "Correction",
+    "Mosaic",
     "Motion",
     "MotionWarning",
     "Pair",
     "Stack",
+    "augment",
     "correction",
     "estimate",
     "estimate_pair",
+    "mosaic",
     "open_stack",
     "show",
     "stabilize",

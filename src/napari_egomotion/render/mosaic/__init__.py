@@ -1,0 +1,1 @@
+"""One large picture from many frames, drawn tile by tile."""

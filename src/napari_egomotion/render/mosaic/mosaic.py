@@ -1,0 +1,232 @@
+"""`mosaic`: all that the frames show, as one picture that is computed as it is read."""
+
+import uuid
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import product
+from numbers import Integral
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.task_spec import DataNode, Task
+
+from napari_egomotion.geometry.camera import field_of_view
+from napari_egomotion.geometry.maps import Shape
+from napari_egomotion.motion.motion import Motion
+from napari_egomotion.render.canvas import _name_frames
+from napari_egomotion.render.mosaic.layout import PROJECTIONS, Layout, lay_out
+from napari_egomotion.render.mosaic.store import plane_axes
+from napari_egomotion.render.stabilize import _check_fit
+from napari_egomotion.stacks.opening import as_stack
+from napari_egomotion.stacks.stack import Stack
+
+BLENDS = ("feather", "median", "nearest")
+#: A chunk's side. A median holds every frame's share of a chunk at once, so its chunks are halved.
+_TILE = 1024
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Mosaic:
+    """What `mosaic` returns. Points are (row, column) in the viewpoint frame.
+
+    Attributes
+    ----------
+    levels : list of dask arrays
+        The picture at full resolution, then halved again and again, for napari's multiscale
+        layers. Each has the stack's dtype, and its axes without T. Empty pixels are 0.
+    coverage : (rows, columns) int32 dask array
+        How many frames show each pixel.
+    origin : (row, column)
+        Where the first pixel lies.
+    viewpoint : int
+    projection : {"plane", "cylinder"}
+        On a cylinder, only the middle of the viewpoint frame keeps its coordinates.
+    frames : (N,) int
+        The frames that it is made of.
+    outlines : (N, points, 2) float
+        The edge of each of them, clockwise from its top left corner.
+    path : (N, 2) float
+        The centre of each of them.
+    """
+
+    levels: list[da.Array]
+    coverage: da.Array
+    origin: tuple[int, int]
+    viewpoint: int
+    projection: str
+    frames: np.ndarray
+    outlines: np.ndarray
+    path: np.ndarray
+
+    @property
+    def image(self) -> da.Array:
+        """The picture at full resolution."""
+        return self.levels[0]
+
+    def __repr__(self) -> str:
+        rows, columns = self.coverage.shape
+        return (
+            f"<Mosaic, {columns} × {rows} px on a {self.projection}, {len(self.frames)} frames "
+            f"seen from frame {self.viewpoint}>"
+        )
+
+
+def mosaic(
+    stack: Any,
+    motion: Motion,
+    *,
+    viewpoint: int | None = None,
+    frames: slice | Iterable[int] | None = None,
+    blend: str = "feather",
+    exposure: bool | None = None,
+    projection: str = "auto",
+    fov: float | None = None,
+    axes: str | None = None,
+) -> Mosaic:
+    """Join the frames of a stack into one picture. No pixel is read until a tile is computed.
+
+    Parameters
+    ----------
+    stack : Stack, path, array or napari Image layer
+        Any stack with the motion's number of frames and frame size. Each channel and slice gets
+        its own picture.
+    motion : Motion
+    viewpoint : int, optional
+        The frame whose coordinates the mosaic extends. By default the reference frame, or the
+        middle one of `frames` if they leave that out.
+    frames : slice, range or list of int, optional
+        By default, all of the viewpoint's segment. Unusable frames are left out.
+    blend : {"feather", "median", "nearest"}
+        "feather" fades from one frame to the next. "median" removes what moves. "nearest" takes
+        each pixel from the frame whose centre is nearest, and leaves no ghosts.
+    exposure : bool, optional
+        Whether to even out brightness and colour. By default, only for colour footage. The first
+        tile then reads all blended frames once.
+    projection : {"auto", "plane", "cylinder"}
+        "auto" takes a cylinder if the pan is too wide for a plane and the field of view is known.
+    fov : float, optional
+        The angle of view across the full width, in degrees. By default the motion's or the stack's.
+    axes : str, optional
+        The stack's axes, in the letters T, Z, C, Y, X, and S for colour.
+    """
+    _check_options(motion, blend, exposure, projection)
+    stack = as_stack(stack, axes=axes)
+    _check_fit(stack, motion)
+    viewpoint, chosen = _choose(motion, viewpoint, frames)
+    height, width = motion.pixel_size or stack.pixel_size or (1.0, 1.0)
+    shape, aspect = motion.frame_shape, width / height
+    fov = (motion.fov or stack.fov) if fov is None else field_of_view(shape, fov, aspect=aspect)
+    if projection == "cylinder" and fov is None:
+        raise ValueError(
+            "A cylinder needs the field of view. Give fov, in degrees across the width."
+        )
+    layout = lay_out(motion.matrices, chosen, viewpoint, shape, projection, fov, aspect)
+    if exposure is None:
+        exposure = "S" in stack.axes and stack.data.shape[stack.axes.index("S")] in (3, 4)
+    levels, coverage = _lazy_arrays(stack, layout, blend, bool(exposure), aspect)
+    surface = "cylinder" if layout.cylinder else "plane"
+    outlines, path = layout.outlines[..., ::-1].copy(), layout.centres[:, ::-1].copy()
+    return Mosaic(
+        levels, coverage, layout.origin, viewpoint, surface, chosen.copy(), outlines, path
+    )
+
+
+def _check_options(motion: object, blend: object, exposure: object, projection: object) -> None:
+    if not isinstance(motion, Motion):
+        raise ValueError(
+            f"motion must be a Motion, not {type(motion).__name__}. Get one from estimate."
+        )
+    for name, given, choices in ("blend", blend, BLENDS), ("projection", projection, PROJECTIONS):
+        if not isinstance(given, str) or given not in choices:
+            raise ValueError(f"{name}={given!r} is not one of {', '.join(choices)}.")
+    if not isinstance(exposure, bool | np.bool_ | None):
+        raise ValueError(f"exposure must be True, False or None, not {exposure!r}.")
+
+
+def _choose(motion: Motion, viewpoint: Any, frames: Any) -> tuple[int, np.ndarray]:
+    """The viewpoint, and the rising numbers of the usable frames."""
+    count, usable, segments = len(motion), motion.usable, motion.segments
+
+    def checked(name: str, frame: Any) -> int:
+        if (
+            isinstance(frame, bool)
+            or not isinstance(frame, Integral)
+            or not -count <= frame < count
+        ):
+            raise ValueError(f"{name} takes frame numbers from 0 to {count - 1}, not {frame!r}.")
+        return int(frame) % count
+
+    if frames is None or isinstance(frames, slice):
+        chosen = np.sort(np.arange(count)[frames or slice(None)])
+    elif isinstance(frames, Iterable):
+        chosen = np.unique([checked("frames", frame) for frame in frames]).astype(int)
+    else:
+        raise ValueError(f"frames must be a range, a slice or a list of frames, not {frames!r}.")
+    chosen = chosen[usable[chosen]]
+    if not len(chosen):
+        raise ValueError(f"No usable frame was chosen. {motion.summary()} Choose other frames.")
+    if viewpoint is None:
+        viewpoint = motion.reference if motion.reference in chosen else chosen[len(chosen) // 2]
+    viewpoint = checked("viewpoint", viewpoint)
+    if not usable[viewpoint]:
+        raise ValueError(
+            f"Frame {viewpoint} was not measured ({motion.status[viewpoint]}), so it cannot be the "
+            f"viewpoint. Use viewpoint={chosen[np.abs(chosen - viewpoint).argmin()]}."
+        )
+    joined = segments[chosen] == segments[viewpoint]
+    if frames is not None and not joined.all():
+        segment = np.flatnonzero(segments == segments[viewpoint])
+        raise ValueError(
+            f"A cut separates {_name_frames(chosen[~joined])} from the viewpoint, frame "
+            f"{viewpoint}. Choose from {_name_frames(segment)}, or make one mosaic a segment."
+        )
+    return viewpoint, chosen[joined]
+
+
+def _lazy_arrays(
+    stack: Stack, layout: Layout, blend: str, exposure: bool, aspect: float
+) -> tuple[list[da.Array], da.Array]:
+    from napari_egomotion.render.mosaic.painter import Painter, Tile  # Loads numba.
+
+    name, axes = f"mosaic-{uuid.uuid4().hex}", stack.axes.replace("T", "")
+    lengths, side = dict(zip(stack.axes, stack.data.shape, strict=True)), _TILE
+    side //= 2 if blend == "median" else 1
+    painter = DataNode(f"painter-{name}", Painter(stack, layout, blend, exposure, aspect))
+    outer = plane_axes(axes)
+    # As tasks of their own, the gains are found once, whatever the scheduler.
+    gains = {
+        plane: Task((f"gains-{name}", *plane), Painter.gains, painter.ref(), plane)
+        for plane in np.ndindex(*(lengths[axis] for axis in outer))
+    }
+
+    def tiled(shape: Shape) -> tuple[Any, dict[tuple[int, int], DataNode]]:
+        rows, columns = ([range(n)[k : k + side] for k in range(0, n, side)] for n in shape)
+        tiles = {
+            (i, j): DataNode(None, Tile(shape, rows[i], columns[j]))
+            for i, j in np.ndindex(len(rows), len(columns))
+        }
+        return (tuple(map(len, rows)), tuple(map(len, columns))), tiles
+
+    def level(shape: Shape) -> da.Array:
+        (rows, columns), tiles = tiled(shape)
+        own = f"{name}-{shape[0]}x{shape[1]}"
+        graph: dict[Any, Any] = {task.key: task for task in (painter, *gains.values())}
+        for plane, ((i, j), tile) in product(gains, tiles.items()):
+            place = {**dict(zip(outer, plane, strict=True)), "Y": i, "X": j, "S": 0}
+            key = (own, *(place[axis] for axis in axes))
+            graph[key] = Task(key, Painter.image, painter.ref(), tile, plane, gains[plane].ref())
+        sizes = {"Y": rows, "X": columns, "S": (lengths.get("S"),)}
+        chunks = tuple(sizes.get(axis) or (1,) * lengths[axis] for axis in axes)
+        return da.Array(graph, own, chunks, meta=np.empty((0,) * len(axes), stack.data.dtype))
+
+    shapes = [layout.shape]
+    while max(shapes[-1]) > _TILE:
+        shapes.append((-(-shapes[-1][0] // 2), -(-shapes[-1][1] // 2)))
+    chunks, tiles = tiled(layout.shape)
+    counts: dict[Any, Any] = {painter.key: painter}
+    for place, tile in tiles.items():
+        key = (f"coverage-{name}", *place)
+        counts[key] = Task(key, Painter.coverage, painter.ref(), tile)
+    coverage = da.Array(counts, f"coverage-{name}", chunks, meta=np.empty((0, 0), np.int32))
+    return [level(shape) for shape in shapes], coverage

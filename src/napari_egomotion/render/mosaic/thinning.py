@@ -1,0 +1,64 @@
+"""Which of many frames are blended. The others, the fillers, only draw what those leave empty."""
+
+import numpy as np
+
+from napari_egomotion.geometry import maps
+from napari_egomotion.render.mosaic.layout import Layout
+
+Patch = tuple[slice, slice]
+
+#: Up to this many frames are all blended.
+_FEW = 64
+#: Of more, these are spread over time, so that a median sees past what lingers,
+_OVER_TIME = 24
+#: and one is added whenever the view is new by this share of its size.
+_SPACING = 0.06
+_CELL = 32
+_NEIGHBOURS = 6
+
+
+def choose_blended(layout: Layout) -> np.ndarray:
+    """(N,) bool, from the geometry alone, so that every tile agrees."""
+    count = len(layout.frames)
+    if count <= _FEW:
+        return np.ones(count, bool)
+    corners = layout.outlines[:, :: layout.outlines.shape[1] // 4].reshape(count, 8)
+    reach = _SPACING * np.sqrt(np.prod(layout.frame_shape)) * layout.stretch
+    blended = np.zeros(count, bool)
+    blended[np.linspace(0, count - 1, _OVER_TIME).round().astype(int)] = True
+    near = np.zeros(count, bool)
+    for k in [*np.flatnonzero(blended), *range(count)]:
+        if blended[k] or not near[k]:
+            blended[k] = True
+            near |= np.abs(corners - corners[k]).max(axis=1) < reach
+    return blended
+
+
+def filling_order(fillers: np.ndarray) -> np.ndarray:
+    """Frames far apart in time come first: a few wide strips then fill what many thin would."""
+    return fillers[np.argsort(-(fillers & -fillers), kind="stable")]
+
+
+def exposed_patches(layout: Layout, blended: np.ndarray, filler: int, level: int) -> list[Patch]:
+    """The parts of a filler, halved `level` times, that blended frames may not cover."""
+    (height, width), size = layout.frame_shape, 2**level
+    others = np.flatnonzero(blended)
+    away = np.linalg.norm(layout.centres[others] - layout.centres[filler], axis=1)
+    steps = layout.matrices[others[np.argsort(away)[:_NEIGHBOURS]]]
+    steps = steps @ np.linalg.inv(layout.matrices[filler])
+
+    def edges(length: int) -> np.ndarray:
+        """Both ends of each cell, with room for interpolation."""
+        starts = np.arange(0, length, _CELL * size)
+        return (starts + np.array([[-2], [_CELL + 2]]) * size).clip(0, length).ravel() - 0.5
+
+    xs, ys = edges(width), edges(height)
+    terms = steps.transpose(2, 1, 0)[..., None, None]
+    x, y, depth = terms[0] * xs + (terms[1] * ys[:, None] + terms[2])
+    centre = maps.centre(layout.frame_shape)
+    inside = np.abs(x - centre[0] * depth) < (width / 2 - 1e-3) * depth
+    inside &= np.abs(y - centre[1] * depth) < (height / 2 - 1e-3) * depth
+    hidden = inside.reshape(len(steps), 2, len(ys) // 2, 2, -1).all(axis=(1, 3)).any(axis=0)
+    rows, columns = np.nonzero(np.diff(~hidden, axis=1, prepend=False, append=False))
+    runs = (_CELL * np.column_stack([rows[::2], columns[::2], columns[1::2]])).tolist()
+    return [(slice(top, top + _CELL), slice(left, right)) for top, left, right in runs]
