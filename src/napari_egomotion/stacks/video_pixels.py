@@ -1,0 +1,96 @@
+"""From an array's values to the 8-bit YUV pictures of a video."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+# The code points of ITU-T H.273, which FFmpeg uses too.
+_BT709, _UNSPECIFIED, _BT470, _BT601, _BT2020 = 1, 2, 5, 6, 9
+_MATRIX_NAMES = {_BT709: "ITU709", _BT470: "ITU601", _BT601: "ITU601", _BT2020: "BT2020"}
+_LIMITED_RANGE = 1
+_HD_ROWS = 720
+
+
+class Colours(NamedTuple):
+    """What a video's numbers mean."""
+
+    matrix: int
+    primaries: int = _BT709
+    transfer: int = _BT709
+
+    @classmethod
+    def like(cls, source: Any, rows: int) -> "Colours":
+        """Those of a video stream. Without one, what players assume if they ignore the tags."""
+        if source is None:
+            return cls(_BT709 if rows >= _HD_ROWS else _BT601)
+        tags = source.codec_context
+        # Reading leaves the primaries and the transfer curve as they are.
+        kept = (tags.color_primaries, tags.color_trc)
+        return cls(
+            tags.colorspace if tags.colorspace in _MATRIX_NAMES else _BT601,
+            *(_BT709 if code in (0, _UNSPECIFIED) else code for code in kept),
+        )
+
+    def tag(self, encoder: Any) -> None:
+        encoder.colorspace, encoder.color_primaries, encoder.color_trc = self
+        encoder.color_range = _LIMITED_RANGE
+
+
+def value_range(
+    dtype: np.dtype, frames: Iterable[np.ndarray], *, from_video: bool
+) -> tuple[float, float]:
+    """The values for black and white. The frames are read only if the type does not tell."""
+    if dtype == np.uint8 or (from_video and dtype == np.uint16):
+        return 0, np.iinfo(dtype).max
+    low, high = np.inf, -np.inf
+    for frame in frames:
+        shown = frame[..., :3] if frame.ndim == 3 else frame
+        if (finite := shown[np.isfinite(shown)]).size:
+            low, high = min(low, float(finite.min())), max(high, float(finite.max()))
+        # Colour from 0 to 1 is already a picture, and stretching would change it.
+        if frame.ndim == 3 and dtype.kind == "f" and 0 <= low <= high <= 1:
+            low, high = 0, 1
+    if low < high:
+        return low, high
+    return (min(low, 0), max(high, 0)) if low == high != 0 else (0, 1)
+
+
+class Converter:
+    """Turns (Y, X) or (Y, X, S) pictures into frames for the encoder, on one thread."""
+
+    def __init__(self, colours: Colours, limits: tuple[float, float]) -> None:
+        from av.video.reformatter import VideoReformatter
+
+        pair = np.asarray(limits)
+        is_pair = pair.shape == (2,) and pair.dtype.kind in "iuf" and np.isfinite(pair).all()
+        if not is_pair or pair[0] >= pair[1]:
+            raise ValueError(f"limits must be two rising numbers, black and white, not {limits!r}.")
+        self.colours = colours
+        self._black, self._white = map(float, pair)
+        self._reformatter = VideoReformatter()
+
+    def __call__(self, picture: np.ndarray) -> Any:
+        import av
+
+        rgb = self._as_bytes(picture[..., :3] if picture.ndim == 3 else picture[..., None])
+        if picture.shape[2:] == (4,):
+            opaque = np.iinfo(picture.dtype).max if picture.dtype.kind in "iu" else 1
+            alpha = np.nan_to_num(picture[..., 3:] / opaque).clip(0, 1)
+            rgb = np.rint(rgb * alpha).astype(np.uint8)
+        if rgb.shape[2] == 1:
+            rgb = rgb.repeat(3, axis=2)
+        if rgb.shape[0] % 2 or rgb.shape[1] % 2:
+            rgb = np.pad(rgb, [(0, rgb.shape[0] % 2), (0, rgb.shape[1] % 2), (0, 0)], "edge")
+        return self._reformatter.reformat(
+            av.VideoFrame.from_numpy_buffer(np.ascontiguousarray(rgb), "rgb24"),
+            format="yuv420p",
+            dst_colorspace=_MATRIX_NAMES[self.colours.matrix],
+            dst_color_range="MPEG",
+        )
+
+    def _as_bytes(self, values: np.ndarray) -> np.ndarray:
+        if values.dtype == np.uint8 and (self._black, self._white) == (0, 255):
+            return values
+        shares = (values.astype(np.float64) - self._black) / (self._white - self._black)
+        return np.rint(np.nan_to_num(shares.clip(0, 1)) * 255).astype(np.uint8)

@@ -1,0 +1,87 @@
+"""Carrying a video's sound over to a new MP4 file."""
+
+from collections.abc import Iterator
+from fractions import Fraction
+from typing import Any
+
+from napari_egomotion.stacks.stack import Stack
+
+#: What MP4 holds and players know. Other sound becomes AAC.
+_COPIED = ("aac", "mp3", "ac3", "eac3", "alac", "opus", "flac")
+_AAC_RATES = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000, 88200, 96000)
+_AAC_LAYOUTS = {1: "mono", 2: "stereo", 6: "5.1", 8: "7.1"}
+_AAC_BITS_A_CHANNEL = 96_000
+
+
+class Sound:
+    """Every sound track of `source`, written piece by piece between the pictures."""
+
+    def __init__(self, output: Any, source: Any, like: Stack) -> None:
+        self._output = output
+        picture = source.streams.best("video")
+        start = (picture.start_time or 0) * picture.time_base
+        # A stack that no longer reads straight from its file may be a part of the video.
+        self._whole = like._source is not None
+        if like.times is not None:
+            start += Fraction(float(like.times[0]))
+        # Without a decoder, nothing is known of a track. Phones add such ones beside the usual.
+        tracks = [track for track in source.streams.audio if track.codec_context is not None]
+        self._tracks = {track.index: _Track(output, track, start) for track in tracks}
+        self._packets: Iterator[Any] = source.demux(tracks) if tracks else iter(())
+        self._reached = -float("inf")
+
+    def write_until(self, seconds: float) -> None:
+        while self._reached < seconds and (packet := next(self._packets, None)) is not None:
+            track = self._tracks[packet.stream.index]
+            for ready in track.convert(packet):
+                self._reached = float(ready.pts * ready.time_base)
+                self._output.mux(ready)
+
+    def finish(self, end: float) -> None:
+        self.write_until(float("inf") if self._whole else end)
+        for track in self._tracks.values():
+            self._output.mux(track.flush())
+
+
+class _Track:
+    def __init__(self, output: Any, source: Any, start: Fraction) -> None:
+        self._start, self._next = start, -float("inf")
+        sound = source.codec_context
+        # Bare AAC, as in transport streams, is given its header by the muxer.
+        self._copied = sound.codec.canonical_name in _COPIED
+        if self._copied:
+            self._stream = output.add_stream_from_template(source, opaque=True)
+        else:
+            rate = sound.sample_rate if sound.sample_rate in _AAC_RATES else 48000
+            layout = _AAC_LAYOUTS.get(sound.channels, "stereo")
+            self._stream = output.add_stream("aac", rate, layout=layout)
+            self._stream.bit_rate = min(_AAC_BITS_A_CHANNEL, 4 * rate) * self._stream.channels
+        if "language" in source.metadata:
+            self._stream.metadata["language"] = source.metadata["language"]
+
+    def convert(self, packet: Any) -> list[Any]:
+        """The packets to store for one that was read, timed from the first picture."""
+        if self._copied:
+            if not packet.size:
+                return []
+            packet.pts = packet.dts = self._stamp(packet, 1)
+            packet.stream = self._stream
+            return [packet]
+        ready = []
+        for frame in packet.decode():
+            tick = Fraction(1, frame.sample_rate)
+            frame.pts, frame.time_base = self._stamp(frame, frame.samples, tick), tick
+            ready += self._stream.encode(frame)
+        return ready
+
+    def flush(self) -> list[Any]:
+        return [] if self._copied else self._stream.encode(None)
+
+    def _stamp(self, piece: Any, length: int, tick: Fraction | None = None) -> int:
+        """A time in `tick`s that leaves the previous piece its `length`, as MP4 demands."""
+        stamp = self._next if piece.pts is None else None
+        if stamp is None:
+            stamp = round((piece.pts * piece.time_base - self._start) / (tick or piece.time_base))
+        stamp = 0 if stamp == -float("inf") else int(max(stamp, self._next))
+        self._next = stamp + length
+        return stamp
