@@ -196,7 +196,7 @@ def _variances(
         for k in (points.typical[trusted[points.typical]], points.strong[trusted[points.strong]])
     )
     slack = max(strong - typical, 0) / (steep - flat) if steep > 1.5 * flat else 0.0
-    noise = max(typical - slack * flat, typical / 4, strong / 100, (1e-4 * gain) ** 2, 1e-20)
+    noise = max(typical - slack * flat, typical / 4, strong / 100, points.floor * gain**2, 1e-20)
     return noise + slack * steepness, noise, slack
 
 
