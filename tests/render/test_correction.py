@@ -143,3 +143,21 @@ def test_a_correction_is_immutable():
         applied.shape = (1, 1)
     with pytest.raises(ValueError, match="read-only"):
         applied.matrices[0, 0, 0] = 2
+
+
+@pytest.mark.parametrize(("border", "shape"), [("crop", (24, 29)), ("expand", (24, 35))])
+def test_a_guess_does_not_size_the_canvas(border, shape):
+    motion = Motion(shifted((3, 0), (20, 9)).matrices, SHAPE, status=("ok", "ok", "blank"))
+    applied = correction(motion, border=border)
+    assert applied.shape == shape
+    if border == "crop":
+        assert resample(np.ones(SHAPE), applied.matrices[2], shape).all()
+
+
+@pytest.mark.parametrize(("border", "shape"), [("crop", (24, 22)), ("expand", (24, 42))])
+def test_each_segment_has_its_own_place_on_the_canvas(border, shape):
+    motion = Motion(shifted((10, 0), (0, 0), (-8, 0)).matrices, SHAPE, segments=[0, 0, 1, 1])
+    applied = correction(motion, border=border)
+    assert applied.shape == shape
+    for matrix in applied.matrices:
+        assert resample(np.ones(SHAPE), matrix, shape).sum() == 24 * min(shape[1], 32)

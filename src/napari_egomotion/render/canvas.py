@@ -1,11 +1,13 @@
 """The rectangle of the reference frame that an output shows, as an (origin, shape) pair.
 
 Matrices map (x, y, 1) in the reference frame to each frame, with a positive depth in view.
+`first` is the number that messages give the frame of the first matrix.
 """
 
 from bisect import bisect_left
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from napari_egomotion.geometry.maps import Shape
 
@@ -19,7 +21,7 @@ _MAX_GROWTH = 1000
 _EXPAND_REMEDY = "Use border='keep', fewer frames, or a reference frame nearer to those."
 
 
-def shared_canvas(matrices: np.ndarray, shape: Shape) -> Canvas:
+def shared_canvas(matrices: np.ndarray, shape: Shape, first: int = 0) -> Canvas:
     """The largest rectangle of whole pixels that lies between the pixel centres of every frame."""
     left, right = _shared_spans(matrices, shape)
     best: Canvas = (0, 0), (0, 0)
@@ -34,7 +36,7 @@ def shared_canvas(matrices: np.ndarray, shape: Shape) -> Canvas:
     if best[1] == (0, 0):
         raise ValueError(
             "border='crop' leaves nothing: the frames have no pixel in common once frame "
-            f"{_first_apart(matrices, shape)} is included. Use border='keep' or 'expand', "
+            f"{first + _first_apart(matrices, shape)} is included. Use border='keep' or 'expand', "
             "or fewer frames."
         )
     return best
@@ -80,7 +82,37 @@ def _first_apart(matrices: np.ndarray, shape: Shape) -> int:
     return bisect_left(range(len(matrices)), True, key=apart)
 
 
-def whole_canvas(matrices: np.ndarray, shape: Shape) -> Canvas:
+def clearances(matrices: np.ndarray, shape: Shape, start: ArrayLike, end: ArrayLike) -> np.ndarray:
+    """(T, 16), linear in the matrices: how far inside each side of a frame each corner lands.
+
+    The corners are those of the rectangle from the (row, column) `start` to `end`.
+    """
+    rows, columns = np.column_stack([start, end])
+    corners = np.transpose([(x, y, 1) for x in columns for y in rows])
+    x, y, depth = np.moveaxis(matrices @ corners, 1, 0)
+    return np.concatenate([x, y, (shape[1] - 1) * depth - x, (shape[0] - 1) * depth - y], axis=1)
+
+
+def centred_margins(matrices: np.ndarray, shape: Shape, limit: float) -> tuple[Shape, bool]:
+    """The fewest (rows, columns) to cut from each side, in proportion, and whether they suffice.
+
+    Both sides together lose no more than the share `limit`.
+    """
+    size = np.array(shape)
+    most = np.floor(size * limit / 2 + _SLACK)
+
+    def margins(step: int) -> np.ndarray:
+        return np.minimum(np.ceil(size * step / size.max()), most).astype(int)
+
+    def filled(step: int) -> bool:
+        start = margins(step)
+        return bool(clearances(matrices, shape, start, size - 1 - start).min() >= -_SLACK)
+
+    step = bisect_left(range(int(most.max()) + 1), True, key=filled)
+    return tuple(margins(step).tolist()), filled(step)
+
+
+def whole_canvas(matrices: np.ndarray, shape: Shape, first: int = 0) -> Canvas:
     """The smallest rectangle of whole pixels that holds every frame."""
     right, bottom = shape[1] - 0.5, shape[0] - 0.5
     corners = np.array([[-0.5, right, right, -0.5], [-0.5, -0.5, bottom, bottom], [1, 1, 1, 1]])
@@ -89,7 +121,7 @@ def whole_canvas(matrices: np.ndarray, shape: Shape) -> Canvas:
     if len(beyond):
         raise ValueError(
             "border='expand' would need an endless canvas: the horizon of the reference frame "
-            f"is crossed by {_name_frames(beyond)}. {_EXPAND_REMEDY}"
+            f"is crossed by {_name_frames(first + beyond)}. {_EXPAND_REMEDY}"
         )
     row_column = outlines[:, 1::-1] / outlines[:, 2:]
     starts = np.ceil(row_column.min(axis=2) - _SLACK)
@@ -105,7 +137,7 @@ def whole_canvas(matrices: np.ndarray, shape: Shape) -> Canvas:
             at_fault = np.union1d(starts.argmin(axis=0), stops.argmax(axis=0))
         raise ValueError(
             f"border='expand' would need a canvas of {size[1]:,.0f} × {size[0]:,.0f} pixels for "
-            f"each frame, too large to be of use, to reach {_name_frames(at_fault)}. "
+            f"each frame, too large to be of use, to reach {_name_frames(first + at_fault)}. "
             f"{_EXPAND_REMEDY}"
         )
     return (int(start[0]), int(start[1])), (int(size[0]), int(size[1]))

@@ -10,9 +10,17 @@ from numpy.typing import ArrayLike
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.render.canvas import shared_canvas, whole_canvas
+from napari_egomotion.render.canvas import (
+    Canvas,
+    centred_margins,
+    clearances,
+    shared_canvas,
+    whole_canvas,
+)
 
-BORDERS = ("keep", "crop", "expand")
+BORDERS = ("keep", "crop", "expand", "fill")
+#: Smoothing eases off before it crops more than this, even with no limit.
+_MOST_CROP = 0.9
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,7 +35,8 @@ class Correction:
     shape : (rows, columns)
         The size of an output frame.
     origin : (row, column)
-        Where the output's first pixel lies in the reference frame.
+        Where the output's first pixel lies in the reference frame or, when smoothing, in the
+        view of the smooth camera.
     """
 
     matrices: np.ndarray
@@ -77,37 +86,96 @@ class Correction:
 
 
 def correction(
-    motion: Motion, *, border: str = "keep", max_crop: float | None = None
+    motion: Motion,
+    *,
+    smooth: float | None = None,
+    border: str = "keep",
+    max_crop: float | None = None,
 ) -> Correction:
-    """The geometry that locks every frame to the reference frame, at its scale.
+    """The geometry that locks every frame to the reference frame, or smooths the camera's path.
+
+    Nothing is rescaled. Each segment is corrected on its own, and flagged frames have no say in
+    the path or in the size of the output.
 
     Parameters
     ----------
     motion : Motion
-    border : {"keep", "crop", "expand"}
-        "keep" shows the reference frame's field. "crop" shows the largest rectangle of it that
-        every frame fills. "expand" shows all of every frame.
+    smooth : float, optional
+        The time scale in frames, like a Gaussian's sigma: quicker motion is removed, and slower
+        motion is kept. By default every frame is locked to the reference frame.
+    border : {"keep", "crop", "expand", "fill"}
+        "keep" leaves the frame's size, and empty pixels are 0. "crop" shows the largest rectangle
+        that every frame fills; when smoothing, it is centred and has the frame's proportions.
+        "expand" shows all of every usable frame. "fill" is "keep", with the empty pixels taken
+        from neighbouring frames.
     max_crop : float, optional
-        The share of the width and of the height, from 0 to 1, that "crop" may remove. Needing
-        more is an error. By default there is no limit.
+        The share of the width and of the height, from 0 to 1, that "crop" may remove. Where more
+        is needed, smoothing eases off, and locking is an error. By default there is no limit.
     """
-    _check_options(motion, border, max_crop)
+    _check_options(motion, smooth, border, max_crop)
+    if smooth is not None:
+        return _smoothed(motion, float(smooth), border, max_crop)
     matrices = _facing_forward(motion.matrices, motion.frame_shape)
-    origin, shape = (0, 0), motion.frame_shape
+    if border in ("keep", "fill"):
+        return Correction(matrices, motion.frame_shape, (0, 0))
+    applied = _locked(motion, matrices, border)
+    if max_crop is not None:
+        _check_loss(applied.shape, motion.frame_shape, max_crop)
+    return applied
+
+
+def _locked(motion: Motion, matrices: np.ndarray, border: str) -> Correction:
+    """Segments share no coordinates, so each gets its own place on a canvas that suits them all."""
+    size, usable = motion.frame_shape, motion.usable
+    segments = np.split(np.arange(len(motion)), np.flatnonzero(np.diff(motion.segments)) + 1)
+    measured = np.tile(np.eye(3), (len(motion), 1, 1))
+    canvases: list[Canvas] = []
+    for frames in segments:
+        if len(known := frames[usable[frames]]):
+            measured[frames] = matrices[known[(known.searchsorted(frames, "right") - 1).clip(0)]]
+        find = shared_canvas if border == "crop" else whole_canvas
+        canvases.append(find(measured[frames], size, first=int(frames[0])))
+    origins, shapes = np.moveaxis(np.array(canvases), 1, 0)
+    shape = shapes.min(axis=0) if border == "crop" else shapes.max(axis=0)
+    origins = (origins + (shapes - shape) // 2)[motion.segments]
+    shifts = np.tile(np.eye(3), (len(motion), 1, 1))
+    shifts[:, :2, 2] = origins[:, ::-1]
+    placed = matrices @ shifts
     if border == "crop":
-        origin, shape = shared_canvas(matrices, shape)
-        if max_crop is not None:
-            _check_loss(shape, motion.frame_shape, max_crop)
-    elif border == "expand":
+        # A guess that would leave pixels empty gives way to the last measurement.
+        short = ~usable & (clearances(placed, size, (0, 0), shape - 1) < 0).any(axis=1)
+        placed[short] = (measured @ shifts)[short]
+    return Correction(placed, tuple(shape.tolist()), tuple(origins[motion.reference].tolist()))
+
+
+def _smoothed(motion: Motion, smooth: float, border: str, max_crop: float | None) -> Correction:
+    from napari_egomotion.render.smoothing import SmoothPath  # Loads SciPy.
+
+    path = SmoothPath(motion, smooth)
+    matrices, origin, shape = path.free(), (0, 0), motion.frame_shape
+    if border == "expand":
         origin, shape = whole_canvas(matrices, shape)
+    elif border == "crop":
+        limit = _MOST_CROP if max_crop is None else min(max_crop, _MOST_CROP)
+        origin, filled = centred_margins(matrices, shape, limit)
+        if not filled:
+            matrices = path.within(origin)
+        shape = shape[0] - 2 * origin[0], shape[1] - 2 * origin[1]
     return Correction(matrices @ maps.shift(origin[1], origin[0]), shape, origin)
 
 
-def _check_options(motion: object, border: object, max_crop: object) -> None:
+def _check_options(motion: object, smooth: object, border: object, max_crop: object) -> None:
     if not isinstance(motion, Motion):
         raise ValueError(
             f"motion must be a Motion, not {type(motion).__name__}. "
             "Get one from estimate, Motion.load or Motion(matrices, frame_shape)."
+        )
+    if smooth is not None and (
+        isinstance(smooth, bool) or not (isinstance(smooth, Real) and 0 < float(smooth) < math.inf)
+    ):
+        raise ValueError(
+            f"smooth must be a positive number of frames, such as 8, not {smooth!r}. "
+            "Leave it out to lock the frames to the reference."
         )
     if not isinstance(border, str) or border not in BORDERS:
         raise ValueError(f"border={border!r} is not one of {', '.join(BORDERS)}.")
@@ -125,7 +193,8 @@ def _check_loss(kept: Shape, whole: Shape, max_crop: float) -> None:
         enough = math.ceil(max(height, width) * 1000) / 1000
         raise ValueError(
             f"border='crop' would remove {width:.1%} of the width and {height:.1%} of the height, "
-            f"more than max_crop={max_crop:g}. Raise max_crop to {enough:g}, or use border='keep'."
+            f"more than max_crop={max_crop:g}. Raise max_crop to {enough:g}, use border='keep', "
+            "or pass smooth."
         )
 
 

@@ -17,12 +17,13 @@ def stabilize(
     stack: Any,
     motion: Motion,
     *,
+    smooth: float | None = None,
     border: str = "keep",
     max_crop: float | None = None,
     interpolation: str = "linear",
     axes: str | None = None,
 ) -> da.Array:
-    """Lock every frame of a stack to the reference frame.
+    """Lock every frame of a stack to the reference frame, or smooth the camera's path.
 
     Parameters
     ----------
@@ -30,12 +31,17 @@ def stabilize(
         Any stack with the motion's number of frames and frame size. All channels and slices of a
         time point move alike.
     motion : Motion
-    border : {"keep", "crop", "expand"}
-        "keep" shows the reference frame's field. "crop" shows the largest rectangle of it that
-        every frame fills. "expand" shows all of every frame. Empty pixels are 0.
+    smooth : float, optional
+        The time scale in frames, like a Gaussian's sigma: quicker motion is removed, and slower
+        motion is kept. By default every frame is locked to the reference frame.
+    border : {"keep", "crop", "expand", "fill"}
+        "keep" leaves the frame's size, and empty pixels are 0. "crop" shows the largest rectangle
+        that every frame fills; when smoothing, it is centred and has the frame's proportions.
+        "expand" shows all of every usable frame. "fill" is "keep", with the empty pixels taken
+        from neighbouring frames.
     max_crop : float, optional
-        The share of the width and of the height, from 0 to 1, that "crop" may remove. Needing
-        more is an error.
+        The share of the width and of the height, from 0 to 1, that "crop" may remove. Where more
+        is needed, smoothing eases off, and locking is an error. By default there is no limit.
     interpolation : {"linear", "nearest", "cubic"}
         "nearest" makes no new values, as labels require. "cubic" is the sharpest, and stays
         within the range of each picture.
@@ -49,9 +55,14 @@ def stabilize(
         its geometry.
     """
     check_interpolation(interpolation)
-    applied = correction(motion, border=border, max_crop=max_crop)
+    applied = correction(motion, smooth=smooth, border=border, max_crop=max_crop)
     stack = as_stack(stack, axes=axes)
     _check_fit(stack, motion)
+    if border == "fill":
+        from napari_egomotion.render.fill import FilledFrames  # Loads SciPy.
+
+        filled = FilledFrames(stack, motion, applied.matrices, interpolation, smooth is None)
+        return filled.to_dask(stack.axes.index("T"))
     whole = {index: -1 for index, axis in enumerate(stack.axes) if axis in "YXS"}
     source = stack.data.rechunk({**whole, stack.axes.index("T"): 1})
     chunks = list(source.chunks)

@@ -1,0 +1,182 @@
+"""Filling a corrected frame's empty edges from the frames around it."""
+
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import spatial
+
+from napari_egomotion.geometry import maps
+from napari_egomotion.motion.motion import Motion
+from napari_egomotion.render.resample import resample
+from napari_egomotion.render.smoothing import between
+from napari_egomotion.stacks.source import FrameSource
+from napari_egomotion.stacks.stack import Stack
+
+#: Nearer frames come first: their parallax and their lighting differ least.
+_REACH = 15
+_OFFSETS = [sign * distance for distance in range(1, _REACH + 1) for sign in (-1, 1)]
+#: In pixels from its edge, over which one neighbour fades into the next.
+_FEATHER = 8.0
+_CACHE_BYTES = 2**30
+
+
+class FilledFrames(FrameSource):
+    """The frames of a stack moved by `matrices`, with no empty pixel. Their own are not blended."""
+
+    def __init__(
+        self, stack: Stack, motion: Motion, matrices: np.ndarray, interpolation: str, locked: bool
+    ) -> None:
+        axes = stack.axes.replace("T", "")
+        self.shape = (len(stack), *(stack.data.shape[stack.axes.index(axis)] for axis in axes))
+        self.dtype = stack.data.dtype
+        self._picture_axes = [axes.index(axis) for axis in "YX"]
+        self._frames = _Window(stack)
+        self._motion, self._usable, self._matrices = motion, motion.usable, matrices
+        self._interpolation = interpolation
+        # A locked view is that of the segment's reference frame, which so shows all of it.
+        self._references: dict[int, int] = {}
+        if locked:
+            for t in np.flatnonzero(self._usable)[::-1].tolist():
+                if np.allclose(between(np.eye(3), matrices[t]), np.eye(3)):
+                    self._references[int(motion.segments[t])] = t
+
+    @property
+    def entry_points(self) -> list[int]:
+        return [0]  # In order, each frame shares all but one of its neighbours with the last.
+
+    def close(self) -> None:
+        self._frames.clear()
+
+    def read(self, t: int) -> np.ndarray:
+        self._frames.move_to(t)
+        shape, matrix = self._motion.frame_shape, self._matrices[t]
+        own = np.moveaxis(self._frames.get(t), self._picture_axes, (0, 1))
+        layers = own.reshape(*shape, -1)
+        if layers.shape[2] in (1, 3):
+            result = resample(layers, matrix, shape, self._interpolation)
+        else:  # The resampler is compiled for each number of samples.
+            planes = np.moveaxis(layers, 2, 0)
+            result = np.dstack([resample(p, matrix, shape, self._interpolation) for p in planes])
+        empty = resample(np.ones(shape, np.uint8), matrix, shape, "nearest") == 0
+        if empty.any():
+            self._borrow(t, result, empty)
+        if empty.all():
+            result[:] = layers
+        elif empty.any():
+            _extend(result, empty)
+        result = result.astype(self.dtype, copy=False).reshape(own.shape)
+        return np.moveaxis(result, (0, 1), self._picture_axes)
+
+    def _neighbours(self, t: int) -> Iterator[tuple[int, np.ndarray]]:
+        """The frames that may lend to frame `t`, each with the map to it from the output."""
+        motion = self._motion
+        lenders = [t + offset for offset in _OFFSETS if 0 <= t + offset < len(motion)]
+        for n in (*lenders, self._references.get(int(motion.segments[t]), t)):
+            if n != t and self._usable[n] and motion.segments[n] == motion.segments[t]:
+                yield n, between(motion.matrices[t], motion.matrices[n]) @ self._matrices[t]
+
+    def _borrow(self, t: int, result: np.ndarray, empty: np.ndarray) -> None:
+        """Fill what the neighbours show of the `empty` pixels, and clear those from it."""
+        rows, columns = np.nonzero(empty)
+        points = np.stack([columns, rows, np.ones(len(rows))])
+        half = maps.centre(empty.shape)[:, None]
+        total = np.zeros((len(rows), result.shape[2]))
+        weight, wanting = np.zeros(len(rows)), np.arange(len(rows))
+        for n, matrix in self._neighbours(t):
+            mapped = matrix @ points[:, wanting]
+            with np.errstate(all="ignore"):
+                places = mapped[:2] / mapped[2]
+                inset = (half + 0.5 - np.abs(places - half)).min(axis=0)
+            seen = (inset > 0) & (mapped[2] > 0)
+            if not seen.any():
+                continue
+            picture = np.moveaxis(self._frames.get(n), self._picture_axes, (0, 1))
+            places, found = places[:, seen].clip(0, 2 * half), wanting[seen]
+            if self._interpolation == "nearest":
+                x, y = np.rint(places).astype(np.intp)
+                result[rows[found], columns[found]] = picture[y, x].reshape(len(found), -1)
+                weight[found] = 1
+            else:
+                share = np.minimum(inset[seen] / _FEATHER, 1 - weight[found])
+                total[found] += share[:, None] * _sample(picture, places)
+                weight[found] += share
+            if not len(wanting := wanting[weight[wanting] < 1 - 1e-9]):
+                break
+        found = weight > 0
+        if self._interpolation != "nearest":
+            values = total[found] / weight[found, None]
+            result[rows[found], columns[found]] = (
+                values if result.dtype.kind == "f" else values.round()
+            )
+        empty[rows[found], columns[found]] = False
+
+
+def _sample(picture: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """(N, samples): a picture's bilinear values at (2, N) places, x first."""
+    (left, top), (right, bottom) = np.floor(places).astype(np.intp), np.ceil(places).astype(np.intp)
+    across, down = (places % 1)[..., None]
+    corners = (picture[y, x].reshape(len(x), -1) for y in (top, bottom) for x in (left, right))
+    a, b, c, d = corners
+    with np.errstate(invalid="ignore"):
+        return (a * (1 - across) + b * across) * (1 - down) + (c * (1 - across) + d * across) * down
+
+
+def _extend(result: np.ndarray, empty: np.ndarray) -> None:
+    """Give each empty pixel the value of the nearest filled one."""
+    grown = np.pad(empty, 1)
+    beside = grown[:-2, 1:-1] | grown[2:, 1:-1] | grown[1:-1, :-2] | grown[1:-1, 2:]
+    # The holes are slivers, so a search among their rims beats a transform of the whole frame.
+    rim, holes = np.argwhere(beside & ~empty), np.argwhere(empty)
+    nearest = rim[spatial.KDTree(rim).query(holes)[1]]
+    result[tuple(holes.T)] = result[tuple(nearest.T)]
+
+
+class _Window:
+    """The frames around one frame, kept so that going through a video decodes each once."""
+
+    def __init__(self, stack: Stack) -> None:
+        self._stack = stack
+        self._room = max(3, _CACHE_BYTES * len(stack) // stack.data.nbytes)
+        self._lock = threading.Lock()
+        self._near: dict[int, np.ndarray] = {}
+        self._far: dict[int, np.ndarray] = {}
+        self._span = range(0)
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return type(self), (self._stack,)
+
+    def clear(self) -> None:
+        with self._lock:
+            self._near, self._far = {}, {}
+
+    def move_to(self, t: int) -> None:
+        with self._lock:
+            span = self._span = range(max(t - _REACH, 0), min(t + _REACH + 1, len(self._stack)))
+            self._near = {n: frame for n, frame in self._near.items() if n in span}
+        source = self._stack._source
+        # Going back in a video means decoding it again from a key frame.
+        if source is not None and source.entry_points is not None and len(span) <= self._room:
+            for n in span:
+                self.get(n)
+
+    def get(self, t: int) -> np.ndarray:
+        with self._lock:
+            frame = self._near.get(t, self._far.get(t))
+            if frame is None:
+                frame = self._read(t)
+                if t not in self._span:
+                    self._far = {t: frame}
+                elif len(self._near) < self._room:
+                    self._near[t] = frame
+            return frame
+
+    def _read(self, t: int) -> np.ndarray:
+        stack = self._stack
+        if stack._source is not None:
+            return stack._source.read(t)
+        index = (slice(None),) * stack.axes.index("T") + (t,)
+        if stack._array is not None:
+            return stack._array[index]
+        return np.asarray(stack.data[index].compute(scheduler="synchronous"))

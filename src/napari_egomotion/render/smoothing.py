@@ -1,0 +1,167 @@
+"""The smooth camera path, as a small correction for each frame.
+
+Only the steps between neighbouring frames are used. They stay near the identity however far the
+camera travels, while the maps from the reference frame degenerate. The path is the one that best
+trades nearness to the real path for low acceleration (a Whittaker smoother), so a steady pan, turn
+or zoom needs no correction, at the ends of a shot as in its middle.
+"""
+
+import numpy as np
+from scipy import linalg, ndimage
+
+from napari_egomotion.geometry import maps, models
+from napari_egomotion.motion.motion import Motion
+from napari_egomotion.render.banded import nearest_within, roughness_bands
+from napari_egomotion.render.canvas import clearances
+
+_EYE = np.eye(3)
+#: A Gaussian halves the waves of this many radians a sigma. The smoother is made to do the same.
+_HALVED = np.sqrt(2 * np.log(2))
+#: In frames. Longer time scales are lost to rounding.
+_LONGEST = 2000.0
+#: Shear and tilt that last longer than this many frames are parallax, and undoing them would bend
+#: the scene. Quicker ones come from the shake itself and a rolling shutter.
+_DEFORMATION_FRAMES = 2.0
+#: A step larger than this, in half frames or radians, is no shake: smoothing stops there.
+_LARGEST_STEP = 2.0
+#: The condition number from which a segment ended by wearing out, and not with a cut.
+_WORN = 1e8
+_PINNED = 1e6
+
+
+class SmoothPath:
+    """The corrections of one motion. They map (x, y, 1) in the output to each frame."""
+
+    def __init__(self, motion: Motion, smooth: float) -> None:
+        height, width = motion.pixel_size or (1.0, 1.0)
+        self._shape = motion.frame_shape
+        self._unit = models.unit_coordinates(self._shape, width / height)
+        self._basis = _basis(maps.project(self._unit, maps.grid(self._shape, 9)))
+        self._stand_ins = _stand_ins(motion)
+        steps, joined = _steps(motion, self._unit)
+        self._inner = joined[:-1] & joined[1:]
+        scales = np.minimum(smooth, [_LONGEST] * 4 + [_DEFORMATION_FRAMES] * 4)
+        self._stiffness = (scales / _HALVED) ** 4
+        self._bands = roughness_bands(_loyalty(motion, self._unit), self._inner, self._stiffness)
+
+        velocities = self._coordinates(_log(steps))
+        shake = self._shake(velocities)
+        # Maps do not commute, which leaves a tremor. Its slow part is harmless, and would add up.
+        for _ in range(2):
+            free = _exp(self._combined(shake))
+            left = self._coordinates(_log(np.linalg.solve(free[1:], steps @ free[:-1])))
+            tremor = (left + np.diff(shake, axis=0) - velocities) * joined[:, None]
+            tremor -= ndimage.gaussian_filter1d(tremor, 4, axis=0, mode="nearest")
+            shake = self._shake(velocities + tremor)
+        self._free = _exp(self._combined(shake))
+
+    def free(self) -> np.ndarray:
+        """(T, 3, 3), with no regard for the frame's edges."""
+        return self._in_pixels(self._free)
+
+    def within(self, margins: tuple[int, int]) -> np.ndarray:
+        """The smoothest corrections that fill the frame less (rows, columns) on each side."""
+        if not min(margins):
+            return np.tile(_EYE, (len(self._free), 1, 1))
+        # As I + Σ cᵢ·basisᵢ, a correction keeps a corner in the frame under linear conditions.
+        wanted = self._coordinates(self._free / self._free[:, 2:, 2:] - _EYE)
+        to_pixels, far = np.linalg.inv(self._unit), np.subtract(self._shape, margins) - 1
+        room = clearances(_EYE[None], self._shape, margins, far)[0]
+        use = -clearances(to_pixels @ self._basis @ self._unit, self._shape, margins, far).T
+        # Each kind of motion gives way by its share of the shake, or a zoom would buy the room.
+        sizes = np.sqrt(np.mean(wanted**2, axis=0))
+        sizes[:2] = sizes[:2].max()
+        weights = sizes.max() / (sizes + 1e-6 * sizes.max())
+        # Shear is smoothed less, but must not be a cheaper way out for that.
+        weights *= (1 + self._stiffness.max()) / (1 + self._stiffness)
+        found = nearest_within(wanted, self._bands * weights[:, None, None], use, room)
+        return self._in_pixels(_EYE + self._combined(found))
+
+    def _shake(self, velocities: np.ndarray) -> np.ndarray:
+        """The real path less the smooth one, found without summing the path up."""
+        accelerations = np.diff(velocities, axis=0) * self._inner[:, None]
+        pull = np.zeros((len(velocities) + 1, len(self._basis)))
+        if len(accelerations):
+            pull = np.diff(np.pad(accelerations, [(2, 2), (0, 0)]), 2, axis=0) * self._stiffness
+        pairs = zip(self._bands, pull.T, strict=True)
+        return np.column_stack([linalg.solveh_banded(*pair, lower=True) for pair in pairs])
+
+    def _coordinates(self, changes: np.ndarray) -> np.ndarray:
+        changes = changes - changes[:, 2:, 2:] * _EYE
+        return changes.reshape(-1, 9) @ np.linalg.pinv(self._basis.reshape(-1, 9))
+
+    def _combined(self, coordinates: np.ndarray) -> np.ndarray:
+        return np.tensordot(coordinates, self._basis, 1)
+
+    def _in_pixels(self, corrections: np.ndarray) -> np.ndarray:
+        changes = np.linalg.inv(self._unit) @ (corrections - _EYE) @ self._unit
+        # Rounding must not resample a frame that needs no correction.
+        changes[np.abs(changes).max(axis=(1, 2)) < 1e-9] = 0
+        return (_EYE + changes)[self._stand_ins]
+
+
+def _stand_ins(motion: Motion) -> np.ndarray:
+    """Each frame's number, but the nearest usable one before and after a segment's usable ones."""
+    frames = np.arange(len(motion))
+    usable = motion.usable
+    for segment in np.split(frames, np.flatnonzero(np.diff(motion.segments)) + 1):
+        if len(measured := segment[usable[segment]]):
+            segment.clip(measured[0], measured[-1], out=segment)
+    return frames
+
+
+def _steps(motion: Motion, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The maps from each frame to the next, and which are known. Guesses are never used."""
+    frames = np.flatnonzero(motion.usable)
+    starts, ends = frames[:-1], frames[1:]
+    leaps = unit @ between(motion.matrices[starts], motion.matrices[ends]) @ np.linalg.inv(unit)
+    known = (motion.segments[starts] == motion.segments[ends]) & np.isfinite(leaps).all(axis=(1, 2))
+    known[known] = np.abs(np.linalg.det(leaps[known] + _EYE)) > 1e-6
+    largest = _LARGEST_STEP * (ends - starts)[known]
+    known[known] = np.abs(_log(leaps[known])).max(axis=(1, 2)) < largest
+    steps, joined = np.tile(_EYE, (len(motion) - 1, 1, 1)), np.zeros(len(motion) - 1, bool)
+    steps[starts[known]], joined[starts[known]] = leaps[known], True
+    for gap in np.flatnonzero(known & (ends - starts > 1)):
+        start, end, whole = starts[gap], ends[gap], _log(leaps[gap])
+        even = _exp((whole + np.linalg.matrix_power(whole, 3) / 12) / (end - start))
+        steps[start:end], joined[start:end] = even, True
+        steps[end - 1] = leaps[gap] @ np.linalg.matrix_power(even, start + 1 - end)
+    return steps, joined
+
+
+def between(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """The map from one frame to another, given their matrices, with a determinant of 1."""
+    step = np.linalg.solve(start.swapaxes(-1, -2), end.swapaxes(-1, -2)).swapaxes(-1, -2)
+    with np.errstate(all="ignore"):
+        return step / np.cbrt(np.linalg.det(step))[..., None, None]
+
+
+def _loyalty(motion: Motion, unit: np.ndarray) -> np.ndarray:
+    """How strongly each frame holds the smooth path to the real one."""
+    loyalty = np.ones(len(motion))
+    # Where the matrices wore out, the shot goes on, and so the correction must not jump.
+    for last in np.flatnonzero(np.diff(motion.segments)):
+        if np.linalg.cond(unit @ motion.matrices[last] @ np.linalg.inv(unit)) > _WORN:
+            loyalty[last : last + 2] = _PINNED
+    return loyalty
+
+
+def _basis(points: np.ndarray) -> np.ndarray:
+    """(8, 3, 3) shifts, turn, zoom, shears and tilts, whose flows at `points` are orthonormal."""
+    e = np.eye(9).reshape(3, 3, 3, 3)
+    similar = [e[0, 2], e[1, 2], e[1, 0] - e[0, 1], e[0, 0] + e[1, 1]]
+    plain = np.array([*similar, e[0, 1] + e[1, 0], e[0, 0] - e[1, 1], e[2, 0], e[2, 1]])
+    moved = plain[..., :2] @ points.T + plain[..., 2:]
+    flows = (moved[:, :2] - points.T * moved[:, 2:]).reshape(8, -1)
+    # The small addition keeps a frame of one row or column solvable.
+    factor = np.linalg.cholesky(flows @ flows.T / len(points) + 1e-12 * np.eye(8))
+    return np.tensordot(np.linalg.inv(factor), plain, 1)
+
+
+def _log(matrices: np.ndarray) -> np.ndarray:
+    """Cayley's stand-in for the logarithm: quick, and a rigid map stays rigid on the way back."""
+    return 2 * np.linalg.solve(matrices + _EYE, matrices - _EYE)
+
+
+def _exp(changes: np.ndarray) -> np.ndarray:
+    return np.linalg.solve(_EYE - changes / 2, _EYE + changes / 2)
