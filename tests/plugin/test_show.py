@@ -29,6 +29,7 @@ def test_the_output_has_the_look_and_calibration_of_its_source(viewer, frames, m
 def test_colour_and_multiscale_layers_come_out_at_full_size(viewer, frames, motion):
     colour = np.stack([frames] * 3, axis=-1)
     source = viewer.add_image([colour, colour[:, ::2, ::2]], rgb=True, multiscale=True)
+    source.metadata["preset"] = "Microscope drift"
     output = show(viewer, source, motion)
     assert output.rgb
     assert output.data.shape == colour.shape

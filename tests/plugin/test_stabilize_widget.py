@@ -3,6 +3,7 @@ import pytest
 
 from napari_egomotion.plugin.show import show
 from napari_egomotion.plugin.stabilize_widget import StabilizeWidget
+from napari_egomotion.stacks.opening import open_stack
 
 
 def test_a_motion_applies_to_another_layer(viewer, run, frames, motion):
@@ -34,7 +35,6 @@ def test_the_output_lies_on_its_source(viewer, run, frames, motion, border):
 def test_a_motion_file_is_loaded(viewer, run, click, answer_dialog, tmp_path, frames, motion):
     viewer.add_image(frames)
     widget = StabilizeWidget(viewer)
-    assert run(widget).startswith("There is no motion yet")
     path = tmp_path / "cells.motion.json"
     answer_dialog(path)
     path.write_text("{")
@@ -52,6 +52,7 @@ def test_a_layer_that_does_not_fit_is_refused(viewer, run, frames, motion):
     widget.picker.layer.value = steady
     assert "already applied" in run(widget)
     viewer.add_image(frames[:3])
+    widget.motions.choice.value = viewer.layers[0]
     assert "3 frames" in run(widget)
     assert len(viewer.layers) == 3
 
@@ -69,3 +70,35 @@ def test_max_crop_limits_a_crop(viewer, run, frames, motion):
     widget.border.value = "keep"
     run(widget)
     assert viewer.layers[-1].data.shape == frames.shape
+
+
+def test_without_a_motion_one_is_estimated_first(viewer, run, frames, motion):
+    source = viewer.add_image(frames)
+    run(StabilizeWidget(viewer))
+    np.testing.assert_allclose(source.metadata["motion"].matrices, motion.matrices, atol=0.05)
+    assert viewer.layers[-1].name == "frames stabilized"
+
+
+def test_video_is_smoothed_by_default_as_show_does(viewer, run, frames, motion):
+    source = viewer.add_image(np.stack([frames] * 3, axis=-1), rgb=True)
+    shown = show(viewer, source, motion)
+    widget = StabilizeWidget(viewer)
+    assert (widget.smooth.value, widget.border.value) == (8, "crop")
+    run(widget)
+    np.testing.assert_array_equal(viewer.layers[-1].data, shown.data)
+    assert shown.data.shape < source.data.shape
+
+
+def test_saving_as_mp4(viewer, qtbot, click, answer_dialog, tmp_path, frames, motion):
+    viewer.add_image(frames, metadata={"motion": motion})
+    widget = StabilizeWidget(viewer)
+    widget.border.value = "fill"
+    answer_dialog(tmp_path / "steady")
+    click(widget.save_button)
+    qtbot.waitUntil(lambda: not widget.runner.running, timeout=180_000)
+    assert widget.runner.message.text().startswith("Wrote")
+    saved = np.asarray(open_stack(tmp_path / "steady.mp4"))[..., 1]
+    assert np.abs(saved - frames[0].astype(int)).mean() < 3
+    assert len(viewer.layers) == 1
+    click(widget.save_button)
+    assert "steady.mp4 exists" in widget.runner.message.text()

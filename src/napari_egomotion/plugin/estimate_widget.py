@@ -8,7 +8,6 @@ from magicgui.widgets import CheckBox
 from napari.components import ViewerModel
 from napari.layers import Image
 
-from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import CAMERA_MODELS, Settings
 from napari_egomotion.plugin.flow_layer import show_flow
 from napari_egomotion.plugin.form import Form, combo_box, tooltip
@@ -18,12 +17,11 @@ from napari_egomotion.plugin.lens_fields import LENS_OPTIONS, LensFields
 from napari_egomotion.plugin.mask_picker import MaskPicker
 from napari_egomotion.plugin.options import SettingsFields
 from napari_egomotion.plugin.picker import StackPicker
-from napari_egomotion.plugin.presets import BORDER_OF_PRESET, MODEL_OF_PRESET, guess_preset
+from napari_egomotion.plugin.presets import MODEL_OF_PRESET, guess_preset
 from napari_egomotion.plugin.runner import Runner, Task
-from napari_egomotion.plugin.show import Stabilized, prepare_stabilized, show_stabilized
+from napari_egomotion.plugin.show import Stabilized, prepare_for_preset, show_stabilized
 from napari_egomotion.plugin.weights_layer import prepare_weights, show_weights
 from napari_egomotion.sequence.passes import measure
-from napari_egomotion.stacks.stack import Stack
 
 _STARTING = "Starting. The first run after installing takes longer, while the solver compiles."
 
@@ -46,6 +44,7 @@ class EstimateWidget(Form):
             choices=list(MODEL_OF_PRESET),
             tooltip=tooltip(
                 f"The kind of footage. It sets the model: {models}. "
+                "Hand-held video is smoothed and cropped. "
                 "A drone survey is shown on a canvas that holds all its frames."
             ),
         )
@@ -94,14 +93,14 @@ class EstimateWidget(Form):
         drawn, options = self.masks.chosen(layer, stack), self.settings.values()
         if drawn is None:
             del options["mask_follows"]
-        chosen, border = Settings(**options), BORDER_OF_PRESET[self.preset.value]
+        chosen, preset = Settings(**options), self.preset.value
         self.lens.require(chosen, stack)
         with_weights = self.weights.value
 
         def work(progress: Progress) -> _Outcome:
             mask, settings = drawn.resolve(chosen, progress) if drawn else (None, chosen)
             motion, remarks = measure(stack, settings, mask, progress)
-            stabilized, fallback = _stabilized(stack, motion, border)
+            stabilized, fallback = prepare_for_preset(stack, motion, preset)
             weights = prepare_weights(stack, motion, mask) if with_weights else None
             return _Outcome(stabilized, weights, f"{remarks} {fallback}".strip())
 
@@ -121,13 +120,3 @@ class EstimateWidget(Form):
             show_flow(self._viewer, source, motion)
             sentences.append("Arrows show the flow. The stabilized layer is hidden.")
         self.runner.message.say(" ".join(filter(None, sentences)), alert=bool(outcome.remarks))
-
-
-def _stabilized(stack: Stack, motion: Motion, border: str) -> tuple[Stabilized, str]:
-    """The stabilized stack, and a remark if that border could not be had."""
-    try:
-        return prepare_stabilized(stack, motion, border=border), ""
-    except (ValueError, MemoryError):
-        # A canvas that is too large must not cost the user the estimate.
-        remark = "The frames spread too far to show them all: the layer keeps the reference's view."
-        return prepare_stabilized(stack, motion), remark

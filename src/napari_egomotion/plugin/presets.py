@@ -1,6 +1,7 @@
 """The kinds of footage, each with the model that suits it."""
 
 from pathlib import Path
+from typing import Any
 
 from napari.layers import Image
 
@@ -17,8 +18,14 @@ MODEL_OF_PRESET = {
     DRONE: "homography",
     CAMERA: "camera",
 }
-# A drone soon leaves the ground that the reference frame shows.
-BORDER_OF_PRESET = {MICROSCOPE: "keep", HANDHELD: "keep", DRONE: "expand", CAMERA: "keep"}
+#: The options of `correction` with which each kind is first shown.
+CORRECTION_OF_PRESET: dict[str, dict[str, Any]] = {
+    MICROSCOPE: {},
+    HANDHELD: {"smooth": 8.0, "border": "crop", "max_crop": 0.2},
+    # A drone soon leaves the ground that the reference frame shows.
+    DRONE: {"border": "expand"},
+    CAMERA: {},
+}
 
 VIDEO_ENDINGS = (".avi", ".m4v", ".mkv", ".mov", ".mp4", ".mpeg", ".mpg", ".mts", ".webm", ".wmv")
 _MICROSCOPE_UNITS = {"nanometer", "micrometer"}

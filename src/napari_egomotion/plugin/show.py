@@ -12,6 +12,7 @@ from qtpy.QtCore import Qt, QTimer
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.plugin.layers import add_output, show_only, unproxied
 from napari_egomotion.plugin.panel import DOCK_NAME, MotionPanel
+from napari_egomotion.plugin.presets import CORRECTION_OF_PRESET, guess_preset
 from napari_egomotion.render.correction import correction
 from napari_egomotion.render.stabilize import stabilize
 from napari_egomotion.stacks.opening import as_stack
@@ -25,7 +26,8 @@ def show(viewer: ViewerModel, layer: Image, motion: Motion, *, axes: str | None 
     """Show a motion as the Estimate motion widget does, and return the stabilized layer.
 
     The table and the plot open in a dock. `layer` is hidden, and both layers hold the motion in
-    `metadata["motion"]`.
+    `metadata["motion"]`. Hand-held video is smoothed and cropped, and other stacks are locked to
+    the reference frame.
 
     Parameters
     ----------
@@ -48,7 +50,8 @@ def show(viewer: ViewerModel, layer: Image, motion: Motion, *, axes: str | None 
             f"motion must come from estimate or Motion.load, not be a {type(motion).__name__}."
         )
     stack = as_stack(layer, axes)
-    return show_stabilized(viewer, layer, prepare_stabilized(stack, motion))
+    result, _ = prepare_for_preset(stack, motion, guess_preset(layer))
+    return show_stabilized(viewer, layer, result)
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,16 @@ def prepare_stabilized(
     # So would the first table, which imports pandas.
     motion.table()
     return Stabilized(data, stack.axes, correction(motion, **geometry).origin, motion)
+
+
+def prepare_for_preset(stack: Stack, motion: Motion, preset: str) -> tuple[Stabilized, str]:
+    """The stack as that kind of footage is shown, and a remark if its border could not be had."""
+    try:
+        return prepare_stabilized(stack, motion, **CORRECTION_OF_PRESET[preset]), ""
+    except (ValueError, MemoryError):
+        # A canvas that is too large must not cost the user the estimate.
+        remark = "The frames spread too far to show them all: the layer keeps the reference's view."
+        return prepare_stabilized(stack, motion), remark
 
 
 def show_stabilized(viewer: ViewerModel, source: Image, result: Stabilized) -> Image:

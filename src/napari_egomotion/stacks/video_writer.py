@@ -21,7 +21,7 @@ from napari_egomotion.stacks.video_timing import Timing, frame_timing
 
 #: x264's constant rate factor for each quality. "medium" is x264's own default.
 QUALITIES = {"low": 28, "medium": 23, "high": 18, "best": 12}
-_ENDINGS = (".mp4", ".m4v", ".mov")
+ENDINGS = (".mp4", ".m4v", ".mov")
 _BATCH_BYTES = 64 * 2**20
 _BATCH_FRAMES = 32
 
@@ -86,7 +86,7 @@ def write_video(
 
 
 def _check(path: Path, like: Stack, quality: object, fps: object) -> None:
-    if path.suffix.lower() not in _ENDINGS:
+    if path.suffix.lower() not in ENDINGS:
         raise ValueError(f"Cannot write {path} as a video: end its name with .mp4.")
     if like.path and path.exists() and like.path.exists() and path.samefile(like.path):
         raise ValueError(f"Cannot write {path}: the stack is read from it. Choose another name.")
