@@ -9,6 +9,9 @@ contributions:
     - id: napari-egomotion.stabilize
       title: Stabilize
       python_name: napari_egomotion.plugin.stabilize_widget:StabilizeWidget
+    - id: napari-egomotion.augment
+      title: Augment
+      python_name: napari_egomotion.plugin.augment_widget:AugmentWidget
     - id: napari-egomotion.read
       title: Open a stack lazily
       python_name: napari_egomotion.plugin.reader:get_reader
@@ -26,10 +29,13 @@ contributions:
       display_name: Estimate motion
     - command: napari-egomotion.stabilize
       display_name: Stabilize
+    - command: napari-egomotion.augment
+      display_name: Augment
   menus:
     napari/layers/register:
       - command: napari-egomotion.estimate
       - command: napari-egomotion.stabilize
+      - command: napari-egomotion.augment
   readers:
     - command: napari-egomotion.read
       accepts_directories: true

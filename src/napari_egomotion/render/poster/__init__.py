@@ -1,0 +1,1 @@
+"""The parts of `augment`: the picture, its place in each frame, and what hides it."""
