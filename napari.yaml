@@ -9,6 +9,9 @@ contributions:
     - id: napari-egomotion.stabilize
       title: Stabilize
       python_name: napari_egomotion.plugin.stabilize_widget:StabilizeWidget
+    - id: napari-egomotion.mosaic
+      title: Mosaic
+      python_name: napari_egomotion.plugin.mosaic_widget:MosaicWidget
     - id: napari-egomotion.augment
       title: Augment
       python_name: napari_egomotion.plugin.augment_widget:AugmentWidget
@@ -29,12 +32,15 @@ contributions:
       display_name: Estimate motion
     - command: napari-egomotion.stabilize
       display_name: Stabilize
+    - command: napari-egomotion.mosaic
+      display_name: Mosaic
     - command: napari-egomotion.augment
       display_name: Augment
   menus:
     napari/layers/register:
       - command: napari-egomotion.estimate
       - command: napari-egomotion.stabilize
+      - command: napari-egomotion.mosaic
       - command: napari-egomotion.augment
   readers:
     - command: napari-egomotion.read

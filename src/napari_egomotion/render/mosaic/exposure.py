@@ -5,111 +5,171 @@ vignetting, is blended widely: a coarse grid of gains takes each frame to the me
 it. Seams can then be narrow, so that detail comes from one frame and leaves no ghost.
 """
 
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+from numba import njit
+from scipy import ndimage, sparse
+from scipy.sparse.linalg import splu
 
 from napari_egomotion.render.mosaic.layout import Layout
 from napari_egomotion.render.mosaic.store import FrameStore, halving
 
 #: Frames are compared at no more than 2 ** this many pixels a side.
 _SIDE_BITS = 6
-_NEIGHBOURS = 16
+_DIRECTIONS = 8
 _READERS = 4
 #: The pull of each gain towards 1, against a whole overlap. It keeps a long strip from fading.
-_PULL = 0.02
+_PULL = 0.03
 #: Values below this share of the brightest are noise, and those above this one may be clipped.
 _DARK, _BRIGHT = 0.02, 0.98
 #: A difference of logarithms much past this is a thing that moved, not light.
 _OUTLIER = 0.25
-#: The grid's blur, as a share of the frame's size.
-_BLUR = 0.04
+#: The grid's blur, as a share of the frame's size. Each round mends what the last one blurred.
+_BLUR, _ROUNDS = 0.04, 3
+
+#: A frame's neighbours, and the maps from its small picture to theirs.
+_Links = tuple[np.ndarray, np.ndarray]
+_compiled = njit(nogil=True, cache=True, error_model="numpy")
 
 
 def even_gains(
     store: FrameStore, layout: Layout, blended: np.ndarray, plane: tuple[int, ...]
 ) -> list[np.ndarray]:
     """A (rows, columns, samples) grid of factors over each frame of the layout."""
-    from scipy import ndimage
-
     chosen, level = np.flatnonzero(blended), max(store.top - _SIDE_BITS, 0)
     with ThreadPoolExecutor(_READERS if store.is_random_access else 1) as pool:
         small = np.array(list(pool.map(lambda k: store.picture(k, plane, level), chosen)), "f4")
     colours = 3 if store.samples == 4 else store.samples  # Alpha is not light.
-    overlaps = _Overlaps(small[..., :colours], layout, chosen, level)
-    overall = _overall_gains(overlaps, len(chosen), colours)
-    grids = np.ones(small.shape, np.float32)
-    blur = (_BLUR * max(small.shape[1:3]),) * 2 + (0,)
-    for k, others, gaps, known, centrality in overlaps:
-        gaps = gaps + (overall[others] - overall[k])[:, None]
-        weights = known * centrality / (1 + (gaps**2).mean(axis=-1) / _OUTLIER**2) ** 2
-        total = weights.sum(axis=0) + overlaps.own_centrality
-        pull = (weights[..., None] * gaps).sum(axis=0) / total[:, None]
-        pull = ndimage.gaussian_filter(pull.reshape(*small.shape[1:3], -1), blur, mode="nearest")
-        grids[k, ..., :colours] = np.exp(overall[k] + pull)
+    logs, links = _logarithms(small[..., :colours]), _links(layout, chosen, level)
+    gains = np.zeros_like(logs)
+    gains += _overall_gains(logs, links)[:, None, None]
+    blur = _BLUR * max(logs.shape[1:3])
+    for _ in range(_ROUNDS):
+        evened = logs + gains
+        pulls = np.array([_pull(*_compare(evened, k, *link)) for k, link in enumerate(links)])
+        gains += ndimage.gaussian_filter(pulls, (0, blur, blur, 0), mode="nearest", truncate=2.5)
+    grids = np.ones_like(small)
+    grids[..., :colours] = np.exp(gains)
     # Exposure changes slowly in a video, so a filler borrows from the nearest frame in time.
     nearest = np.interp(layout.frames, layout.frames[chosen], np.arange(len(chosen)))
     return [grids[k] for k in nearest.round().astype(int)]
 
 
-class _Overlaps:
-    """Yields each frame, its neighbours, and at each of its pixels for each neighbour: the log
-    ratio of their values, whether it is known, and how central the pixel is in the neighbour."""
-
-    def __init__(self, small: np.ndarray, layout: Layout, chosen: np.ndarray, level: int) -> None:
-        small = np.where(np.isfinite(small), small, 0)
-        brightest = max(float(small.max()), 1e-30)
-        valid = (small.min(axis=-1) > _DARK * brightest) & (
-            small.max(axis=-1) < _BRIGHT * brightest
-        )
-        self._logs = np.where(valid[..., None], np.log(small.clip(1e-30)), np.nan)
-        self._matrices = halving(level) @ layout.matrices[chosen]
-        self._boxes, self._centres = layout.boxes[chosen], layout.centres[chosen]
-        self._size = np.array(layout.frame_shape[::-1]) / 2**level
-        y, x = np.indices(small.shape[1:3]).reshape(2, -1)
-        self._pixels = np.stack([x, y, np.ones_like(x)])
-        self.own_centrality = self._centrality(x, y) + 1e-6
-
-    def _centrality(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        across = 1 - np.abs(2 * (x + 0.5) / self._size[0] - 1)
-        return across.clip(0) * (1 - np.abs(2 * (y + 0.5) / self._size[1] - 1)).clip(0)
-
-    def __iter__(self) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
-        _, height, width, colours = self._logs.shape
-        flat = self._logs.reshape(-1, colours)
-        for k, (low, high) in enumerate(self._boxes):
-            meets = ((self._boxes[:, 0] < high) & (self._boxes[:, 1] > low)).all(axis=1)
-            meets[k] = False
-            others = np.flatnonzero(meets)
-            away = np.linalg.norm(self._centres[others] - self._centres[k], axis=1)
-            others = others[np.argsort(away, kind="stable")[:_NEIGHBOURS]]
-            mapped = self._matrices[others] @ np.linalg.inv(self._matrices[k]) @ self._pixels
-            depth = np.maximum(mapped[:, 2], 1e-12)
-            x, y = mapped[:, 0] / depth, mapped[:, 1] / depth
-            known = (mapped[:, 2] > 0) & (x >= 0) & (y >= 0) & (x < width - 1) & (y < height - 1)
-            x, y = (np.where(known, axis, 0).astype(np.float32) for axis in (x, y))
-            at = (others[:, None] * height + y.astype(int)) * width + x.astype(int)
-            p, q, r, s = (flat.take(at + step, 0, mode="clip") for step in (0, 1, width, width + 1))
-            across, down = (x - np.floor(x))[..., None], (y - np.floor(y))[..., None]
-            upper, lower = p + (q - p) * across, r + (s - r) * across
-            gaps = upper + (lower - upper) * down - self._logs[k].reshape(-1, colours)
-            known &= np.isfinite(gaps[..., 0])
-            yield k, others, np.where(known[..., None], gaps, 0), known, self._centrality(x, y)
+def _logarithms(small: np.ndarray) -> np.ndarray:
+    """NaN where a pixel tells nothing of the exposure."""
+    small = np.where(np.isfinite(small), small, 0).clip(0)
+    small /= max(float(small.max()), 1e-30)
+    peak = small.max(axis=-1, keepdims=True)
+    # Noise must not decide the ratio of a colour that is all but absent.
+    logs = np.log(np.hypot(small, _DARK))
+    # Only the ceiling of a picture with other values in it is a sign of clipping.
+    ceiling = _BRIGHT if (peak.min(axis=(1, 2)) < _BRIGHT).all() else np.inf
+    return np.where((peak > _DARK) & (peak < ceiling), logs, np.nan)
 
 
-def _overall_gains(overlaps: _Overlaps, count: int, colours: int) -> np.ndarray:
+def _links(layout: Layout, chosen: np.ndarray, level: int) -> list[_Links]:
+    matrices = halving(level) @ layout.matrices[chosen]
+    boxes, centres, links = layout.boxes[chosen], layout.centres[chosen], []
+    for k, (low, high) in enumerate(boxes):
+        meets = ((boxes[:, 0] < high) & (boxes[:, 1] > low)).all(axis=1)
+        meets[k] = False
+        others = np.flatnonzero(meets)
+        others = others[_all_around(centres[others] - centres[k])]
+        links.append((others, matrices[others] @ np.linalg.inv(matrices[k])))
+    return links
+
+
+def _all_around(offsets: np.ndarray) -> np.ndarray:
+    """The nearest and a middling neighbour in each direction.
+
+    The nearest of all are those just before and after in time. But the steps in exposure are at
+    the seams with other passes over the same ground.
+    """
+    order = np.argsort(np.hypot(*offsets.T), kind="stable")
+    turns = np.arctan2(*offsets[order].T) / (2 * np.pi)
+    directions = np.round(turns * _DIRECTIONS) % _DIRECTIONS
+    groups = (order[directions == direction] for direction in np.unique(directions))
+    return np.unique([group[[0, len(group) // 3]] for group in groups]).astype(int)
+
+
+def _overall_gains(logs: np.ndarray, links: list[_Links]) -> np.ndarray:
     """(frames, colours) logarithms, by least squares over the median ratio of each pair."""
-    from scipy import sparse
-    from scipy.sparse.linalg import splu
-
-    links, pulls = sparse.dok_array((count, count)), np.zeros((count, colours))
-    for k, others, gaps, known, _ in overlaps:
-        for other, gap, where in zip(others, gaps, known, strict=True):
-            if where.any():
-                links[k, other] = share = where.mean()
-                pull = share * np.median(gap[where], axis=0)
-                pulls[k] += pull
-                pulls[other] -= pull
-    both = (links + links.T).tocsr()
+    count, colours = len(logs), logs.shape[-1]
+    shares, pulls = [], np.zeros((count, colours))
+    for k, (others, steps) in enumerate(links):
+        gaps, centrality = _compare(logs, k, others, steps)
+        known = np.count_nonzero(centrality, axis=(1, 2))
+        # NaN is sorted last.
+        ranked = np.sort(gaps.reshape(len(others), logs[k, ..., 0].size, colours), axis=1)
+        shares.append(known / ranked.shape[1])
+        pull = shares[-1][:, None] * np.nan_to_num(ranked[np.arange(len(others)), known // 2])
+        pulls[k] += pull.sum(axis=0)
+        pulls[others] -= pull
+    starts = np.cumsum([0, *map(len, shares)])
+    columns = np.concatenate([others for others, _ in links])
+    weights = sparse.csr_array((np.concatenate(shares), columns, starts), shape=(count, count))
+    both = weights + weights.T
     return splu((sparse.diags_array(both.sum(axis=1) + _PULL) - both).tocsc()).solve(pulls)
+
+
+@_compiled
+def _compare(
+    logs: np.ndarray, k: int, others: np.ndarray, steps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each neighbour and each pixel of frame k: by how much the neighbour's logarithms are
+    higher, and how central the pixel is in it. Where that is not known, NaN and 0."""
+    _, height, width, colours = logs.shape
+    gaps = np.full((len(others), height, width, colours), np.nan, np.float32)
+    centrality = np.zeros((len(others), height, width), np.float32)
+    for n in range(len(others)):
+        other, step = logs[others[n]], steps[n]
+        for row in range(height):
+            for column in range(width):
+                depth = step[2, 0] * column + step[2, 1] * row + step[2, 2]
+                x = (step[0, 0] * column + step[0, 1] * row + step[0, 2]) / depth
+                y = (step[1, 0] * column + step[1, 1] * row + step[1, 2]) / depth
+                central = _centrality(x, y, height, width)
+                if not (depth > 0 and central > 0):
+                    continue
+                x, y = min(max(x, 0.0), width - 1.0), min(max(y, 0.0), height - 1.0)
+                left, top = int(x), int(y)
+                right, bottom = min(left + 1, width - 1), min(top + 1, height - 1)
+                for c in range(colours):
+                    upper, lower = other[top, left, c], other[bottom, left, c]
+                    upper += (other[top, right, c] - upper) * (x - left)
+                    lower += (other[bottom, right, c] - lower) * (x - left)
+                    value = upper + (lower - upper) * (y - top)
+                    gaps[n, row, column, c] = value - logs[k, row, column, c]
+                if not np.isnan(gaps[n, row, column, 0]):
+                    centrality[n, row, column] = central
+    return gaps, centrality
+
+
+@_compiled
+def _pull(gaps: np.ndarray, centrality: np.ndarray) -> np.ndarray:
+    """The step from a frame to the mean of it and its neighbours, each weighted by centrality."""
+    count, height, width, colours = gaps.shape
+    pull = np.zeros((height, width, colours), np.float32)
+    for row in range(height):
+        for column in range(width):
+            total = _centrality(column, row, height, width)
+            for n in range(count):
+                if centrality[n, row, column] > 0:
+                    squares = 0.0
+                    for c in range(colours):
+                        squares += gaps[n, row, column, c] ** 2
+                    doubt = 1 + squares / (colours * _OUTLIER**2)
+                    weight = centrality[n, row, column] / doubt**2
+                    total += weight
+                    for c in range(colours):
+                        pull[row, column, c] += weight * gaps[n, row, column, c]
+            for c in range(colours):
+                pull[row, column, c] /= total
+    return pull
+
+
+@njit(inline="always")
+def _centrality(x: float, y: float, height: int, width: int) -> float:
+    across, down = 1 - abs((2 * x + 1) / width - 1), 1 - abs((2 * y + 1) / height - 1)
+    return max(across, 0.0) * max(down, 0.0)

@@ -4,7 +4,7 @@ A point of either surface is a ray (a, b, c), where b depends on the row alone, 
 column alone. `Layout.matrices` map rays to frames, so one kernel draws on both.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +23,7 @@ _MAX_PIXELS = 2**34
 #: The most canvas for each pixel of the frames.
 _MAX_EMPTINESS = 1000
 _POINTS_A_SIDE = 16
+_VIEWPOINTS_TRIED = 17
 #: In pixels: forgives the rounding of matrices, so that a whole-pixel shift adds no empty row.
 _SLACK = 1e-6
 
@@ -40,6 +41,7 @@ class Layout:
     """Points are (x, y) in the viewpoint frame. Arrays have one entry for each of `frames`."""
 
     frames: np.ndarray
+    viewpoint: int
     matrices: np.ndarray
     frame_shape: Shape
     cylinder: Cylinder | None = None
@@ -115,12 +117,17 @@ def lay_out(
     projection: str,
     fov: float | None,
     aspect: float,
+    *,
+    may_move: bool,
 ) -> Layout:
-    """Place `frames` on a surface, or say why they do not fit. `matrices` are a Motion's."""
+    """Place `frames` on a surface, or say why they do not fit. `matrices` are a Motion's.
+
+    With `may_move`, a viewpoint that does not work gives way to an upright one that does.
+    """
 
     def seen_from(frame: int) -> Layout:
         relative = _facing_forward(matrices[frames] @ np.linalg.inv(matrices[frame]))
-        plane = Layout(frames, relative, shape)
+        plane = Layout(frames, frame, relative, shape)
         if fov is None or projection == "plane":
             return plane
         if projection == "auto" and plane.stretch.max() <= _WIDE_STRETCH:
@@ -133,10 +140,17 @@ def lay_out(
     if (fault := _fault(layout)) is None:
         return layout
     remedies = ["leave those out of frames"]
-    others = frames[np.linspace(0, len(frames) - 1, 9).round().astype(int)]
-    fitting = {int(t): other.stretch.max() for t in others if not _fault(other := seen_from(t))}
+    others = frames[np.linspace(0, len(frames) - 1, _VIEWPOINTS_TRIED).round().astype(int)]
+    fitting = {
+        t: np.log(other.stretch.max()) + 2 * abs(_roll(layout, t))
+        for t in others.tolist()
+        if not _fault(other := seen_from(t))
+    }
     if fitting:
-        remedies.insert(0, f"use viewpoint={min(fitting, key=fitting.__getitem__)}")
+        best = min(fitting, key=fitting.__getitem__)
+        if may_move:
+            return seen_from(best)
+        remedies.insert(0, f"use viewpoint={best}")
     if layout.cylinder is None and layout.stretch.max() > _MAX_STRETCH:
         if projection == "plane":
             remedies.append("for a wide pan, use projection='cylinder'")
@@ -166,6 +180,12 @@ def _fault(layout: Layout) -> str | None:
     return None
 
 
+def _roll(layout: Layout, frame: int) -> float:
+    """Roughly how far a frame is turned on the surface, in radians."""
+    matrix = layout.matrices[np.searchsorted(layout.frames, frame)]
+    return float(np.arctan2(matrix[1, 0] - matrix[0, 1], matrix[0, 0] + matrix[1, 1]))
+
+
 def _facing_forward(matrices: np.ndarray) -> np.ndarray:
     """A matrix and its negative are one map. Only an affine one is taken to be a mirror."""
     affine = (matrices[:, 2, :2] == 0).all(axis=1)
@@ -175,10 +195,12 @@ def _facing_forward(matrices: np.ndarray) -> np.ndarray:
 
 def _on_cylinder(plane: Layout, lens: np.ndarray) -> Layout:
     """The cylinder stands on the axis of the pan, so a tilted camera leaves the horizon level."""
-    across = (np.linalg.inv(lens) @ np.linalg.inv(plane.matrices) @ lens)[:, :, 0]
-    across /= np.linalg.norm(across, axis=1, keepdims=True)
-    # The axis is square to every frame's rows. A short pan does not tell it, and stays upright.
-    spread = across.T @ across / len(across) + 1e-3 * np.diag([1.0, 0.0, 1.0])
+    turns = np.linalg.inv(lens) @ np.linalg.inv(plane.matrices) @ lens
+    across, _, ahead = np.moveaxis(turns / np.linalg.norm(turns, axis=1, keepdims=True), 2, 0)
+    # The lines of sight circle the axis. Where they leave it open, it is square to the frames'
+    # rows, and failing that it stays upright.
+    swing = ahead - ahead.mean(axis=0)
+    spread = (swing.T @ swing + 0.02 * across.T @ across) / len(turns) + np.diag([1e-4, 0, 1e-3])
     down = np.linalg.eigh(spread)[1][:, 0]
     down = down * np.copysign(1, down[1]) if abs(down[2]) < 0.9 else np.array([0.0, 1.0, 0.0])
     right = np.cross(down, [0, 0, 1])
@@ -186,6 +208,6 @@ def _on_cylinder(plane: Layout, lens: np.ndarray) -> Layout:
     turn = np.column_stack([right, down, np.cross(right, down)])
     radius = np.diag(lens)[:2]
     # The viewpoint's centre keeps its place.
-    ahead = lens[:2, 2] - radius * [0, turn[2, 1] / turn[2, 2]]
+    straight = lens[:2, 2] - radius * [0, turn[2, 1] / turn[2, 2]]
     matrices = plane.matrices @ lens @ turn
-    return Layout(plane.frames, matrices, plane.frame_shape, Cylinder(radius, ahead))
+    return replace(plane, matrices=matrices, cylinder=Cylinder(radius, straight))

@@ -94,7 +94,8 @@ def mosaic(
     motion : Motion
     viewpoint : int, optional
         The frame whose coordinates the mosaic extends. By default the reference frame, or the
-        middle one of `frames` if they leave that out.
+        middle one of `frames` if they leave that out. If no mosaic can be drawn from there, it is
+        a frame from which one can. The result's `viewpoint` tells.
     frames : slice, range or list of int, optional
         By default, all of the viewpoint's segment. Unusable frames are left out.
     blend : {"feather", "median", "nearest"}
@@ -113,7 +114,7 @@ def mosaic(
     _check_options(motion, blend, exposure, projection)
     stack = as_stack(stack, axes=axes)
     _check_fit(stack, motion)
-    viewpoint, chosen = _choose(motion, viewpoint, frames)
+    seat, chosen = _choose(motion, viewpoint, frames)
     height, width = motion.pixel_size or stack.pixel_size or (1.0, 1.0)
     shape, aspect = motion.frame_shape, width / height
     fov = (motion.fov or stack.fov) if fov is None else field_of_view(shape, fov, aspect=aspect)
@@ -121,14 +122,16 @@ def mosaic(
         raise ValueError(
             "A cylinder needs the field of view. Give fov, in degrees across the width."
         )
-    layout = lay_out(motion.matrices, chosen, viewpoint, shape, projection, fov, aspect)
+    layout = lay_out(
+        motion.matrices, chosen, seat, shape, projection, fov, aspect, may_move=viewpoint is None
+    )
     if exposure is None:
         exposure = "S" in stack.axes and stack.data.shape[stack.axes.index("S")] in (3, 4)
     levels, coverage = _lazy_arrays(stack, layout, blend, bool(exposure), aspect)
     surface = "cylinder" if layout.cylinder else "plane"
     outlines, path = layout.outlines[..., ::-1].copy(), layout.centres[:, ::-1].copy()
     return Mosaic(
-        levels, coverage, layout.origin, viewpoint, surface, chosen.copy(), outlines, path
+        levels, coverage, layout.origin, layout.viewpoint, surface, chosen.copy(), outlines, path
     )
 
 
@@ -157,8 +160,12 @@ def _choose(motion: Motion, viewpoint: Any, frames: Any) -> tuple[int, np.ndarra
             raise ValueError(f"{name} takes frame numbers from 0 to {count - 1}, not {frame!r}.")
         return int(frame) % count
 
-    if frames is None or isinstance(frames, slice):
-        chosen = np.sort(np.arange(count)[frames or slice(None)])
+    if frames is None:
+        chosen = np.arange(count)
+    elif isinstance(frames, slice) and all(
+        isinstance(end, Integral | None) for end in (frames.start, frames.stop, frames.step)
+    ):
+        chosen = np.sort(np.arange(count)[frames])
     elif isinstance(frames, Iterable):
         chosen = np.unique([checked("frames", frame) for frame in frames]).astype(int)
     else:

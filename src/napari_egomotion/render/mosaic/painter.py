@@ -15,10 +15,10 @@ from napari_egomotion.render.mosaic.thinning import choose_blended, filling_orde
 from napari_egomotion.render.resample import _converted
 from napari_egomotion.stacks.stack import Stack
 
-#: A narrow feather mixes the frames whose score is within this share of the best,
-_SEAM = 0.04
-#: or within this many pixels' worth of it, in small frames.
-_SEAM_PIXELS = 16
+#: A narrow feather is about this share of a frame's diagonal wide, and at least this many pixels.
+_SEAM, _SEAM_PIXELS = 0.02, 12
+#: Steps in brightness that were not evened out get this many times the width to fade in.
+_UNEVEN = 4
 #: A median holds this much at a time, in bytes.
 _MEDIAN_BUDGET = 192 * 2**20
 
@@ -46,16 +46,14 @@ class Painter:
     ) -> None:
         self._layout, self._blend, self._exposure = layout, blend, exposure
         self._axes, self._dtype = stack.axes.replace("T", ""), stack.data.dtype
-        self._blended = choose_blended(layout)
+        self._blended = choose_blended(layout, sparse=blend == "median")
         self._store = FrameStore(stack, layout, self._blended)
         self._gains: dict[tuple[int, ...], list[np.ndarray]] = {}
         height, width = layout.frame_shape
         to_unit = np.diag([2 / width, 2 / height, 1]) @ maps.shift(*-maps.centre((height, width)))
         self._to_unit = to_unit @ layout.matrices
         self._across = (width * aspect) ** 2 / ((width * aspect) ** 2 + height**2)
-        # Steps in brightness that were not evened out need the whole overlap to fade.
-        narrow = max(_SEAM, 2 * _SEAM_PIXELS / np.hypot(height, width))
-        self._seam = min(narrow, 1.0) if exposure else 1.0
+        self._seam = min(_narrow_seam(layout, self._blended) * (1 if exposure else _UNEVEN), 1)
 
     def gains(self, plane: tuple[int, ...]) -> list[np.ndarray] | None:
         if self._exposure and plane not in self._gains:
@@ -201,3 +199,13 @@ class Painter:
         grid = np.empty((0, 0, 0), np.float32) if gains is None else gains[part.frame]
         samples = (0,) * self._store.samples
         kernels.add(picture, matrix, grid, *part.rays, weights, sums[part.box], samples)
+
+
+def _narrow_seam(layout: Layout, blended: np.ndarray) -> float:
+    """The share of the best score within which frames are mixed."""
+    radius = np.hypot(*layout.frame_shape) / 2
+    steps = np.linalg.norm(np.diff(layout.centres[blended], axis=0), axis=1)
+    steps /= layout.stretch[blended][1:] * radius
+    # The closer two frames lie, the more slowly their scores part across the seam.
+    parting = np.clip(3 * np.median(steps), 0.05, 1) if len(steps) else 1.0
+    return float(max(2 * _SEAM, 2 * _SEAM_PIXELS / radius) * parting)

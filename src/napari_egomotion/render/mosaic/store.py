@@ -1,5 +1,6 @@
 """The decoded frames of a mosaic and their halvings, kept within a budget for the next tile."""
 
+import mmap
 import threading
 from bisect import bisect_right
 from collections import OrderedDict, defaultdict
@@ -41,7 +42,7 @@ class FrameStore:
         self._reading: defaultdict[int, threading.Lock] = defaultdict(threading.Lock)
         self._kept: list[OrderedDict] = [OrderedDict() for _ in range(self.top + 1)]
         self._bytes = [0] * (self.top + 1)
-        self._seen = np.zeros(len(self._blended), bool)
+        self._reached: dict[int, int] = {}
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         return type(self), (self._stack, self._layout, self._blended)
@@ -81,14 +82,15 @@ class FrameStore:
             if (found := self._find(frame, plane, level)) is not None:
                 return found
             # A video passes these on its way, and another tile will ask for them.
-            for passed in range(first, frame):
-                if not self._seen[passed]:
+            reached = self._reached.get(first, first)
+            for passed in range(reached if reached <= frame else first, frame):
+                if self._find(passed, plane, level) is None:
                     self._load(passed, plane)
+            self._reached[first] = frame + 1
             return self._load(frame, plane)[level]
 
     def _load(self, frame: int, plane: tuple[int, ...]) -> list[np.ndarray | _Pieces]:
         stack, t = self._stack, int(self._layout.frames[frame])
-        self._seen[frame] = True
         if stack._array is not None:
             picture = stack._array.transpose(self._order)[t][plane]
         elif stack._source is None:
@@ -116,7 +118,8 @@ class FrameStore:
                 picture = kernels.halve(picture, rounding, (0,) * self.samples)
             picture = _read_only(picture, self.dtype)
             if self._blended[frame] or picture[..., 0].size < _SMALL:
-                levels.append(picture)
+                borrowed = level == 0 and self._stack._array is not None
+                levels.append(picture if borrowed else _off_the_heap(picture))
                 size = picture.nbytes
             else:
                 patches = exposed_patches(self._layout, self._blended, frame, level)
@@ -129,6 +132,15 @@ class FrameStore:
                 while self._bytes[level] > budget and len(kept) > 1:
                     self._bytes[level] -= kept.popitem(last=False)[1][1]
         return levels
+
+
+def _off_the_heap(picture: np.ndarray) -> np.ndarray:
+    """The heap keeps what each thread frees for that thread, which would multiply the budget."""
+    if picture.nbytes < 2**19:
+        return picture
+    copy = np.ndarray(picture.shape, picture.dtype, mmap.mmap(-1, picture.nbytes))
+    copy[...] = picture
+    return copy
 
 
 def plane_axes(axes: str) -> str:

@@ -11,19 +11,23 @@ Patch = tuple[slice, slice]
 _FEW = 64
 #: Of more, these are spread over time, so that a median sees past what lingers,
 _OVER_TIME = 24
-#: and one is added whenever the view is new by this share of its size.
-_SPACING = 0.06
+#: and one is added whenever the view is new by a share of its size in this range. Thin strips hide
+#: parallax best, but those that cross a tile have to fit in memory: large frames get wide ones.
+_SPACING = (0.025, 0.06)
+_PIXELS_PER_SPACING = 16e6
 _CELL = 32
 _NEIGHBOURS = 6
 
 
-def choose_blended(layout: Layout) -> np.ndarray:
+def choose_blended(layout: Layout, sparse: bool) -> np.ndarray:
     """(N,) bool, from the geometry alone, so that every tile agrees."""
     count = len(layout.frames)
     if count <= _FEW:
         return np.ones(count, bool)
     corners = layout.outlines[:, :: layout.outlines.shape[1] // 4].reshape(count, 8)
-    reach = _SPACING * np.sqrt(np.prod(layout.frame_shape)) * layout.stretch
+    pixels = np.prod(layout.frame_shape)
+    spacing = _SPACING[1] if sparse else np.clip(pixels / _PIXELS_PER_SPACING, *_SPACING)
+    reach = spacing * np.sqrt(pixels) * layout.stretch
     blended = np.zeros(count, bool)
     blended[np.linspace(0, count - 1, _OVER_TIME).round().astype(int)] = True
     near = np.zeros(count, bool)
