@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from PIL import Image
+from skimage import data, transform
 
 import napari_egomotion as ego
 from napari_egomotion.cli import main
@@ -31,6 +32,13 @@ def test_the_readmes_demo_and_script(tmp_path, monkeypatch, capsys):
     assert np.corrcoef(ends.reshape(2, -1))[0, 1] > 0.99
     with Image.open(out / "motion.png") as plot:
         assert np.asarray(plot).std() > 0
+
+    clip = ego.open_stack(out / "augmented.mp4")
+    assert clip.data.shape == (60, 336, 448, 3)
+    cat = transform.resize(data.chelsea(), (80, 120))
+    assert np.corrcoef(np.ravel(clip.data[30, 24:104, 40:160]), cat.ravel())[0, 1] > 0.7
+    with Image.open(out / "mosaic.png") as mosaic:
+        assert mosaic.width > 1.3 * clip.frame_shape[1]
 
     names = {}
     exec(re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1], names)

@@ -7,14 +7,19 @@ from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 
+import numpy as np
+
 import napari_egomotion as ego
 from napari_egomotion.geometry import maps
 from napari_egomotion.motion.plot import draw_motion
-from napari_egomotion.motion.table_file import write_table
 from napari_egomotion.stacks.atomic import atomic_path
 from napari_egomotion.stacks.tiff_writer import write_tiff
+from napari_egomotion.stacks.video_writer import write_video
 
-_DEMO_FILES = ("motion.csv", "sample.motion.json", "sample.tif", "stabilized.tif", "motion.png")
+_DRIFT_FILES = ("motion.csv", "sample.motion.json", "sample.tif", "stabilized.tif", "motion.png")
+_PAN_FILES = ("mosaic.png", "augmented.mp4")
+#: (row, column) in the middle frame of the hand-held pan.
+_POSTER_CORNERS = ((20, 40), (26, 160), (106, 160), (104, 40))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -39,9 +44,10 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     demo = commands.add_parser(
         "demo",
-        help="stabilize a sample and compare with its known motion",
+        help="stabilize a sample, and make a mosaic and an augmented clip of another",
         description="Estimate the motion of a drifting time-lapse, print the error against its "
-        f"known motion, and write {', '.join(_DEMO_FILES)}. No display is needed.",
+        f"known motion, and write {', '.join(_DRIFT_FILES)}. From a hand-held pan, write "
+        f"{' and '.join(_PAN_FILES)}. No display is needed.",
         allow_abbrev=False,
     )
     demo.add_argument(
@@ -53,13 +59,18 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _demo(options: argparse.Namespace) -> None:
+    paths = _claim(options.out, _DRIFT_FILES + _PAN_FILES, options.overwrite)
+    _demo_drift(*paths[: len(_DRIFT_FILES)])
+    _demo_pan(*paths[len(_DRIFT_FILES) :])
+    print("Wrote", *paths, sep="\n  ")
+
+
+def _demo_drift(table: Path, motion_file: Path, source: Path, stabilized: Path, plot: Path) -> None:
     # Seconds of imports, which --help need not wait for.
     from matplotlib.figure import Figure
 
     from napari_egomotion.stacks.samples import drifting_timelapse
 
-    paths = _claim(options.out, _DEMO_FILES, options.overwrite)
-    table, motion_file, source, stabilized, plot = paths
     sample = drifting_timelapse()
     stack = sample.stack
     print(f"Estimating a drifting time-lapse with the {sample.model} model: {stack}")
@@ -71,7 +82,7 @@ def _demo(options: argparse.Namespace) -> None:
     print(f"The sample drifts by up to {drift.max():.1f} px.")
     print(f"Error against the known motion: mean {error.mean():.4f} px, worst {error.max():.4f} px")
 
-    write_table(motion, table)
+    motion.export(table)
     motion.save(motion_file)
     write_tiff(source, stack)
     steady = ego.stabilize(stack, motion)
@@ -80,7 +91,24 @@ def _demo(options: argparse.Namespace) -> None:
     draw_motion(figure, motion)
     with atomic_path(plot) as scratch:
         figure.savefig(scratch)
-    print("Wrote", *paths, sep="\n  ")
+
+
+def _demo_pan(mosaic: Path, clip: Path) -> None:
+    from PIL import Image
+    from skimage import data
+
+    from napari_egomotion.stacks.samples import handheld_pan
+
+    sample = handheld_pan()
+    stack, middle = sample.stack, len(sample.stack) // 2
+    print(f"Making a mosaic of a hand-held pan, and putting a poster into it: {stack}", flush=True)
+    motion = ego.estimate(stack, model=sample.model, progress=_show_progress)
+    print(motion.summary())
+    picture = np.asarray(ego.mosaic(stack, motion, viewpoint=middle).image)
+    with atomic_path(mosaic) as scratch:
+        Image.fromarray(picture).save(scratch, "PNG")
+    augmented = ego.augment(stack, motion, data.chelsea(), _POSTER_CORNERS, frame=middle)
+    write_video(clip, augmented, stack)
 
 
 def _claim(folder: Path, names: Sequence[str], overwrite: bool) -> list[Path]:
