@@ -15,9 +15,9 @@ from napari_egomotion.render.poster.picture import read_poster, value_range
 from napari_egomotion.render.poster.plane import follow_plane
 from napari_egomotion.render.poster.texture import Texture
 from napari_egomotion.render.resample import _converted
+from napari_egomotion.render.stabilize import _check_fit
 from napari_egomotion.sequence.tasks import Progress
 from napari_egomotion.stacks.opening import as_stack
-from napari_egomotion.stacks.stack import Stack
 
 if TYPE_CHECKING:
     from napari_egomotion.render.poster.occlusion import Occlusion
@@ -79,7 +79,7 @@ def augment(
         Lazy, with one time point a chunk, in the stack's shape and dtype. Pixels that the poster
         does not cover are unchanged.
     """
-    _check_options(opacity, follow, occlusion, limits)
+    _check_options(motion, opacity, follow, occlusion, limits)
     stack = as_stack(stack, axes=axes)
     _check_fit(stack, motion)
     placement.check_frame(frame, motion)
@@ -112,7 +112,13 @@ def augment(
     )
 
 
-def _check_options(opacity: Any, follow: object, occlusion: object, limits: Any) -> None:
+def _check_options(
+    motion: object, opacity: Any, follow: object, occlusion: object, limits: Any
+) -> None:
+    if not isinstance(motion, Motion):
+        raise ValueError(
+            f"motion must come from estimate or Motion.load, not be a {type(motion).__name__}."
+        )
     if not (isinstance(opacity, Real) and 0 <= float(opacity) <= 1):
         raise ValueError(f"opacity must be a number from 0 to 1, not {opacity!r}.")
     if not isinstance(follow, str) or follow not in FOLLOWS:
@@ -124,19 +130,6 @@ def _check_options(opacity: Any, follow: object, occlusion: object, limits: Any)
         and all(isinstance(x, Real) and np.isfinite(float(x)) for x in limits)
     ):
         raise ValueError(f"limits must be two finite numbers, black and white, not {limits!r}.")
-
-
-def _check_fit(stack: Stack, motion: Motion) -> None:
-    if not isinstance(motion, Motion):
-        raise ValueError(
-            f"motion must come from estimate or Motion.load, not be a {type(motion).__name__}."
-        )
-    if (len(stack), stack.frame_shape) != (len(motion), motion.frame_shape):
-        raise ValueError(
-            f"The motion does not fit {stack._label}: it is for {len(motion)} frames of "
-            f"{motion.frame_shape}, and the stack, read as {stack.axes}, has {len(stack)} of "
-            f"{stack.frame_shape}. Estimate this stack's motion, or pass axes if they were misread."
-        )
 
 
 def _arranged(block: np.ndarray, axes: str) -> np.ndarray:
@@ -181,7 +174,8 @@ class _Painter:
         over = black * alpha + (white - black) * layer[..., : 3 if samples in (3, 4) else 1]
         # An opaque poster also covers pixels that are not numbers.
         rest = np.where(alpha < 1 - 1e-6, under, 0) * (1 - alpha)
-        mixed = over + rest
+        mixed = rest.copy()
+        mixed[..., : 3 if samples == 4 else samples] += over
         if samples in (2, 4):
             opaque = np.iinfo(under.dtype).max if under.dtype.kind in "iu" else max(white.max(), 1)
             mixed[..., -1:] = opaque * alpha + rest[..., -1:]

@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_egomotion.stacks.arrays import check_dtype, is_layer
 from napari_egomotion.stacks.grey import luminance
-from napari_egomotion.stacks.pictures import is_still_picture, open_pictures
+from napari_egomotion.stacks.pictures import PictureSource, _header, is_still_picture
 
 #: The usual values of white: floats, and 8, 12 and 16 bits.
 _WHITES = (1, 255, 4095, 65535)
@@ -42,7 +42,7 @@ def read_poster(source: Any) -> Poster:
     pixels = _pixels(source)
     count = 1 if pixels.shape[2] < 3 else 3
     colour = pixels[..., :count].astype(np.float32)
-    alpha = np.isfinite(colour).all(axis=2).astype(np.float32)
+    alpha = np.array(np.isfinite(colour).all(axis=2), np.float32)
     colour[alpha == 0] = 0
     if pixels.shape[2] > count:
         given = np.nan_to_num(pixels[..., -1].astype(np.float32), posinf=0).clip(0)
@@ -54,7 +54,7 @@ def read_poster(source: Any) -> Poster:
 
 def _pixels(source: Any) -> np.ndarray:
     if isinstance(source, str | os.PathLike):
-        name, data = f"The poster {source}", _read_file(Path(source))
+        name, data = f"The poster {source}", _read_file(Path(source).expanduser())
     elif is_layer(source):
         name = f"The poster {source.name}"
         data = source.data[0] if getattr(source, "multiscale", False) else source.data
@@ -73,16 +73,16 @@ def _pixels(source: Any) -> np.ndarray:
     return pixels.reshape(*shape[:2], -1)
 
 
-def _read_file(path: Path) -> Any:
+def _read_file(path: Path) -> np.ndarray:
     from PIL import Image, ImageOps
 
-    frames = open_pictures([path], None, path).data[0].compute()
-    if is_still_picture(path) and frames.dtype == np.uint8:
+    header = _header(path)
+    if header.dtype == np.uint8 and is_still_picture(path):
         with Image.open(path) as image:
             # The frames of a stack drop the transparency of grey and palette pictures.
             if image.has_transparency_data and image.mode != "RGBA":
                 return np.asarray(ImageOps.exif_transpose(image).convert("RGBA"))
-    return frames
+    return PictureSource([path], [header]).read(0)
 
 
 def _white(highest: float, dtype: np.dtype) -> float:
@@ -99,7 +99,7 @@ def value_range(poster: Poster, frame: np.ndarray) -> np.ndarray:
         return np.tile([[0.0], [1.0 if dtype.kind == "b" else 255.0]], channels)
     # Floats from 0 to 1 are brightness, where all else of the stack's type is its own values.
     both_float = dtype.kind == poster.dtype.kind == "f"
-    if (poster.span != (0, 1)) if both_float else (poster.dtype == dtype):
+    if (poster.span != (0, 1)) if both_float else (poster.dtype.name == dtype.name):
         return np.tile(np.array(poster.span)[:, None], channels)
     return np.array([_channel_range(channel) for channel in frame]).T
 

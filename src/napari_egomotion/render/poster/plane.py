@@ -129,7 +129,7 @@ def _bridged(offsets: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
     values = offsets.reshape(len(offsets), -1)
     steps = np.diff(values, axis=0)[(weights[1:] > 0) & (weights[:-1] > 0)]
-    variance = np.percentile((steps**2).mean(axis=1), 75) if len(steps) else 0.0
+    variance = float(np.mean(steps**2)) if len(steps) else 0.0
     stiffness = 1 / max(variance, _FINEST**2)
     bands = np.array([np.full(len(weights), -stiffness), weights + 2 * stiffness])
     bands[1, [0, -1]] -= stiffness

@@ -40,6 +40,7 @@ class Plate:
         self._black = np.float32(min(low, 0) - 0.02 * contrast)
         views = [view - self._black for view in views]
         self._top = np.float32(high - _HEADROOM * contrast) - self._black
+        self._brightest = np.float32(high) - self._black
         clean = views[0]
         for _ in range(2):
             evened = np.array([self._evened(view, clean) for view in views])
@@ -73,8 +74,10 @@ class Plate:
 
     def _evened(self, view: np.ndarray, model: np.ndarray) -> np.ndarray:
         """With the model's exposure. Highlights may be clipped, and so count only as bright."""
-        evened = np.minimum(_exposed_like(view, model, self._top), self._top)
-        return np.where(view >= self._top, np.fmax(evened, model), evened).clip(None, self._top)
+        exposed = _exposed_like(view, model, self._top)
+        evened = np.where(view >= self._top, np.fmax(exposed, model), exposed).clip(None, self._top)
+        # What outshines all the plate's views shows that they were not clipped after all.
+        return np.where(view > 2 * self._brightest - self._top, exposed, evened)
 
 
 def _softened(view: np.ndarray) -> np.ndarray:
