@@ -85,7 +85,7 @@ def test_slow_shear_is_parallax_and_is_left_alone():
     matrices = np.tile(np.eye(3), (120, 1, 1))
     matrices[:, 0, 1] = 0.05 * np.sin(np.arange(120) * 2 * np.pi / 30)
     applied = correction(Motion(matrices, SHAPE), smooth=15).matrices[8:-8]
-    assert np.abs(applied[:, 0, 1] + applied[:, 1, 0]).max() < 0.002
+    assert np.abs(applied[:, 0, 1] + applied[:, 1, 0]).max() < 0.005
 
 
 @pytest.mark.parametrize("max_crop", [None, 0, 0.02, 0.1, 0.3])
@@ -111,7 +111,24 @@ def test_at_the_limit_the_path_bends_smoothly_and_nothing_is_rescaled():
     assert np.abs(applied.matrices[:, :2, :2] - np.eye(2)).max() < 1e-4
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_wild_steps_still_give_a_full_crop(seed):
+    rng = np.random.default_rng(seed)
+    spread = np.array([[0.3, 0.3, 40], [0.3, 0.3, 40], [2e-3, 2e-3, 0]]) * rng.choice([0.1, 1, 3])
+    shape = [SHAPE, (7, 300), (1, 5)][seed % 3]
+    motion = Motion(np.eye(3) + rng.normal(size=(25, 3, 3)) * spread, shape)
+    options = {"smooth": rng.choice([1, 8, 500]), "max_crop": rng.choice([0.1, 0.5, 1])}
+    assert np.asarray(stabilize(np.ones((25, *shape)), motion, border="crop", **options)).all()
+
+
 @pytest.mark.parametrize("smooth", [0, -1, np.nan, np.inf, "8", True])
 def test_bad_smooth(smooth):
     with pytest.raises(ValueError, match="smooth must be"):
         correction(Motion(steady(3), SHAPE), smooth=smooth)
+
+
+def test_pressing_hard_on_the_limit_buys_no_room_by_zooming():
+    x, zooms = 150 * np.sin(np.arange(200) / 15), np.random.default_rng(0).normal(1, 0.003, 200)
+    matrices = [moved(SHAPE, shift, zoom=zoom) for shift, zoom in zip(x, zooms, strict=True)]
+    applied = correction(Motion(matrices, SHAPE), smooth=1000, border="crop", max_crop=0.05)
+    assert np.abs(maps.jacobian(applied.matrices, maps.centre(SHAPE)) - np.eye(2)).max() < 0.03

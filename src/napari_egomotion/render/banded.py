@@ -23,20 +23,17 @@ def roughness_bands(loyalty: np.ndarray, inner: np.ndarray, stiffness: np.ndarra
     return forms
 
 
-def nearest_within(
-    wanted: np.ndarray, forms: np.ndarray, use: np.ndarray, room: np.ndarray
-) -> np.ndarray:
-    """The (T, K) x nearest to `wanted`, by one form for each column, with `use @ x[t] < room`.
+def nearest_within(wanted: np.ndarray, forms: np.ndarray, use: np.ndarray) -> np.ndarray:
+    """The (T, K) x nearest to `wanted`, by one form for each column, with `use @ x[t] < 1`.
 
-    `room` is positive. This is an interior-point method that starts from 0, so the limits hold
-    wherever it stops.
+    This is an interior-point method that starts from 0, so the limits hold wherever it stops.
     """
     count, size = wanted.shape
     hessian = np.zeros((2 * size + 1, count, size))
     hessian[::size] = forms.transpose(1, 2, 0)
     rows, columns = np.tril_indices(size)
     products = use[:, rows] * use[:, columns]
-    x, slack = np.zeros_like(wanted), np.tile(room, (count, 1))
+    x, slack = np.zeros_like(wanted), np.ones((count, len(use)))
     force = np.vdot(wanted, _times(forms, wanted)) / slack.size / slack
     for _ in range(_MAX_ROUNDS):
         system = hessian.copy()
@@ -53,7 +50,7 @@ def nearest_within(
         change = barrier - force + force * used / slack
         share = 0.99 / max(0.99, (used / slack).max(), (-change / force).max())
         x, slack, force = x + share * step, slack - share * used, force + share * change
-        if np.abs(used).max() < 1e-4 * room.min():
+        if np.abs(used).max() < 1e-5:
             break
     return x
 

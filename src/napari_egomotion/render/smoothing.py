@@ -21,9 +21,12 @@ _HALVED = np.sqrt(2 * np.log(2))
 _LONGEST = 2000.0
 #: Shear and tilt that last longer than this many frames are parallax, and undoing them would bend
 #: the scene. Quicker ones come from the shake itself and a rolling shutter.
-_DEFORMATION_FRAMES = 2.0
+_DEFORMATION_FRAMES = 3.0
 #: A step larger than this, in half frames or radians, is no shake: smoothing stops there.
 _LARGEST_STEP = 2.0
+#: How far each kind of correction may move the picture, in half frames, as `_basis` lists them.
+#: Real shake stays well below this, and wild steps would fold the picture over.
+_LARGEST_CORRECTION = np.array([2, 2, 0.6, 0.3, 0.1, 0.1, 0.03, 0.03])
 #: The condition number from which a segment ended by wearing out, and not with a cut.
 _WORN = 1e8
 _PINNED = 1e6
@@ -74,7 +77,11 @@ class SmoothPath:
         weights = sizes.max() / (sizes + 1e-6 * sizes.max())
         # Shear is smoothed less, but must not be a cheaper way out for that.
         weights *= (1 + self._stiffness.max()) / (1 + self._stiffness)
-        found = nearest_within(wanted, self._bands * weights[:, None, None], use, room)
+        # However hard the path presses on the edge, the picture bends little more than it shook.
+        most = np.minimum(2 * np.abs(wanted).max(axis=0) + 1e-4, _LARGEST_CORRECTION)
+        shaping = np.diag(1 / most)[2:]
+        limits = np.concatenate([use / room[:, None], shaping, -shaping])
+        found = nearest_within(wanted, self._bands * weights[:, None, None], limits)
         return self._in_pixels(_EYE + self._combined(found))
 
     def _shake(self, velocities: np.ndarray) -> np.ndarray:
@@ -84,7 +91,8 @@ class SmoothPath:
         if len(accelerations):
             pull = np.diff(np.pad(accelerations, [(2, 2), (0, 0)]), 2, axis=0) * self._stiffness
         pairs = zip(self._bands, pull.T, strict=True)
-        return np.column_stack([linalg.solveh_banded(*pair, lower=True) for pair in pairs])
+        shake = np.column_stack([linalg.solveh_banded(*pair, lower=True) for pair in pairs])
+        return shake / (1 + (shake / _LARGEST_CORRECTION) ** 8) ** (1 / 8)
 
     def _coordinates(self, changes: np.ndarray) -> np.ndarray:
         changes = changes - changes[:, 2:, 2:] * _EYE
@@ -131,7 +139,7 @@ def _steps(motion: Motion, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def between(start: np.ndarray, end: np.ndarray) -> np.ndarray:
     """The map from one frame to another, given their matrices, with a determinant of 1."""
-    step = np.linalg.solve(start.swapaxes(-1, -2), end.swapaxes(-1, -2)).swapaxes(-1, -2)
+    step = end @ np.linalg.inv(start)
     with np.errstate(all="ignore"):
         return step / np.cbrt(np.linalg.det(step))[..., None, None]
 

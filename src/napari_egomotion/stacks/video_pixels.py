@@ -72,6 +72,7 @@ class Converter:
 
     def __call__(self, picture: np.ndarray) -> Any:
         import av
+        from av.video.reformatter import ColorRange, Colorspace
 
         rgb = self._as_bytes(picture[..., :3] if picture.ndim == 3 else picture[..., None])
         if picture.shape[2:] == (4,):
@@ -85,8 +86,8 @@ class Converter:
         return self._reformatter.reformat(
             av.VideoFrame.from_numpy_buffer(np.ascontiguousarray(rgb), "rgb24"),
             format="yuv420p",
-            dst_colorspace=_MATRIX_NAMES[self.colours.matrix],
-            dst_color_range="MPEG",
+            dst_colorspace=Colorspace[_MATRIX_NAMES[self.colours.matrix]],
+            dst_color_range=ColorRange.MPEG,
         )
 
     def _as_bytes(self, values: np.ndarray) -> np.ndarray:

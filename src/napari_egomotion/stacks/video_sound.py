@@ -11,6 +11,8 @@ _COPIED = ("aac", "mp3", "ac3", "eac3", "alac", "opus", "flac")
 _AAC_RATES = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000, 88200, 96000)
 _AAC_LAYOUTS = {1: "mono", 2: "stereo", 6: "5.1", 8: "7.1"}
 _AAC_BITS_A_CHANNEL = 96_000
+#: Seconds of sound kept from before the first picture, unheard, for the decoder to warm up on.
+_LEAD_IN = 0.25
 
 
 class Sound:
@@ -35,7 +37,8 @@ class Sound:
             track = self._tracks[packet.stream.index]
             for ready in track.convert(packet):
                 self._reached = float(ready.pts * ready.time_base)
-                self._output.mux(ready)
+                if self._reached >= -_LEAD_IN:
+                    self._output.mux(ready)
 
     def finish(self, end: float) -> None:
         self.write_until(float("inf") if self._whole else end)
@@ -45,7 +48,8 @@ class Sound:
 
 class _Track:
     def __init__(self, output: Any, source: Any, start: Fraction) -> None:
-        self._start, self._next = start, -float("inf")
+        self._start = start
+        self._next: int | None = None
         sound = source.codec_context
         # Bare AAC, as in transport streams, is given its header by the muxer.
         self._copied = sound.codec.canonical_name in _COPIED
@@ -79,9 +83,11 @@ class _Track:
 
     def _stamp(self, piece: Any, length: int, tick: Fraction | None = None) -> int:
         """A time in `tick`s that leaves the previous piece its `length`, as MP4 demands."""
-        stamp = self._next if piece.pts is None else None
-        if stamp is None:
+        if piece.pts is None:
+            stamp = self._next or 0
+        else:
             stamp = round((piece.pts * piece.time_base - self._start) / (tick or piece.time_base))
-        stamp = 0 if stamp == -float("inf") else int(max(stamp, self._next))
+        if self._next is not None:
+            stamp = max(stamp, self._next)
         self._next = stamp + length
         return stamp
