@@ -30,9 +30,9 @@ def flight(count, turn=(0.2, -0.3, 0.25), travel=(0.012, -0.004, 0.01), seed=0):
     return poses
 
 
-def film(surfaces, poses, name="immunohistochemistry"):
+def film(surfaces, poses, name="immunohistochemistry", fov=FOV):
     """8-bit frames of the surfaces, which are given from far to near."""
-    lens = intrinsics(SHAPE, FOV)
+    lens = intrinsics(SHAPE, fov)
     y, x = np.indices(SHAPE).reshape(2, -1)
     rays = np.linalg.solve(lens, [x, y, np.ones_like(x)])
     texture = ndimage.spline_filter(picture(name), mode="mirror")

@@ -65,6 +65,31 @@ def test_quadratic_matrices_are_the_psi_of_its_steps():
         assert maps.distance(step, psi, SHAPE) < 1e-8
 
 
+@pytest.mark.parametrize("scene", ["slope", "three layers"])
+def test_quadratic_warns_once_of_tilt_and_depth(scene):
+    with pytest.warns(MotionWarning, match='model="camera"') as caught:
+        ego.estimate(frames(scene)[:4], model="quadratic", fov=FOV)
+    assert len(caught) == 1
+
+
+def test_two_answers_that_no_other_view_settles_are_flagged():
+    poses = flight(2, travel=(-0.005, -0.003, 0.02))
+    motion = ego.estimate(film(SLOPE, poses), model="camera", fov=FOV)
+    assert motion.status == ("ok", "unknown direction")
+
+
+@pytest.mark.parametrize("stray", [False, True])
+def test_steps_that_a_longer_leg_contradicts_are_flagged(stray, monkeypatch):
+    def misled(legs, scenes):
+        return [leg._replace(camera=ego.CameraMotion(B=0.01)) for leg in legs]
+
+    if stray:
+        monkeypatch.setattr("napari_egomotion.sequence.camera._without_rivals", misled)
+    stack = film(LAYERS, flight(11, travel=(0.006, 0, 0.002)))
+    motion = ego.estimate(stack, model="camera", fov=FOV)
+    assert set(motion.status[1:]) == {"unknown direction" if stray else "ok"}
+
+
 def test_a_pure_rotation_has_no_direction_and_is_usable():
     poses = flight(6, travel=(0, 0, 0))
     motion = ego.estimate(film(LAYERS, poses), model="camera", fov=FOV)
@@ -133,8 +158,9 @@ def test_endless_forward_travel_keeps_matrices_invertible_and_steps_right(model,
     stack = as_bytes(
         [ndimage.map_coordinates(picture(), p, order=1, mode="mirror") for p in places], 1
     )
-    with pytest.warns(MotionWarning, match="2 segments"):
+    with pytest.warns(MotionWarning, match="2 segments") as caught:
         motion = ego.estimate(stack, model=model, fov=FOV)
+    assert model == "homography" or "not from a cut" in str(caught[0].message)
     assert np.isfinite(np.linalg.inv(motion.matrices)).all()
     # The published flow is of first order in the zoom.
     truth = -np.expm1(0.15) if model == "quadratic" else np.expm1(-0.15)

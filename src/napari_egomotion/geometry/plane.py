@@ -12,6 +12,8 @@ FACING = np.array([0.0, 0.0, 1.0])
 _STEEPEST = np.tan(np.radians(85))
 #: So many homographies, evenly spread, decide the plane.
 _MOST_VIEWS = 200
+#: Planes fit equally within this ratio of costs. So many variances more rule one out.
+_EQUAL, _SIGNIFICANT = 1.5, 16
 
 
 def find_plane(homographies: np.ndarray) -> np.ndarray:
@@ -19,6 +21,11 @@ def find_plane(homographies: np.ndarray) -> np.ndarray:
 
     One homography always has two answers. Of equal ones, that which faces the camera more is taken.
     """
+    return likely_planes(homographies)[0]
+
+
+def likely_planes(homographies: np.ndarray) -> list[np.ndarray]:
+    """The plane of `find_plane`, then any that the homographies cannot rule out, with repeats."""
     from scipy import optimize
 
     views = _scaled(homographies[:: -(-len(homographies) // _MOST_VIEWS)])
@@ -26,7 +33,7 @@ def find_plane(homographies: np.ndarray) -> np.ndarray:
     sizes = np.linalg.svd(views, compute_uv=False)
     spread = 1 - sizes[:, 2] / sizes[:, 0]
     if spread.max() < 1e-9:
-        return FACING
+        return [FACING]
     weights = (1 - spread) / np.hypot(spread, np.median(spread) + 1e-9)
 
     def distortion(slopes: np.ndarray) -> np.ndarray:
@@ -39,9 +46,12 @@ def find_plane(homographies: np.ndarray) -> np.ndarray:
     fits = [optimize.least_squares(distortion, start, max_nfev=30) for start in starts]
     fits = [fit for fit in fits if np.hypot(*fit.x) < _STEEPEST]
     if not fits:
-        return FACING
-    good = 1.5 * min(fit.cost for fit in fits) + 1e-12
-    return np.append(min((fit.x for fit in fits if fit.cost <= good), key=np.linalg.norm), 1)
+        return [FACING]
+    least = min(fit.cost for fit in fits) + 1e-12
+    best = min((fit.x for fit in fits if fit.cost <= _EQUAL * least), key=np.linalg.norm)
+    # Each view but the reference gives two equations, and the plane takes two.
+    chance = max(_EQUAL, 1 + _SIGNIFICANT / max(2 * len(views) - 4, 1))
+    return [np.append(x, 1) for x in (best, *(f.x for f in fits if f.cost <= chance * least))]
 
 
 def planes_of(homography: np.ndarray, rays: np.ndarray) -> list[np.ndarray]:
@@ -49,6 +59,13 @@ def planes_of(homography: np.ndarray, rays: np.ndarray) -> list[np.ndarray]:
     both = [np.append(slopes, 1) for slopes in _both_planes(homography)]
     most = max((np.sum(rays @ n > 0) for n in both), default=0)
     return sorted((n for n in both if np.sum(rays @ n > 0) == most), key=np.linalg.norm) or [FACING]
+
+
+def travels_of(homographies: np.ndarray) -> np.ndarray:
+    """(T, 2, 3): the two lines along which each homography's camera can have travelled."""
+    _, sizes, vt = np.linalg.svd(homographies)
+    first, last = np.sqrt(np.abs(np.diff(sizes**2))).T * sizes[:, ::-2].T
+    return np.stack([first[:, None] * vt[:, 0] + s * last[:, None] * vt[:, 2] for s in (1, -1)], 1)
 
 
 def poses_over(plane: np.ndarray, homographies: np.ndarray) -> np.ndarray:

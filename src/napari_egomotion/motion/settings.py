@@ -8,10 +8,9 @@ import numpy as np
 
 from napari_egomotion.geometry.camera import positive
 from napari_egomotion.geometry.models import MODELS
+from napari_egomotion.solver.camera_pair import CAMERA_MODELS as CAMERA_MODELS
 from napari_egomotion.solver.engine import ENGINES
 from napari_egomotion.solver.pair import check_max_shift
-
-CAMERA_MODELS = ("camera", "quadratic")
 
 
 def _option(default: Any, text: str, choices: tuple[str, ...] | None = None) -> Any:

@@ -15,7 +15,9 @@ from napari_egomotion.sequence.frames import Frames
 from napari_egomotion.sequence.recipe import Recipe
 from napari_egomotion.sequence.steps import Leg, measure_legs
 from napari_egomotion.sequence.tasks import Monitor
-from napari_egomotion.solver import status
+from napari_egomotion.solver import status, underfit
+from napari_egomotion.solver.depth_doubt import angle
+from napari_egomotion.solver.depth_step import MOST_DOUBT
 from napari_egomotion.stacks.stack import Stack
 
 #: Depths are kept within this factor of the reference's, so that poses stay finite.
@@ -24,6 +26,10 @@ _DEPTH_RANGE = 1e100
 _CHANCE = 4.0
 #: For so many frames a camera is taken to keep roughly its direction.
 _GUIDE_FRAMES = 15
+#: Chained steps are checked against legs of so many frames.
+_STRIDE = 10
+#: So small a share of the steps does not speak against a model.
+_RARE = 0.05
 #: Beyond this condition number a matrix has no inverse worth the name.
 _SINGULAR = 1e14
 
@@ -47,8 +53,8 @@ def with_camera(
     region: np.ndarray | None,
     restarts: list[int],
     monitor: Monitor,
-) -> Motion:
-    """A motion that was measured with homographies, completed by the camera's path.
+) -> tuple[Motion, str]:
+    """A motion that was measured with homographies, completed by the camera's path; any advice.
 
     `restarts` are the frames at which a segment starts although there is no cut.
     """
@@ -71,17 +77,61 @@ def with_camera(
             statuses[leg.end] = leg.status
 
     poses, travel, depths = np.empty((count, 4, 4)), np.empty((count, 3)), np.empty(count)
-    is_exact = motion.settings.model == "camera"
+    rivalled = {leg.end for leg in legs if leg.rival and statuses[leg.end] == status.OK}
+    is_exact, chained = motion.settings.model == "camera", False
     for run, origin in runs_of(motion, scenes):
         flat = _one_plane(motion, run, origin - run[0], legs, lens) if is_exact else None
-        found = flat or _chained([steps[t] for t in run], changes[run], origin - run[0])
+        found = (
+            flat[0] if flat else _chained([steps[t] for t in run], changes[run], origin - run[0])
+        )
+        chained |= not flat
+        if not (flat and flat[1]):
+            for t in rivalled.intersection(run.tolist()):
+                statuses[t] = status.UNKNOWN_DIRECTION
         poses[run], travel[run], depths[run] = found
     matrices = motion.matrices.copy()
     if not is_exact:
         for run, origin in runs_of(motion, motion.segments):
             matrices[run] = _chained_maps([steps[t] for t in run], origin - run[0], lens)
     path = CameraPath(poses, travel, scenes, depths, parallax, tuple(solutions))
-    return replace(motion, matrices=matrices, status=tuple(statuses), camera_path=path)
+    if chained and is_exact:
+        for leg in measure_legs(motion, frames, recipe, region, scenes, lens, monitor, _STRIDE):
+            if _contradicts(leg, path):
+                for t in range(leg.start + 1, leg.end + 1):
+                    if statuses[t] == status.OK:
+                        statuses[t] = status.UNKNOWN_DIRECTION
+    motion = replace(motion, matrices=matrices, status=tuple(statuses), camera_path=path)
+    return motion, _advice(motion, legs, restarts)
+
+
+def _contradicts(leg: Leg, path: CameraPath) -> bool:
+    """Whether a long leg clearly travels another way than the steps within it add up to.
+
+    Its parallax outgrows what misleads each single step, such as a rolling shutter.
+    """
+    if leg.status != status.OK or leg.solution != status.DEPTH:
+        return False
+    summed = path.between(leg.start, leg.end)
+    return angle(leg.camera.translation, summed.translation) > 2 * MOST_DOUBT
+
+
+def _advice(motion: Motion, legs: list[Leg], restarts: list[int]) -> str:
+    """What the summary of flags and segments does not tell, or would let a user misread."""
+    sentences = []
+    if restarts:
+        sentences.append(
+            f"{len(restarts)} of the breaks between segments, the first at frame {restarts[0]}, "
+            "came from long travel and not from a cut: the matrices start again, the poses go on."
+        )
+    solved = sum(leg.solution != status.NO_SOLUTION and not motion.usable[leg.end] for leg in legs)
+    if solved:
+        sentences.append(
+            f"At {solved} of the flagged frames only the matrix is in doubt: the camera's step was "
+            "measured."
+        )
+    if sum(leg.underfits for leg in legs) > _RARE * len(legs):
+        sentences.append(underfit.advice(motion.settings.model, "camera"))
+    return " ".join(sentences)
 
 
 def _spread(leg: Leg) -> tuple[list[CameraMotion], float]:
@@ -144,15 +194,15 @@ def _without_rivals(legs: list[Leg], scenes: np.ndarray) -> list[Leg]:
             if abs(guide.end - leg.end) <= _GUIDE_FRAMES and scenes[guide.end] == scenes[leg.end]:
                 ways = np.array([leg.camera.translation, leg.rival.translation])
                 own, rival = ways @ guide.camera.translation / np.linalg.norm(ways, axis=1)
-                leg = leg._replace(camera=leg.rival) if rival > own else leg
+                leg = leg._replace(camera=leg.rival if rival > own else leg.camera, rival=None)
         settled.append(leg)
     return settled
 
 
 def _one_plane(
     motion: Motion, run: np.ndarray, origin: int, legs: list[Leg], lens: np.ndarray
-) -> tuple[np.ndarray, ...] | None:
-    """A scene's path from its matrices, if one plane explains all its steps.
+) -> tuple[tuple[np.ndarray, ...], bool] | None:
+    """A scene's path from its matrices, if one plane explains all its steps; whether only one does.
 
     The matrices do not add up error, they see travel too slow for any one step, and many views
     settle which of a homography's two planes is the real one.
@@ -164,11 +214,13 @@ def _one_plane(
     if any(leg.solution == status.DEPTH for leg in own):
         return None
     views = np.linalg.solve(lens, motion.matrices[run] @ lens)
-    plane = planes.find_plane(views[usable])
+    plane, *others = planes.likely_planes(views[usable])
+    alone = all(angle(plane, other) < MOST_DOUBT for other in others)
     path = path_over(plane, views, origin)
     matrices = lens @ planes.homographies_of(plane, path[0]) @ np.linalg.inv(lens)
     starts, ends = np.array([(leg.start, leg.end) for leg in own]).T - run[0]
     with np.errstate(all="ignore"):
         steps = matrices[ends] @ np.linalg.pinv(matrices[starts], rcond=0)
         gaps = maps.distance(steps, np.array([leg.matrix for leg in own]), motion.frame_shape)
-    return path if np.mean(gaps < [_CHANCE * leg.uncertainty for leg in own]) > 0.9 else None
+    explained = np.mean(gaps < [_CHANCE * leg.uncertainty for leg in own]) > 0.9
+    return (path, alone) if explained else None

@@ -70,7 +70,8 @@ def measure(
     if not settings.fixed_pattern:
         advice = pattern_advice(frames, recipe, motion, monitor) or advice
     if settings.model in CAMERA_MODELS:
-        motion = with_camera(motion, frames, recipe, region, restarts, monitor)
+        motion, remarks = with_camera(motion, frames, recipe, region, restarts, monitor)
+        advice = f"{remarks} {advice}".strip()
     monitor.tick(monitor.total - monitor.done)
     flagged = not motion.usable.all() or motion.segments.any()
     return motion, " ".join(filter(None, [motion.summary() if flagged else "", advice]))

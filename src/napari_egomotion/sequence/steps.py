@@ -16,9 +16,8 @@ from napari_egomotion.sequence.frames import Frames, Reader
 from napari_egomotion.sequence.recipe import Recipe
 from napari_egomotion.sequence.tasks import Monitor, run
 from napari_egomotion.solver import status
-from napari_egomotion.solver.camera import exact
-from napari_egomotion.solver.depth import Step, depth_change, with_depth
-from napari_egomotion.solver.quadratic import published
+from napari_egomotion.solver.camera_pair import solve_camera
+from napari_egomotion.solver.depth_step import Step, depth_change
 from napari_egomotion.solver.search import Match, Search
 
 #: A task takes at most this many frames, and this many pixels, since lazy ones are read at once.
@@ -41,8 +40,10 @@ class Leg(NamedTuple):
     #: The homography that was measured, and its uncertainty in pixels.
     matrix: np.ndarray
     uncertainty: float
-    #: The other motion that a tilted plane allows.
+    #: The other motion that a tilted plane allows. `status` is that of a step without it.
     rival: CameraMotion | None = None
+    #: Whether `quadratic` met a step that `camera` would measure clearly better.
+    underfits: bool = False
 
 
 def measure_legs(
@@ -53,10 +54,14 @@ def measure_legs(
     scenes: np.ndarray,
     lens: np.ndarray,
     monitor: Monitor,
+    stride: int = 1,
 ) -> list[Leg]:
+    """The legs between the measured frames of each scene, or between every `stride`-th of them."""
     # Strong parallax leaves a homography vague, and the camera's motion all the clearer.
     shown = np.flatnonzero(motion.usable | np.equal(motion.status, status.UNDERDETERMINED)).tolist()
-    pairs = [(a, b) for a, b in pairwise(shown) if scenes[a] == scenes[b]]
+    pairs = [(a, b) for a, b in pairwise(shown[::stride]) if scenes[a] == scenes[b]]
+    if stride > 1:
+        monitor.total += len(pairs)
     length = min(_TASK_FRAMES, max(4, _TASK_PIXELS // (frames.shape[0] * frames.shape[1])))
     groups: dict[int, list[tuple[int, int]]] = {}
     for first in range(0, len(pairs), length):
@@ -133,28 +138,23 @@ class _Stepper:
 
     def measure(self, search: Search, start: int, end: int) -> tuple[Leg, Step | None]:
         """The leg, and its step if the two pictures themselves gave one."""
-        found = status.BLANK
+        found, underfits = status.BLANK, False
         if not (search.template.picture.is_flat or search.picture.is_flat):
             found, fit = self._match(search)
         if found in (status.OK, status.UNDERDETERMINED):
-            template, picture, lens = search.template, search.picture, self._lens
-            planar = (exact if self._model == "camera" else published)(fit, picture, lens)
-            step = with_depth(template, picture, fit, planar, lens)
-            if self._model == "quadratic":
-                facing = np.ones(len(step.points))
-                step = step._replace(
-                    camera=planar.camera, solution=status.PLANAR, nearness=facing, rival=None
-                )
-            if found == status.OK or step.solution == status.DEPTH:
-                told = step.camera, step.parallax, step.solution, step.status
-                change, rival = depth_change(step, None), step.rival.camera if step.rival else None
-                return Leg(start, end, *told, change, fit.matrix, fit.uncertainty, rival), step
+            step, _, _, underfits = solve_camera(
+                self._model, found, fit, search.picture, self._lens
+            )
+            if step.solution != status.NO_SOLUTION:
+                told = step.camera, step.parallax, step.solution, step._replace(rival=None).status
+                measured = depth_change(step, None), fit.matrix, fit.uncertainty
+                return Leg(start, end, *told, *measured, step.rival, underfits), step
         view = np.linalg.solve(self._lens, search.guess @ self._lens)
         poses = planes.poses_over(planes.FACING, view[None])
         camera = CameraMotion.from_rotation(poses[0, :3, :3], poses[0, :3, 3])
         change = float(planes.depths_over(planes.FACING, poses)[0])
         guessed = camera, np.nan, status.NO_SOLUTION, found
-        return Leg(start, end, *guessed, change, search.guess, np.inf), None
+        return Leg(start, end, *guessed, change, search.guess, np.inf, None, underfits), None
 
     @staticmethod
     def _match(search: Search) -> Match:

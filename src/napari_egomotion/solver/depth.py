@@ -4,17 +4,18 @@ Patches tell how far each cell moved from the best plane. If those moves are wha
 rotation and direction are solved again with an inverse depth for each cell.
 """
 
-from typing import NamedTuple
+from copy import copy
 
 import numpy as np
-from scipy import ndimage, spatial
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from napari_egomotion.geometry import epipolar, maps
 from napari_egomotion.geometry import plane as planes
 from napari_egomotion.geometry.camera import CameraMotion
-from napari_egomotion.solver import patches, status
+from napari_egomotion.solver import depth_doubt, patches, status
 from napari_egomotion.solver.camera import Planar
+from napari_egomotion.solver.depth_step import MOST_DOUBT, Step
 from napari_egomotion.solver.picture import Picture, to_level
 from napari_egomotion.solver.refine import Fit
 from napari_egomotion.solver.template import Template
@@ -23,6 +24,8 @@ _CELLS, _SMALLEST_CELL, _FEWEST_CELLS = 1000, 8, 30
 #: Patches are tracked on the finest level that has no more pixels than this.
 _MOST_PIXELS = 2**20
 _TRACKED = 0.8
+#: The blur of a tracked patch in its level's pixels, and the zoom from which it must be matched.
+_BLUR, _SAME_BLUR = 1.0, 1.1
 #: In pixels: no patch is surer than this, and less parallax than this may be interpolation.
 _SUREST, _LEAST_PARALLAX = 0.03, 0.15
 #: In typical errors: a cell follows a motion within the first, and clearly not beyond the second.
@@ -31,7 +34,8 @@ _FOLLOWS, _LEAVES = 2.5, 5.0
 _LEAST_DEEP = 0.05
 #: Cells within this share of the extent of all may be one object.
 _LUMP = 0.5
-_SAME_WAY = np.radians(5)
+#: Two directions of travel within this angle are one, and the more precise may stand for both.
+_SAME_ANSWER = np.radians(1)
 #: The median size of normal noise along two axes, over that along one.
 _TWO_AXES = 1.75
 #: Depth is widespread if it shrinks the errors of the plane's own cells by this factor.
@@ -40,54 +44,44 @@ _WIDESPREAD = 1.2
 _CHANCE = 3.0
 
 
-class Step(NamedTuple):
-    #: Its translation counts in the scene's depth at the first picture: along the optical axis if
-    #: the solution is planar, else the cells' median.
-    camera: CameraMotion
-    #: In pixels, as a root mean square over the cells that follow the camera. NaN without any.
-    parallax: float
-    solution: str
-    #: False if the camera travelled too little to tell which way. Its translation is then 0.
-    has_direction: bool
-    #: (N, 2) in focal units, and (N,): points of the first picture, and their inverse depths.
-    points: np.ndarray
-    nearness: np.ndarray
-    #: A tilted plane can have a second answer, which two pictures cannot tell from the first.
-    rival: "Step | None" = None
-
-    @property
-    def status(self) -> str:
-        return status.OK if self.has_direction else status.UNKNOWN_DIRECTION
-
-
 def with_depth(
     template: Template, picture: Picture, fit: Fit, planar: Planar, K: np.ndarray
 ) -> Step:
     """The step that a homography `fit` and its `planar` motion stand for; `K` is the intrinsics."""
     flat = _flat_step(fit, planar, K)
-    matches, misses, pixel = _tracked(template, picture, fit, K)
-    if len(misses) < _FEWEST_CELLS:
+    matches, off_plane, pixels, pixel = _tracked(template, picture, fit, K, flat.camera.rotation)
+    if len(pixels) < _FEWEST_CELLS:
         return flat
-    information = np.linalg.inv(matches.covariance)
-    off_plane = _sizes(misses, information)
-    # A patch on an edge shows only the move across it.
-    pixels = K[0, 0] * off_plane / np.sqrt(np.linalg.eigvalsh(information)[:, 1])
     clear = pixels > _LEAST_PARALLAX * pixel
     on_plane = off_plane <= _LEAVES * np.median(off_plane)
     flat = flat._replace(parallax=_rms(pixels[on_plane]))
-    if clear.mean() < _LEAST_DEEP:
+    faint = clear.mean() < _LEAST_DEEP
+    if faint and not flat.has_direction:
         return flat
 
     travel = epipolar.solve(matches, flat.camera.rotation)
     scale = epipolar.typical(travel.errors)
     follows = travel.errors < _FOLLOWS * scale
     known = follows & (travel.nearness > 3 * scale * travel.doubt)
-    if known.sum() < _FEWEST_CELLS / 3 or not _is_depth(matches, travel, flat, off_plane, clear):
-        return flat
+    apart = depth_doubt.angle(travel.direction, flat.camera.translation)
+    uneven = _is_widespread(off_plane, travel.errors)
+    few = known.sum() < _FEWEST_CELLS / 3
+    if faint or few or not _is_depth(matches, travel, flat, off_plane, clear):
+        # Relief that is too slight to solve for can still pass for a tilt, and bend the direction.
+        return flat._replace(doubt=max(flat.doubt, apart)) if uneven else flat
+    # Where most cells lie on a facing plane, its direct fit is more precise than patches are.
+    if flat.camera == planar.camera and not uneven and apart < _SAME_ANSWER:
+        return flat._replace(parallax=_rms(pixels[follows]))
     middle = float(np.median(travel.nearness[known]))
     camera = CameraMotion.from_rotation(travel.rotation, middle * travel.direction)
     nearness = travel.nearness[known] / middle
-    return Step(camera, _rms(pixels[follows]), status.DEPTH, True, matches.first[known], nearness)
+    seen, doubt = matches.first[known], depth_doubt.with_depths(matches, travel, follows)
+    return Step(camera, _rms(pixels[follows]), status.DEPTH, True, seen, nearness, doubt=doubt)
+
+
+def _is_widespread(off_plane: np.ndarray, errors: np.ndarray) -> bool:
+    """Whether a depth for each cell leaves the typical one clearly less error than the plane."""
+    return bool(np.median(off_plane) > _WIDESPREAD * _TWO_AXES * np.median(errors))
 
 
 def _is_depth(
@@ -105,11 +99,10 @@ def _is_depth(
         if np.median(_sizes(moves, np.linalg.inv(matches.covariance))) < _FOLLOWS * scale:
             return False
     leaves = clear & (off_plane > _LEAVES * scale)
-    if not leaves.all() and clear.mean() > 0.25:
-        # Weak parallax stands out in no one cell, but is there in all of them.
-        before, after = np.median(off_plane[~leaves]), np.median(travel.errors[~leaves])
-        if before > _WIDESPREAD * _TWO_AXES * after:
-            return True
+    # Weak parallax stands out in no one cell, but is there in all of them.
+    weak = not leaves.all() and clear.mean() > 0.25
+    if weak and _is_widespread(off_plane[~leaves], travel.errors[~leaves]):
+        return True
     deep = leaves & (travel.errors < _FOLLOWS * scale)
     # A moving object leaves the plane too, but fits a depth only here and there.
     if deep.mean() < _LEAST_DEEP or (2 * deep.sum() < leaves.sum() and deep.mean() < 0.25):
@@ -117,28 +110,9 @@ def _is_depth(
     if leaves.mean() > 0.5 or _extent(matches.first[deep]) > _LUMP * _extent(matches.first):
         return True
     # One lump before a plane that holds everywhere else is depth only if the plane agrees.
-    way = flat.camera.translation
-    return bool(travel.direction @ way > np.cos(_SAME_WAY) * np.linalg.norm(way))
-
-
-def depth_change(step: Step, following: Step | None) -> float:
-    """The unit of length of the `following` step, in that of `step`, from the depths they share."""
-    if not step.has_direction:
-        return 1.0
-    rays = np.column_stack([step.points, np.ones(len(step.points))])
-    seen = (rays - step.nearness[:, None] * step.camera.translation) @ step.camera.rotation
-    ahead = seen[:, 2] > 1e-3
-    if not ahead.any():
-        return 1.0
-    points, nearness = seen[ahead, :2] / seen[ahead, 2:], step.nearness[ahead] / seen[ahead, 2]
-    if step.solution == status.PLANAR and (not following or following.solution == status.PLANAR):
-        on_axis = np.linalg.lstsq(np.column_stack([points, np.ones(len(points))]), nearness)[0][2]
-        return float(1 / max(on_axis, nearness.min() / 2))
-    if following is None or not following.has_direction:
-        return float(1 / np.median(nearness))
-    gaps, nearest = spatial.KDTree(following.points).query(points)
-    close = gaps <= np.median(gaps)
-    return float(np.median(following.nearness[nearest[close]] / nearness[close]))
+    return flat.has_direction and flat.agrees_with(
+        CameraMotion.from_rotation(travel.rotation, travel.direction)
+    )
 
 
 def _flat_step(fit: Fit, planar: Planar, K: np.ndarray) -> Step:
@@ -154,7 +128,9 @@ def _flat_step(fit: Fit, planar: Planar, K: np.ndarray) -> Step:
 
     def over(plane: np.ndarray, camera: CameraMotion) -> Step:
         ahead = rays @ plane > 0.05
-        return Step(camera, np.nan, status.PLANAR, travelled, points[ahead], rays[ahead] @ plane)
+        doubt = depth_doubt.over_plane(fit, K, camera.translation) if travelled else np.inf
+        seen = points[ahead], rays[ahead] @ plane
+        return Step(camera, np.nan, status.PLANAR, travelled, *seen, doubt=doubt)
 
     if not travelled:
         return over(planes.FACING, CameraMotion.from_rotation(turn))
@@ -164,13 +140,18 @@ def _flat_step(fit: Fit, planar: Planar, K: np.ndarray) -> Step:
     for plane in planes.planes_of(view, rays):
         pose = planes.poses_over(plane, view[None])[0]
         steps.append(over(plane, CameraMotion.from_rotation(pose[:3, :3], pose[:3, 3])))
-    return steps[0]._replace(rival=steps[1] if len(steps) > 1 else None)
+    first, last = steps[0].camera, steps[-1].camera
+    differ = depth_doubt.angle(first.translation, last.translation) > MOST_DOUBT
+    return steps[0]._replace(rival=last if differ else None)
 
 
 def _tracked(
-    template: Template, picture: Picture, fit: Fit, K: np.ndarray
-) -> tuple[epipolar.Matches, np.ndarray, float]:
-    """The cells that were found again, their moves off the plane, and the level's pixel size."""
+    template: Template, picture: Picture, fit: Fit, K: np.ndarray, turn: np.ndarray
+) -> tuple[epipolar.Matches, np.ndarray, np.ndarray, float]:
+    """The cells that were found again, and the size of the level's pixels.
+
+    Between them stand the cells' moves off the plane, in standard deviations and in pixels.
+    """
     first = template.picture
     coarsest = min(len(first.levels), len(picture.levels)) - 1
     small = sum(level.size > _MOST_PIXELS for level in first.levels)
@@ -178,18 +159,42 @@ def _tracked(
     pixel = 2.0**finest
     centres = maps.project(np.linalg.inv(to_level(finest)), _corners(first.levels[finest]))
     levels = range(min(finest + 3, coarsest), finest - 1, -1)
+    zoom = np.sqrt(abs(np.linalg.det(maps.jacobian(fit.matrix, maps.centre(first.shape)))))
+    # Unequal blur moves edges, and round a vanishing point that passes for depth.
+    first, picture = _softened(first, finest, 1 / zoom), _softened(picture, finest, zoom)
     found = patches.track(first, picture, fit.matrix, centres, levels)
     good = (found.correlation > _TRACKED) & np.isfinite(found.information).all(axis=(1, 2))
     covariance = np.linalg.inv(found.information[good] + np.eye(2) / (10 * pixel) ** 2)
     covariance += (_SUREST * pixel) ** 2 * np.eye(2)
     centres, shifts, unproject = centres[good], found.shifts[good], np.linalg.inv(K)
-    size = np.diag(unproject)[:2]
+    # Patches are measured in the first picture, but judged in the second with the `turn` taken out.
+    ahead = turn @ unproject @ fit.matrix
+    stretch = np.stack(
+        [
+            maps.project(ahead, centres + d) - maps.project(ahead, centres - d)
+            for d in np.eye(2) / 2
+        ],
+        axis=-1,
+    )
     matches = epipolar.Matches(
         maps.project(unproject, centres),
         maps.project(unproject @ fit.matrix, centres + shifts),
-        covariance * size * size[:, None],
+        stretch @ covariance @ stretch.swapaxes(1, 2),
     )
-    return matches, shifts * size, pixel
+    information = np.linalg.inv(covariance)
+    off_plane = _sizes(shifts, information)
+    # A patch on an edge shows only the move across it.
+    return matches, off_plane, off_plane / np.sqrt(np.linalg.eigvalsh(information)[:, 1]), pixel
+
+
+def _softened(picture: Picture, level: int, times: float) -> Picture:
+    """With one level's blur made so many times as wide, if that is clearly wider."""
+    if times < _SAME_BLUR:
+        return picture
+    softer, sigma = copy(picture), _BLUR * np.sqrt(min(times, 4) ** 2 - 1)
+    softer.levels = list(picture.levels)
+    softer.levels[level] = ndimage.gaussian_filter(picture.levels[level], sigma, truncate=2.5)
+    return softer
 
 
 def _corners(image: np.ndarray) -> np.ndarray:

@@ -14,12 +14,10 @@ from napari_egomotion.geometry import camera as cameras
 from napari_egomotion.geometry import maps, models
 from napari_egomotion.solver import quadratic
 from napari_egomotion.solver import status as statuses
-from napari_egomotion.solver.camera import exact
-from napari_egomotion.solver.depth import with_depth
+from napari_egomotion.solver.camera_pair import CAMERA_MODELS, pair_intrinsics, solve_camera
 from napari_egomotion.solver.engine import get_engine
 from napari_egomotion.solver.picture import Picture, check_size
 from napari_egomotion.solver.ranking import CLEAR
-from napari_egomotion.solver.refine import Fit
 from napari_egomotion.solver.search import Match, Search
 from napari_egomotion.solver.surround import field_of_view
 from napari_egomotion.solver.template import Template
@@ -29,9 +27,7 @@ from napari_egomotion.stacks.grey import luminance
 
 #: A field stop leaves at least this share of the picture.
 _LEAST_STOP = 0.2
-_MODELS = (*models.MODELS, "camera", "quadratic", "quadratic12")
-#: The quadratic flow's ψ may miss the homography by this share of the template's radius.
-_APPROXIMATE = 0.01
+_MODELS = (*models.MODELS, *CAMERA_MODELS, "quadratic12")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +41,8 @@ class Pair:
         identity where nothing matched. For `quadratic` it is the ψ of `camera`. So it is for the
         `camera` model if that travelled before a plane that faces it; else it is the homography.
     status : str
-        "ok", "unknown direction" for a camera that only turned, or why the matrix is a guess.
+        "ok", or why the matrix is a guess. With "unknown direction" the matrix holds, but the
+        pictures do not tell which way the camera travelled.
     uncertainty : float
         The expected error in pixels, as a root mean square over f.
     inlier_share : float
@@ -129,7 +126,7 @@ def estimate_pair(
     check_max_shift(max_shift)
     steps = get_engine(engine)
     f, g = _plane(f, "f"), _plane(g, "g")
-    K = _intrinsics(model, f.shape, g.shape, fov, focal_length)
+    K = pair_intrinsics(model, f.shape, g.shape, fov, focal_length)
     mask = None if mask is None else checked_mask(mask, f.shape)
     masks = mask, mask if g.shape == f.shape else None
     first, second = Picture(f, steps, masks[0]), Picture(g, steps, masks[1])
@@ -150,28 +147,16 @@ def estimate_pair(
         flow, uncertainty = quadratic.general(fit, second)
         pair = replace(pair, flow=flow, uncertainty=uncertainty)
     elif K is not None:
-        pair = _with_camera(pair, model, fit, second, K)
-    return pair if pair.usable else replace(pair, uncertainty=np.inf)
-
-
-def _intrinsics(
-    model: str, shape: maps.Shape, other: maps.Shape, fov: float | None, focal_length: float | None
-) -> np.ndarray | None:
-    """K, if the camera's motion is asked for."""
-    if model not in ("camera", "quadratic"):
-        if fov is None and focal_length is None:
-            return None
-        if model != "homography":
-            raise ValueError(
-                f'The {model} model has no use for a field of view. Pass model="camera" for the '
-                "camera's motion, or leave out fov and focal_length."
-            )
-    if shape != other:
-        raise ValueError(
-            f"A camera's motion needs two pictures of one size, not {shape} and {other}. "
-            'For these, use model="homography" without a field of view.'
+        step, planar, found, underfits = solve_camera(model, found, fit, second, K)
+        if underfits:
+            warnings.warn(advice(model, "camera"), statuses.MotionWarning, stacklevel=2)
+        pair = replace(
+            pair, status=found, camera=step.camera, parallax=step.parallax, solution=step.solution
         )
-    return cameras.intrinsics(shape, cameras.field_of_view(shape, fov, focal_length))
+        solved = step.solution != statuses.NO_SOLUTION
+        if solved and model in CAMERA_MODELS and step.camera == planar.camera:
+            pair = replace(pair, matrix=planar.matrix, uncertainty=planar.uncertainty)
+    return pair if pair.usable else replace(pair, uncertainty=np.inf)
 
 
 def _unmeasured(shape: maps.Shape, model: str, has_camera: bool, reason: str) -> Pair:
@@ -180,26 +165,6 @@ def _unmeasured(shape: maps.Shape, model: str, has_camera: bool, reason: str) ->
         still = cameras.CameraMotion()
         return replace(pair, camera=still, parallax=np.nan, solution=statuses.NO_SOLUTION)
     return replace(pair, flow=np.zeros((2, 6))) if model == "quadratic12" else pair
-
-
-def _with_camera(pair: Pair, model: str, fit: Fit, picture: Picture, K: np.ndarray) -> Pair:
-    planar = exact(fit, picture, K)
-    step = with_depth(fit.template, picture, fit, planar, K)
-    deep = step.solution == statuses.DEPTH
-    # Strong parallax leaves a homography vague, and the camera's motion all the clearer.
-    if not (pair.usable or (deep and model != "quadratic")):
-        return replace(pair, camera=planar.camera, parallax=np.nan, solution=statuses.NO_SOLUTION)
-    pair = replace(pair, status=step.status if pair.usable else pair.status, parallax=step.parallax)
-    if model == "quadratic":
-        planar = quadratic.published(fit, picture, K)
-        step = step._replace(camera=planar.camera, solution=statuses.PLANAR)
-        if planar.uncertainty > max(_APPROXIMATE * fit.template.radius, 5 * fit.uncertainty):
-            pair = replace(pair, status=statuses.UNDERDETERMINED)
-        if deep or not pair.usable:
-            warnings.warn(advice(model, "camera"), statuses.MotionWarning, stacklevel=3)
-    if model != "homography" and step.camera == planar.camera:
-        pair = replace(pair, matrix=planar.matrix, uncertainty=planar.uncertainty)
-    return replace(pair, camera=step.camera, solution=step.solution)
 
 
 def _measured(
