@@ -21,7 +21,7 @@ from napari_egomotion.render.mosaic.mosaic import BLENDS, Mosaic, mosaic
 
 # Only a homography joins the views of a camera that turns.
 _MODELS = {**MODEL_OF_PRESET, HANDHELD: "homography"}
-_EXPOSURES = [("even out colour footage", None), ("even out", True), ("leave alone", False)]
+_EXPOSURES = [("even out if colour", None), ("even out", True), ("leave alone", False)]
 #: More outlines than this would hide the picture.
 _MAX_OUTLINES = 50
 
@@ -83,7 +83,7 @@ class MosaicWidget(Form):
         }
         outlines, path = self.outlines.value, self.path.value
 
-        def work(motion: Motion, progress: Progress) -> tuple[Mosaic, list[np.ndarray]]:
+        def work(motion: Motion, progress: Progress) -> tuple[Mosaic, list[Any]]:
             result = mosaic(stack, motion, frames=frames, **options)
             # The overview compiles the kernels and decodes the frames, which would freeze the
             # viewer. napari reads it again for every thumbnail, so that of one picture is kept.
@@ -95,7 +95,7 @@ class MosaicWidget(Form):
             progress(1, 1)
             return result, levels
 
-        def finish(done: tuple[Mosaic, list[np.ndarray]]) -> str:
+        def finish(done: tuple[Mosaic, list[Any]]) -> str:
             result, levels = done
             added = self._show(layer, stack.axes, result, levels, outlines=outlines, path=path)
             rows, columns = result.coverage.shape
@@ -112,7 +112,7 @@ class MosaicWidget(Form):
         source: Image,
         axes: str,
         result: Mosaic,
-        levels: list[np.ndarray],
+        levels: list[Any],
         *,
         outlines: bool,
         path: bool,

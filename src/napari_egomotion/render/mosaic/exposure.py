@@ -19,12 +19,12 @@ from napari_egomotion.render.mosaic.store import FrameStore, halving
 _SIDE_BITS = 6
 _DIRECTIONS = 8
 _READERS = 4
-#: The pull of each gain towards 1, against a whole overlap. It keeps a long strip from fading.
-_PULL = 0.03
+#: The pull of each gain towards 1, as a share of its overlaps'. A long strip would drift without.
+_PULL = 0.015
 #: Values below this share of the brightest are noise, and those above this one may be clipped.
 _DARK, _BRIGHT = 0.02, 0.98
 #: A difference of logarithms much past this is a thing that moved, not light.
-_OUTLIER = 0.25
+_OUTLIER = 0.5
 #: The grid's blur, as a share of the frame's size. Each round mends what the last one blurred.
 _BLUR, _ROUNDS = 0.04, 3
 
@@ -110,7 +110,9 @@ def _overall_gains(logs: np.ndarray, links: list[_Links]) -> np.ndarray:
     columns = np.concatenate([others for others, _ in links])
     weights = sparse.csr_array((np.concatenate(shares), columns, starts), shape=(count, count))
     both = weights + weights.T
-    return splu((sparse.diags_array(both.sum(axis=1) + _PULL) - both).tocsc()).solve(pulls)
+    return splu((sparse.diags_array(both.sum(axis=1) * (1 + _PULL) + 1e-6) - both).tocsc()).solve(
+        pulls
+    )
 
 
 @_compiled

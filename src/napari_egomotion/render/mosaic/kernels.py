@@ -120,6 +120,25 @@ def score(
 
 
 @_compiled
+def lead(scores: np.ndarray, best: np.ndarray, leaders: np.ndarray, number: int) -> None:
+    """Keep the best score of each pixel, and whose it is. A tie goes to the earlier frame."""
+    for row in range(scores.shape[0]):
+        for column in range(scores.shape[1]):
+            if scores[row, column] > best[row, column]:
+                best[row, column], leaders[row, column] = scores[row, column], number
+
+
+@_compiled
+def feather(scores: np.ndarray, best: np.ndarray, leaders: np.ndarray, seams: np.ndarray) -> None:
+    """Turn scores into weights, positive within a share `seams[leader]` of the best score."""
+    for row in range(scores.shape[0]):
+        for column in range(scores.shape[1]):
+            if scores[row, column] > 0:
+                behind = best[row, column] - scores[row, column]
+                scores[row, column] = best[row, column] - behind / seams[leaders[row, column]]
+
+
+@_compiled
 def add(
     picture: np.ndarray,
     matrix: np.ndarray,

@@ -155,7 +155,7 @@ def _choose(motion: Motion, viewpoint: Any, frames: Any) -> tuple[int, np.ndarra
         if (
             isinstance(frame, bool)
             or not isinstance(frame, Integral)
-            or not -count <= frame < count
+            or not -count <= int(frame) < count
         ):
             raise ValueError(f"{name} takes frame numbers from 0 to {count - 1}, not {frame!r}.")
         return int(frame) % count

@@ -53,7 +53,8 @@ class Painter:
         to_unit = np.diag([2 / width, 2 / height, 1]) @ maps.shift(*-maps.centre((height, width)))
         self._to_unit = to_unit @ layout.matrices
         self._across = (width * aspect) ** 2 / ((width * aspect) ** 2 + height**2)
-        self._seam = min(_narrow_seam(layout, self._blended) * (1 if exposure else _UNEVEN), 1)
+        self._radius = np.hypot(height, width) / 2
+        self._seam = 2 * max(_SEAM, _SEAM_PIXELS / self._radius) * (1 if exposure else _UNEVEN)
 
     def gains(self, plane: tuple[int, ...]) -> list[np.ndarray] | None:
         if self._exposure and plane not in self._gains:
@@ -73,21 +74,25 @@ class Painter:
         store, shape = self._store, (len(tile.rows), len(tile.columns))
         touching = self._touching(tile)
         parts = list(self._footprints(tile, touching[self._blended[touching]]))
-        best = np.zeros(shape, np.float32)
-        for part in parts:
-            np.maximum(best[part.box], self._scores(part), out=best[part.box])
+        frames = np.array([part.frame for part in parts], int)
+        best, leaders = np.zeros(shape, np.float32), np.full(shape, -1, np.int32)
+        for number, part in enumerate(parts):
+            kernels.lead(self._scores(part), best[part.box], leaders[part.box], number)
         covered = best > 0
         fillers, owners = self._fillers(tile, touching[~self._blended[touching]], covered)
         sums = np.zeros((*shape, store.samples + 1), "f4" if store.dtype == np.uint8 else "f8")
         if self._blend == "median":
-            self._median(tile, np.array([part.frame for part in parts], int), plane, gains, sums)
+            self._median(tile, frames, plane, gains, sums)
             parts = []
         # In the order of time, as a video is decoded.
         for part in sorted(parts + fillers, key=lambda part: part.frame):
-            if self._blended[part.frame]:
-                weights = self._weights(part, best[part.box])
-            else:
+            if not self._blended[part.frame]:
                 weights = (owners[part.box] == part.frame).astype(np.float32)
+            elif self._blend == "nearest":
+                number = np.searchsorted(frames, part.frame)
+                weights = (leaders[part.box] == number).astype(np.float32)
+            else:
+                weights = self._feather(part, frames, best, leaders)
             if weights.max() > 0:
                 self._add(tile, part, plane, gains, weights, sums)
         result = np.zeros((*shape, store.samples), store.dtype)
@@ -139,14 +144,16 @@ class Painter:
         kernels.score(matrix, *part.rays, part.spans, self._across, tapered, scores)
         return scores
 
-    def _weights(self, part: _Footprint, best: np.ndarray) -> np.ndarray:
-        scores = self._scores(part)
-        if self._blend == "nearest":
-            wins = (scores == best) & (scores > 0)
-            best[wins] = np.inf  # A tie goes to the earlier frame.
-            return wins.astype(np.float32)
-        scores -= np.float32(1 - self._seam) * best
-        return scores
+    def _feather(
+        self, part: _Footprint, frames: np.ndarray, best: np.ndarray, leaders: np.ndarray
+    ) -> np.ndarray:
+        # The closer two frames lie, the more slowly their scores part across their seam.
+        outlines, scale = self._layout.outlines, self._layout.stretch[part.frame] * self._radius
+        apart = np.linalg.norm(outlines[frames] - outlines[part.frame], axis=2).mean(axis=1)
+        seams = np.minimum(self._seam * (3 * apart / scale).clip(0.05, 1), 1)
+        weights = self._scores(part)
+        kernels.feather(weights, best[part.box], leaders[part.box], seams.astype(np.float32))
+        return weights
 
     def _fillers(
         self, tile: Tile, frames: np.ndarray, covered: np.ndarray
@@ -199,13 +206,3 @@ class Painter:
         grid = np.empty((0, 0, 0), np.float32) if gains is None else gains[part.frame]
         samples = (0,) * self._store.samples
         kernels.add(picture, matrix, grid, *part.rays, weights, sums[part.box], samples)
-
-
-def _narrow_seam(layout: Layout, blended: np.ndarray) -> float:
-    """The share of the best score within which frames are mixed."""
-    radius = np.hypot(*layout.frame_shape) / 2
-    steps = np.linalg.norm(np.diff(layout.centres[blended], axis=0), axis=1)
-    steps /= layout.stretch[blended][1:] * radius
-    # The closer two frames lie, the more slowly their scores part across the seam.
-    parting = np.clip(3 * np.median(steps), 0.05, 1) if len(steps) else 1.0
-    return float(max(2 * _SEAM, 2 * _SEAM_PIXELS / radius) * parting)
