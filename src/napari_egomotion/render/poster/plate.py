@@ -118,11 +118,14 @@ def _exposed_like(view: np.ndarray, model: np.ndarray, top: np.float32) -> np.nd
     gain = np.exp(np.average(ratios, axis=0, weights=weights))
     # A camera's curve or a black level makes it more than a gain: fit a line through what is left.
     own = own * gain
-    left, level = wanted - own, np.average(own, axis=0, weights=weights)
-    weights = votes / (1 + (left / (0.05 * level)) ** 2).max(axis=1) ** 2 + 1e-12
-    level, offset = (np.average(x, axis=0, weights=weights) for x in (own, left))
-    spread = np.average((own - level) ** 2, axis=0, weights=weights) + (0.05 * level) ** 2
-    slope = np.average((own - level) * (left - offset), axis=0, weights=weights) / spread
+    left = missed = wanted - own
+    typical = np.average(wanted, axis=0, weights=votes)
+    for band in (0.2, 0.1, 0.05):
+        weights = votes / (1 + (missed / (band * typical)) ** 2).max(axis=1) ** 2 + 1e-12
+        level, offset = (np.average(x, axis=0, weights=weights) for x in (own, left))
+        spread = np.average((own - level) ** 2, axis=0, weights=weights) + (0.05 * level) ** 2
+        slope = np.average((own - level) * (left - offset), axis=0, weights=weights) / spread
+        missed = left - offset - slope * (own - level)
     return view * np.float32(gain * (1 + slope)) + np.float32(offset - slope * level)
 
 
