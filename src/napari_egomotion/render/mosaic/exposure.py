@@ -20,7 +20,9 @@ _SIDE_BITS = 6
 _DIRECTIONS = 8
 _READERS = 4
 #: The pull of each gain towards 1, as a share of its overlaps'. A long strip would drift without.
-_PULL = 0.015
+_PULL = 0.03
+#: This share of a frame's pixels is not brightened past the brightest of the footage.
+_HIGHLIGHTS = 0.98
 #: Values below this share of the brightest are noise, and those above this one may be clipped.
 _DARK, _BRIGHT = 0.02, 0.98
 #: A difference of logarithms much past this is a thing that moved, not light.
@@ -110,9 +112,14 @@ def _overall_gains(logs: np.ndarray, links: list[_Links]) -> np.ndarray:
     columns = np.concatenate([others for others, _ in links])
     weights = sparse.csr_array((np.concatenate(shares), columns, starts), shape=(count, count))
     both = weights + weights.T
-    return splu((sparse.diags_array(both.sum(axis=1) * (1 + _PULL) + 1e-6) - both).tocsc()).solve(
-        pulls
-    )
+    overlap = both.sum(axis=1) + 1e-6
+    gains = splu((sparse.diags_array(overlap * (1 + _PULL)) - both).tocsc()).solve(pulls)
+    # A frame that the camera darkened for its highlights is held back, and the rest give way.
+    highlights = np.quantile(np.nan_to_num(logs, nan=-9).max(axis=-1), _HIGHLIGHTS, axis=(1, 2))
+    excess = (gains.mean(axis=1) + highlights).clip(0)
+    hold = overlap * (excess > 0)
+    system = sparse.diags_array(overlap * (1 + _PULL) + hold) - both
+    return gains - splu(system.tocsc()).solve(hold * excess)[:, None]
 
 
 @_compiled

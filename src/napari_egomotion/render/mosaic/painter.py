@@ -89,7 +89,7 @@ class Painter:
             if not self._blended[part.frame]:
                 weights = (owners[part.box] == part.frame).astype(np.float32)
             elif self._blend == "nearest":
-                number = np.searchsorted(frames, part.frame)
+                number = int(np.searchsorted(frames, part.frame))
                 weights = (leaders[part.box] == number).astype(np.float32)
             else:
                 weights = self._feather(part, frames, best, leaders)
