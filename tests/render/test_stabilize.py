@@ -9,6 +9,7 @@ from napari_egomotion.render.correction import correction
 from napari_egomotion.render.resample import INTERPOLATIONS
 from napari_egomotion.render.stabilize import stabilize
 from napari_egomotion.stacks import samples
+from napari_egomotion.stacks.stack import Stack
 
 SHIFTS = [(0, 0), (3, -2), (-1, 4), (5, 5), (2, 0)]
 SCENE = data.astronaut()
@@ -107,7 +108,16 @@ def test_bad_arguments_are_refused_before_anything_is_computed():
         stabilize(FRAMES, MOTION.matrices)
 
 
-def test_z_shifts_are_not_silently_ignored():
-    motion = Motion(MOTION.matrices, (40, 50), z_shifts=np.arange(5))
-    with pytest.raises(ValueError, match="z_shifts"):
-        stabilize(FRAMES, motion, axes="TYXZ")
+def test_z_shifts_move_labels_by_whole_slices_and_leave_projections_alone():
+    motion = Motion(np.tile(np.eye(3), (3, 1, 1)), (8, 8), z_shifts=[0, 1.2, -1.7], z_step=2)
+    labels = np.broadcast_to(np.array([10, 20, 30, 40]), (3, 8, 8, 4))
+
+    def column(stack, **options):
+        steady = stabilize(stack, motion, interpolation="nearest", axes="TYXZ", **options)
+        return steady[:, 4, 4].compute().tolist()
+
+    assert column(labels) == [[10, 20, 30, 40], [20, 30, 40, 0], [0, 0, 10, 20]]
+    assert column(labels, border="fill")[1:] == [[20, 30, 40, 40], [10, 10, 10, 20]]
+    coarse = Stack(da.from_array(labels), "TYXZ", z_step=4)
+    assert column(coarse)[1:] == [[20, 30, 40, 0], [0, 10, 20, 30]]
+    np.testing.assert_array_equal(stabilize(labels[..., 0], motion), labels[..., 0])

@@ -2,6 +2,7 @@
 
 import os
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from numbers import Integral
@@ -9,14 +10,15 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from napari_egomotion.geometry.camera import CameraMotion, field_of_view, intrinsics
+from napari_egomotion.geometry.camera import CameraMotion, field_of_view, intrinsics, positive
 from napari_egomotion.geometry.maps import Shape
-from napari_egomotion.motion import file
+from napari_egomotion.motion import edit, file
 from napari_egomotion.motion.camera_path import CameraPath, over_flat_ground
 from napari_egomotion.motion.export import export
+from napari_egomotion.motion.loading import load
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.motion.table import build_table
-from napari_egomotion.solver.status import STATUSES, UNKNOWN_DIRECTION, USABLE
+from napari_egomotion.solver.status import SET, STATUSES, UNKNOWN_DIRECTION, USABLE
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
 _PER_FRAME = {
     "segments": 0,
     "z_shifts": 0.0,
+    "z_uncertainty": np.nan,
     "uncertainty": np.nan,
     "inlier_share": np.nan,
     "residual": np.nan,
@@ -46,12 +49,18 @@ class Motion:
     frame_shape : (rows, columns)
     status : tuple of str
         For each frame, "ok" or the reason why it was not measured. A frame with the status "unknown
-        direction" is usable: the camera travelled too little to tell which way.
+        direction" is usable: the camera travelled too little to tell which way. So is one that
+        is "set by user", and one that is "excluded by user" is not.
     segments : (T,) int
         0 until the first scene cut. Each segment has a reference frame of its own. Long forward
         travel also starts one, where the zoom outgrows a matrix; a camera model's poses go on.
     z_shifts : (T,) float
         How far the content moved along Z, in slices.
+    z_uncertainty : (T,) float
+        The expected error of `z_shifts`, in slices. It is infinite where Z could not be measured,
+        and NaN where that was not tried.
+    z_step : float or None
+        The distance between slices, in `unit`.
     uncertainty : (T,) float
         The expected error of each matrix in pixels, as a root mean square over the picture.
     inlier_share : (T,) float
@@ -76,6 +85,8 @@ class Motion:
     status: tuple[str, ...] = field(default=(), kw_only=True)
     segments: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
     z_shifts: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
+    z_uncertainty: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
+    z_step: float | None = field(default=None, kw_only=True)
     uncertainty: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
     inlier_share: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
     residual: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
@@ -87,6 +98,8 @@ class Motion:
     fov: float | None = field(default=None, kw_only=True)
     #: What a camera model measured beyond the matrices. It is not public: read `poses`.
     camera_path: CameraPath | None = field(default=None, kw_only=True)
+    #: The motion before a user's edits. It is not public: call `restored`.
+    unedited: "Motion | None" = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         self._set("matrices", _checked_matrices(self.matrices))
@@ -110,6 +123,8 @@ class Motion:
             raise ValueError("segments must start at 0 and rise by one at each cut.")
         if not np.isfinite(self.z_shifts).all():
             raise ValueError("z_shifts must be finite.")
+        if self.z_step is not None:
+            self._set("z_step", positive(self.z_step, "z_step"))
         if not isinstance(self.settings, Settings):
             raise ValueError(f"settings must be those of another Motion, not {self.settings!r}.")
         if not isinstance(self.unit, str | None):
@@ -119,6 +134,8 @@ class Motion:
         path = self.camera_path
         if path is not None and not (isinstance(path, CameraPath) and len(path.poses) == count):
             raise ValueError(f"camera_path must hold a pose for each of the {count} frames.")
+        if self.unedited is not None:
+            self._set("unedited", _checked_unedited(self.unedited, self.segments))
 
     def _set(self, name: str, value: Any) -> None:
         if isinstance(value, np.ndarray):
@@ -175,7 +192,41 @@ class Motion:
         position are those of `poses`. `parallax_px` is what one plane leaves of the step, and
         `solution` tells whether the step is "planar" or used a "depth" for each cell.
         """
+        return self._table.copy()
+
+    @cached_property
+    def _table(self) -> "pd.DataFrame":
         return build_table(self)
+
+    def corrected(
+        self,
+        frame: int,
+        *,
+        shift_x: float | None = None,
+        shift_y: float | None = None,
+        shift_z: float | None = None,
+        rotation: float | None = None,
+    ) -> "Motion":
+        """A motion in which `frame` has these values of the table, and keeps its others.
+
+        Shifts are in pixels to the right and down, and in slices. `rotation` is in degrees,
+        clockwise. The frame becomes usable, and flagged frames beside it are interpolated again.
+        The reference frame stays in place, so correcting it moves all others the opposite way.
+        """
+        return edit.correct(
+            self, frame, shift_x=shift_x, shift_y=shift_y, shift_z=shift_z, rotation=rotation
+        )
+
+    def excluded(self, frames: int | Sequence[int]) -> "Motion":
+        """A motion in which these frames are not usable, and lie between their neighbours.
+
+        If the reference is among them, the nearest usable frame becomes the reference.
+        """
+        return edit.exclude(self, frames)
+
+    def restored(self, frames: int | Sequence[int] | None = None) -> "Motion":
+        """A motion in which these frames, by default all, are again as they were measured."""
+        return edit.restore(self, frames)
 
     def summary(self) -> str:
         """One sentence on how many frames were flagged, and why."""
@@ -184,8 +235,10 @@ class Motion:
         cuts = f", in {segments} segments that could not be joined" if segments > 1 else ""
         if still := self.status.count(UNKNOWN_DIRECTION):
             cuts += f"; in {still} the camera travelled too little to tell which way"
+        if typed := self.status.count(SET):
+            cuts += f"; {typed} {SET}"
         if not reasons:
-            return f"All {len(self)} frames were measured{cuts}."
+            return f"All {len(self)} frames {'are usable' if typed else 'were measured'}{cuts}."
         why = ", ".join(f"{count} {reason}" for reason, count in reasons.most_common())
         return f"{reasons.total()} of {len(self)} frames were flagged ({why}){cuts}."
 
@@ -193,22 +246,38 @@ class Motion:
         """Write a versioned JSON file, which `load` reads back exactly."""
         file.write(path, self._state())
 
-    def export(self, path: str | os.PathLike[str], *, format: str = "table") -> None:
+    def export(self, path: str | os.PathLike[str], *, format: str | None = None) -> None:
         """Write the motion for another program.
 
         Parameters
         ----------
-        format : {"table", "poses", "tum"}
-            "table" is `table()` as CSV. "poses" is a CSV of each frame's position and quaternion
-            (x, y, z, w). "tum" is a TUM trajectory of the usable frames, stamped in seconds, or by
-            frame number if the times are missing or repeat.
+        format : {"table", "poses", "tum", "pystackreg", "correct-drift"}, optional
+            "table" is `table()` as CSV, with the matrices. "poses" is a CSV of each frame's
+            position and quaternion (x, y, z, w). "tum" is a TUM trajectory of the usable frames,
+            stamped in seconds, or by frame number if the times are missing or repeat. The last two
+            are pystackreg's .npy and napari-correct-drift's CSV; a motion that they cannot hold is
+            a ValueError. By default "pystackreg" for a name that ends in .npy, else "table".
         """
         export(self, path, format)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read a file that `save` wrote."""
-        return file.read(path, cls)
+    def load(
+        cls, path: str | os.PathLike[str], *, stack: Any = None, frame_shape: Shape | None = None
+    ) -> Self:
+        """Read a motion file, an exported table, or the file of another tool.
+
+        The content tells the format. The other tools are pystackreg (.npy), napari-correct-drift
+        and napari-fast4dreg (CSV). Their files need `stack` or `frame_shape`.
+
+        Parameters
+        ----------
+        stack : Stack, path, array or napari Image layer, optional
+            The stack that the motion must fit. Another tool's motion also gets its calibration.
+        frame_shape : (rows, columns), optional
+        """
+        if frame_shape is not None:
+            frame_shape = _positive_pair("frame_shape", frame_shape, int)
+        return load(cls, path, stack, frame_shape)
 
     def _state(self) -> dict[str, Any]:
         return {option.name: getattr(self, option.name) for option in fields(self)}
@@ -232,6 +301,15 @@ def _same(a: Any, b: Any) -> bool:
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
         return np.array_equal(a, b, equal_nan=True)
     return type(a) is type(b) and a == b
+
+
+def _checked_unedited(given: Any, segments: np.ndarray) -> Motion:
+    if isinstance(given, dict) and given.get("unedited") is None:  # As a motion file holds it.
+        path, settings = given.get("camera_path"), Settings(**given.get("settings", ()))
+        given = Motion(**given | {"settings": settings, "camera_path": path and CameraPath(**path)})
+    if not isinstance(given, Motion) or not np.array_equal(given.segments, segments):
+        raise ValueError("unedited must be a Motion with the same frames and segments.")
+    return given
 
 
 def _checked_matrices(given: Any) -> np.ndarray:

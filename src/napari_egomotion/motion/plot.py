@@ -17,6 +17,7 @@ _FLAGGED, _CUT = "#f0483e", "#909090"
 _FINEST = 1 / 1000
 #: In units of the scene's depth.
 _SMALLEST_MAP = 0.05
+_AXIAL = "z (slices)"
 _CAMERA_PANELS = {
     "angle (°)": [
         ("pan_deg", _BLUE, "pan"),
@@ -37,6 +38,7 @@ def draw_motion(figure: "Figure", motion: Motion) -> list["Axes"]:
     They are, from the top, the shift, then the rotation and the scale if the model has them.
     Where the table has the camera, they are its orientation and its position, and the figure gets
     one more axes, not returned, with its path.
+    Drift along Z comes last.
     Text and background take their colours from matplotlib's current style.
     """
     from matplotlib.ticker import MaxNLocator
@@ -44,13 +46,15 @@ def draw_motion(figure: "Figure", motion: Motion) -> list["Axes"]:
     table = motion.table()
     has_camera = "pan_deg" in table
     panels = _CAMERA_PANELS if has_camera else _picture_panels(motion.settings.model)
+    if "shift_z_slices" in table:
+        panels = {**panels, _AXIAL: [("shift_z_slices", _PURPLE, "")]}
 
     figure.clear()
     figure.set_layout_engine("constrained")
     cells = figure.add_gridspec(
         len(panels),
         1 + has_camera,
-        height_ratios=[1, 1] if has_camera else [1.5, 1, 1][: len(panels)],
+        height_ratios=[1 if has_camera else 1.5] + [1] * (len(panels) - 1),
         width_ratios=[1.5, 1][: 1 + has_camera],
     )
     axes = [figure.add_subplot(cells[row, 0]) for row in range(len(panels))]
@@ -64,7 +68,7 @@ def draw_motion(figure: "Figure", motion: Motion) -> list["Axes"]:
             frames, values = _curve(table[column].to_numpy(), cuts)
             marker = "." if len(motion) <= 30 else ""
             panel.plot(frames, values, color=colour, label=label, linewidth=1.2, marker=marker)
-        _mark_flagged(panel, motion.usable)
+        _mark_flagged(panel, ~np.isinf(motion.z_uncertainty) if title == _AXIAL else motion.usable)
         _mark_cuts(panel, cuts, len(motion))
         panel.set_ylabel(title, fontsize=8)
         _style(panel)

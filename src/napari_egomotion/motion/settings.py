@@ -64,6 +64,9 @@ class Settings:
         "Separate what stays with the sensor (dust, vignetting, burnt-in text) from what moves "
         "with the sample. It takes longer.",
     )
+    axial: bool = _option(
+        True, "In a stack with slices, also measure the drift along Z, which is then corrected."
+    )
     engine: str = _option(
         "numba",
         "numba is compiled and fast. skimage is the plain form of the same solver.",
@@ -79,8 +82,9 @@ class Settings:
                 raise ValueError(f"{option.name}={value!r} is not one of {', '.join(choices)}.")
         self._require("reference", Integral, "a frame number")
         self._require("channel", (Integral, str), "the index or the name of a channel")
-        if not isinstance(self.fixed_pattern, bool):
-            raise ValueError(f"fixed_pattern must be True or False, not {self.fixed_pattern!r}.")
+        for name in ("fixed_pattern", "axial"):
+            if not isinstance(getattr(self, name), bool):
+                raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         check_max_shift(self.max_shift)
         for name in ("fov", "focal_length"):
             if getattr(self, name) is not None:

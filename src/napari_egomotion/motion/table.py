@@ -32,6 +32,11 @@ def build_table(motion: "Motion") -> "pd.DataFrame":
     columns["shift_x_px"], columns["shift_y_px"] = shifts.T
     if motion.pixel_size and motion.unit and motion.unit != "px":
         columns[f"shift_x_{motion.unit}"], columns[f"shift_y_{motion.unit}"] = (shifts * size).T
+    if motion.z_shifts.any() or not np.isnan(motion.z_uncertainty).all():
+        columns["shift_z_slices"] = motion.z_shifts
+        if motion.z_step and motion.unit:
+            columns[f"shift_z_{motion.unit}"] = motion.z_shifts * motion.z_step
+        columns["uncertainty_z_slices"] = motion.z_uncertainty
     columns |= {
         "rotation_deg": _unwrapped(turns, motion.segments, motion.reference),
         "scale": np.sqrt(np.abs(a * d - b * c)),

@@ -7,6 +7,7 @@ import dask.array as da
 import numpy as np
 
 from napari_egomotion.motion.motion import Motion
+from napari_egomotion.render.axial import level
 from napari_egomotion.render.correction import Correction, correction
 from napari_egomotion.render.resample import check_interpolation, resample
 from napari_egomotion.stacks.opening import as_stack
@@ -29,7 +30,9 @@ def stabilize(
     ----------
     stack : Stack, path, array or napari Image layer
         Any stack with the motion's number of frames and frame size. All channels and slices of a
-        time point move alike.
+        time point move alike. A stack with slices is also moved back by `motion.z_shifts`, in
+        full: `smooth`, "crop" and "expand" act on Y and X alone. Slices from outside the volume
+        are 0, or with "fill" the nearest slice.
     motion : Motion
     smooth : float, optional
         The time scale in frames, like a Gaussian's sigma: quicker motion is removed, and slower
@@ -58,6 +61,7 @@ def stabilize(
     applied = correction(motion, smooth=smooth, border=border, max_crop=max_crop)
     stack = as_stack(stack, axes=axes)
     _check_fit(stack, motion)
+    stack = level(stack, motion, interpolation, fill=border == "fill")
     if border == "fill":
         from napari_egomotion.render.fill import FilledFrames  # Loads SciPy.
 
@@ -84,11 +88,6 @@ def _check_fit(stack: Stack, motion: Motion) -> None:
             f"The motion does not fit {stack._label}: it is for {size(motion)}, and the stack, "
             f"read as {stack.axes}, has {size(stack)}. Estimate this stack's motion, or pass "
             "axes if they were misread."
-        )
-    if "Z" in stack.axes and motion.z_shifts.any():
-        raise ValueError(
-            f"The motion has z_shifts, and {stack._label} can only be corrected in Y and X. "
-            "Use a motion without them."
         )
 
 

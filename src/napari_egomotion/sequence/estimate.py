@@ -24,6 +24,7 @@ def estimate(
     mask: Any = None,
     mask_follows: str = "sensor",
     fixed_pattern: bool = False,
+    axial: bool = True,
     engine: str = "numba",
     axes: str | None = None,
     progress: Progress | None = None,
@@ -55,6 +56,8 @@ def estimate(
         Whether the mask stays in place, or is drawn on the reference frame and moves with it.
     fixed_pattern : bool
         Separate dust, vignetting and burnt-in text from what moves with the sample.
+    axial : bool
+        In a stack with a Z axis, also measure `Motion.z_shifts`.
     engine : {"numba", "skimage"}
     axes : str, optional
         One of the letters T, Z, C, Y, X and S (colour) for each axis, where the stack has none.
@@ -76,6 +79,7 @@ def estimate(
         max_shift=max_shift,
         mask_follows=mask_follows,
         fixed_pattern=fixed_pattern,
+        axial=axial,
         engine=engine,
     )
     motion, remarks = measure(as_stack(stack, axes), settings, mask, progress)

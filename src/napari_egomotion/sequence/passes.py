@@ -7,6 +7,7 @@ import numpy as np
 from napari_egomotion.geometry.models import MODELS
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import CAMERA_MODELS, Settings
+from napari_egomotion.sequence.axial import has_depth, measure_volumes
 from napari_egomotion.sequence.blocks import measure_blocks
 from napari_egomotion.sequence.camera import stack_fov, with_camera
 from napari_egomotion.sequence.forest import Forest
@@ -31,6 +32,8 @@ def measure(
     stack: Stack, settings: Settings, mask: np.ndarray | None, progress: Progress | None
 ) -> tuple[Motion, str]:
     """The motion, and what the user should be warned of, which is usually an empty string."""
+    if settings.axial and has_depth(stack):
+        return measure_volumes(measure, stack, settings, mask, progress)
     if len(stack) < 2:
         raise ValueError(f"{stack._label} has one frame, and motion needs two. Check the axes.")
     if settings.reference is not None and not 0 <= settings.reference < len(stack):

@@ -1,0 +1,167 @@
+"""How far one volume lies from another along Z, once their lateral motion is known.
+
+Everything follows from the products of slices with slices. They are kept apart for a grid of
+tiles, and leaving out one tile at a time tells how sure the answer is.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_egomotion.geometry import maps
+
+#: The filters that move a volume by part of a slice span this many.
+MIN_SLICES = 3
+#: In pixels. Larger slices are binned, which keeps their signal and drops their noise.
+_SIDE = 128
+#: In binned pixels: the band that is compared. Haze and uneven light are broader.
+_FINE, _BROAD = 0.8, 8.0
+_TILES = 5
+_MIN_TILES = 6
+#: In standard errors, by which the match must peak along Z.
+_SIGNIFICANT = 5.0
+#: A peak flatter than this is rounding error.
+_FLAT = 1e-6
+_CANDIDATES = 3
+_FRACTIONS = np.linspace(-1, 1, 201)
+
+
+class AxialShift(NamedTuple):
+    """`shift` and its standard `error` are in slices. `match` is a correlation."""
+
+    shift: float
+    error: float
+    match: float
+
+
+def _bin_size(shape: maps.Shape) -> int:
+    return max(1, round(np.sqrt(shape[0] * shape[1]) / _SIDE))
+
+
+def reduced(volume: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
+    """The (rows, columns, slices) detail of a ZYX volume, binned. What is unknown is NaN."""
+    from scipy import ndimage
+
+    size = min(_bin_size(volume.shape[1:]), *volume.shape[1:])
+    rows, columns = (length // size for length in volume.shape[1:])
+
+    def binned(plane: np.ndarray) -> np.ndarray:
+        cells = plane[: rows * size, : columns * size].reshape(rows, size, columns, size)
+        with np.errstate(invalid="ignore", over="ignore"):
+            return cells.mean(axis=(1, 3), dtype=np.float64)
+
+    small = np.dstack([binned(plane) for plane in volume])
+    finite = np.isfinite(small)
+    # A slice that is missing altogether must not take the others with it.
+    known = (finite | ~finite.any(axis=(0, 1))).all(axis=2)
+    if mask is not None:
+        known &= binned(mask) == 1
+    small = np.where(finite & known[..., None], small, 0)
+    fine, broad = (
+        ndimage.gaussian_filter(small, (sigma, sigma, 0))
+        / ndimage.gaussian_filter(known * 1.0, sigma).clip(1e-9)[..., None]
+        for sigma in (_FINE, _BROAD)
+    )
+    detail = (fine - broad) / (np.abs(small).max() or 1)
+    detail[np.abs(detail) < 1e-12] = 0
+    return np.where(known[..., None], detail, np.nan).astype(np.float32)
+
+
+def axial_shift(
+    key: np.ndarray,
+    volume: np.ndarray,
+    matrices: np.ndarray,
+    shape: maps.Shape,
+    region: np.ndarray | None = None,
+) -> AxialShift | None:
+    """How far the content of `volume` lies beyond that of `key`, or None if nothing tells.
+
+    Both come from `reduced`. `matrices` are their two maps from the reference frame, on which
+    `region` is True where to look.
+    """
+    products = _products(key, volume, matrices, shape, region)
+    if len(products) < _MIN_TILES:
+        return None
+    count, total = key.shape[2], products.sum(axis=0)
+    reach = count - max(MIN_SLICES, count // 4)
+    wholes = np.arange(-reach, reach + 1)
+    matches = np.array([_correlation(*map(np.trace, _overlap(total, n))) for n in wholes])
+    beside = np.pad(matches, 1, constant_values=-1)
+    peaks = np.flatnonzero((matches >= beside[:-2]) & (matches >= beside[2:]))
+    tried = wholes[peaks[np.argsort(-matches[peaks])][:_CANDIDATES]]
+    found = [shift for n in tried if (shift := _refined(products, int(n)))]
+    if not found:
+        return None
+    best, *others = sorted(found, key=lambda shift: -shift.match)
+    for other in others:
+        as_good = other.match > 0.95 * best.match and 1 - other.match < 2 * (1 - best.match) + 1e-3
+        if as_good and abs(other.shift - best.shift) > 1:
+            return None  # The sample repeats along Z.
+    # A far better match that could not be pinned down makes this one a coincidence.
+    return best if best.match > 0.7 * matches.max() else None
+
+
+def _products(
+    key: np.ndarray,
+    volume: np.ndarray,
+    matrices: np.ndarray,
+    shape: maps.Shape,
+    region: np.ndarray | None,
+) -> np.ndarray:
+    """(tiles, 3, Z, Z): the slices of key × key, volume × volume and key × volume."""
+    size, (rows, columns, count) = min(_bin_size(shape), *shape), key.shape
+    cells = np.indices((rows, columns)).reshape(2, -1)[::-1].T
+    with np.errstate(all="ignore"):
+        at_rest = maps.project(np.linalg.inv(matrices[0]), cells * size + (size - 1) / 2)
+        places = (maps.project(matrices[1], at_rest) - (size - 1) / 2) / size
+    inside = ((places >= 0) & (places < (columns - 1, rows - 1))).all(axis=1)
+    if region is not None:
+        inside &= ((at_rest >= 0) & (at_rest <= np.subtract(shape[::-1], 1))).all(axis=1)
+        inside[inside] = region[tuple(np.rint(at_rest[inside]).astype(int).T[::-1])]
+    (x, y), (across, down) = places[inside].astype(int).T, (places[inside] % 1).T[..., None]
+    upper, lower = (volume[v, x] * (1 - across) + volume[v, x + 1] * across for v in (y, y + 1))
+    a, b = key.reshape(-1, count)[inside].astype(float), upper * (1 - down) + lower * down
+    known = np.isfinite(a[:, 0] + b[:, 0])
+    a, b, cells = a[known], b[known], cells[inside][known]
+    if not len(cells):
+        return np.empty((0, 3, count, count))
+    tiles = (cells - cells.min(axis=0)) * _TILES // (np.ptp(cells, axis=0) + 1) @ (1, _TILES)
+    parts = ((a[tiles == tile], b[tiles == tile]) for tile in np.unique(tiles))
+    return np.array([(p.T @ p, q.T @ q, p.T @ q) for p, q in parts])
+
+
+def _overlap(products: np.ndarray, whole: int) -> list[np.ndarray]:
+    """The three products, over the slices that both volumes show at a whole shift."""
+    count = products.shape[-1]
+    a, b = (slice(max(n, 0), count + min(n, 0)) for n in (-whole, whole))
+    return [products[..., 0, a, a], products[..., 1, b, b], products[..., 2, a, b]]
+
+
+def _correlation(aa: np.ndarray, bb: np.ndarray, ab: np.ndarray) -> np.ndarray:
+    return ab / np.sqrt((aa * bb).clip(1e-300))
+
+
+def _refined(products: np.ndarray, whole: int) -> AxialShift | None:
+    # The first row has all tiles, and each other row lacks one.
+    total, tiles = products.sum(axis=0), len(products)
+    samples = np.concatenate([total[None], total - products])
+    # Thiran's filters move each volume half of the way. They blur both alike and pass nearly the
+    # same noise at every fraction, so neither pulls the answer towards whole or half slices.
+    f = _FRACTIONS
+    ahead = np.array([(1 - f) * (2 - f), 2 * (2 - f) * (2 + f), (1 + f) * (2 + f)])
+    back = ahead[::-1]
+    sums = []
+    pairs = ((back, back), (ahead, ahead), (back, ahead))
+    for product, (left, right) in zip(_overlap(samples, whole), pairs, strict=True):
+        windows = np.lib.stride_tricks.sliding_window_view(product, (3, 3), axis=(1, 2))
+        sums.append(np.einsum("sij,if,jf->sf", np.einsum("szzij->sij", windows), left, right))
+    matches = _correlation(*sums)
+
+    def error(values: np.ndarray) -> float:
+        return float(values[1:].std() * np.sqrt(tiles - 1))
+
+    peak = 2 * matches[:, len(f) // 2] - matches[:, 0] - matches[:, -1]
+    fractions = f[matches.argmax(axis=1)]
+    if peak[0] < max(_FLAT, _SIGNIFICANT * error(peak)) or abs(fractions[0]) == 1:
+        return None
+    return AxialShift(whole + float(fractions[0]), error(fractions), float(matches[0].max()))
