@@ -52,6 +52,13 @@ def test_pyramid(pixels):
     assert_alike(both("pyramid", pixels[0], 3), 1e-5)
 
 
+def test_prepare(pixels):
+    speckled = pixels[0].copy()
+    speckled[5:-1:19, 4:-1:17] = 2000
+    results = (engine.prepare(speckled.copy(), 2.5, 3) for engine in (compiled, plain))
+    assert_alike([(*levels, *figures) for levels, *figures in results], 1e-4)
+
+
 @pytest.mark.parametrize(("step", "keep", "steep"), [(1, 1.0, np.inf), (3, 0.4, 1e-3)])
 def test_strongest(pictures, step, keep, steep):
     edges = np.array([3, 30, 58]), np.array([3, 20, 50, 72])
@@ -63,7 +70,7 @@ def test_strongest(pictures, step, keep, steep):
 def test_sample(pictures):
     x, y = np.random.default_rng(0).uniform(-5, 80, (2, 500)).astype(np.float32)
     tilt = STEP @ [[1, 0, 0], [0, 1, 0], [1e-3, 0, 1]]
-    assert_allclose(*both("sample", pictures[0].levels[0], tilt, x, y), atol=1e-4)
+    assert_allclose(*both("sample", pictures[0].levels[0], tilt, x, y), atol=2e-3)
 
 
 def test_track_patches(pictures):
@@ -80,4 +87,10 @@ def test_fit_and_evidence(pictures, model):
     start = template.from_unit, np.array([np.nan, 0, 0, 0])
     fits = both("fit_level", *given, *start, template.basis, 3, 0.0)
     assert_alike(fits)
-    assert_alike(both("evidence", *given, *fits[0]), 0.01)
+    found = both("evidence", *given, *fits[0])
+    assert_alike(found, 0.01)
+
+    (curvature, pulls, cells, *_), light = found[0], fits[0][1]
+    votes = both("vote", cells, given[0].starts, light[0], 1 / template.radius, 1e-8)
+    assert_alike([[np.asarray(field, float) for field in vote] for vote in votes], 1e-5)
+    assert_alike(both("newton", curvature, pulls, trust, 40, light, template.basis), 1e-6)

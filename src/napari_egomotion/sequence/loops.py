@@ -120,7 +120,7 @@ def _measure(
     for key, frame, guess in group:
         monitor.tick()
         search = Search(templates[key], templates[frame].picture, guess, pause=monitor.tick)
-        match = search.nearby(reach=16, trust=None, finest=0)
+        match = search.nearby(reach=16)
         if match.status != status.OK or match.fit.correlation < 0.5:
             match = search.at_a_glance()
         if match.status == status.OK:

@@ -139,7 +139,7 @@ def _tie(
         if guess is None or window.region is None:
             match = search.anywhere(features=False)
         else:
-            match = search.nearby(reach=2, trust=None, finest=0)
+            match = search.nearby(reach=2)
         last = max(other.links)
         allows = recipe.allows(other.links[last].matrix, first - last)
         possible = window.region is not None or allows(

@@ -93,7 +93,7 @@ class Separation:
                 continue
             look = Search(templates[pair[0]], pictures[pair[1]], known.get(pair, np.eye(3)))
             near = pair in known
-            match = look.nearby(reach=2, trust=None, finest=0) if near else look.at_a_glance()
+            match = look.nearby(reach=2) if near else look.at_a_glance()
             if match.status == status.OK:
                 found.append(Overlap(*pair, match.fit.matrix))
         return found

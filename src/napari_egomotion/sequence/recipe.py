@@ -36,5 +36,7 @@ class Recipe:
 
     def allows(self, start: np.ndarray, steps: int) -> Callable[[np.ndarray], bool]:
         """The test of `max_shift`, for a frame that comes `steps` after the one at `start`."""
-        limit = self.settings.max_shift and self.settings.max_shift * max(abs(steps), 1)
+        if self.settings.max_shift is None:
+            return lambda matrix: True
+        limit = self.settings.max_shift * max(abs(steps), 1)
         return partial(within, start=start, point=maps.centre(self.shape), limit=limit)

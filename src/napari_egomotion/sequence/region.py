@@ -251,7 +251,7 @@ def _matches(
 ) -> list[Match]:
     """What matches next to the starts, the most alike first."""
     searches = (Search(template, picture, start, allows) for start in starts)
-    matches = (search.nearby(reach=4, trust=None, finest=0) for search in searches)
+    matches = (search.nearby(reach=4) for search in searches)
     found = (match for match in matches if match.status != status.NO_MATCH)
     return sorted(found, key=lambda match: -match.fit.correlation)
 

@@ -160,6 +160,6 @@ class _Stepper:
     def _match(search: Search) -> Match:
         if np.array_equal(search.guess, np.eye(3)):
             return search.anywhere()
-        match = search.nearby(reach=_REACH, trust=None, finest=0)
+        match = search.nearby(reach=_REACH)
         match = search.by_area(match, search.guess)
         return search.anywhere() if match.status == status.NO_MATCH else match

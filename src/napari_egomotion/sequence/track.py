@@ -50,7 +50,8 @@ class Track:
         self._fresh: float | None = None
         #: The support of the last fit that a search confirmed; None until there is one.
         self._support: float | None = None
-        self._first_support = 0.0
+        #: The first fit against the latest keyframe that has one.
+        self._first: Fit | None = None
         #: The cells that followed the last frame's motion.
         self._trust: np.ndarray | None = None
         self._repeats = False
@@ -80,7 +81,7 @@ class Track:
         self.key, self._template, self._fresh = key, template, fresh
         self.last, self.fit = Placed(frame, picture, match.fit.matrix), match.fit
         self._support, self._repeats = match.fit.support, search.has_rivals
-        self._level = match.fit.level
+        self._level, self._first = match.fit.level, match.fit
         return Link.of(key, frame, match)
 
     def fits_focus(self, picture: Picture) -> bool:
@@ -117,7 +118,8 @@ class Track:
     def _is_worn(self) -> bool:
         if self.fit is None:
             return False
-        hidden = _is_contested(self.fit) and self.fit.support < _HIDDEN * self._first_support
+        first = self._first or self.fit
+        hidden = self.fit.support < _HIDDEN * first.support and _is_contested(self.fit)
         return hidden or _is_stale(self.fit, self._fresh)
 
     def _has_changed(self) -> bool:
@@ -138,7 +140,9 @@ class Track:
         if self._support is None or self._repeats:
             return None
         trust = self.fit.votes.trust if self.fit else self._trust
-        match = search.nearby(reach=self._surprise, trust=trust, finest=self._level)
+        match = search.nearby(
+            reach=self._surprise, trust=trust, finest=self._level, like=self._first
+        )
         if match.status == status.OK and match.fit.support >= min(
             MAJORITY, _STEADY * self._support
         ):
@@ -164,14 +168,14 @@ class Track:
         self._surprise = max(wrong, recent, 2.0)
         self.last, self.fit, self._hint, self._level = placed, fit, None, fit.level
         if self._fresh is None:
-            self._fresh, self._first_support = fit.uncertainty, fit.support
+            self._fresh, self._first = fit.uncertainty, fit
 
     def _rekey(self) -> None:
         template, self._trust = self._recipe.template(self.last.picture), None
         if self.fit:
             places = maps.project(np.linalg.inv(self.fit.matrix), template.centres)
             self._trust = self.fit.votes.trust[self.fit.template.cells_at(places)]
-            self._support = max(self._support or 0, self._first_support)
+            self._support = max(self._support or 0, (self._first or self.fit).support)
         self.key, self.last = self.last.frame, self.last._replace(matrix=np.eye(3))
         self._template, self.fit, self._fresh, self._hint = template, None, None, None
         self._level = max(self._level - 1, 0)

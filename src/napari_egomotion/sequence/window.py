@@ -121,7 +121,7 @@ class _Alignment:
         self._sums, self._folds = from_all
         template = early.template(self._recipe, self._window.region)
         search = Search(template, late.picture(self._recipe), np.eye(3))
-        return search.nearby(reach=2, trust=None, finest=0).status == status.OK
+        return search.nearby(reach=2).status == status.OK
 
     def _has_settled(self, before: dict[int, np.ndarray]) -> bool:
         """Whether no frames join any more, and the mean has become as sharp as it will."""
@@ -183,7 +183,7 @@ class _Alignment:
         picture, members = self._pictures[frame], self._members
         if frame in members:
             search = Search(template, picture, members[frame], pause=self._monitor.tick)
-            match = search.nearby(reach=2, trust=None, finest=0)
+            match = search.nearby(reach=2)
             if match.status == status.OK or self._window.region is not None:
                 return match
         neighbour = min((t for t in members if t != frame), key=lambda t: abs(t - frame))

@@ -7,12 +7,6 @@ import numpy as np
 from napari_egomotion.solver import engine as e
 from napari_egomotion.solver.template import Template
 
-#: A cell whose gradients correlate this well shows the same thing in both pictures.
-_MATCHED = 0.5
-#: A cell with this many times the expected residual variance holds something else.
-_FOREIGN = 4.0
-#: A cell follows the fit if it would move less than this, in pixels of the level.
-_NEAR = 0.5
 #: A misfit of less than this is not looked into.
 _SLIGHT = 0.06
 _TURNS = 6
@@ -31,30 +25,6 @@ class Votes(NamedTuple):
     misfit: float
 
 
-def vote(cells: np.ndarray, sizes: np.ndarray, gain: float, pixel: float, floor: float) -> Votes:
-    """Judge each cell from its sums. `pixel` is the level's pixel, in unit coordinates."""
-    sums = cells.T
-    count = np.maximum(sums[e.COUNT], 1)
-    seen = (2 * sums[e.COUNT] > sizes) & (count > 3)
-    energy = sums[e.FXX] + sums[e.FYY] + 1e-30
-    correlation = seen * (sums[e.FGXX] + sums[e.FGYY]) / np.sqrt(energy * sums[e.GG] + 1e-30)
-    matched = correlation > _MATCHED
-    if not matched.any():
-        return Votes(seen, correlation, np.ones_like(seen), matched, np.inf)
-
-    # A change of light across a cell is no reason to distrust it.
-    variance = np.maximum(sums[e.RR] / count - (sums[e.R] / count) ** 2, 0)
-    steepness = energy / count * (gain * pixel) ** 2 + 1e-30
-    noise = max(_quantile(variance[seen], 0.25), floor * gain**2)
-    # One vote a cell, so that the largest area sets the standard, not the sharpest edges.
-    slack = max(_quantile(((variance - noise) / steepness)[matched], 0.5), 0.02**2)
-    trust = ~seen | (variance <= _FOREIGN * (noise + slack * steepness))
-
-    shift = np.hypot(sums[e.FXR], sums[e.FYR]) / (energy * max(gain, 1e-30) * pixel) * 2
-    agrees = matched & trust & (shift < _NEAR)
-    return Votes(seen, correlation, trust, agrees, _quantile(shift[matched], 0.5))
-
-
 def majority(
     template: Template, cells: np.ndarray, votes: Votes, gain: float
 ) -> tuple[np.ndarray, np.ndarray] | None:
@@ -62,7 +32,7 @@ def majority(
 
     A sharp object that moved by under a pixel is no outlier anywhere, and holds the fit.
     """
-    matched = np.flatnonzero(votes.correlation > _MATCHED)
+    matched = np.flatnonzero(votes.correlation > e.MATCHED)
     size = template.basis.shape[1]
     if not gain > 0 or votes.misfit < _SLIGHT or len(matched) < 4 * size:
         return None

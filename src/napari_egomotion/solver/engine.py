@@ -3,6 +3,7 @@
 `plain` is the readable definition on scikit-image. `compiled` does the same with numba.
 """
 
+from functools import cache
 from importlib import import_module
 from typing import NamedTuple, Protocol, cast
 
@@ -16,6 +17,8 @@ SIGMA = 2 / 3
 MARGIN = 3
 #: A speck stands this many times further from its neighbours than they do from each other.
 SPECK_RATIO = 3.0
+#: It also stands out by this many times the noise.
+SPECK_NOISES = 4.0
 #: The biweight's cut-off in standard deviations: 95 % efficient on Gaussian noise.
 TUKEY = 4.685
 #: The variance of a Gaussian over the median of its squares.
@@ -24,6 +27,16 @@ MEDIAN_TO_VARIANCE = 2.198
 SCALE_SAMPLES = 256
 #: Holds the light's slope near zero where it could pass for a shift, as on one round blob.
 SLOPE_RIDGE = 0.05
+#: The curvature is taken from a sample of the points, of up to twice this size.
+CURVATURE_POINTS = 3000
+#: A cell whose gradients correlate this well shows the same thing in both pictures.
+MATCHED = 0.5
+#: A cell with this many times the expected residual variance holds something else.
+FOREIGN = 4.0
+#: Every cell may be off by the root of this, in pixels of the level.
+LEAST_SLACK = 0.02**2
+#: A cell follows the fit if it would move less than this, in pixels of the level.
+NEAR = 0.5
 
 #: The rows of `Points.table`. Positions and gradients are in unit coordinates, values are centred
 #: and scaled, and BRIGHTNESS is the value above black.
@@ -70,6 +83,10 @@ class Engine(Protocol):
     def pyramid(self, image: np.ndarray, count: int) -> list[np.ndarray]: ...
 
     def roughness(self, level: np.ndarray) -> float: ...
+
+    def prepare(
+        self, image: np.ndarray, least: float, count: int
+    ) -> tuple[list[np.ndarray], float, int, np.ndarray]: ...
 
     def strongest(
         self,
@@ -119,7 +136,22 @@ class Engine(Protocol):
         light: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float, float]: ...
 
+    def vote(
+        self, cells: np.ndarray, starts: np.ndarray, gain: float, pixel: float, floor: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]: ...
 
+    def newton(
+        self,
+        curvature: np.ndarray,
+        pulls: np.ndarray,
+        kept: np.ndarray,
+        voters: int,
+        light: np.ndarray,
+        basis: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]: ...
+
+
+@cache
 def get_engine(name: str) -> Engine:
     if name not in ENGINES:
         raise ValueError(f"engine={name!r} is not one of {', '.join(ENGINES)}.")

@@ -1,5 +1,6 @@
 """One picture made ready for measuring: grey, free of specks, and as a pyramid."""
 
+import math
 from functools import cache, cached_property
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy import ndimage
 
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.solver import status
-from napari_egomotion.solver.engine import SIGMA, Engine
+from napari_egomotion.solver.engine import SIGMA, SPECK_NOISES, Engine
 
 MIN_SIDE = 16
 #: Pixel indices are 32-bit.
@@ -48,19 +49,26 @@ class Picture:
         pixels, self.black, self.scale = _as_float32(plane)
         if mask is not None:
             pixels[~mask] = np.nan
-        count = 1 + max(0, int(np.log2(min(self.shape) / _COARSEST_SIDE)))
+        count = 1 + max(0, int(math.log2(min(self.shape) / _COARSEST_SIDE)))
         #: Filled by `guess`, for each size at which features were sought.
         self.features: dict[int, tuple[np.ndarray, np.ndarray, float]] = {}
         self._softened: dict[int, np.ndarray] = {}
         #: Kept where impulses were taken out, which leaves noise no longer white.
         self._with_impulses: np.ndarray | None = None
-        self.noise = engine.noise_level(pixels)
+        # In whole numbers a step of one or two is rounding, however quiet the picture is.
+        self._rounding = 0.0 if plane.dtype.kind == "f" else 2.5 / self.scale
         whole = mask is None and (plane.dtype.kind != "f" or np.isfinite(pixels.sum()))
         self.has_holes = not whole
         if whole:
-            self.levels = engine.pyramid(self._cleaned(pixels), count)
+            self.levels, self.noise, specks, rough = engine.prepare(pixels, self._rounding, count)
+            if specks < _MANY_SPECKS * pixels.size:
+                self._roughness = rough[:4].tolist()
+                return
+            self.levels = engine.pyramid(self._cleaned(_as_float32(plane)[0]), count)
         else:
+            self.noise = engine.noise_level(pixels)
             self.levels = self._pyramid_with_holes(pixels, count)
+        self._roughness = [engine.roughness(level) for level in self.levels[:4]]
 
     def level(self, level: int, *, soft: bool) -> np.ndarray:
         """A level, or with `soft`, that level blurred once more."""
@@ -69,16 +77,14 @@ class Picture:
         return self._softened[level] if soft else self.levels[level]
 
     def _cleaned(self, pixels: np.ndarray) -> np.ndarray:
-        # In whole numbers a step of one or two is rounding, however quiet the picture is.
-        rounding = 0.0 if self.plane.dtype.kind == "f" else 2.5 / self.scale
-        threshold = max(4 * self.noise, rounding)
+        threshold = max(SPECK_NOISES * self.noise, self._rounding)
         cleaned, specks = self.engine.despeckle(pixels, threshold)
         if specks < _MANY_SPECKS * pixels.size:
             return cleaned
         if _specks_are_signal(pixels, cleaned):
             return self.engine.despeckle(pixels, 8 * float(np.std(pixels - cleaned)))[0]
         self._with_impulses = pixels
-        return _without_impulses(pixels, rounding)
+        return _without_impulses(pixels, self._rounding)
 
     def _pyramid_with_holes(self, pixels: np.ndarray, count: int) -> list[np.ndarray]:
         """Blur only what is known, so that a hole neither leaks nor grows from level to level."""
@@ -118,10 +124,6 @@ class Picture:
         return float(np.median(steps)) / self.scale if steps.size else 0.0
 
     @cached_property
-    def _roughness(self) -> tuple[float, ...]:
-        return tuple(self.engine.roughness(level) for level in self.levels[:4])
-
-    @cached_property
     def is_flat(self) -> bool:
         """Whether there is nothing but one value, to within rounding."""
         level = self.levels[len(self.levels) // 2]
@@ -137,7 +139,7 @@ class Picture:
         levels, energies = self.levels, self._roughness
         if self._with_impulses is not None:
             levels = self.engine.pyramid(self._with_impulses, len(energies))
-            energies = tuple(map(self.engine.roughness, levels))
+            energies = list(map(self.engine.roughness, levels))
         return not any(
             energy > noise * energies[0] * (1 + 5 * _scatter(level))
             for level, energy, noise in zip(levels[1:], energies[1:], _white(), strict=False)
@@ -224,7 +226,7 @@ def _without_impulses(pixels: np.ndarray, least: float) -> np.ndarray:
 
 def _scatter(level: np.ndarray) -> float:
     """The relative standard error of a level's roughness, on noise."""
-    return float(np.sqrt(8 / (min(len(level), 32) * level.shape[1])))
+    return math.sqrt(8 / (min(len(level), 32) * level.shape[1]))
 
 
 @cache
@@ -238,4 +240,4 @@ def _white() -> tuple[float, ...]:
         flat, bend = (np.convolve(kernel, np.kron(k, gap)) for k in ([0, 1, 0], [1, -2, 1]))
         energies.append(np.sum((np.outer(flat, bend) + np.outer(bend, flat)) ** 2))
         kernel = np.convolve(kernel, np.kron([0.5, 0.5], gap))
-    return tuple(energy / energies[0] for energy in energies[1:])
+    return tuple(float(energy / energies[0]) for energy in energies[1:])

@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
-from napari_egomotion.geometry import maps, models
+from napari_egomotion.geometry import models
 from napari_egomotion.solver import engine as e
-from napari_egomotion.solver.cells import Votes, count, majority, vote
+from napari_egomotion.solver.cells import Votes, count, majority
 from napari_egomotion.solver.engine import Evidence
 from napari_egomotion.solver.picture import Picture, to_level
 from napari_egomotion.solver.template import Density, Template
@@ -21,6 +20,8 @@ _LEADING_STEP, _FITTING_STEP, _LAST_STEP = 0.1, 0.03, 0.1
 #: Below this correlation of the gradients a level is mostly noise, and a coarser may do better.
 _CLEAR = 0.7
 _ROUNDS = 3
+#: A misfit of this many times the usual calls for a closer look.
+_UNUSUAL = 2.0
 
 #: The warp from the template's unit coordinates to the picture's pixels, and the light.
 State = tuple[np.ndarray, np.ndarray]
@@ -46,16 +47,16 @@ class Fit:
     @cached_property
     def uncertainty(self) -> float:
         """The expected error in pixels, as a root mean square over the template."""
-        return float(np.sqrt(max(np.vdot(self.covariance, self.template.metric), 0)))
+        return math.sqrt(max(self.covariance.ravel() @ self.template.metric.ravel(), 0))
 
     @cached_property
-    def _totals(self) -> np.ndarray:
-        return self.evidence.cells.sum(axis=0)
+    def _totals(self) -> list[float]:
+        return list(self.evidence.cells.sum(axis=0).tolist())
 
     @cached_property
     def correlation(self) -> float:
         """Of the two pictures' gradients, over the trusted cells."""
-        return _correlation(self.votes.trust @ self.evidence.cells)
+        return _correlation((self.votes.trust @ self.evidence.cells).tolist())
 
     @property
     def overall_correlation(self) -> float:
@@ -78,9 +79,9 @@ class Fit:
         return count(self.votes.agrees) / max(count(self.votes.seen), 1)
 
 
-def _correlation(sums: np.ndarray) -> float:
+def _correlation(sums: list[float]) -> float:
     energy = (sums[e.FXX] + sums[e.FYY]) * sums[e.GG]
-    return float((sums[e.FGXX] + sums[e.FGYY]) / np.sqrt(energy + 1e-30))
+    return (sums[e.FGXX] + sums[e.FGYY]) / math.sqrt(energy + 1e-30)
 
 
 def refine(
@@ -91,11 +92,15 @@ def refine(
     reach: float = np.inf,
     trust: np.ndarray | None = None,
     finest: int = 0,
+    usual: float | None = None,
 ) -> Fit:
-    """Fit the template's model, from a guess that is wrong by up to about `reach` pixels."""
-    pair = _Levels(template, picture, guess)
+    """Fit the template's model, from a guess that is wrong by up to about `reach` pixels.
+
+    `usual` is the misfit of the frames before, whose motion `trust` continues.
+    """
+    pair = _Levels(template, picture, guess, usual)
     finest = min(max(finest, pair.finest), pair.coarsest)
-    first = int(min(max(np.ceil(np.log2(max(reach, 1))), finest), pair.coarsest))
+    first = int(min(max(math.ceil(math.log2(min(max(reach, 1), 1e9))), finest), pair.coarsest))
     trust = np.ones(template.cell_count, bool) if trust is None else trust
 
     state = guess @ template.from_unit, _FRESH_LIGHT
@@ -124,11 +129,16 @@ def _doubt(fit: Fit) -> float:
 class _Levels:
     """The levels of two pictures, paired so that they show the scene at about the same size."""
 
-    def __init__(self, template: Template, picture: Picture, guess: np.ndarray) -> None:
+    def __init__(
+        self, template: Template, picture: Picture, guess: np.ndarray, usual: float | None
+    ) -> None:
+        self.usual = usual
         self.template, self.picture, self.engine = template, picture, template.engine
-        (a, b), (c, d) = maps.jacobian(guess, maps.centre(template.shape)).tolist()
+        (a, b, c), (d, e, f), (g, h, i) = (guess @ template.from_unit).tolist()
+        area = (a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)) / (i**3 or 1e-30)
+        area *= template.aspect / template.radius**2
         counts = len(template.picture.levels), len(picture.levels)
-        zoom = round(math.log2(min(max(abs(a * d - b * c), 1e-3), 1e3)) / 2)
+        zoom = round(math.log2(min(max(abs(area), 1e-3), 1e3)) / 2)
         self.zoom = min(max(zoom, 1 - counts[0]), counts[1] - 1)
         self.finest = max(0, -self.zoom)
         self.coarsest = min(counts[0], counts[1] - self.zoom) - 1
@@ -166,63 +176,44 @@ class _Levels:
         template, pixel = self.template, 2**level / self.template.radius
         points, target = template.points(level, Density.FINAL), self._target(level, Density.FINAL)
         sizes = points.starts[1:] - points.starts[:-1]
-        warp, light = self.fit(level, state, trust, Density.FITTING)
-        light = np.zeros(4) if np.isnan(light[0]) else light
+        # A frame that continues a motion needs few points to come within reach of the exact step.
+        steady = self.usual is not None and not template.is_noisy(level)
+        warp, light = self.fit(level, state, trust, Density.LEADING if steady else Density.FITTING)
+        light = np.zeros(4) if math.isnan(light[0]) else light
         for remaining in range(_ROUNDS, -1, -1):
             found = Evidence(*self.engine.evidence(points, trust, *target, warp, light))
-            votes = vote(found.cells, sizes, light[0], pixel, points.floor)
-            if remaining > 1 and (most := majority(template, found.cells, votes, light[0])):
+            votes = Votes(
+                *self.engine.vote(found.cells, points.starts, light[0], pixel, points.floor)
+            )
+            unusual = self.usual is None or votes.misfit > _UNUSUAL * self.usual
+            if (
+                unusual
+                and remaining > 1
+                and (most := majority(template, found.cells, votes, light[0]))
+            ):
                 warp, trust = warp @ models.exponential(-most[0]), most[1]
                 warp, light = self.fit(level, (warp, light), trust, Density.FITTING)
                 continue
-            changed = np.count_nonzero(votes.trust != trust) > 0.02 * len(trust)
-            if changed and remaining:
+            changed = count(votes.trust != trust) / len(trust)
+            if changed > (0.02 if unusual else 0.15) and remaining:
                 trust = votes.trust
                 warp, light = self.fit(level, (warp, light), trust, Density.FITTING)
                 continue
-            step, covariance = _newton(found, light, template.model, votes.seen & trust)
+            trust = trust & votes.trust
+            step, motion, covariance = self.engine.newton(
+                found.curvature,
+                found.pulls,
+                trust,
+                count(votes.seen & trust),
+                light,
+                template.basis,
+            )
             length = math.sqrt(max(step[:8] @ template.metric @ step[:8], 0)) / 2**level
             # A step of over a pixel means that the curvature is too weak to go by.
             if not length < 1:
                 break
-            warp, light = warp @ models.exponential(-step[:8]), light + step[8:]
-            if length < _LAST_STEP:
+            warp, light = warp @ motion, light + step[8:]
+            if length < max(_LAST_STEP, 0 if unusual else votes.misfit):
                 break
         matrix = models.conformed(warp @ template.to_unit, template.model)
         return Fit(template, matrix, light, level, covariance, found, votes, sizes)
-
-
-@cache
-def _with_light(model: str) -> np.ndarray:
-    return linalg.block_diag(models.BASES[model], np.eye(4))
-
-
-def _newton(
-    found: Evidence, light: np.ndarray, model: str, voting: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The step to the optimum, and its covariance from how much the cells' pulls disagree.
-
-    Taking cells as the independent units covers noise that the blur has correlated, and also
-    deformation and parallax, which no pixel noise model would.
-    """
-    basis, curvature, pull = _with_light(model), found.curvature.copy(), found.pulls.sum(axis=0)
-    for slope in (10, 11):
-        pull[slope] -= e.SLOPE_RIDGE * curvature[slope, slope] * light[slope - 8]
-        curvature[slope, slope] *= 1 + e.SLOPE_RIDGE
-    try:
-        response = basis @ np.linalg.solve(basis.T @ curvature @ basis, basis.T)
-    except np.linalg.LinAlgError:
-        return np.zeros(12), np.eye(8)
-    moves = found.pulls @ response[:8].T
-    voters, size = count(voting), basis.shape[1] - 4
-    covariance = moves.T @ moves * (voters / max(voters - size, 1))
-    # One or two cells cannot disagree, so independent pixel noise sets a floor.
-    floor = (response[:8, :8] + response[:8, :8].T) / (2 * max(light[0], 1e-30))
-    if (
-        min(floor[2, 2], floor[5, 5]) > 0
-        and floor[2, 2] + floor[5, 5] > covariance[2, 2] + covariance[5, 5]
-    ):
-        covariance += floor
-    if not np.isfinite(covariance).all():
-        return np.zeros(12), np.eye(8)
-    return response @ pull, covariance

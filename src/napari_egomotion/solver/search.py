@@ -44,12 +44,26 @@ class Search:
     #: Set by the search: whether the pictures also match in another place, however much worse.
     has_rivals: bool = False
 
-    def nearby(self, *, reach: float, trust: np.ndarray | None, finest: int) -> Match:
-        """The optimum next to a guess that is known to be good."""
+    def nearby(
+        self,
+        *,
+        reach: float,
+        trust: np.ndarray | None = None,
+        finest: int = 0,
+        like: Fit | None = None,
+    ) -> Match:
+        """The optimum next to a guess that is known to be good, and `like` a sound earlier fit."""
+        usual = like.votes.misfit if like else None
         fit = refine(
-            self.template, self.picture, self.guess, reach=reach, trust=trust, finest=finest
+            self.template,
+            self.picture,
+            self.guess,
+            reach=reach,
+            trust=trust,
+            finest=finest,
+            usual=usual,
         )
-        return self._judged(fit)
+        return self._judged(fit, like)
 
     def by_area(self, match: Match, *starts: np.ndarray) -> Match:
         """`match`, unless more of the picture follows another motion near one of the `starts`."""
@@ -194,8 +208,8 @@ class Search:
         match = self._judged(refine(self.template, self.picture, start))
         return self.by_area(match, start)
 
-    def _judged(self, fit: Fit) -> Match:
-        found = verdict.judge(fit)
+    def _judged(self, fit: Fit, like: Fit | None = None) -> Match:
+        found = verdict.judge(fit, like)
         if found != status.NO_MATCH and not self.allows(fit.matrix):
             found = status.TOO_FAR
         return Match(found, fit)

@@ -22,12 +22,21 @@ _GATHERED = 0.4
 _NOISE_IN_DETAIL = 0.25
 
 
-def judge(fit: Fit) -> str:
+def judge(fit: Fit, like: Fit | None = None) -> str:
+    """The fit's status. `like` is an earlier fit that was found sound."""
     if not is_match(fit):
         return status.NO_MATCH
     least, most = (share * fit.template.radius for share in _VAGUE_SHARES)
     vague = not fit.uncertainty < min(max(_VAGUE_PIXELS, least), most)
-    return status.UNDERDETERMINED if vague or _has_free_direction(fit) else status.OK
+    # The cells that fixed every direction before still do.
+    as_before = (
+        like is not None
+        and like.template is fit.template
+        and count(like.votes.agrees & fit.votes.agrees) > 0.85 * count(like.votes.agrees)
+        and fit.uncertainty < 2 * like.uncertainty
+    )
+    free = not (vague or as_before) and _has_free_direction(fit)
+    return status.UNDERDETERMINED if vague or free else status.OK
 
 
 def is_match(fit: Fit) -> bool:

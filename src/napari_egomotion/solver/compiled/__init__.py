@@ -4,10 +4,12 @@ from napari_egomotion.solver.compiled.fitting import evidence, fit_level
 from napari_egomotion.solver.compiled.images import (
     despeckle,
     noise_level,
+    prepare,
     pyramid,
     roughness,
     strongest,
 )
+from napari_egomotion.solver.compiled.judging import newton, vote
 from napari_egomotion.solver.compiled.patches import track_patches
 from napari_egomotion.solver.compiled.sampling import sample
 
@@ -15,10 +17,13 @@ __all__ = [
     "despeckle",
     "evidence",
     "fit_level",
+    "newton",
     "noise_level",
+    "prepare",
     "pyramid",
     "roughness",
     "sample",
     "strongest",
     "track_patches",
+    "vote",
 ]

@@ -54,26 +54,56 @@ def product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 @step
-def solve_in_place(system: np.ndarray) -> None:
-    """Reduce a positive definite matrix with one more column; that column becomes the solution."""
-    size = system.shape[0]
-    for i in range(size):
-        for row in range(size):
-            if row != i:
-                factor = system[row, i] / system[i, i]
-                for column in range(i, size + 1):
-                    system[row, column] -= factor * system[i, column]
-    for i in range(size):
-        system[i, size] /= system[i, i]
+def transposed(a: np.ndarray) -> np.ndarray:
+    out = np.zeros((a.shape[1], a.shape[0]))
+    for i in range(a.shape[0]):
+        for j in range(a.shape[1]):
+            out[j, i] = a[i, j]
+    return out
 
 
 @step
-def exponential(small: np.ndarray) -> np.ndarray:
-    """The exponential of a 3 × 3 matrix whose norm is at most a quarter."""
-    total = np.zeros((3, 3))
-    for order in range(12, 0, -1):
+def with_light(basis: np.ndarray) -> np.ndarray:
+    """A model's basis, extended by the four parameters of the light."""
+    size = basis.shape[1]
+    model = np.zeros((12, size + 4))
+    for i in range(8):
+        for j in range(size):
+            model[i, j] = basis[i, j]
+    for i in range(4):
+        model[8 + i, size + i] = 1
+    return model
+
+
+@step
+def solve_in_place(matrix: np.ndarray, sides: np.ndarray) -> None:
+    """Turn `sides` into the solutions, for a matrix that is nearly positive definite."""
+    size = len(matrix)
+    for i in range(size):
+        for row in range(size):
+            factor = matrix[row, i] / matrix[i, i]
+            if row != i:
+                for column in range(i, size):
+                    matrix[row, column] -= factor * matrix[i, column]
+                for column in range(sides.shape[1]):
+                    sides[row, column] -= factor * sides[i, column]
+    for i in range(size):
+        for column in range(sides.shape[1]):
+            sides[i, column] /= matrix[i, i]
+
+
+@step
+def exponential(motion: np.ndarray, factor: float) -> tuple[np.ndarray, float]:
+    """The map of `factor` times a small motion, cut to a length of a quarter; and its length."""
+    length, small, total = 0.0, np.zeros((3, 3)), np.zeros((3, 3))
+    for i in range(8):
+        length += motion[i] * motion[i]
+    length = np.sqrt(length) * abs(factor)
+    for i in range(8):
+        small[i // 3, i % 3] = motion[i] * factor / max(4 * length, 1.0)
+    for order in range(12 if length > 0.01 else 7, 0, -1):
         total = product(small, total)
         for i in range(3):
             for j in range(3):
                 total[i, j] = total[i, j] / order + (i == j)
-    return total
+    return total, length

@@ -9,10 +9,13 @@ from napari_egomotion.solver.compiled.basics import (
     ranked,
     solve_in_place,
     step,
+    transposed,
+    with_light,
 )
 from napari_egomotion.solver.compiled.sampling import sample_into
 from napari_egomotion.solver.engine import (
     BRIGHTNESS,
+    CURVATURE_POINTS,
     GRADIENT_X,
     GRADIENT_Y,
     MEDIAN_TO_VARIANCE,
@@ -144,9 +147,9 @@ def _accumulate(row: np.ndarray, weights: np.ndarray, tile: np.ndarray, sums: np
 @step
 def _products(
     table: np.ndarray, gx: np.ndarray, gy: np.ndarray, weights: np.ndarray, residuals: np.ndarray
-) -> np.ndarray:
-    """(12, 13): the template's weighted Jacobian times that of (gx, gy), then the residuals."""
-    sums, pull = np.zeros((12, 13)), np.zeros(12)
+) -> tuple[np.ndarray, np.ndarray]:
+    """The template's weighted Jacobian times that of (gx, gy), and times the residuals."""
+    sums, pull = np.zeros((12, 12)), np.zeros((1, 12))
     own, other = np.empty(12 * _TILE, f32), np.empty(12 * _TILE, f32)
     for start in range(0, len(weights), _TILE):
         stop = min(start + _TILE, len(weights))
@@ -154,35 +157,23 @@ def _products(
         _jacobian(table, gx, gy, start, stop, other)
         for i in range(12):
             _accumulate(own[i * _TILE :], weights[start:stop], other, sums[i])
-        _accumulate(residuals[start:], weights[start:stop], own, pull)
-    for i in range(12):
-        sums[i, 12] = pull[i]
-    return sums
+        _accumulate(residuals[start:], weights[start:stop], own, pull[0])
+    return sums, transposed(pull)
 
 
 @step
-def _solved(equations: np.ndarray, basis: np.ndarray) -> np.ndarray:
+def _solved(normal: np.ndarray, pull: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """The twelve parameters' damped step within the model."""
-    size = basis.shape[1]
-    model, transposed = np.zeros((13, size + 5)), np.zeros((size + 4, 12))
-    for i in range(8):
-        for j in range(size):
-            model[i, j] = transposed[j, i] = basis[i, j]
-    for i in range(4):
-        model[8 + i, size + i] = transposed[size + i, 8 + i] = 1
-    model[12, size + 4] = 1
-    system = product(transposed, product(equations, model))
+    size, model = basis.shape[1], with_light(basis)
+    back = transposed(model)
+    system, change = product(back, product(normal, model)), product(back, pull)
     largest = 0.0
     for i in range(size):
         largest = max(largest, system[i, i])
     for i in range(size + 4):
         system[i, i] += 1e-5 * (largest if i < size else system[i, i]) + 1e-30
-    solve_in_place(system)
-    change = np.zeros(12)
-    for i in range(12):
-        for j in range(size + 4):
-            change[i] += model[i, j] * system[j, size + 4]
-    return change
+    solve_in_place(system, change)
+    return transposed(product(model, change))[0]
 
 
 @kernel
@@ -213,23 +204,17 @@ def fit_level(
             light[0], light[1], light[2], light[3] = contrast, mean - contrast * known_mean, 0, 0
         residuals = _residuals(table, sampled[0], light)
         weights = _weigh(points, residuals, trusted, light[0])[0]
-        equations = _products(table, table[GRADIENT_X], table[GRADIENT_Y], weights, residuals)
+        normal, pull = _products(table, table[GRADIENT_X], table[GRADIENT_Y], weights, residuals)
         for slope in range(10, 12):
-            equations[slope, 12] -= SLOPE_RIDGE * equations[slope, slope] * light[slope - 8]
-            equations[slope, slope] *= 1 + SLOPE_RIDGE
-        change = _solved(equations, basis)
+            pull[slope, 0] -= SLOPE_RIDGE * normal[slope, slope] * light[slope - 8]
+            normal[slope, slope] *= 1 + SLOPE_RIDGE
+        change = _solved(normal, pull, basis)
         for i in range(4):
             light[i] += change[8 + i]
-        gain, length = max(max(light[0], contrast / 2), 1e-30), 0.0
-        for i in range(8):
-            length += change[i] * change[i]
-        length = np.sqrt(length) / gain
+        motion, length = exponential(change, -1 / max(max(light[0], contrast / 2), 1e-30))
         if not length < np.inf:
             break
-        motion = np.zeros((3, 3))
-        for i in range(8):
-            motion[i // 3, i % 3] = -change[i] / gain * 0.25 / max(length, 0.25)
-        warp = product(warp, exponential(motion))
+        warp = product(warp, motion)
         if length < tolerance:
             break
     return warp, light
@@ -277,15 +262,20 @@ def evidence(
     trusted = _trusted(points, trust, sampled[0])
     residuals = _residuals(table, sampled[0], light)
     weights, rooms, noise, slack = _weigh(points, residuals, trusted, light[0])
-    sums = _products(table, sampled[1], sampled[2], weights, residuals)
+    every = max(len(weights) // CURVATURE_POINTS, 1)
+    few = np.empty((9, (len(weights) + every - 1) // every), f32)
+    for row in range(9):
+        whole = table[row] if row < 6 else sampled[row - 5] if row < 8 else weights
+        for k in range(few.shape[1]):
+            few[row, k] = whole[np.uint64(k * every)]
+    curvature = _products(few, few[6], few[7], few[8], few[8])[0]
     slopes = heights = f32(0)
     for k in range(len(rooms)):
         slopes += trusted[k] * rooms[k] * (f32(5) * rooms[k] - f32(4))
         heights += trusted[k] * rooms[k] * rooms[k]
-    curvature = np.zeros((12, 12))
     for i in range(12):
         for j in range(12):
-            curvature[i, j] = sums[i, j] * max(slopes / max(heights, 1e-30), 0.5)
+            curvature[i, j] *= every * max(slopes / max(heights, 1e-30), 0.5)
 
     pulls, cells = np.zeros((len(trust), 12)), np.zeros((len(trust), 13))
     tile = np.empty(12 * _TILE, f32)

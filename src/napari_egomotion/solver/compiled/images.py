@@ -3,7 +3,7 @@
 import numpy as np
 
 from napari_egomotion.solver.compiled.basics import kernel, ranked, step
-from napari_egomotion.solver.engine import MEDIAN_TO_VARIANCE, SIGMA, SPECK_RATIO
+from napari_egomotion.solver.engine import MEDIAN_TO_VARIANCE, SIGMA, SPECK_NOISES, SPECK_RATIO
 
 f32 = np.float32
 _TAPS = np.exp(-(np.arange(-2, 3) ** 2) / (2 * SIGMA**2))
@@ -42,36 +42,57 @@ def _extremes(a: float, b: float, c: float, d: float) -> tuple[float, float, flo
     return a, _lesser(b, c), _greater(b, c), d
 
 
+@step
+def _despeckle_row(image: np.ndarray, y: int, limit: float, clean: np.ndarray) -> int:
+    rows, columns = image.shape
+    above, here, below = image[max(y - 1, 0)], image[y], image[min(y + 1, rows - 1)]
+    clean[0], clean[columns - 1] = here[0], here[columns - 1]
+    threshold, count = f32(limit if 0 < y < rows - 1 else np.inf), f32(0)
+    for x in range(columns - 2):
+        a0, a1, a2, a3 = _extremes(above[x], above[x + 1], above[x + 2], here[x])
+        b0, b1, b2, b3 = _extremes(below[x], below[x + 1], below[x + 2], here[x + 2])
+        low = _lesser(_greater(a0, b0), _lesser(a1, b1))
+        high = _greater(_lesser(a3, b3), _greater(a2, b2))
+        value = here[x + 1]
+        speck = _greater(value - high, low - value) > threshold + f32(SPECK_RATIO) * (high - low)
+        clean[x + 1] = (low + high) * f32(0.5) if speck else value
+        count += f32(1) if speck else f32(0)
+    return int(count)
+
+
 @kernel
 def despeckle(image: np.ndarray, threshold: float) -> tuple[np.ndarray, int]:
-    rows, columns = image.shape
-    out = np.empty((rows, columns), f32)
-    limit, count = f32(threshold), 0
-    for x in range(columns):
-        out[0, x], out[rows - 1, x] = image[0, x], image[rows - 1, x]
-    for y in range(1, rows - 1):
-        above, here, below, clean = image[y - 1], image[y], image[y + 1], out[y]
-        clean[0], clean[columns - 1] = here[0], here[columns - 1]
-        for x in range(columns - 2):
-            a0, a1, a2, a3 = _extremes(above[x], above[x + 1], above[x + 2], here[x])
-            b0, b1, b2, b3 = _extremes(below[x], below[x + 1], below[x + 2], here[x + 2])
-            low = _lesser(_greater(a0, b0), _lesser(a1, b1))
-            high = _greater(_lesser(a3, b3), _greater(a2, b2))
-            value = here[x + 1]
-            speck = _greater(value - high, low - value) > limit + f32(SPECK_RATIO) * (high - low)
-            clean[x + 1] = (low + high) * f32(0.5) if speck else value
-            count += speck
+    out, count = np.empty(image.shape, f32), 0
+    for y in range(len(image)):
+        count += _despeckle_row(image, y, threshold, out[y])
     return out, count
 
 
-@step
-def _blurred(image: np.ndarray) -> np.ndarray:
-    rows, columns = image.shape
-    out = np.empty((rows, columns), f32)
-    line = np.empty(columns + 4, f32)
-    for y in range(rows):
-        a, b, c = image[max(y - 2, 0)], image[max(y - 1, 0)], image[y]
-        d, e = image[min(y + 1, rows - 1)], image[min(y + 2, rows - 1)]
+@kernel
+def _blur(image: np.ndarray, out: np.ndarray, threshold: float) -> int:
+    """Blur into `out`, after halving if that is smaller, or despeckling by a finite threshold.
+
+    Only five rows are held in between, so they stay in the cache, and `out` may be `image`.
+    """
+    rows, columns = out.shape
+    recent, line, count = np.empty((5, columns), f32), np.empty(columns + 4, f32), 0
+    for y in range(-2, rows):
+        ahead = y + 2
+        new = recent[ahead % 5]
+        if ahead < rows and rows < len(image):
+            a, b = image[2 * ahead], image[2 * ahead + 1]
+            for x in range(columns):
+                new[x] = f32(0.25) * (a[2 * x] + a[2 * x + 1] + b[2 * x] + b[2 * x + 1])
+        elif ahead < rows and threshold < np.inf:
+            count += _despeckle_row(image, ahead, threshold, new)
+        elif ahead < rows:
+            a = image[ahead]
+            for x in range(columns):
+                new[x] = a[x]
+        if y < 0:
+            continue
+        a, b, c = recent[max(y - 2, 0) % 5], recent[max(y - 1, 0) % 5], recent[y % 5]
+        d, e = recent[min(y + 1, rows - 1) % 5], recent[min(y + 2, rows - 1) % 5]
         for x in range(columns):
             line[x + 2] = _FAR * (a[x] + e[x]) + _NEAR * (b[x] + d[x]) + _MIDDLE * c[x]
         line[0] = line[1] = line[2]
@@ -80,40 +101,60 @@ def _blurred(image: np.ndarray) -> np.ndarray:
         for x in range(columns):
             far, near = line[x] + line[x + 4], line[x + 1] + line[x + 3]
             row[x] = _FAR * far + _NEAR * near + _MIDDLE * line[x + 2]
-    return out
-
-
-@kernel
-def _next_level(level: np.ndarray, halve: bool) -> np.ndarray:
-    if not halve:
-        return _blurred(level)
-    half = np.empty((level.shape[0] // 2, level.shape[1] // 2), f32)
-    for y in range(half.shape[0]):
-        a, b, row = level[2 * y], level[2 * y + 1], half[y]
-        for x in range(half.shape[1]):
-            row[x] = f32(0.25) * (a[2 * x] + a[2 * x + 1] + b[2 * x] + b[2 * x + 1])
-    return _blurred(half)
+    return count
 
 
 def pyramid(image: np.ndarray, count: int) -> list[np.ndarray]:
-    levels = [_next_level(image, False)]
-    while len(levels) < count:
-        levels.append(_next_level(levels[-1], True))
+    rows, columns = image.shape
+    levels = [np.empty((rows >> k, columns >> k), f32) for k in range(count)]
+    for finer, level in zip([image, *levels], levels, strict=False):
+        _blur(finer, level, np.inf)
     return levels
+
+
+def prepare(
+    image: np.ndarray, least: float, count: int
+) -> tuple[list[np.ndarray], float, int, np.ndarray]:
+    # One call for all levels: each return to Python waits for the interpreter's lock.
+    room, roughnesses = np.empty(image.size // 3, f32), np.empty(count)
+    noise, specks = _prepare(image, least, room, roughnesses)
+    levels, start = [image], 0
+    for k in range(1, count):
+        rows, columns = image.shape[0] >> k, image.shape[1] >> k
+        levels.append(room[start : start + rows * columns].reshape(rows, columns))
+        start += rows * columns
+    return levels, noise, specks, roughnesses
+
+
+@kernel
+def _prepare(
+    level: np.ndarray, least: float, room: np.ndarray, roughnesses: np.ndarray
+) -> tuple[float, int]:
+    noise = noise_level(level)
+    specks = _blur(level, level, max(SPECK_NOISES * noise, least))
+    roughnesses[0] = roughness(level)
+    for k in range(1, len(roughnesses)):
+        rows, columns = level.shape[0] // 2, level.shape[1] // 2
+        finer, level = level, room[: rows * columns].reshape(rows, columns)
+        room = room[rows * columns :]
+        _blur(finer, level, np.inf)
+        roughnesses[k] = roughness(level)
+    return noise, specks
 
 
 @kernel
 def roughness(level: np.ndarray) -> float:
     rows, columns = level.shape
-    total, count = 0.0, 0
+    total = count = 0.0
     for y in range(2, rows - 2, max(1, rows // 32)):
         above, here, below = level[y - 1], level[y], level[y + 1]
+        squares = known = f32(0)
         for x in range(columns - 4):
             bend = above[x + 2] + below[x + 2] + here[x + 1] + here[x + 3] - f32(4) * here[x + 2]
-            seen = bend == bend
-            total += bend * bend if seen else f32(0)
-            count += seen
-    return total / max(count, 1)
+            squares += bend * bend if bend == bend else f32(0)
+            known += f32(1) if bend == bend else f32(0)
+        total, count = total + squares, count + known
+    return total / max(count, 1.0)
 
 
 @step
