@@ -145,3 +145,18 @@ def test_too_little_to_measure_is_refused(frames):
         ego.estimate(frames[:, :10, :10])
     with pytest.raises(ValueError, match=r"one frame|single"):
         ego.estimate(frames[:1])
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_large_colour_footage_is_measured_at_half_size_and_reported_in_full(lazy):
+    shape = (801, 1100)
+    truth = wander(3, shape, 4, 0.3)
+    grey = as_bytes(views(picture(side=1200), truth, shape))
+    colour = np.stack([grey, grey // 2, grey], axis=-1)
+    motion = ego.estimate(da.from_array(colour, chunks=(2, -1, -1, 3)) if lazy else colour)
+    assert motion.frame_shape == shape
+    assert np.array_equal(motion.matrices[0], np.eye(3))
+    assert error(motion.matrices, truth, shape).max() < 0.01
+    step = np.hypot(*(motion.table().loc[1, ["shift_x_px", "shift_y_px"]]))
+    with pytest.warns(ego.MotionWarning):
+        assert not ego.estimate(colour[:2], max_shift=0.8 * step).usable.all()

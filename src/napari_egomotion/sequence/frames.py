@@ -1,27 +1,36 @@
 """The grey planes of a stack, in a form that a dask task can read wherever it runs."""
 
+import math
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from dask import delayed
 
-from napari_egomotion.stacks.grey import grey_plane
+from napari_egomotion.stacks.grey import grey_plane, halved
 from napari_egomotion.stacks.source import FrameSource
 from napari_egomotion.stacks.stack import Stack
 
 #: What a task is given: the plane of a frame number.
 Reader = Callable[[int], np.ndarray]
 _COLOURS = ("red", "green", "blue")
+#: Colour footage is halved down to this many pixels, while no side gets shorter than this. A colour
+#: filter and compression leave little in its finest detail.
+_FOOTAGE_PIXELS, _FOOTAGE_SIDE = 800_000, 256
 
 
 class Frames:
-    def __init__(self, stack: Stack, channel: int | str | None) -> None:
-        self.stack, self.shape = stack, stack.frame_shape
-        self._channel = _channel_index(stack, channel)
-        self._time, self._axes = stack.axes.index("T"), stack.axes.replace("T", "")
+    def __init__(self, stack: Stack, channel: int | str | None, halvings: int = 0) -> None:
+        """The planes are read at their size halved `halvings` times."""
+        rows, columns = stack.frame_shape
+        self.stack, self.halvings = stack, halvings
+        self.shape = rows >> halvings, columns >> halvings
+        self._time = stack.axes.index("T")
+        self._reduction = _Reduction(
+            stack.axes.replace("T", ""), _channel_index(stack, channel), halvings
+        )
         self._entry_points = stack._source.entry_points if stack._source else None
 
     def __len__(self) -> int:
@@ -30,10 +39,10 @@ class Frames:
     def reader(self, frames: Iterable[int]) -> Any:
         """A task's argument that becomes a `Reader` of these frames, and carries no others."""
         if self.stack._source:
-            return _FileReader(self.stack._source, self._axes, self._channel)
+            return _FileReader(self.stack._source, self._reduction)
         if self.stack._array is not None:
             by_time = np.moveaxis(self.stack._array, self._time, 0)
-            return _ArrayReader({t: by_time[t] for t in frames}, self._axes, self._channel)
+            return _ArrayReader({t: by_time[t] for t in frames}, self._reduction)
         starts, chunks = self._chunks
         needed = sorted({bisect_right(starts, t) - 1 for t in frames})
         return delayed(_ChunkReader)([starts[k] for k in needed], [chunks[k] for k in needed])
@@ -49,7 +58,7 @@ class Frames:
 
     @cached_property
     def _chunks(self) -> tuple[list[int], Sequence[Any]]:
-        data, axes, channel = self.stack.data, self.stack.axes, self._channel
+        data, axes, channel = self.stack.data, self.stack.axes, self._reduction.channel
         if "C" in axes and channel is not None:
             data = data[(slice(None),) * axes.index("C") + (channel,)]
             axes, channel = axes.replace("C", ""), None
@@ -57,30 +66,52 @@ class Frames:
         data = data.rechunk({k: -1 for k in range(data.ndim) if k != time})
         starts = np.cumsum((0, *data.chunks[time][:-1])).tolist()
         chunks = data.to_delayed().ravel()
-        if axes == "TYX":
+        if axes == "TYX" and not self.halvings:
             return starts, chunks
-        to_grey = delayed(partial(grey_plane, axes=axes, channel=channel))
-        return starts, [to_grey(chunk) for chunk in chunks]
+        reduction = _Reduction(axes.replace("T", ""), channel, self.halvings)
+        return starts, [delayed(_reduce_chunk)(chunk, time, reduction) for chunk in chunks]
+
+
+def halvings_for(stack: Stack, pixels: int) -> int:
+    """How often colour footage is halved, of which so many pixels a frame are looked at."""
+    if "S" not in stack.axes or stack.data.dtype.itemsize > 2:
+        return 0
+    by_area = math.ceil(math.log(pixels / _FOOTAGE_PIXELS, 4))
+    return max(0, min(by_area, int(math.log2(min(stack.frame_shape) / _FOOTAGE_SIDE))))
 
 
 # These are plain classes, since dask takes dataclasses and partials apart.
+class _Reduction:
+    """From a time point to its plane."""
+
+    def __init__(self, axes: str, channel: int | None, halvings: int) -> None:
+        self.axes, self.channel, self.halvings = axes, channel, halvings
+
+    def __call__(self, point: np.ndarray) -> np.ndarray:
+        plane = point if self.axes == "YX" else grey_plane(point, self.axes, self.channel)
+        return halved(plane, self.halvings)
+
+
+def _reduce_chunk(chunk: np.ndarray, time: int, reduction: _Reduction) -> list[np.ndarray]:
+    return [reduction(point) for point in np.moveaxis(np.asarray(chunk), time, 0)]
+
+
 class _FileReader:
-    def __init__(self, source: FrameSource, axes: str, channel: int | None) -> None:
-        self._source, self._axes, self._channel = source, axes, channel
+    def __init__(self, source: FrameSource, reduction: _Reduction) -> None:
+        self._source, self._reduction = source, reduction
 
     def __call__(self, t: int) -> np.ndarray:
-        if self._channel is None and (grey := self._source.read_grey(t)) is not None:
-            return grey
-        return grey_plane(self._source.read(t), self._axes, self._channel)
+        if self._reduction.channel is None and (grey := self._source.read_grey(t)) is not None:
+            return halved(grey, self._reduction.halvings)
+        return self._reduction(self._source.read(t))
 
 
 class _ArrayReader:
-    def __init__(self, views: dict[int, np.ndarray], axes: str, channel: int | None) -> None:
-        self._views, self._axes, self._channel = views, axes, channel
+    def __init__(self, views: dict[int, np.ndarray], reduction: _Reduction) -> None:
+        self._views, self._reduction = views, reduction
 
     def __call__(self, t: int) -> np.ndarray:
-        view = np.asarray(self._views[t])
-        return view if self._axes == "YX" else grey_plane(view, self._axes, self._channel)
+        return self._reduction(np.asarray(self._views[t]))
 
 
 class _ChunkReader:

@@ -1,17 +1,19 @@
 """The order in which a stack is gone through."""
 
+import math
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
-from napari_egomotion.geometry.models import MODELS
+from napari_egomotion.geometry.models import MODELS, conformed
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import CAMERA_MODELS, Settings
 from napari_egomotion.sequence.axial import has_depth, measure_volumes
 from napari_egomotion.sequence.blocks import measure_blocks
 from napari_egomotion.sequence.camera import stack_fov, with_camera
 from napari_egomotion.sequence.forest import Forest
-from napari_egomotion.sequence.frames import Frames
+from napari_egomotion.sequence.frames import Frames, halvings_for
 from napari_egomotion.sequence.gaps import bridge_gaps
 from napari_egomotion.sequence.loops import close_loops
 from napari_egomotion.sequence.mean_template import refine_on_mean
@@ -24,7 +26,8 @@ from napari_egomotion.sequence.restarts import restart_chains
 from napari_egomotion.sequence.tasks import Monitor, Progress
 from napari_egomotion.solver import underfit
 from napari_egomotion.solver.pair import checked_mask
-from napari_egomotion.solver.picture import check_size
+from napari_egomotion.solver.picture import check_size, to_level
+from napari_egomotion.stacks.grey import halved
 from napari_egomotion.stacks.stack import Stack
 
 
@@ -43,10 +46,14 @@ def measure(
         )
     check_size(stack.frame_shape, stack._label)
     height, width = stack.pixel_size or (1, 1)
-    frames = Frames(stack, settings.channel)
-    recipe = Recipe(settings, stack.frame_shape, width / height)
-    fov = stack_fov(stack, settings, recipe.aspect)
     region = None if mask is None else checked_mask(mask, stack.frame_shape)
+    area = math.prod(stack.frame_shape) if region is None else int(region.sum())
+    frames = Frames(stack, settings.channel, halvings_for(stack, area))
+    limit = settings.max_shift and settings.max_shift / 2**frames.halvings
+    recipe = Recipe(replace(settings, max_shift=limit), frames.shape, width / height)
+    fov = stack_fov(stack, settings, recipe.aspect)
+    if region is not None and frames.halvings:
+        region = halved(region, frames.halvings) > 0.99
     if settings.mask_follows == "sensor":
         recipe.sensor_mask, region = region, None
     monitor = Monitor(progress, len(stack) * (2 if settings.against == "template" else 1))
@@ -60,7 +67,7 @@ def measure(
     else:
         forest, advice, restarts = follow_region(frames, recipe, region, monitor), "", []
     motion = Motion(
-        frame_shape=stack.frame_shape,
+        frame_shape=frames.shape,
         settings=settings,
         times=stack.times,
         pixel_size=stack.pixel_size,
@@ -75,6 +82,8 @@ def measure(
     if settings.model in CAMERA_MODELS:
         motion, remarks = with_camera(motion, frames, recipe, region, restarts, monitor)
         advice = f"{remarks} {advice}".strip()
+    if frames.halvings:
+        motion = _at_full_size(motion, frames)
     monitor.tick(monitor.total - monitor.done)
     flagged = not motion.usable.all() or motion.segments.any()
     return motion, " ".join(filter(None, [motion.summary() if flagged else "", advice]))
@@ -91,6 +100,18 @@ def _whole_view(frames: Frames, recipe: Recipe, monitor: Monitor) -> tuple[Fores
     if chained and recipe.settings.against != "previous":
         close_loops(forest, frames, recipe, monitor)
     return forest, _model_advice(blocks, recipe.settings.model), restarts
+
+
+def _at_full_size(motion: Motion, frames: Frames) -> Motion:
+    down, size, path = to_level(frames.halvings), 2**frames.halvings, motion.camera_path
+    matrices = np.linalg.inv(down) @ motion.matrices @ down
+    return replace(
+        motion,
+        matrices=conformed(matrices, motion.settings.matrix_model),
+        frame_shape=frames.stack.frame_shape,
+        uncertainty=motion.uncertainty * size,
+        camera_path=path and replace(path, parallax=path.parallax * size),
+    )
 
 
 def _model_advice(blocks: list[list[Reading]], model: str) -> str:
