@@ -1,0 +1,51 @@
+"""The default `estimate` beside its peers: `PYTHONPATH=tests python tests/benchmarks/speed.py`."""
+
+import argparse
+from functools import partial
+
+import dask
+import peers
+from material import footage, seconds, time_lapse
+from scenes import error
+
+import napari_egomotion as ego
+
+CASES = {
+    "512": (partial(time_lapse, 512, 200), "rigid"),
+    "2048": (partial(time_lapse, 2048, 60), "rigid"),
+    "360p": (partial(footage, (360, 640), 200), "homography"),
+    "1080p": (partial(footage, (1080, 1920), 100), "homography"),
+    "4K": (partial(footage, (2160, 3840), 50), "homography"),
+}
+#: Each peer gets the first frames only, up to this many pixels, since some take seconds a frame.
+PEERS = {peers.ecc: 2**24, peers.tracking: 2**26, peers.stackreg: 2**21, peers.correlation: 2**23}
+
+
+def compare(case):
+    make, model = CASES[case]
+    frames, truth = make()
+    shape = frames.shape[1:3]
+
+    def row(name, method, count, repeats):
+        spent, found = seconds(lambda: method(frames[:count], model), repeats)
+        each, missed = 1000 * spent / (count - 1), error(found, truth[:count], shape)[1:].mean()
+        print(f"| {case} | {name} | {count} | {missed:.4f} | {each:.2f} |", flush=True)
+
+    def ours(frames, model):
+        return ego.estimate(frames, model=model).matrices
+
+    ours(frames[:4], model)
+    row("estimate", ours, len(frames), 3)
+    with dask.config.set(scheduler="sync"):
+        row("estimate, one thread", ours, len(frames), 3)
+    for peer, pixels in PEERS.items():
+        count = min(max(pixels // (shape[0] * shape[1]), 2), len(frames))
+        row(peer.__name__, peer, count, 1 if peer is peers.stackreg else 2)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of {', '.join(CASES)}")
+    print("| case | method | frames | mean error, px | ms a frame |\n|---|---|---|---|---|")
+    for case in parser.parse_args().cases or CASES:
+        compare(case)
