@@ -8,8 +8,9 @@ vectorizes, and then gathered. Indices are unsigned, which spares the test for n
 import numpy as np
 from numba import njit, uintp
 
+from napari_egomotion.render.vectors import mix
+
 _compiled = njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract"})
-_inlined = njit(inline="always")
 
 
 @_compiled
@@ -46,147 +47,69 @@ def nearest(source: np.ndarray, matrix: np.ndarray, result: np.ndarray, samples:
 
 
 @_compiled
-def linear(
-    source: np.ndarray, matrix: np.ndarray, result: np.ndarray, samples: tuple, rounding: float
-) -> None:
-    height, width = source.shape[:2]
-    count, flat = len(samples), source.reshape(-1)
-    xs, ys = np.empty(result.shape[1]), np.empty(result.shape[1])
-    for row in range(len(result)):
-        _locate(matrix, row, height, width, xs, ys)
-        line = result[row].reshape(-1)
-        for column in range(len(xs)):
-            x, y = xs[column], ys[column]
-            if x < 0:
-                continue
-            across, down = x - np.floor(x), y - np.floor(y)
-            start = (int(y) * width + int(x)) * count
-            # A neighbour without weight is not read: it may be NaN, or past the edge.
-            right = count if across > 0 else 0
-            below = width * count if down > 0 else 0
-            for sample in range(count):
-                at = start + sample
-                upper = _between(flat, at, right, across)
-                lower = _between(flat, at + below, right, across)
-                line[uintp(column * count + sample)] = upper + (lower - upper) * down + rounding
-
-
-@_inlined
-def _between(flat: np.ndarray, at: int, step: int, share: float) -> float:
-    first = np.float64(flat[uintp(at)])
-    return first + (np.float64(flat[uintp(at + step)]) - first) * share
-
-
-@_compiled
-def linear_bytes(
-    words: np.ndarray,
-    height: int,
-    width: int,
-    matrix: np.ndarray,
-    result: np.ndarray,
-    samples: tuple,
-) -> None:
-    """`linear` for video, with up to four bytes a pixel: one read gets a pixel and the next.
-
-    `words[i]` holds the source's eight bytes from byte i on, and goes on for one row of padding.
-    """
-    count, columns = len(samples), result.shape[1]
-    xs, ys = np.empty(columns), np.empty(columns)
-    upper, lower = np.empty(columns, np.uint64), np.empty(columns, np.uint64)
-    for row in range(len(result)):
-        _locate(matrix, row, height, width, xs, ys)
-        for column in range(columns):
-            if xs[column] < 0:
-                upper[column] = lower[column] = 0
-            else:
-                start = (int(ys[column]) * width + int(xs[column])) * count
-                upper[column] = words[uintp(start)]
-                lower[column] = words[uintp(start + width * count)]
-        _blend_words(upper, lower, xs, ys, result[row].reshape(-1), samples)
-
-
-@_compiled
-def _blend_words(
-    upper: np.ndarray,
-    lower: np.ndarray,
-    xs: np.ndarray,
-    ys: np.ndarray,
-    line: np.ndarray,
-    samples: tuple,
-) -> None:
-    count = len(samples)
-    for column in range(len(xs)):
-        across = np.float32(xs[column] - np.floor(xs[column]))
-        down = np.float32(ys[column] - np.floor(ys[column]))
-        for sample in range(count):
-            top = _between_bytes(upper[column], sample, count, across)
-            bottom = _between_bytes(lower[column], sample, count, across)
-            line[uintp(column * count + sample)] = np.int32(
-                top + (bottom - top) * down + np.float32(0.5)
-            )
-
-
-@_inlined
-def _between_bytes(word: np.uint64, at: int, step: int, share: np.float32) -> np.float32:
-    first = np.float32(np.uint8(word >> 8 * at))
-    return first + (np.float32(np.uint8(word >> 8 * (at + step))) - first) * share
-
-
-@_compiled
-def cubic(
+def interpolate(
     source: np.ndarray,
     matrix: np.ndarray,
     result: np.ndarray,
     samples: tuple,
-    rounding: float,
-    low: float,
-    high: float,
+    taps: tuple,
+    limits: np.ndarray,
+    floats: bool,
 ) -> None:
+    """Linear with two `taps`, and Catmull-Rom with four, in the precision of `limits`."""
     height, width = source.shape[:2]
-    count, flat = len(samples), source.reshape(-1)
-    xs, ys = np.empty(result.shape[1]), np.empty(result.shape[1])
+    count, side, columns = len(samples), len(taps), result.shape[1]
+    flat, stride, before = source.reshape(-1), width * count, side // 2 - 1
+    xs, ys, starts = np.empty(columns), np.empty(columns), np.empty(columns, np.int64)
+    weights = np.empty((2 * side, columns), limits.dtype)
+    # A row of a window is read as one vector, which may be up to twice as long.
+    window, last = np.zeros((side + 1) * side * count, source.dtype), flat.size - 2 * side * count
+    low, high = limits[0], limits[1]
     for row in range(len(result)):
         _locate(matrix, row, height, width, xs, ys)
-        line = result[row].reshape(-1)
-        for column in range(len(xs)):
-            if xs[column] < 0:
-                continue
-            x_taps, x_weights = _catmull_rom(xs[column], width, count)
-            y_taps, y_weights = _catmull_rom(ys[column], height, width * count)
+        _weigh(xs, weights[:side])
+        _weigh(ys, weights[side:])
+        for column in range(columns):
+            x, y = xs[column], ys[column]
+            left, top = np.int32(x) - before, np.int32(y) - before
+            start = top * stride + left * count
+            whole = (left >= 0) & (top >= 0) & (left + side <= width)
+            whole &= start + (side - 1) * stride <= last
+            whole &= ((x > np.floor(x)) & (y > np.floor(y))) | (not floats)
+            starts[column] = start if whole & (x >= 0) else -1
+        line = result[row]
+        for column in range(columns):
+            if starts[column] >= 0:
+                mix(flat, starts[column], stride, weights, column, low, high, line, samples, taps)
+            elif xs[column] >= 0:
+                _gather(source, xs[column], ys[column], side, window)
+                mix(window, 0, side * count, weights, column, low, high, line, samples, taps)
+
+
+@_compiled
+def _weigh(positions: np.ndarray, weights: np.ndarray) -> None:
+    first, second, third, last = weights[0], weights[1], weights[-2], weights[-1]
+    if len(weights) == 2:
+        for k in range(len(positions)):
+            t = positions[k] - np.floor(positions[k])
+            first[k], second[k] = 1 - t, t
+        return
+    for k in range(len(positions)):
+        t = positions[k] - np.floor(positions[k])
+        first[k], second[k] = t * (t * (1 - 0.5 * t) - 0.5), t * t * (1.5 * t - 2.5) + 1
+        third[k], last[k] = t * (t * (2 - 1.5 * t) + 0.5), t * t * (0.5 * t - 0.5)
+
+
+@_compiled
+def _gather(source: np.ndarray, x: float, y: float, side: int, window: np.ndarray) -> None:
+    """The pixels around a point, with the edge repeated.
+
+    A neighbour without weight is not read, since it may be NaN.
+    """
+    height, width, count = source.shape
+    for i in range(side):
+        row = min(max(int(y) + (i + 1 - side // 2) * (y > int(y)), 0), height - 1)
+        for j in range(side):
+            column = min(max(int(x) + (j + 1 - side // 2) * (x > int(x)), 0), width - 1)
             for sample in range(count):
-                value = (
-                    y_weights[0] * _weighted(flat, y_taps[0] + sample, x_taps, x_weights)
-                    + y_weights[1] * _weighted(flat, y_taps[1] + sample, x_taps, x_weights)
-                    + y_weights[2] * _weighted(flat, y_taps[2] + sample, x_taps, x_weights)
-                    + y_weights[3] * _weighted(flat, y_taps[3] + sample, x_taps, x_weights)
-                )
-                # Written so that NaN stays NaN.
-                value = low if value < low else high if value > high else value
-                line[uintp(column * count + sample)] = value + rounding
-
-
-@_compiled
-def _catmull_rom(position: float, length: int, stride: int) -> tuple[tuple, tuple]:
-    """The offsets and the weights of the four pixels around a position on one axis."""
-    at, t = int(position), position - np.floor(position)
-    step = 1 if t > 0 else 0
-    taps = (
-        max(at - step, 0) * stride,
-        at * stride,
-        (at + step) * stride,
-        min(at + 2 * step, length - 1) * stride,
-    )
-    weights = (
-        t * (t * (1 - 0.5 * t) - 0.5),
-        t * t * (1.5 * t - 2.5) + 1,
-        t * (t * (2 - 1.5 * t) + 0.5),
-        t * t * (0.5 * t - 0.5),
-    )
-    return taps, weights
-
-
-@_compiled
-def _weighted(flat: np.ndarray, start: int, taps: tuple, weights: tuple) -> float:
-    return (
-        weights[0] * flat[uintp(start + taps[0])] + weights[1] * flat[uintp(start + taps[1])]
-    ) + (weights[2] * flat[uintp(start + taps[2])] + weights[3] * flat[uintp(start + taps[3])])
+                window[(i * side + j) * count + sample] = source[row, column, sample]

@@ -43,17 +43,13 @@ def resample(
 
     source = _read_only(source, _working_type(picture.dtype))
     result = np.zeros((*shape, source.shape[2]), source.dtype)
-    # Storing a float as an unsigned integer drops its fraction.
-    rounding = 0.5 if source.dtype.kind == "u" else 0.0
-    if interpolation == "linear" and source.dtype == np.uint8 and source.shape[2] <= 4:
-        height, width = source.shape[:2]
-        kernels.linear_bytes(_words(source), height, width, matrix, result, _unrolled(source))
-    elif interpolation == "linear":
-        kernels.linear(source, matrix, result, _unrolled(source), rounding)
-    else:
+    taps, limits = (0, 0), [-np.inf, np.inf]
+    if interpolation == "cubic":
         # Overshoot stops at the picture's own range, so counts never ring below zero.
-        low, high = (float(bound.reduce(source, axis=None)) for bound in (np.fmin, np.fmax))
-        kernels.cubic(source, matrix, result, _unrolled(source), rounding, low, high)
+        taps, limits = (0,) * 4, [bound.reduce(source, axis=None) for bound in (np.fmin, np.fmax)]
+    exact = np.array(limits, np.result_type(source.dtype, np.float32))
+    floats = source.dtype.kind == "f"
+    kernels.interpolate(source, matrix, result, _unrolled(source), taps, exact, floats)
     return _converted(result, picture.dtype).reshape(*shape, *picture.shape[2:])
 
 
@@ -66,12 +62,6 @@ def _is_whole_shift(matrix: np.ndarray) -> bool:
 def _unrolled(source: np.ndarray) -> tuple[int, ...]:
     """A tuple's length is known at compile time, which unrolls the loop over the samples."""
     return (0,) * source.shape[2]
-
-
-def _words(source: np.ndarray) -> np.ndarray:
-    """The overlapping eight-byte words that start at each byte, with a row of zeros after them."""
-    padded = np.concatenate([source.ravel(), np.zeros(source[0].size + 7, np.uint8)])
-    return np.ndarray(len(padded) - 7, "<u8", padded, strides=(1,))
 
 
 def _read_only(source: np.ndarray, dtype: np.dtype) -> np.ndarray:

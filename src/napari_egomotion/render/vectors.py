@@ -1,0 +1,76 @@
+"""The innermost step of resampling, in vector instructions, which numba does not find by itself."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+_INDEX = ir.IntType(32)
+_FUSED = ("contract",)
+
+
+@intrinsic
+def mix(_: Any, *given: Any) -> Any:
+    """`mix(flat, start, stride, weights, column, low, high, line, samples, taps)`.
+
+    Sets `line[column]` to the weighted sum of a square of pixels, kept between `low` and `high`.
+    The square begins at `flat[start]`, has `len(taps)` rows that are `stride` apart, and
+    `len(samples)` values a pixel. `weights[:, column]` holds the weights across, then those down.
+    """
+    return types.none(types.StarArgTuple.from_types(given)), _generate
+
+
+def _generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    kinds, values = signature.args[0], cgutils.unpack_tuple(builder, arguments[0])
+    flat, weights, line = (
+        context.make_array(kinds[k])(context, builder, values[k]) for k in (0, 3, 7)
+    )
+    start, stride, column, low, high = (values[k] for k in (1, 2, 4, 5, 6))
+    count, side = len(kinds[8]), len(kinds[9])
+    stored, real = context.get_data_type(kinds[0].dtype), low.type
+    whole = isinstance(stored, ir.IntType)
+    lanes, pixel = (1 << (n - 1).bit_length() for n in (side * count, count))
+    columns = builder.extract_value(weights.shape, 1)
+
+    def picked(vector: Any, places: list[int]) -> Any:
+        order = ir.Constant(ir.VectorType(_INDEX, len(places)), places)
+        return builder.shuffle_vector(vector, vector, order)
+
+    def repeated(value: Any, length: int) -> Any:
+        one = builder.insert_element(ir.Constant(ir.VectorType(real, 1), None), value, _INDEX(0))
+        return picked(one, [0] * length)
+
+    def weighted(vectors: list[Any], first: int) -> Any:
+        total = None
+        for k, vector in enumerate(vectors, first):
+            at = builder.add(column, builder.mul(columns, columns.type(k)))
+            weight = repeated(builder.load(builder.gep(weights.data, [at])), vector.type.count)
+            term = builder.fmul(vector, weight, flags=_FUSED)
+            total = term if total is None else builder.fadd(total, term, flags=_FUSED)
+        return total
+
+    def pointer(array: Any, at: Any, length: int) -> Any:
+        address = builder.gep(array.data, [at])
+        return builder.bitcast(address, ir.VectorType(stored, length).as_pointer())
+
+    rows = []
+    for k in range(side):
+        at = builder.add(start, builder.mul(stride, stride.type(k)))
+        row = builder.load(pointer(flat, at, lanes), align=1)
+        rows.append(builder.uitofp(row, ir.VectorType(real, lanes)) if whole else row)
+    down = weighted(rows, side)
+    places = ([min(k * count + s, lanes - 1) for s in range(pixel)] for k in range(side))
+    value = weighted([picked(down, own) for own in places], 0)
+
+    # Ordered comparisons let NaN through.
+    for relation, limit in ("<", low), (">", high):
+        bound = repeated(limit, pixel)
+        value = builder.select(builder.fcmp_ordered(relation, value, bound), bound, value)
+    if whole:
+        value = builder.fadd(value, repeated(real(0.5), pixel))
+        value = builder.fptosi(value, ir.VectorType(_INDEX, pixel))
+        value = builder.trunc(value, ir.VectorType(stored, pixel))
+    target = pointer(line, builder.mul(column, column.type(count)), count)
+    builder.store(picked(value, list(range(count))), target, align=1)
+    return context.get_dummy_value()
