@@ -64,7 +64,8 @@ def test_a_full_range_step_neither_wraps_nor_rings(dtype, interpolation):
     step = np.array([[low] * 6 + [high] * 6] * 4, dtype)
     result = resample(step, maps.shift(0.3, 0), step.shape, interpolation)
     assert result.dtype == step.dtype
-    assert (result[:, 1:] >= result[:, :-1]).all()
+    # A double holds a 64-bit integer only to its last eleven bits.
+    assert (np.diff(result.astype(float)) >= -1e-15 * high).all()
     np.testing.assert_allclose(result[0, [0, -1]].astype(float), [float(low), float(high)])
 
 

@@ -70,7 +70,7 @@ class StabilizeWidget(Form):
         self.interpolation = combo_box(
             label="Interpolation",
             choices=["nearest", "linear", "cubic"],
-            value="linear",
+            value="cubic",
             tooltip=tooltip("nearest makes no new values, linear is smooth, cubic is sharpest."),
         )
         self.quality = combo_box(

@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_egomotion.geometry.maps import Shape
 
-INTERPOLATIONS = ("nearest", "linear", "cubic")
+INTERPOLATIONS = ("cubic", "linear", "nearest")
 #: The kernels are compiled for these alone, and other types pass through a float.
 _COMPILED = tuple(map(np.dtype, (np.uint8, np.uint16, np.float32, np.float64)))
 
@@ -43,7 +43,8 @@ def resample(
 
     source = _read_only(source, _working_type(picture.dtype))
     result = np.zeros((*shape, source.shape[2]), source.dtype)
-    taps, limits = (0, 0), [-np.inf, np.inf]
+    taps: tuple[int, ...] = (0, 0)
+    limits = [-np.inf, np.inf]
     if interpolation == "cubic":
         # Overshoot stops at the picture's own range, so counts never ring below zero.
         taps, limits = (0,) * 4, [bound.reduce(source, axis=None) for bound in (np.fmin, np.fmax)]

@@ -21,7 +21,7 @@ def stabilize(
     smooth: float | None = None,
     border: str = "keep",
     max_crop: float | None = None,
-    interpolation: str = "linear",
+    interpolation: str = "cubic",
     axes: str | None = None,
 ) -> da.Array:
     """Lock every frame of a stack to the reference frame, or smooth the camera's path.
@@ -45,7 +45,7 @@ def stabilize(
     max_crop : float, optional
         The share of the width and of the height, from 0 to 1, that "crop" may remove. Where more
         is needed, smoothing eases off, and locking is an error. By default there is no limit.
-    interpolation : {"linear", "nearest", "cubic"}
+    interpolation : {"cubic", "linear", "nearest"}
         "nearest" makes no new values, as labels require. "cubic" is the sharpest, and stays
         within the range of each picture.
     axes : str, optional

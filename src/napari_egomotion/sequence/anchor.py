@@ -41,7 +41,7 @@ class Anchor:
 def find_anchor(frames: Frames, recipe: Recipe, monitor: Monitor) -> Anchor | None:
     """The anchor. A field stop or black bars that stay in place go into the recipe's mask."""
     anchor = _first_sound(frames, recipe, monitor)
-    field = anchor and field_of_view(anchor.template.picture)
+    field = field_of_view(anchor.template.picture) if anchor else None
     if anchor is None or field is None:
         return anchor
     later = [(anchor.frame + len(frames)) // 2, len(frames) - 1]

@@ -89,7 +89,7 @@ def by_features(template: Template, picture: Picture) -> Iterator[np.ndarray]:
         pairs = feature.match_descriptors(first, second, max_ratio=0.85)
         square = np.diag([template.aspect, 1, 1])
         points = maps.project(square, before[pairs[:, 0]]), maps.project(square, after[pairs[:, 1]])
-        needed = {transform.ProjectiveTransform: 4, transform.AffineTransform: 3}.get(kind, 2)
+        needed = {"homography": 4, "affine": 3}.get(template.model, 2)
         if len(pairs) < needed + 2:
             continue
         with quietly():

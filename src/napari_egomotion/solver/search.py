@@ -118,7 +118,8 @@ class Search:
     def anywhere(self, *, features: bool = True) -> Match:
         """The best match, however far from the guess."""
         match = self._from(self.guess)
-        tried, confirmed = [], False
+        tried: list[np.ndarray] = []
+        confirmed = False
         if not is_certain(match):
             for start in guesses.by_correlation(self.template, self.picture, self.guess):
                 if match.status == status.OK and self._gap(start, match.fit.matrix) < 0.03:

@@ -15,8 +15,8 @@ def luminance(colour: np.ndarray) -> np.ndarray:
     elif samples == 3 and colour.dtype == np.uint8:
         from napari_egomotion.stacks import grey_kernels  # Loads numba.
 
-        grey = np.empty(colour.shape[:-1], np.uint16)
-        grey_kernels.weigh_bytes(read_only(colour).ravel(), *_LUMA, grey.ravel())
+        grey, (red, green, blue) = np.empty(colour.shape[:-1], np.uint16), _LUMA
+        grey_kernels.weigh_bytes(read_only(colour).ravel(), red, green, blue, grey.ravel())
     else:
         kind = np.uint16 if colour.dtype == np.uint8 else np.result_type(colour.dtype, np.float32)
         weights = (_LUMA if kind is np.uint16 else _LUMA / 257).astype(kind)

@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 
-_kernel = numba.njit(nogil=True, cache=True, no_cfunc_wrapper=True, error_model="numpy")
+_kernel = numba.njit(nogil=True, cache=True, error_model="numpy")
 f32, u16 = np.float32, np.uint16
 
 

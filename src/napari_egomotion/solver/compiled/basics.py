@@ -3,15 +3,21 @@
 NumPy's own versions of these take numba seconds each to compile.
 """
 
+from typing import Any
+
 import numba
 import numpy as np
 
 # NaN marks unseen pixels, so the fast-math flags that assume there is none stay off.
 # The others still turn `np.isfinite` into True: compare with infinity instead.
-_OPTIONS = {"fastmath": {"reassoc", "contract", "arcp", "nsz"}, "error_model": "numpy"}
-kernel = numba.njit(nogil=True, cache=True, no_cfunc_wrapper=True, **_OPTIONS)
+_OPTIONS: dict[str, Any] = {
+    "fastmath": {"reassoc", "contract", "arcp", "nsz"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+kernel = numba.njit(nogil=True, cache=True, **_OPTIONS)
 #: For steps that only kernels call: they need no Python wrapper, and are cached with their caller.
-step = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+step = numba.njit(**dict[str, Any](_OPTIONS, no_cpython_wrapper=True))
 
 
 @step

@@ -275,7 +275,7 @@ def evidence(
         heights += trusted[k] * rooms[k] * rooms[k]
     for i in range(12):
         for j in range(12):
-            curvature[i, j] *= every * max(slopes / max(heights, 1e-30), 0.5)
+            curvature[i, j] *= every * max(float(slopes) / max(float(heights), 1e-30), 0.5)
 
     pulls, cells = np.zeros((len(trust), 12)), np.zeros((len(trust), 13))
     tile = np.empty(12 * _TILE, f32)

@@ -153,7 +153,7 @@ def roughness(level: np.ndarray) -> float:
             bend = above[x + 2] + below[x + 2] + here[x + 1] + here[x + 3] - f32(4) * here[x + 2]
             squares += bend * bend if bend == bend else f32(0)
             known += f32(1) if bend == bend else f32(0)
-        total, count = total + squares, count + known
+        total, count = total + float(squares), count + float(known)
     return total / max(count, 1.0)
 
 
@@ -217,7 +217,7 @@ def strongest(
                     for x in range(left, min(left + stride, columns[j + 1])):
                         value = steepest[band, np.uint64(x - 1)]
                         best = x if value > strength else best
-                        strength = _greater(value, strength)
+                        strength = value if value > strength else strength
                     if strength > 0:
                         describe(level, where[band, best - 1], best, found, count)
                         strengths[count] = scratch[count] = strength

@@ -10,7 +10,7 @@ f32 = np.float32
 
 
 @step
-def _covariances(known: np.ndarray, values: np.ndarray) -> tuple[float, ...]:
+def _covariances(known: np.ndarray, values: np.ndarray) -> tuple[np.float32, ...]:
     """Over the pixels seen in both: their count, then ff, gg, fg, xx, xy, yy, xf, yf, xg and yg."""
     fs, xs, ys = known[2], known[3], known[4]
     count = sf = sg = sx = sy = f32(0)

@@ -99,7 +99,7 @@ def fit_level(
         # Far from the answer the fitted gain collapses, and would inflate the step.
         motion = step[:8] / max(light[0], contrast / 2, 1e-30)
         length = np.linalg.norm(motion)
-        motion *= 0.25 / max(length, 0.25)
+        motion *= 0.25 / max(float(length), 0.25)
         warp = warp @ linalg.expm(-np.append(motion, 0).reshape(3, 3))
         if length < tolerance:
             break
@@ -132,7 +132,7 @@ def evidence(
     weights = trusted * room**2 / variances
     weighted = _jacobian(table, np.array([fx, fy])).T * weights
     # The biweight's slope is less than its weight, and the curvature follows the slope.
-    slope = (trusted * room * (5 * room - 4)).sum() / max((trusted * room**2).sum(), 1e-30)
+    slope = float((trusted * room * (5 * room - 4)).sum() / ((trusted * room**2).sum() + 1e-30))
     every = max(len(r) // CURVATURE_POINTS, 1)
     other = _jacobian(table, np.array([gx, gy]))
     curvature = max(slope, 0.5) * every * weighted[:, ::every] @ other[::every]
