@@ -54,7 +54,7 @@ def test_the_options_reach_the_estimate(viewer, widget, run, click, frames):
     assert not form["model"].native.isVisibleTo(widget)
     click(widget.settings.toggle)
     assert form["model"].native.isVisibleTo(widget)
-    assert list(form) == [option.name for option in fields(Settings)]
+    assert list(form) == [option.name for option in fields(Settings) if option.name != "channel"]
     assert all(field.tooltip for field in form.values())
     form["model"].value, form["reference"].value = "translation", "two"
     assert run(widget) == "Reference must be a whole number or empty, not 'two'."
@@ -147,7 +147,7 @@ def test_the_preset_follows_the_layer_and_sets_the_model(viewer, widget, frames)
     colour = np.stack([frames] * 3, axis=-1)
     viewer.add_image(colour, rgb=True)
     assert widget.preset.value == presets.HANDHELD
-    assert widget.settings.values()["model"] == "similarity"
+    assert widget.settings.values()["model"] == "homography"
     viewer.add_image(colour, rgb=True, units=("px", "um", "um"))
     assert widget.preset.value == presets.MICROSCOPE
     assert widget.settings.values()["model"] == "rigid"

@@ -9,6 +9,7 @@ from napari.components import ViewerModel
 from napari.layers import Image
 
 from napari_egomotion.motion.settings import CAMERA_MODELS, Settings
+from napari_egomotion.plugin.channels import ChannelPicker
 from napari_egomotion.plugin.flow_layer import show_flow
 from napari_egomotion.plugin.form import Form, combo_box, tooltip
 from napari_egomotion.plugin.job import Progress
@@ -19,7 +20,7 @@ from napari_egomotion.plugin.options import SettingsFields
 from napari_egomotion.plugin.picker import StackPicker
 from napari_egomotion.plugin.presets import MODEL_OF_PRESET, guess_preset
 from napari_egomotion.plugin.runner import Runner, Task
-from napari_egomotion.plugin.show import Stabilized, prepare_for_preset, show_stabilized
+from napari_egomotion.plugin.show import Stabilized, prepare_for_preset, show_channels
 from napari_egomotion.plugin.weights_layer import prepare_weights, show_weights
 from napari_egomotion.sequence.passes import measure
 
@@ -27,7 +28,7 @@ _STARTING = "Starting. The first run after installing takes longer, while the so
 
 
 class _Outcome(NamedTuple):
-    stabilized: Stabilized
+    stabilized: dict[Image, Stabilized]
     weights: da.Array | None
     remarks: str
 
@@ -38,6 +39,7 @@ class EstimateWidget(Form):
     def __init__(self, napari_viewer: ViewerModel) -> None:
         self._viewer = unproxied(napari_viewer)
         self.picker = StackPicker(self._viewer)
+        self.channel = ChannelPicker(self._viewer, self.picker)
         models = ", ".join(f"{name.lower()} {model}" for name, model in MODEL_OF_PRESET.items())
         self.preset = combo_box(
             label="Preset",
@@ -57,7 +59,8 @@ class EstimateWidget(Form):
         )
         self.weights.native.setText("")  # The row has the label.
         self.runner = Runner(self._viewer, "Estimate motion", self._task)
-        fields = [self.picker.layer, self.picker.axes, self.preset, *self.lens.fields]
+        fields = [self.picker.layer, self.picker.axes, self.channel.field, self.preset]
+        fields += self.lens.fields
         fields += [self.masks.layer, self.masks.marks, self.masks.follows, self.weights]
         super().__init__([*fields, self.settings.toggle, self.settings.box], self.runner)
         self.picker.layer.changed.connect(self._preselect)
@@ -65,11 +68,13 @@ class EstimateWidget(Form):
         self.masks.layer.changed.connect(self._show_under_mask)
         self._preselect()
         self.lens.connect()
+        self.channel.connect()
 
     def reset_choices(self, *_: object) -> None:
         super().reset_choices()
         # A list whose choice was deleted falls back to none without a signal.
         self.masks.enable_details()
+        self.channel.refresh()
 
     def _preselect(self) -> None:
         layer, model = self.picker.layer.value, self.settings.fields["model"]
@@ -93,24 +98,33 @@ class EstimateWidget(Form):
         drawn, options = self.masks.chosen(layer, stack), self.settings.values()
         if drawn is None:
             del options["mask_follows"]
-        chosen, preset = Settings(**options), self.preset.value
+        measured, chosen, stacks = self.channel.chosen(layer, stack, Settings(**options))
+        preset = self.preset.value
         self.lens.require(chosen, stack)
         with_weights = self.weights.value
 
         def work(progress: Progress) -> _Outcome:
             mask, settings = drawn.resolve(chosen, progress) if drawn else (None, chosen)
-            motion, remarks = measure(stack, settings, mask, progress)
-            stabilized, fallback = prepare_for_preset(stack, motion, preset)
+            motion, remarks = measure(measured, settings, mask, progress)
+            stabilized = {}
+            for channel, own in stacks.items():
+                stabilized[channel], fallback = prepare_for_preset(own, motion, preset)
             weights = prepare_weights(stack, motion, mask) if with_weights else None
             return _Outcome(stabilized, weights, f"{remarks} {fallback}".strip())
 
         return Task(layer, work, partial(self._finish, layer), _STARTING)
 
     def _finish(self, source: Image, outcome: _Outcome) -> None:
-        show_stabilized(self._viewer, source, outcome.stabilized)
-        motion = outcome.stabilized.motion
+        shown = show_channels(self._viewer, outcome.stabilized)
+        motion = outcome.stabilized[source].motion
         # The remarks hold the summary only if it is bad news.
         sentences = [motion.summary(), outcome.remarks.replace(motion.summary(), "").strip()]
+        if len(shown) > 1:
+            sentences.append(f"{len(shown)} channels were stabilized.")
+        if outcome.weights is not None or motion.settings.model in CAMERA_MODELS:
+            # Weights and arrows lie over the original, in all its channels.
+            for channel in outcome.stabilized:
+                show_only(self._viewer, channel, channel)
         if motion.settings.mask_follows == "sample":
             sentences.append(f"The mask follows the sample from frame {motion.reference}.")
         if outcome.weights is not None:

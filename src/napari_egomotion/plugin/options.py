@@ -13,7 +13,8 @@ from napari_egomotion.plugin.form import combo_box, rows, tooltip
 class SettingsFields:
     """One field for each option, in a `box` that the button `toggle` folds away.
 
-    The fields named in `apart` are left out of the box, for the owner to place.
+    The fields named in `apart` are left out of the box, for the owner to place. The channel has
+    no field here, as its choices depend on the layer.
     """
 
     def __init__(self, apart: Collection[str] = ()) -> None:
@@ -21,7 +22,9 @@ class SettingsFields:
             name: get_args(hint) or (hint,) for name, hint in get_type_hints(Settings).items()
         }
         self.fields: dict[str, Any] = {
-            option.name: self._field(option) for option in fields(Settings)
+            option.name: self._field(option)
+            for option in fields(Settings)
+            if option.name != "channel"
         }
         self.box = rows([field for name, field in self.fields.items() if name not in apart])
         self.box.hide()

@@ -9,6 +9,8 @@ from napari_egomotion.plugin.layers import is_output
 from napari_egomotion.stacks.opening import as_stack
 from napari_egomotion.stacks.stack import Stack
 
+_WANTED = "QLineEdit { border: 1px solid #e69f00; }"
+
 
 class StackPicker:
     """Two fields, `layer` and `axes`, that follow the viewer's selection."""
@@ -25,7 +27,9 @@ class StackPicker:
                 "X column, S colour. Leave it empty unless the grey letters are wrong or missing."
             ),
         )
+        self._ambiguous = False
         self.layer.changed.connect(self._describe_axes)
+        self.axes.changed.connect(self._flag_axes)
         viewer.layers.selection.events.active.connect(self._follow_selection)
         if inputs := [layer for _, layer in self._images() if not is_output(layer)]:
             self.layer.value = inputs[-1]
@@ -50,11 +54,18 @@ class StackPicker:
 
     def _describe_axes(self) -> None:
         layer, guess = self.layer.value, ""
+        self._ambiguous = False
         if layer is not None:
             try:
                 guess = as_stack(layer).axes
             except ValueError:
                 guess = " × ".join(map(str, layer.data.shape)) + "?"
+                self._ambiguous = layer.ndim > 3
         self.axes.native.setPlaceholderText(guess)
         known = layer.metadata.get("axes") if layer is not None else None
         self.axes.value = known if isinstance(known, str) and known != guess else ""
+        self._flag_axes()
+
+    def _flag_axes(self) -> None:
+        wanted = self._ambiguous and not self.axes.value.strip()
+        self.axes.native.setStyleSheet(_WANTED if wanted else "")

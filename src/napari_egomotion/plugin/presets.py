@@ -11,10 +11,9 @@ MICROSCOPE = "Microscope drift"
 HANDHELD = "Hand-held video"
 DRONE = "Drone survey"
 CAMERA = "Camera motion"
-# A homography would follow the ground under a walking camera, and shear all that stands on it.
 MODEL_OF_PRESET = {
     MICROSCOPE: "rigid",
-    HANDHELD: "similarity",
+    HANDHELD: "homography",
     DRONE: "homography",
     CAMERA: "camera",
 }

@@ -10,6 +10,7 @@ from napari.layers import Image
 from qtpy.QtCore import Qt, QTimer
 
 from napari_egomotion.motion.motion import Motion
+from napari_egomotion.plugin.channels import channel_stacks
 from napari_egomotion.plugin.layers import add_output, show_only, unproxied
 from napari_egomotion.plugin.panel import DOCK_NAME, MotionPanel
 from napari_egomotion.plugin.presets import CORRECTION_OF_PRESET, guess_preset
@@ -27,7 +28,7 @@ def show(viewer: ViewerModel, layer: Image, motion: Motion, *, axes: str | None 
 
     The table and the plot open in a dock. `layer` is hidden, and both layers hold the motion in
     `metadata["motion"]`. Hand-held video is smoothed and cropped, and other stacks are locked to
-    the reference frame.
+    the reference frame. Channels that were split from the same picture are stabilized with it.
 
     Parameters
     ----------
@@ -49,9 +50,10 @@ def show(viewer: ViewerModel, layer: Image, motion: Motion, *, axes: str | None 
         raise ValueError(
             f"motion must come from estimate or Motion.load, not be a {type(motion).__name__}."
         )
-    stack = as_stack(layer, axes)
-    result, _ = prepare_for_preset(stack, motion, guess_preset(layer))
-    return show_stabilized(viewer, layer, result)
+    stacks, preset = channel_stacks(viewer, layer, as_stack(layer, axes)), guess_preset(layer)
+    results = {each: prepare_for_preset(stack, motion, preset)[0] for each, stack in stacks.items()}
+    shown = {each: show_stabilized(viewer, each, result) for each, result in results.items()}
+    return shown[layer]
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ class Stabilized:
 
 
 def prepare_stabilized(
-    stack: Stack, motion: Motion, *, interpolation: str = "linear", **geometry: Any
+    stack: Stack, motion: Motion, *, interpolation: str = "cubic", **geometry: Any
 ) -> Stabilized:
     """The slow half of showing, for any thread. `geometry` is the options of `correction`."""
     data = stabilize(stack, motion, interpolation=interpolation, **geometry)
@@ -106,6 +108,15 @@ def show_stabilized(viewer: ViewerModel, source: Image, result: Stabilized) -> I
     if hasattr(viewer, "window"):
         _open_panel(viewer, layer)
     return layer
+
+
+def show_channels(viewer: ViewerModel, results: dict[Image, Stabilized]) -> list[Image]:
+    """Show the result of each layer that was not deleted while they were made."""
+    return [
+        show_stabilized(viewer, source, result)
+        for source, result in results.items()
+        if source in viewer.layers
+    ]
 
 
 def _open_panel(viewer: Any, layer: Image) -> None:
