@@ -13,6 +13,7 @@ from napari_egomotion.sequence.estimate import estimate
 from napari_egomotion.solver.pair import Pair, estimate_pair
 from napari_egomotion.solver.status import MotionWarning
 from napari_egomotion.stacks.opening import open_stack
+from napari_egomotion.stacks.saving import save
 from napari_egomotion.stacks.stack import Stack
 
 if TYPE_CHECKING:
@@ -32,6 +33,7 @@ __all__ = [
     "estimate_pair",
     "mosaic",
     "open_stack",
+    "save",
     "show",
     "stabilize",
     "validity",

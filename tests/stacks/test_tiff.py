@@ -7,7 +7,7 @@ import tifffile
 
 from napari_egomotion.stacks import tiff_writer
 from napari_egomotion.stacks.opening import as_stack, open_stack
-from napari_egomotion.stacks.tiff_writer import write_tiff
+from napari_egomotion.stacks.saving import save
 
 KINDS = {
     "plain": {"metadata": None},
@@ -145,13 +145,15 @@ def test_changed_file_is_noticed(path):
 @pytest.mark.parametrize("axes", ["TYX", "TYXS", "TZCYX", "CTYX", "YXZT", "TCYXS", "TSXY"])
 @pytest.mark.parametrize("times", [[0, 2, 4, 6, 8], [0, 1, 3, 3.5, 9]])
 def test_written_file_reads_back(path, axes, times, monkeypatch):
-    monkeypatch.setattr(tiff_writer, "_BATCH_BYTES", 3000)
+    monkeypatch.setattr("napari_egomotion.stacks.export._BATCH_BYTES", 3000)
     sizes = {"T": 5, "Z": 4, "C": 2, "Y": 20, "X": 30, "S": 3}
     array = noise(*(sizes[letter] for letter in axes), dtype=">u2")
     names = ("α <&> β", "red") if "C" in axes else None
     fields = {"pixel_size": (0.5, 0.25), "unit": "um", "channel_names": names}
     fields["z_step"] = 2.0 if "Z" in axes else None
-    write_tiff(path, replace(as_stack(array, axes), times=np.array(times, float), **fields))
+    save(
+        path, replace(as_stack(array, axes), times=np.array(times, float), **fields), overwrite=True
+    )
     stack = open_stack(path)
     assert {name: getattr(stack, name) for name in fields} == fields
     np.testing.assert_allclose(stack.times, times)
@@ -163,7 +165,7 @@ def test_written_file_reads_back(path, axes, times, monkeypatch):
 @pytest.mark.parametrize("dtype", ["?", "i1", "f2", "f8", "i8"])
 def test_written_values_and_pixel_aspect(path, dtype):
     array = noise(3, 20, 30, dtype=dtype)
-    write_tiff(path, replace(as_stack(array), pixel_size=(1.0, 1.25)))
+    save(path, replace(as_stack(array), pixel_size=(1.0, 1.25)), overwrite=True)
     stack = open_stack(path)
     assert (stack.pixel_size, stack.unit) == (pytest.approx((1, 1.25)), None)
     np.testing.assert_array_equal(stack, array)
@@ -171,17 +173,17 @@ def test_written_values_and_pixel_aspect(path, dtype):
 
 def test_bigtiff_when_needed(path, monkeypatch):
     monkeypatch.setattr(tiff_writer, "_CLASSIC_TIFF_BYTES", 5000)
-    write_tiff(path, as_stack(noise(5, 20, 30)))
+    save(path, as_stack(noise(5, 20, 30)), overwrite=True)
     with tifffile.TiffFile(path) as tiff:
         assert tiff.is_bigtiff
 
 
 def test_failed_write_leaves_the_old_file(path):
-    write_tiff(path, as_stack(noise(5, 20, 30)))
+    save(path, as_stack(noise(5, 20, 30)), overwrite=True)
     before = path.read_bytes()
     with pytest.raises(ValueError, match="read from it"):
-        write_tiff(path, open_stack(path))
+        save(path, open_stack(path), overwrite=True)
     with pytest.raises(ValueError, match="integers beyond"):
-        write_tiff(path, as_stack(np.full((5, 20, 30), 2**60 + 1)))
+        save(path, as_stack(np.full((5, 20, 30), 2**60 + 1)), overwrite=True)
     assert list(path.parent.iterdir()) == [path]
     assert path.read_bytes() == before

@@ -68,7 +68,7 @@ def open_pictures(paths: list[Path], axes: str | None, folder: Path | None) -> S
             else f"Each file of {label} is one frame, so axes={axes!r} must begin with T."
         )
     letters = resolve_axes(shape, label, axes, "T" + first.hint)
-    source = PictureSource(paths, headers)
+    source = PictureSource(paths, headers, folder)
     fields = dict(first.fields)
     for name, letter in (("z_step", "Z"), ("channel_names", "C")):
         if letter not in letters or first.hint.find(letter) + 1 != letters.find(letter):
@@ -80,8 +80,8 @@ def open_pictures(paths: list[Path], axes: str | None, folder: Path | None) -> S
 
 
 class PictureSource(FrameSource):
-    def __init__(self, paths: list[Path], headers: list[_Header]) -> None:
-        self.paths = paths
+    def __init__(self, paths: list[Path], headers: list[_Header], folder: Path | None) -> None:
+        self.paths, self.folder = paths, folder
         self._decoders = [header.decoder for header in headers]
         self._orientations = [header.orientation for header in headers]
         self.shape, self.dtype = (len(paths), *headers[0].shape), headers[0].dtype

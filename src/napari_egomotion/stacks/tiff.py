@@ -74,6 +74,7 @@ def open_tiff(path: Path, axes: str | None, position: int | None) -> Stack:
         with _reading(path):
             fields = tiff_fields(tiff, chosen[0], shape[time_axis] if timed else None)
         source = TiffSource(path, chosen, shape, letters, series[0].dtype)
+        source.companions = _companions(path, tiff)
     for field, letter in (("z_step", "Z"), ("channel_names", "C")):
         if letter not in letters or hint.find(letter) != letters.find(letter):
             fields.pop(field, None)
@@ -108,6 +109,9 @@ def read_whole(path: Path) -> np.ndarray:
 
 class TiffSource(FrameSource):
     """Reads only the pages of one time point. Colour comes last, however it is stored."""
+
+    #: The other files of an OME set, which must not be written over either.
+    companions: tuple[Path, ...] = ()
 
     def __init__(
         self, path: Path, series: list[int], shape: tuple[int, ...], axes: str, dtype: np.dtype
@@ -217,6 +221,10 @@ def _open_alone(path: Path) -> Any:
         return tiff
     tiff.close()
     return tifffile.TiffFile(path, is_mmstack=False, is_ome=False)
+
+
+def _companions(path: Path, tiff: Any) -> tuple[Path, ...]:
+    return tuple(path.parent / name for name in {tiff.filename, *_set_members(tiff)} if name)
 
 
 def _set_members(tiff: Any) -> set[str]:

@@ -62,19 +62,15 @@ class Converter:
     def __init__(self, colours: Colours, limits: tuple[float, float]) -> None:
         from av.video.reformatter import VideoReformatter
 
-        pair = np.asarray(limits)
-        is_pair = pair.shape == (2,) and pair.dtype.kind in "iuf" and np.isfinite(pair).all()
-        if not is_pair or pair[0] >= pair[1]:
-            raise ValueError(f"limits must be two rising numbers, black and white, not {limits!r}.")
         self.colours = colours
-        self._black, self._white = map(float, pair)
+        self._limits = check_limits(limits)
         self._reformatter = VideoReformatter()
 
     def __call__(self, picture: np.ndarray) -> Any:
         import av
         from av.video.reformatter import ColorRange, Colorspace
 
-        rgb = self._as_bytes(picture[..., :3] if picture.ndim == 3 else picture[..., None])
+        rgb = as_bytes(picture[..., :3] if picture.ndim == 3 else picture[..., None], self._limits)
         if picture.shape[2:] == (4,):
             opaque = np.iinfo(picture.dtype).max if picture.dtype.kind in "iu" else 1
             alpha = np.nan_to_num(picture[..., 3:] / opaque).clip(0, 1)
@@ -90,8 +86,18 @@ class Converter:
             dst_color_range=ColorRange.MPEG,
         )
 
-    def _as_bytes(self, values: np.ndarray) -> np.ndarray:
-        if values.dtype == np.uint8 and (self._black, self._white) == (0, 255):
-            return values
-        shares = (values.astype(np.float64) - self._black) / (self._white - self._black)
-        return np.rint(np.nan_to_num(shares.clip(0, 1)) * 255).astype(np.uint8)
+
+def check_limits(limits: tuple[float, float]) -> tuple[float, float]:
+    pair = np.asarray(limits)
+    is_pair = pair.shape == (2,) and pair.dtype.kind in "iuf" and np.isfinite(pair).all()
+    if not is_pair or pair[0] >= pair[1]:
+        raise ValueError(f"limits must be two rising numbers, black and white, not {limits!r}.")
+    return float(pair[0]), float(pair[1])
+
+
+def as_bytes(values: np.ndarray, limits: tuple[float, float]) -> np.ndarray:
+    if values.dtype == np.uint8 and limits == (0, 255):
+        return values
+    black, white = limits
+    shares = (values.astype(np.float64) - black) / (white - black)
+    return np.rint(np.nan_to_num(shares.clip(0, 1)) * 255).astype(np.uint8)

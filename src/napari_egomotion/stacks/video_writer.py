@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from napari_egomotion.stacks.atomic import atomic_path
+from napari_egomotion.stacks.inputs import refuse_inputs
 from napari_egomotion.stacks.stack import Stack
 from napari_egomotion.stacks.tiff import is_tiff
 from napari_egomotion.stacks.video_index import open_video_stream
@@ -56,7 +57,8 @@ def write_video(
     import av
 
     path = Path(path).expanduser()
-    _check(path, like, quality, fps)
+    _check(path, quality, fps)
+    refuse_inputs(path, data, like)
     frames = _as_frames(path, data.data if isinstance(data, Stack) else data, like)
     report = progress or (lambda done, total: None)
     with ExitStack() as held:
@@ -85,11 +87,9 @@ def write_video(
             raise OSError(f"Cannot write {path}: {error.strerror}.") from error
 
 
-def _check(path: Path, like: Stack, quality: object, fps: object) -> None:
+def _check(path: Path, quality: object, fps: object) -> None:
     if path.suffix.lower() not in ENDINGS:
         raise ValueError(f"Cannot write {path} as a video: end its name with .mp4.")
-    if like.path and path.exists() and like.path.exists() and path.samefile(like.path):
-        raise ValueError(f"Cannot write {path}: the stack is read from it. Choose another name.")
     if path.is_dir():
         raise IsADirectoryError(f"Cannot write {path}: it is a folder. Choose another name.")
     if not isinstance(quality, str) or quality not in QUALITIES:

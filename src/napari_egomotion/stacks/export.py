@@ -1,0 +1,110 @@
+"""What is to be written, and the pieces in which it is computed."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+_BATCH_BYTES = 32 * 2**20
+_BATCH_FRAMES = 256
+#: A plane larger than this is never computed whole.
+_PLANE_BYTES = 256 * 2**20
+_BAND_ROWS = 1024
+TILE = 512
+
+
+@dataclass(eq=False)
+class Export:
+    """Pixels on their way to `path`. The calibration is as in a Stack; T may be missing.
+
+    `levels` is the full resolution and any smaller copies. `origin` is in pixels.
+    """
+
+    path: Path
+    levels: list[Any]
+    axes: str
+    progress: Callable[[int, int], None] | None = None
+    origin: tuple[float, float] | None = None
+    pixel_size: tuple[float, float] | None = None
+    z_step: float | None = None
+    unit: str | None = None
+    times: np.ndarray | None = None
+    channel_names: tuple[str, ...] | None = None
+    _done: int = 0
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(self.levels[0].dtype).newbyteorder("=")
+
+    def sizes(self, level: int = 0) -> dict[str, int]:
+        return dict(zip(self.axes, map(int, self.levels[level].shape), strict=True))
+
+    def shape(self, order: str, level: int = 0) -> tuple[int, ...]:
+        return tuple(self.sizes(level).get(letter, 1) for letter in order)
+
+    @property
+    def tiled(self) -> bool:
+        """Whether this is a mosaic, or as large as one."""
+        too_large = math.prod(self.shape("YXS")) * self.dtype.itemsize > _PLANE_BYTES
+        return self.origin is not None or len(self.levels) > 1 or too_large
+
+    @property
+    def interval(self) -> float | None:
+        """The mean time between frames, in seconds."""
+        if self.times is None or len(self.times) < 2:
+            return None
+        return float(self.times[-1] - self.times[0]) / (len(self.times) - 1) or None
+
+    @property
+    def irregular_times(self) -> list[float] | None:
+        if self.times is None or not self.interval:
+            return None
+        steady = np.allclose(np.diff(self.times), self.interval, rtol=1e-9, atol=0)
+        return None if steady else np.asarray(self.times, float).tolist()
+
+    def refusal(self, reason: str) -> ValueError:
+        return ValueError(f"Cannot write {self.path}: {reason}")
+
+    def pieces(self, order: str, level: int = 0) -> Iterator[tuple[tuple, int, np.ndarray]]:
+        """Yield (plane, first row, pixels) in the file's order, and report progress.
+
+        `order` begins with T, if there is one. `plane` indexes its letters before Y. The pixels
+        are a whole plane, or, if the export is tiled, a band of whole rows of tiles.
+        """
+        outer, picture = order[: order.index("Y")], order[order.index("Y") :]
+        if not self._done:
+            self._advance(0)
+        if self.tiled:
+            row_bytes = math.prod(self.shape("XS", level)) * self.dtype.itemsize
+            rows = _BAND_ROWS if row_bytes * _BAND_ROWS <= _PLANE_BYTES else TILE
+            for plane in np.ndindex(self.shape(outer)):
+                at = {a: slice(i, i + 1) for a, i in zip(outer, plane, strict=True)}
+                for top in range(0, self.sizes(level)["Y"], rows):
+                    yield plane, top, self._read(level, picture, Y=slice(top, top + rows), **at)
+                    self._advance(min(rows, self.sizes(level)["Y"] - top))
+            return
+        frame_bytes = math.prod(self.shape("ZCYXS")) * self.dtype.itemsize
+        step = min(max(1, _BATCH_BYTES // frame_bytes), _BATCH_FRAMES)
+        for start in range(0, self.sizes().get("T", 1), step):
+            batch = self._read(level, order, T=slice(start, start + step))
+            for plane in np.ndindex(batch.shape[: len(outer)]):
+                yield (plane[0] + start, *plane[1:]) if start else plane, 0, batch[plane]
+                self._advance(self.sizes()["Y"])
+
+    def _read(self, level: int, order: str, **where: slice) -> np.ndarray:
+        """Compute a part. Axes that `order` leaves out must be of length one in it."""
+        part = np.asarray(self.levels[level][tuple(where.get(a, slice(None)) for a in self.axes)])
+        kept = [a for a in self.axes if a in order]
+        part = part[tuple(slice(None) if a in order else 0 for a in self.axes)]
+        return part.transpose([kept.index(a) for a in order]).astype(self.dtype, copy=False)
+
+    def _advance(self, rows: int) -> None:
+        """Count frames, or the rows of a picture."""
+        self._done += rows
+        total = sum(math.prod(self.shape("TZCY", level)) for level in range(len(self.levels)))
+        per_step = total // self.sizes().get("T", total)
+        if self.progress:
+            self.progress(self._done // per_step, total // per_step)
