@@ -81,4 +81,4 @@ def test_exported_poses_read_back(times, stamps, tmp_path):
         np.testing.assert_allclose(rows[:, :3], truth[:, :3, 3], atol=1e-8)
         turns = Rotation.from_quat(rows[:, 3:]).as_matrix()
         np.testing.assert_allclose(turns, truth[:, :3, :3], atol=1e-8)
-    assert list(pd.read_csv(tmp_path / "table.csv")) == list(motion.table())
+    assert set(pd.read_csv(tmp_path / "table.csv")) > set(motion.table())

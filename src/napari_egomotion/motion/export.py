@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from napari_egomotion.motion.other_tools import write_correct_drift, write_pystackreg
+from napari_egomotion.motion.table_file import write_table
 from napari_egomotion.stacks.atomic import atomic_path
 
 if TYPE_CHECKING:
@@ -17,7 +19,9 @@ if TYPE_CHECKING:
 _POSE = ["position_x", "position_y", "position_z", "qx", "qy", "qz", "qw"]
 
 
-def export(motion: "Motion", path: str | os.PathLike[str], format: str) -> None:
+def export(motion: "Motion", path: str | os.PathLike[str], format: str | None) -> None:
+    if format is None:
+        format = "pystackreg" if Path(path).suffix.lower() == ".npy" else "table"
     if not isinstance(format, str) or format not in WRITERS:
         raise ValueError(f"format={format!r} is not one of {', '.join(WRITERS)}.")
     with atomic_path(path) as scratch:
@@ -35,10 +39,6 @@ def _pose_table(motion: "Motion") -> "pd.DataFrame":
         table.insert(0, "time_s", motion.times)
     table.insert(0, "frame", np.arange(len(motion)))
     return table.assign(segment=motion._path.scenes.astype(int), status=list(motion.status))
-
-
-def _write_table(motion: "Motion", path: Path) -> None:
-    motion.table().to_csv(path, index=False)
 
 
 def _write_poses(motion: "Motion", path: Path) -> None:
@@ -61,7 +61,9 @@ def _write_tum(motion: "Motion", path: Path) -> None:
 
 
 WRITERS: dict[str, Callable[["Motion", Path], None]] = {
-    "table": _write_table,
+    "table": write_table,
     "poses": _write_poses,
     "tum": _write_tum,
+    "pystackreg": write_pystackreg,
+    "correct-drift": write_correct_drift,
 }

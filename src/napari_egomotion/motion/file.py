@@ -15,8 +15,6 @@ from napari_egomotion.stacks.atomic import atomic_path
 
 FORMAT = "napari-egomotion motion"
 VERSION = 1
-#: About three million frames.
-MAX_BYTES = 2**30
 #: Without these a damaged file would load as a motion with nothing flagged.
 _REQUIRED = ("matrices", "frame_shape", "status", "segments", "reference", "settings")
 
@@ -43,14 +41,10 @@ def _plain(value: Any) -> Any:
     return plain.tolist()
 
 
-def read(path: str | os.PathLike[str], build: Callable[..., T]) -> T:
-    """Check a file, and pass its fields to `build`."""
-    path = Path(path)
-    if path.stat().st_size > MAX_BYTES:
-        raise ValueError(f"{path} is over the 1 GiB limit for a motion file. Is it the right file?")
+def parse(path: Path, text: str, build: Callable[..., T]) -> T:
+    """Check the text of a file, and pass its fields to `build`."""
     try:
-        # From bytes, json detects UTF-16 and a byte-order mark.
-        content = json.loads(path.read_bytes())
+        content = json.loads(text)
     except (ValueError, RecursionError) as error:
         raise ValueError(
             f"{path} is not a motion file, or is damaged ({error}). "
@@ -65,7 +59,7 @@ def read(path: str | os.PathLike[str], build: Callable[..., T]) -> T:
             "Upgrade napari-egomotion to a newer version."
         )
     try:
-        if version != VERSION:
+        if type(version) is not int or version != VERSION:
             raise ValueError(f"{version!r} is not a format version")
         if missing := [key for key in _REQUIRED if content.get(key) in (None, [], {}, "")]:
             raise ValueError(f"it has no {missing[0]}")
