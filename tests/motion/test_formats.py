@@ -152,6 +152,7 @@ REFUSED = {
     "line 4 has 3 cells": DRIFT.removesuffix(",0.125\n"),
     "fraction or thousands": ";Z;Y;X\n0;0;0;0\n1;0;1.234;5\n",
     "either decimal points or": ";Z;Y;X\n0;0;0;0\n1;0,5;1.234;0.25\n",
+    "nothing in the column time_s": "frame,time_s,shift_x_px,shift_y_px\n0,,0,0\n",
     "no frame numbers": "Z,Y,X\n0,0,0\n",
     "two columns named x": ",Z,Y,X,x\n0,0,0,0,0\n",
     "no rows": ",Z,Y,X\n",

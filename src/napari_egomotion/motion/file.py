@@ -59,7 +59,7 @@ def parse(path: Path, text: str, build: Callable[..., T]) -> T:
             "Upgrade napari-egomotion to a newer version."
         )
     try:
-        if type(version) is not int or version != VERSION:
+        if version is True or version != VERSION:
             raise ValueError(f"{version!r} is not a format version")
         if missing := [key for key in _REQUIRED if content.get(key) in (None, [], {}, "")]:
             raise ValueError(f"it has no {missing[0]}")

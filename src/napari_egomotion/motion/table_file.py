@@ -20,7 +20,7 @@ _FRAME_SIZE = ("frame_height_px", "frame_width_px")
 _PIXEL_SIZE = ("pixel_height", "pixel_width")
 #: The column of each of a Motion's arrays, and whether every cell must hold a number.
 _ARRAYS = {
-    "times": ("time_s", False),
+    "times": ("time_s", True),
     "z_shifts": ("shift_z_slices", True),
     "z_uncertainty": ("uncertainty_z_slices", False),
     "segments": ("segment", True),

@@ -1,15 +1,16 @@
-"""The `napari-egomotion` command."""
+"""The `demo` command: every kind of result, from the samples."""
 
 import argparse
-import sys
 from collections.abc import Sequence
 from dataclasses import replace
-from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import napari_egomotion as ego
+from napari_egomotion.cli.outputs import make_folder
+from napari_egomotion.cli.terminal import progress_bar
 from napari_egomotion.geometry import maps
 from napari_egomotion.motion.plot import draw_motion
 from napari_egomotion.stacks.atomic import atomic_path
@@ -22,26 +23,7 @@ _PAN_FILES = ("mosaic.png", "augmented.mp4")
 _POSTER_CORNERS = ((20, 40), (26, 160), (106, 160), (104, 40))
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status."""
-    options = _parser().parse_args(arguments)
-    try:
-        options.run(options)
-    except (ValueError, OSError) as error:
-        print(f"napari-egomotion: {error}", file=sys.stderr)
-        return 1
-    except KeyboardInterrupt:
-        print("\nnapari-egomotion: interrupted.", file=sys.stderr)
-        return 130
-    return 0
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="napari-egomotion", description=ego.__doc__, allow_abbrev=False
-    )
-    parser.add_argument("--version", action="version", version=version("napari-egomotion"))
-    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+def add_demo(commands: Any) -> None:
     demo = commands.add_parser(
         "demo",
         help="stabilize a sample, and make a mosaic and an augmented clip of another",
@@ -55,14 +37,14 @@ def _parser() -> argparse.ArgumentParser:
     )
     demo.add_argument("--overwrite", action="store_true", help="replace files of the same names")
     demo.set_defaults(run=_demo)
-    return parser
 
 
-def _demo(options: argparse.Namespace) -> None:
+def _demo(options: argparse.Namespace) -> int:
     paths = _claim(options.out, _DRIFT_FILES + _PAN_FILES, options.overwrite)
     _demo_drift(*paths[: len(_DRIFT_FILES)])
     _demo_pan(*paths[len(_DRIFT_FILES) :])
     print("Wrote", *paths, sep="\n  ")
+    return 0
 
 
 def _demo_drift(table: Path, motion_file: Path, source: Path, stabilized: Path, plot: Path) -> None:
@@ -75,7 +57,8 @@ def _demo_drift(table: Path, motion_file: Path, source: Path, stabilized: Path, 
     stack = sample.stack
     print(f"Estimating a drifting time-lapse with the {sample.model} model: {stack}")
     print("The first run after installing also compiles the solver.", flush=True)
-    motion = ego.estimate(stack, model=sample.model, progress=_show_progress)
+    with progress_bar("Estimating") as progress:
+        motion = ego.estimate(stack, model=sample.model, progress=progress)
     drift = maps.distance(sample.truth, sample.truth[0], stack.frame_shape)
     error = maps.distance(motion.matrices, sample.truth, stack.frame_shape)
     print(motion.summary())
@@ -102,7 +85,8 @@ def _demo_pan(mosaic: Path, clip: Path) -> None:
     sample = handheld_pan()
     stack, middle = sample.stack, len(sample.stack) // 2
     print(f"Making a mosaic of a hand-held pan, and putting a poster into it: {stack}", flush=True)
-    motion = ego.estimate(stack, model=sample.model, progress=_show_progress)
+    with progress_bar("Estimating") as progress:
+        motion = ego.estimate(stack, model=sample.model, progress=progress)
     print(motion.summary())
     picture = np.asarray(ego.mosaic(stack, motion, viewpoint=middle).image)
     with atomic_path(mosaic) as scratch:
@@ -120,15 +104,5 @@ def _claim(folder: Path, names: Sequence[str], overwrite: bool) -> list[Path]:
         raise FileExistsError(
             f"{folder} already holds {', '.join(taken)}. Pass --overwrite, or choose another --out."
         )
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise OSError(
-            f"Cannot create the folder {folder}: {error.strerror}. Choose another --out."
-        ) from error
+    make_folder(folder)
     return paths
-
-
-def _show_progress(done: int, total: int) -> None:
-    if sys.stderr.isatty():
-        print(f"\r{done} of {total}", end="\n" * (done == total), file=sys.stderr, flush=True)

@@ -1,0 +1,38 @@
+"""The `napari-egomotion` command."""
+
+import argparse
+from collections.abc import Sequence
+from importlib.metadata import version
+
+import napari_egomotion as ego
+from napari_egomotion.cli.arguments import add_commands
+from napari_egomotion.cli.demo import add_demo
+from napari_egomotion.cli.terminal import UsageError, complain, explain
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    parser = argparse.ArgumentParser(
+        prog="napari-egomotion",
+        description=ego.__doc__,
+        epilog="COMMAND --help gives a command's options and examples. The exit status is 0 if all "
+        "went well, 1 if an input failed, 2 for wrong usage, and 130 if interrupted.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=version("napari-egomotion"))
+    commands = parser.add_subparsers(
+        title="commands", metavar="COMMAND", dest="command", required=True
+    )
+    add_commands(commands)
+    add_demo(commands)
+    options = parser.parse_args(arguments)
+    try:
+        return int(options.run(options))
+    except UsageError as error:
+        commands.choices[options.command].error(explain(error, options))
+    except (ValueError, OSError) as error:
+        complain(explain(error, options))
+        return 1
+    except KeyboardInterrupt:
+        complain("interrupted.")
+        return 130

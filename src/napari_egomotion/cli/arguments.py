@@ -1,0 +1,186 @@
+"""The options of the commands that work on the user's files."""
+
+import argparse
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, get_args
+
+from napari_egomotion.cli.batch import run_batch
+from napari_egomotion.cli.commands import EXPORT_ENDINGS
+from napari_egomotion.cli.terminal import flag
+from napari_egomotion.motion.settings import Settings
+from napari_egomotion.render.augment import FOLLOWS
+from napari_egomotion.render.correction import BORDERS
+from napari_egomotion.render.mosaic.layout import PROJECTIONS
+from napari_egomotion.render.mosaic.mosaic import BLENDS
+from napari_egomotion.render.resample import INTERPOLATIONS
+
+
+def add_commands(commands: Any) -> None:
+    """An option that is not given stays out of the namespace, so the API's default holds."""
+    for add in (_estimate, _stabilize, _mosaic, _augment):
+        parser = add(commands)
+        _add_settings(parser)
+        parser.set_defaults(run=run_batch)
+
+
+def _estimate(commands: Any) -> argparse.ArgumentParser:
+    parser, add = _command(
+        commands,
+        "estimate",
+        "measure the motion, and write NAME.motion.json and the table NAME.motion.csv",
+        "cells.tif",
+        "plate/*.tif --model translation --channel DAPI --out motions",
+        "flight.mp4 --model camera --fov 70 --export tum",
+    )
+    add("--export", action="append", choices=list(EXPORT_ENDINGS), help="also write this format")
+    return parser
+
+
+def _stabilize(commands: Any) -> argparse.ArgumentParser:
+    parser, add = _command(
+        commands,
+        "stabilize",
+        "undo the motion, and write NAME.stabilized.ome.tif or .mp4",
+        "plate/*.tif --border crop --out steady",
+        "walk.mp4 --model similarity --smooth 15 --border crop --max-crop 0.1",
+        "red.tif --motion green.motion.json --out red-steady.tif",
+    )
+    add(
+        "--smooth",
+        type=float,
+        metavar="FRAMES",
+        help="remove only motion that is quicker than this (default: lock to the reference frame)",
+    )
+    add("--border", choices=BORDERS, help="what to do about empty edges (default: keep)")
+    add("--max-crop", type=float, metavar="SHARE", help="the most to crop, from 0 to 1")
+    add("--interpolation", choices=INTERPOLATIONS, help="nearest suits labels (default: linear)")
+    _add_rendering(add, ("ome.tif", "tif", "zarr", "mp4"))
+    return parser
+
+
+def _mosaic(commands: Any) -> argparse.ArgumentParser:
+    parser, add = _command(
+        commands,
+        "mosaic",
+        "join the frames into one picture, and write NAME.mosaic.ome.tif",
+        "flight.mp4 --model homography --out map.png",
+        "scan.tif --motion scan.motion.json --frames 100:400 --blend median",
+    )
+    add("--viewpoint", type=int, metavar="FRAME", help="the frame that the mosaic extends")
+    add("--frames", type=frame_range, metavar="START:STOP[:STEP]", help="from 0, without STOP")
+    add("--blend", choices=BLENDS, help="median removes what moves (default: feather)")
+    add(
+        "--exposure",
+        action=argparse.BooleanOptionalAction,
+        help="even out brightness (default: only in colour footage)",
+    )
+    add("--projection", choices=PROJECTIONS, help="a cylinder suits a wide pan (default: auto)")
+    _add_rendering(add, ("ome.tif", "tif", "zarr", "png"))
+    return parser
+
+
+def _augment(commands: Any) -> argparse.ArgumentParser:
+    parser, add = _command(
+        commands,
+        "augment",
+        "put a poster into the scene, and write NAME.augmented.ome.tif or .mp4",
+        "street.mp4 --model homography --poster logo.png --corners 20 40 20 160 100 160 100 40",
+    )
+    add("--poster", type=Path, required=True, metavar="PICTURE", help="grey, RGB or RGBA")
+    add(
+        "--corners",
+        type=float,
+        nargs=8,
+        required=True,
+        metavar=("ROW", "COL") * 4,
+        help="the poster's outer corners in pixels, clockwise from its top left",
+    )
+    add("--frame", type=int, help="the frame that the corners refer to (default: 0)")
+    add("--opacity", type=float, help="from 0 to 1 (default: 1)")
+    add("--follow", choices=FOLLOWS, help="plane suits scenes with depth (default: scene)")
+    add("--occlusion", action="store_true", help="keep what passes before the poster in front")
+    _add_rendering(add, ("ome.tif", "tif", "zarr", "mp4"))
+    return parser
+
+
+def _command(
+    commands: Any, name: str, summary: str, *examples: str
+) -> tuple[argparse.ArgumentParser, Any]:
+    """A parser with the options for files, and the way to add the command's own."""
+    parser = commands.add_parser(
+        name,
+        help=summary,
+        usage="%(prog)s INPUT [INPUT ...] [options]",
+        description=f"{summary[0].upper()}{summary[1:]}.",
+        epilog="examples:" + "".join(f"\n  napari-egomotion {name} {text}" for text in examples),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        argument_default=argparse.SUPPRESS,
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add(
+        "inputs",
+        nargs="+",
+        metavar="INPUT",
+        help="a TIFF file, an OME-Zarr store, a video or a folder of frames; each is one stack",
+    )
+    add(
+        "-o",
+        "--out",
+        type=Path,
+        default=Path(),
+        metavar="PATH",
+        help="the folder to write to or create (default: the current one); or, for one input, "
+        "the file to write",
+    )
+    add("--overwrite", action="store_true", default=False, help="replace existing outputs")
+    add("--axes", default=None, help="such as TZYX, of T, Z, C, Y, X and S (colour)")
+    add("--position", type=int, default=None, metavar="N", help="a stage position, from 0")
+    add(
+        "--scheduler",
+        default=None,
+        metavar="ADDRESS",
+        help="a dask.distributed scheduler, whose workers see the same files",
+    )
+    return parser, parser.add_argument_group(f"options of {name}").add_argument
+
+
+def _add_rendering(add: Any, formats: tuple[str, ...]) -> None:
+    default = "mp4 for a video, else ome.tif" if "mp4" in formats else "ome.tif"
+    add("--format", choices=formats, help=f"the output's format (default: {default})")
+    add(
+        "--motion",
+        type=Path,
+        metavar="PATH",
+        help="use this motion file and estimate nothing; in a folder, each NAME.motion.json",
+    )
+
+
+def _add_settings(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("measuring the motion").add_argument
+    for option in fields(Settings):
+        text, kinds = option.metadata["help"], get_args(option.type) or (option.type,)
+        if option.default is not None:
+            shown = ("off", "on")[option.default] if bool in kinds else option.default
+            text += f" (default: {shown})"
+        how: dict[str, Any] = {"choices": option.metadata["choices"]}
+        if bool in kinds:
+            how = {"action": argparse.BooleanOptionalAction}
+        elif int in kinds and str in kinds:
+            how["type"] = index_or_name
+        else:
+            how["type"] = kinds[0]
+        add(flag(option.name), help=text.replace("%", "%%"), **how)
+    add("--mask", type=Path, metavar="PICTURE", help="Where to look: all that is not black.")
+
+
+def index_or_name(text: str) -> int | str:
+    return int(text) if text.removeprefix("-").isdecimal() else text
+
+
+def frame_range(text: str) -> slice:
+    parts = text.split(":")
+    if len(parts) not in (2, 3):
+        raise ValueError(text)
+    return slice(*(int(part) if part else None for part in parts))
