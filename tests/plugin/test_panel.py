@@ -8,7 +8,7 @@ from qtpy.QtCore import QPoint, Qt
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.plugin.panel import MotionPanel
 from napari_egomotion.plugin.show import show
-from napari_egomotion.plugin.table import MotionModel
+from napari_egomotion.plugin.table import MotionModel, MotionTable
 
 LEFT = Qt.MouseButton.LeftButton
 
@@ -58,7 +58,8 @@ def test_flagged_frames_stand_out(panel):
 def test_the_table_and_the_motion_are_written(panel, click, answer_dialog, tmp_path):
     answer_dialog(tmp_path / "table.csv")
     click(panel.export_button)
-    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "table.csv"), panel.motion.table())
+    table = panel.motion.table()
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "table.csv")[table.columns], table)
     answer_dialog(tmp_path / "motion.json")
     click(panel.save_button)
     assert Motion.load(tmp_path / "motion.json") == panel.motion
@@ -89,3 +90,52 @@ def test_a_long_table_sorts_by_value_with_empty_cells_last(qapp):
     model.sort(names.index("residual"), Qt.SortOrder.DescendingOrder)
     assert model.frame_at(0) == np.nanargmax(residual)
     assert model.row_of(7) == count - 1
+
+
+def type_into(qtbot, panel, frame, column, text):
+    table = panel.table
+    table.setCurrentIndex(table.model().index(table.model().row_of(frame), column))
+    qtbot.keyClick(table, Qt.Key.Key_F2)
+    editor = table.indexWidget(table.currentIndex())
+    qtbot.keyClicks(editor, text)
+    qtbot.keyClick(editor, Qt.Key.Key_Return)
+    qtbot.waitUntil(lambda: table.state() != table.State.EditingState)
+
+
+def test_a_frame_is_corrected_excluded_and_restored(qtbot, viewer, panel, click, frames):
+    measured, source, steady = panel.motion, *viewer.layers[-2:]
+    before = np.asarray(steady.data)
+    type_into(qtbot, panel, 1, 2, "left")
+    assert "must be a number" in panel.message.text()
+    type_into(qtbot, panel, 1, 2, "4,0")
+    panel.table.show_frame(2)
+    qtbot.keyClick(panel.table, Qt.Key.Key_Delete)
+    qtbot.waitUntil(lambda: not panel.editor.busy)
+    assert panel.motion == measured.corrected(1, shift_x=4).excluded(2)
+    assert source.metadata["motion"] is steady.metadata["motion"] is panel.motion
+    np.testing.assert_array_equal(np.asarray(steady.data)[1, :, 20:60], before[1, :, 21:61])
+    assert panel.plot.figure.axes[0].lines[0].get_ydata()[1] == 4
+    assert panel.table.model().index(2, 1).data() == "excluded by user"
+    for frame in (1, 2):
+        panel.table.show_frame(frame)
+        click(panel.restore_button)
+    qtbot.waitUntil(lambda: not panel.editor.busy)
+    assert source.metadata["motion"] is measured
+    np.testing.assert_array_equal(steady.data, before)
+
+
+def test_a_long_table_reads_only_the_cells_in_view(qtbot, monkeypatch):
+    motion = Motion(np.tile(np.eye(3), (100_000, 1, 1)), (8, 8))
+    rows, data = set(), MotionModel.data
+    monkeypatch.setattr(
+        MotionModel, "data", lambda self, index, *r: rows.add(index.row()) or data(self, index, *r)
+    )
+    table = MotionTable(motion)
+    qtbot.addWidget(table)
+    table.show()
+    table.sortByColumn(0, Qt.SortOrder.DescendingOrder)
+    table.show_frame(50_000)
+    assert table.replace_motion(motion.excluded(50_000))
+    table.grab()
+    assert table.currentIndex().siblingAtColumn(1).data() == "excluded by user"
+    assert len(rows) < 300

@@ -49,7 +49,7 @@ class Motion:
     frame_shape : (rows, columns)
     status : tuple of str
         For each frame, "ok" or the reason why it was not measured. A frame with the status "unknown
-        direction" is usable: the camera travelled too little to tell which way. So is one that
+        direction" is usable: the direction of travel is unknown. So is one that
         is "set by user", and one that is "excluded by user" is not.
     segments : (T,) int
         0 until the first scene cut. Each segment has a reference frame of its own. Long forward
@@ -232,9 +232,9 @@ class Motion:
         """One sentence on how many frames were flagged, and why."""
         reasons = Counter(status for status in self.status if status not in USABLE)
         segments = self.segments[-1] + 1
-        cuts = f", in {segments} segments that could not be joined" if segments > 1 else ""
+        cuts = f", in {segments} segments that each start again" if segments > 1 else ""
         if still := self.status.count(UNKNOWN_DIRECTION):
-            cuts += f"; in {still} the camera travelled too little to tell which way"
+            cuts += f"; in {still} the direction of travel is unknown"
         if typed := self.status.count(SET):
             cuts += f"; {typed} {SET}"
         if not reasons:

@@ -21,7 +21,9 @@ from qtpy.QtWidgets import (
 
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.plugin.clock import Clock
+from napari_egomotion.plugin.editor import Edit, Editor
 from napari_egomotion.plugin.flow_layer import show_flow
+from napari_egomotion.plugin.following import Handover
 from napari_egomotion.plugin.job import explain
 from napari_egomotion.plugin.layers import SOURCE, is_output, motion_of
 from napari_egomotion.plugin.message import Message
@@ -63,6 +65,15 @@ class MotionPanel(QWidget):
         self.tum_button = _button(
             "Export TUM…", "Write the poses as a TUM trajectory, which evo reads.", self._export_tum
         )
+        self.exclude_button = _button(
+            "Exclude frame", "Place this frame between its neighbours (Delete).", self._exclude
+        )
+        self.restore_button = _button(
+            "Restore frame", "Take back what was typed or excluded in this frame.", self._restore
+        )
+        self.editor = Editor(viewer, self)
+        self.editor.edited.connect(self._show_edited)
+        self.editor.refused.connect(self._refuse)
         self.flow_button = QPushButton("Show flow")
         self.flow_button.setToolTip("Draw arrows of the step from the previous frame.")
         menu = QMenu(self)
@@ -90,7 +101,12 @@ class MotionPanel(QWidget):
         self._left = QVBoxLayout(left)
         self._left.setContentsMargins(0, 0, 0, 0)
         self._left.setSpacing(2)
-        self._left.addWidget(self.message)
+        top = QHBoxLayout()
+        top.addWidget(self.message, stretch=1)
+        for button in (self.exclude_button, self.restore_button):
+            top.addWidget(button)
+            self._buttons.append(button)
+        self._left.addLayout(top)
         self._splitter.addWidget(left)
         layout = QHBoxLayout(self)
         layout.setContentsMargins(4, 0, 4, 0)
@@ -117,6 +133,9 @@ class MotionPanel(QWidget):
             self.table, self.plot = MotionTable(motion), MotionPlot(motion, self._viewer.theme)
             for view in (self.table, self.plot):
                 view.frame_chosen.connect(self._go_to)
+            self.table.edit_requested.connect(self._edit)
+            self.table.exclusion_requested.connect(self._exclude)
+            self.table.refused.connect(self._refuse)
             self._left.addWidget(self.table, stretch=1)
             self._splitter.addWidget(self.plot)
             self._splitter.setSizes(sizes or ([500, 500] if self.plot.has_path else [600, 400]))
@@ -175,6 +194,40 @@ class MotionPanel(QWidget):
             show_flow(self._viewer, sources[0], self.motion, action.data())
         except ValueError as error:
             self.message.say(explain(error), alert=True)
+
+    def _edit(self, edit: Edit) -> None:
+        if self.motion is None or self._layer is None:
+            return
+        # A mosaic will keep the motion that it was made with, so the panel moves to its source.
+        holders = Handover.of(self._viewer, self.motion).holders
+        if self._layer not in holders:
+            if not (images := [layer for layer in holders if motion_of(layer)]):
+                self._refuse(f"{self._layer.name} cannot follow an edit. Select {self._name}.")
+                return
+            self._try_layer(images[0])
+        self.editor.submit(self.motion, edit)
+
+    def _exclude(self) -> None:
+        if (frame := self.table.frame) is not None:
+            self._edit(partial(Motion.excluded, frames=frame))
+
+    def _restore(self) -> None:
+        if (frame := self.table.frame) is not None:
+            self._edit(partial(Motion.restored, frames=frame))
+
+    def _refuse(self, reason: str) -> None:
+        self.message.say(reason, alert=True)
+
+    def _show_edited(self, old: Motion, new: Motion, remark: str) -> None:
+        if self.motion is not old or self._layer is None or motion_of(self._layer) is not new:
+            return
+        # The table keeps its order and its place, so the user can go on to the next frame.
+        if self.table.replace_motion(new):
+            self.plot.replace_motion(new)
+            self.motion = new
+        self.show_layer(self._layer)
+        if remark:
+            self.message.say(f"{self.message.text()} {remark}", alert=True)
 
     def _go_to(self, frame: int) -> None:
         self._clock.go_to(frame)

@@ -23,6 +23,13 @@ class MotionPlot(FigureCanvasQTAgg):
     def __init__(self, motion: Motion, theme: str) -> None:
         super().__init__(Figure(layout="constrained"))
         self.frame: int | None = None
+        self._theme = theme
+        self.replace_motion(motion)
+        self.setToolTip("Click or drag to go to a frame.")
+        self.mpl_connect("button_press_event", self._choose)
+        self.mpl_connect("motion_notify_event", self._choose)
+
+    def replace_motion(self, motion: Motion) -> None:
         self._last = len(motion) - 1
         self._axes = draw_motion(self.figure, motion)
         self._map = next((axes for axes in self.figure.axes if axes not in self._axes), None)
@@ -32,10 +39,7 @@ class MotionPlot(FigureCanvasQTAgg):
             # Upright labels are taller than the panels of a low dock.
             label = axes.get_ylabel().replace(" (", "\n(")
             axes.set_ylabel(label, rotation=0, ha="right", va="center")
-        self.set_theme(theme)
-        self.setToolTip("Click or drag to go to a frame.")
-        self.mpl_connect("button_press_event", self._choose)
-        self.mpl_connect("motion_notify_event", self._choose)
+        self.set_theme(self._theme)
 
     def sizeHint(self) -> QSize:
         return QSize(400, 200)
@@ -45,7 +49,7 @@ class MotionPlot(FigureCanvasQTAgg):
         return QSize(440 if self.has_path else 280, 170)
 
     def set_theme(self, name: str) -> None:
-        theme = get_theme(name)
+        self._theme, theme = name, get_theme(name)
         paper, self._ink = theme.background.as_hex(), theme.text.as_hex()
         self.figure.set_facecolor(paper)
         for axes in self.figure.axes:

@@ -6,11 +6,13 @@ from typing import Any
 import dask.array as da
 import numpy as np
 from napari.components import ViewerModel
-from napari.layers import Image
+from napari.layers import Image, Layer
 from qtpy.QtCore import Qt, QTimer
 
 from napari_egomotion.motion.motion import Motion
+from napari_egomotion.plugin.annotations import ANNOTATIONS, show_annotations, stabilized_layer
 from napari_egomotion.plugin.channels import channel_stacks
+from napari_egomotion.plugin.following import FOLLOWERS, Restabilizer
 from napari_egomotion.plugin.layers import add_output, show_only, unproxied
 from napari_egomotion.plugin.panel import DOCK_NAME, MotionPanel
 from napari_egomotion.plugin.presets import CORRECTION_OF_PRESET, guess_preset
@@ -23,33 +25,58 @@ _DOCK_HEIGHT = 240
 _LAYOUT_MS = 200
 
 
-def show(viewer: ViewerModel, layer: Image, motion: Motion, *, axes: str | None = None) -> Image:
+def show(
+    viewer: ViewerModel,
+    layer: Layer,
+    motion: Motion,
+    *,
+    axes: str | None = None,
+    back: bool = False,
+) -> Layer:
     """Show a motion as the Estimate motion widget does, and return the stabilized layer.
 
     The table and the plot open in a dock. `layer` is hidden, and both layers hold the motion in
     `metadata["motion"]`. Hand-held video is smoothed and cropped, and other stacks are locked to
     the reference frame. Channels that were split from the same picture are stabilized with it.
 
+    A Labels, Points, Shapes or Tracks layer gets a copy that matches the motion's stabilized layer
+    on show, whatever its border and smoothing. So show the image first.
+
     Parameters
     ----------
     viewer
         The napari viewer. One without a window gets the layer alone.
     layer
-        An Image layer with the motion's number of frames and frame size.
+        An Image layer with the motion's number of frames and frame size, or annotations of it.
     motion
         From `estimate` or `Motion.load`.
     axes
         One letter for each axis of the layer, such as "TCYX", where its shape is ambiguous.
+    back
+        For annotations: move them from the stabilized view to the original.
     """
     viewer, layer, motion = unproxied(viewer), unproxied(layer), unproxied(motion)
-    if not isinstance(layer, Image):
+    if not isinstance(layer, (Image, *ANNOTATIONS)):
         raise ValueError(
-            f"layer must be an Image layer, such as viewer.layers[0], not a {type(layer).__name__}."
+            "layer must be an Image layer, such as viewer.layers[0], or Labels, Points, Shapes or "
+            f"Tracks, not a {type(layer).__name__}."
         )
     if not isinstance(motion, Motion):
         raise ValueError(
             f"motion must come from estimate or Motion.load, not be a {type(motion).__name__}."
         )
+    if not isinstance(layer, Image):
+        if axes is not None:
+            raise ValueError("axes is for an Image layer. Give annotations axis_labels instead.")
+        target = stabilized_layer(viewer, lambda x: x.metadata["applied_motion"] == motion)
+        if target is None:
+            raise ValueError(
+                "No layer is stabilized with this motion. Call show(viewer, image, motion) first. "
+                'After an edit in the table, the motion is in image.metadata["motion"].'
+            )
+        return show_annotations(viewer, layer, target, back)
+    if back:
+        raise ValueError("back is for annotations. The original of an image is its source layer.")
     stacks, preset = channel_stacks(viewer, layer, as_stack(layer, axes)), guess_preset(layer)
     results = {each: prepare_for_preset(stack, motion, preset)[0] for each, stack in stacks.items()}
     shown = {each: show_stabilized(viewer, each, result) for each, result in results.items()}
@@ -64,6 +91,8 @@ class Stabilized:
     axes: str
     origin: tuple[int, int]
     motion: Motion
+    #: Makes it again when the motion is edited.
+    follower: Restabilizer
 
 
 def prepare_stabilized(
@@ -75,7 +104,9 @@ def prepare_stabilized(
     data.blocks[(0,) * data.ndim].compute()
     # So would the first table, which imports pandas.
     motion.table()
-    return Stabilized(data, stack.axes, correction(motion, **geometry).origin, motion)
+    origin = correction(motion, **geometry).origin
+    follower = Restabilizer(stack, {"interpolation": interpolation, **geometry}, origin)
+    return Stabilized(data, stack.axes, origin, motion, follower)
 
 
 def prepare_for_preset(stack: Stack, motion: Motion, preset: str) -> tuple[Stabilized, str]:
@@ -100,6 +131,7 @@ def show_stabilized(viewer: ViewerModel, source: Image, result: Stabilized) -> I
         origin=dict(zip(map(result.axes.index, "YX"), result.origin, strict=True)),
         metadata={**held, "applied_motion": result.motion},
     )
+    FOLLOWERS[layer] = result.follower
     # The source and its earlier results would show through, or around a cropped picture.
     show_only(viewer, source, layer)
     # An expanded canvas reaches out of the view.

@@ -9,6 +9,8 @@ from napari.layers import Image
 from qtpy.QtWidgets import QFileDialog
 
 from napari_egomotion.motion.motion import Motion
+from napari_egomotion.plugin.annotation_fields import AnnotationFields
+from napari_egomotion.plugin.channels import channel_stacks
 from napari_egomotion.plugin.form import Form, combo_box, tooltip
 from napari_egomotion.plugin.job import Progress
 from napari_egomotion.plugin.layers import unproxied
@@ -16,7 +18,7 @@ from napari_egomotion.plugin.motion_source import MotionSource
 from napari_egomotion.plugin.picker import StackPicker
 from napari_egomotion.plugin.presets import CORRECTION_OF_PRESET, guess_preset
 from napari_egomotion.plugin.runner import Runner, Task
-from napari_egomotion.plugin.show import Stabilized, prepare_stabilized, show_stabilized
+from napari_egomotion.plugin.show import Stabilized, prepare_stabilized, show_channels
 from napari_egomotion.render.correction import BORDERS
 from napari_egomotion.render.stabilize import stabilize
 from napari_egomotion.stacks.stack import Stack
@@ -86,7 +88,8 @@ class StabilizeWidget(Form):
         self.runner.insert(1, self.save_button)
         inputs = [self.picker.layer, self.picker.axes, *self.motions.fields]
         options = [self.smooth, self.border, self.max_crop, self.interpolation, self.quality]
-        super().__init__([*inputs, *options], self.runner)
+        self.annotations = AnnotationFields(self._viewer, self.picker, self.runner.message)
+        super().__init__([*inputs, *options, *self.annotations.fields], self.runner)
         self.border.changed.connect(self._enable_max_crop)
         self.save_button.clicked.connect(self._save)
         self.picker.layer.changed.connect(self._preselect)
@@ -139,13 +142,14 @@ class StabilizeWidget(Form):
         layer, stack = self.picker.chosen()
         if destination is not None:
             return self._saving(layer, stack, destination)
-        options = self._options()
+        options, stacks = self._options(), channel_stacks(self._viewer, layer, stack)
 
-        def work(motion: Motion, _: Progress) -> Stabilized:
-            return prepare_stabilized(stack, motion, **options)
+        def work(motion: Motion, _: Progress) -> dict[Image, Stabilized]:
+            return {x: prepare_stabilized(own, motion, **options) for x, own in stacks.items()}
 
-        def finish(result: Stabilized) -> str:
-            return f"Added the layer {show_stabilized(self._viewer, layer, result).name}."
+        def finish(results: dict[Image, Stabilized]) -> str:
+            names = [shown.name for shown in show_channels(self._viewer, results)]
+            return f"Added the layer{'s' * (len(names) > 1)} {', '.join(names)}."
 
         return self.motions.task(layer, stack, work, finish)
 

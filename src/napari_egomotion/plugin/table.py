@@ -1,14 +1,16 @@
 """The motion table. Cells are formatted only when they are drawn, so its length does not matter."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from qtpy.QtCore import QAbstractTableModel, QModelIndex, Qt, Signal
-from qtpy.QtGui import QColor
+from qtpy.QtGui import QColor, QKeyEvent
 from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTableView
 
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.plugin.message import ALERT_COLOUR
+from napari_egomotion.solver.status import EXCLUDED, SET
 
 _Role = Qt.ItemDataRole
 _ROOT = QModelIndex()
@@ -17,6 +19,8 @@ _FIRST = (
     "frame", "status", "pan_deg", "tilt_deg", "roll_deg", "position_x", "position_y", "position_z",
     "solution", "parallax_px", "theta_deg", "alpha_deg", "beta_deg", "A", "B", "C",
 )  # fmt: skip
+_SET_COLOUR = QColor(61, 155, 224, 90)
+_TYPE_HERE = "Double-click a cell to correct it."
 _STEP = "In the step from the previous frame: "
 _MEANINGS = {
     "pan_deg": "How far the camera has turned right since the reference frame.",
@@ -39,21 +43,38 @@ _MEANINGS = {
 class MotionModel(QAbstractTableModel):
     """`motion.table()`, in any order of its rows."""
 
+    #: A function from a motion to the edited one.
+    edit_requested = Signal(object)
+    refused = Signal(str)
+
     def __init__(self, motion: Motion) -> None:
         super().__init__()
+        self._frames = self._rows = np.arange(len(motion))
+        self._flag_colour = QColor(ALERT_COLOUR)
+        self._flag_colour.setAlpha(90)
+        self._read(motion)
+
+    def replace_motion(self, motion: Motion) -> bool:
+        """Show an edited motion with the rows where they are, unless its columns differ."""
+        if set(motion.table()) != set(self._names):
+            return False
+        self._read(motion)
+        # For a range of cells Qt repaints the view, and asks only for those in it.
+        self.dataChanged.emit(self.index(0, 0), self.index(len(motion) - 1, len(self._names) - 1))
+        return True
+
+    def _read(self, motion: Motion) -> None:
         table = motion.table()
         self._names = [name for name in dict.fromkeys([*_FIRST, *table.columns]) if name in table]
         self._columns = [table[name].to_numpy() for name in self._names]
-        self._usable = motion.usable
-        self._frames = np.arange(len(motion))
-        self._flag_colour = QColor(ALERT_COLOUR)
-        self._flag_colour.setAlpha(90)
+        self._usable, self._status = motion.usable, motion.status
+        self._editable = _editable_columns(motion)
 
     def frame_at(self, row: int) -> int:
         return int(self._frames[row])
 
     def row_of(self, frame: int) -> int:
-        return int(np.argmax(self._frames == frame))
+        return int(self._rows[frame])
 
     def rowCount(self, parent: QModelIndex = _ROOT) -> int:
         return 0 if parent.isValid() else len(self._frames)
@@ -66,16 +87,18 @@ class MotionModel(QAbstractTableModel):
             return None
         name = self._names[section]
         if role == _Role.ToolTipRole:
-            return _MEANINGS.get(name)
+            return _TYPE_HERE if name in self._editable else _MEANINGS.get(name)
         return name if role == _Role.DisplayRole else None
 
     def data(self, index: QModelIndex, role: int = _Role.DisplayRole) -> Any:
         frame = self._frames[index.row()]
         value = self._columns[index.column()][frame]
-        if role == _Role.DisplayRole:
+        if role in (_Role.DisplayRole, _Role.EditRole):
             return _cell_text(value)
         if role == _Role.BackgroundRole and not self._usable[frame]:
             return self._flag_colour
+        if role == _Role.BackgroundRole and self._status[frame] == SET:
+            return _SET_COLOUR
         if role == _Role.TextAlignmentRole:
             side = (
                 Qt.AlignmentFlag.AlignLeft
@@ -85,19 +108,53 @@ class MotionModel(QAbstractTableModel):
             return side | Qt.AlignmentFlag.AlignVCenter
         return None
 
+    def flags(self, index: QModelIndex) -> Qt.ItemFlag:
+        flags = super().flags(index)
+        is_editable = index.isValid() and self._names[index.column()] in self._editable
+        return flags | Qt.ItemFlag.ItemIsEditable if is_editable else flags
+
+    def setData(self, index: QModelIndex, value: Any, role: int = _Role.EditRole) -> bool:
+        name, text = self._names[index.column()], str(value).strip()
+        # A cell that was only opened and closed must not turn a guess into a usable frame.
+        if role != _Role.EditRole or name not in self._editable or text in ("", self.data(index)):
+            return False
+        try:
+            number = float(text.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
+        except ValueError:
+            self.refused.emit(f"{name} must be a number such as -1.5, not {text!r}.")
+            return False
+        option, step = self._editable[name]
+        typed: dict[str, Any] = {"frame": self.frame_at(index.row()), option: number / step}
+        self.edit_requested.emit(partial(Motion.corrected, **typed))
+        return True
+
     def sort(self, column: int, order: Qt.SortOrder = Qt.SortOrder.AscendingOrder) -> None:
         values = self._columns[column]
         if values.dtype == object:
-            values = np.unique(values.astype(str), return_inverse=True)[1]
+            ranks = {word: rank for rank, word in enumerate(sorted(set(values)))}
+            values = np.array([ranks[word] for word in values])
         # Negating keeps ties in time order, and empty cells last.
         keys = values.astype(float) * (1 if order == Qt.SortOrder.AscendingOrder else -1)
         self.layoutAboutToBeChanged.emit()
         held = self.persistentIndexList()
         frames = [self.frame_at(index.row()) for index in held]
         self._frames = np.argsort(keys, kind="stable")
+        self._rows = np.argsort(self._frames)
         for index, frame in zip(held, frames, strict=True):
             self.changePersistentIndex(index, self.index(self.row_of(frame), index.column()))
         self.layoutChanged.emit()
+
+
+def _editable_columns(motion: Motion) -> dict[str, tuple[str, float]]:
+    """For each column, its option of `Motion.corrected` and how much one of that is here."""
+    height, width = motion.pixel_size or (1.0, 1.0)
+    steps = {"shift_x": width, "shift_y": height, "shift_z": motion.z_step or 1.0}
+    columns = {f"{option}_{motion.unit}": (option, step) for option, step in steps.items()}
+    columns |= {f"shift_{axis}_px": (f"shift_{axis}", 1.0) for axis in "xy"}
+    columns["shift_z_slices"] = "shift_z", 1.0
+    if motion.settings.model != "translation":
+        columns["rotation_deg"] = "rotation", 1.0
+    return columns
 
 
 def _cell_text(value: Any) -> str:
@@ -112,6 +169,7 @@ class MotionTable(QTableView):
     """A sortable table with one current frame."""
 
     frame_chosen = Signal(int)
+    exclusion_requested = Signal()
 
     def __init__(self, motion: Motion) -> None:
         super().__init__()
@@ -121,6 +179,7 @@ class MotionTable(QTableView):
         self.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
         self.setHorizontalScrollMode(QAbstractItemView.ScrollMode.ScrollPerPixel)
         self.setWordWrap(False)
+        self.edit_requested, self.refused = self._model.edit_requested, self._model.refused
         rows, columns = self.verticalHeader(), self.horizontalHeader()
         selection = self.selectionModel()
         assert rows is not None
@@ -134,7 +193,7 @@ class MotionTable(QTableView):
         columns.setSortIndicator(0, Qt.SortOrder.AscendingOrder)
         self.setSortingEnabled(True)
         self.resizeColumnsToContents()
-        longest = max(set(motion.status), key=len)
+        longest = max({*motion.status, EXCLUDED}, key=len)
         self.setColumnWidth(
             1, max(self.columnWidth(1), self.fontMetrics().horizontalAdvance(f"{longest}    "))
         )
@@ -147,7 +206,19 @@ class MotionTable(QTableView):
 
     def show_frame(self, frame: int) -> None:
         if frame != self.frame:
-            self.setCurrentIndex(self._model.index(self._model.row_of(frame), 0))
+            column = max(self.currentIndex().column(), 0)
+            self.setCurrentIndex(self._model.index(self._model.row_of(frame), column))
+
+    def replace_motion(self, motion: Motion) -> bool:
+        return self._model.replace_motion(motion)
+
+    def keyPressEvent(self, event: QKeyEvent | None) -> None:
+        # napari would take these keys for "delete the selected layer".
+        if event and event.key() in (Qt.Key.Key_Delete, Qt.Key.Key_Backspace):
+            self.exclusion_requested.emit()
+            event.accept()
+        else:
+            super().keyPressEvent(event)
 
     def scrollTo(self, index: QModelIndex, hint: Any = QTableView.ScrollHint.EnsureVisible) -> None:
         """Bring the row into view, and leave the columns where the user has put them."""

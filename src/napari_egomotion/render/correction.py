@@ -1,7 +1,7 @@
 """`Correction`: the geometry that `stabilize` applies, for pixels and for points."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from numbers import Real
 
 import numpy as np
@@ -37,32 +37,39 @@ class Correction:
     origin : (row, column)
         Where the output's first pixel lies in the reference frame or, when smoothing, in the
         view of the smooth camera.
+    z_shifts : (T,) float64
+        Slice k of output frame t shows the source at k + `z_shifts[t]`.
     """
 
     matrices: np.ndarray
     shape: Shape
     origin: tuple[int, int]
+    z_shifts: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     def __post_init__(self) -> None:
-        matrices = np.array(self.matrices, dtype=np.float64)
-        matrices.flags.writeable = False
-        object.__setattr__(self, "matrices", matrices)
+        z_shifts = self.z_shifts if len(self.z_shifts) else np.zeros(len(self.matrices))
+        for name, given in (("matrices", self.matrices), ("z_shifts", z_shifts)):
+            values = np.array(given, dtype=np.float64)
+            values.flags.writeable = False
+            object.__setattr__(self, name, values)
 
     def to_stabilized(self, points: ArrayLike, frame: ArrayLike) -> np.ndarray:
-        """Move (row, column) points from the source stack to the stabilized one.
+        """Move (row, column) or (z, row, column) points from the source to the stabilized stack.
 
-        `points` has the shape (2,) or (..., 2), and `frame` is one number, or one for each point.
-        A point beyond the horizon becomes NaN.
+        `points` has the shape (..., 2) or (..., 3), and `frame` is one number, or one for each
+        point. A point beyond the horizon becomes NaN.
         """
         points = _checked_points(points)
-        return _moved(np.linalg.inv(self._matrices_for(points, frame)), points)
+        frames = self._frames_for(points, frame)
+        return _moved(np.linalg.inv(self.matrices[frames]), -self.z_shifts[frames], points)
 
     def to_source(self, points: ArrayLike, frame: ArrayLike) -> np.ndarray:
-        """Move (row, column) points from the stabilized stack back: `to_stabilized` undone."""
+        """Move points from the stabilized stack back: `to_stabilized` undone."""
         points = _checked_points(points)
-        return _moved(self._matrices_for(points, frame), points)
+        frames = self._frames_for(points, frame)
+        return _moved(self.matrices[frames], self.z_shifts[frames], points)
 
-    def _matrices_for(self, points: np.ndarray, frame: ArrayLike) -> np.ndarray:
+    def _frames_for(self, points: np.ndarray, frame: ArrayLike) -> np.ndarray:
         frames, count = np.asarray(frame), len(self.matrices)
         if frames.shape not in ((), points.shape[:-1]):
             raise ValueError(
@@ -74,11 +81,11 @@ class Correction:
             (frames >= 0) & (frames < count) & (frames == np.round(frames))
         ):
             raise ValueError(f"frame must hold whole numbers from 0 to {count - 1}.")
-        return self.matrices[frames.astype(np.intp)]
+        return frames.astype(np.intp)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         # Copies of an array are writeable again, unless they pass through the constructor.
-        return type(self), (self.matrices, self.shape, self.origin)
+        return type(self), (self.matrices, self.shape, self.origin, self.z_shifts)
 
     def __repr__(self) -> str:
         size = f"{self.shape[1]} × {self.shape[0]} px"
@@ -114,14 +121,15 @@ def correction(
     """
     _check_options(motion, smooth, border, max_crop)
     if smooth is not None:
-        return _smoothed(motion, float(smooth), border, max_crop)
+        applied = _smoothed(motion, float(smooth), border, max_crop)
+        return replace(applied, z_shifts=motion.z_shifts)
     matrices = _facing_forward(motion.matrices, motion.frame_shape)
     if border in ("keep", "fill"):
-        return Correction(matrices, motion.frame_shape, (0, 0))
+        return Correction(matrices, motion.frame_shape, (0, 0), motion.z_shifts)
     applied = _locked(motion, matrices, border)
     if max_crop is not None:
         _check_loss(applied.shape, motion.frame_shape, max_crop)
-    return applied
+    return replace(applied, z_shifts=motion.z_shifts)
 
 
 def _locked(motion: Motion, matrices: np.ndarray, border: str) -> Correction:
@@ -208,11 +216,15 @@ def _facing_forward(matrices: np.ndarray, shape: Shape) -> np.ndarray:
 
 def _checked_points(given: ArrayLike) -> np.ndarray:
     points = np.asarray(given, dtype=np.float64)
-    if points.shape[-1:] != (2,):
-        raise ValueError(f"points must be (row, column) pairs, shape (N, 2), not {points.shape}.")
+    if points.shape[-1:] not in ((2,), (3,)):
+        raise ValueError(
+            "points must be (row, column) pairs, shape (N, 2), or (z, row, column), shape (N, 3), "
+            f"not {points.shape}."
+        )
     return points
 
 
-def _moved(matrices: np.ndarray, points: np.ndarray) -> np.ndarray:
-    mapped = (matrices[..., :2] @ points[..., ::-1, None])[..., 0] + matrices[..., 2]
-    return mapped[..., 1::-1] / np.where(mapped[..., 2:] > 0, mapped[..., 2:], np.nan)
+def _moved(matrices: np.ndarray, z_shifts: np.ndarray, points: np.ndarray) -> np.ndarray:
+    mapped = (matrices[..., :2] @ points[..., :-3:-1, None])[..., 0] + matrices[..., 2]
+    places = mapped[..., 1::-1] / np.where(mapped[..., 2:] > 0, mapped[..., 2:], np.nan)
+    return np.concatenate([points[..., :-2] + z_shifts[..., None], places], axis=-1)

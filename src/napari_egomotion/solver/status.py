@@ -1,7 +1,7 @@
 """The verdicts on a pair or a frame. They are saved in motion files, so the words are fixed."""
 
 OK = "ok"
-#: The camera turned as measured, but travelled too little to tell which way.
+#: The camera turned as measured, but the pictures do not tell which way it travelled.
 UNKNOWN_DIRECTION = "unknown direction"
 BLANK = "blank"
 SATURATED = "saturated"
@@ -11,8 +11,9 @@ NO_MATCH = "no match"
 UNDERDETERMINED = "underdetermined"
 AMBIGUOUS = "ambiguous"
 TOO_FAR = "beyond max_shift"
+SET, EXCLUDED = EDITED = "set by user", "excluded by user"
 
-USABLE = (OK, UNKNOWN_DIRECTION)
+USABLE = (OK, UNKNOWN_DIRECTION, SET)
 STATUSES = (
     *USABLE,
     BLANK,
@@ -23,6 +24,7 @@ STATUSES = (
     UNDERDETERMINED,
     AMBIGUOUS,
     TOO_FAR,
+    EXCLUDED,
 )
 
 #: How a step of the camera was found: with one plane, with a depth for each cell, or not at all.

@@ -1,0 +1,153 @@
+"""A user's changes to single frames. Each result is worked out afresh from the measured motion."""
+
+import math
+from dataclasses import replace
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from napari_egomotion.geometry import maps, models
+from napari_egomotion.geometry.camera import intrinsics
+from napari_egomotion.motion.camera_path import runs_of
+from napari_egomotion.motion.edited_path import edited_path
+from napari_egomotion.solver.status import EDITED, EXCLUDED, SET, USABLE
+
+if TYPE_CHECKING:
+    from napari_egomotion.motion.motion import Motion
+
+#: In pixels, slices or degrees. More is a slip of the hand, and would cost the others' precision.
+_LARGEST = 1e6
+
+
+def correct(motion: "Motion", frame: int, **typed: float | None) -> "Motion":
+    if np.ndim(frame):
+        raise ValueError(f"frame must be one frame number, not {frame!r}.")
+    (t,) = _checked_frames(motion, frame)
+    given = {name: _checked_number(name, v) for name, v in typed.items() if v is not None}
+    if given.get("rotation") and motion.settings.model == "translation":
+        raise ValueError("A translation cannot turn. Estimate with the model 'rigid' first.")
+    matrix, centre = motion.matrices[t], maps.centre(motion.frame_shape)
+    x, y = maps.project(matrix, centre[None])[0] - centre
+    turn = np.eye(3)
+    if "rotation" in given:
+        # The turn is that of the sample, also where pixels are not square.
+        size = np.array([motion._aspect, 1.0])
+        (a, b), (c, d) = maps.jacobian(matrix, centre) * size[:, None] / size
+        angle = math.radians(given["rotation"]) - math.atan2(c - b, a + d)
+        cos, sin = math.cos(angle), math.sin(angle)
+        turn[:2, :2] = np.array([[cos, -sin], [sin, cos]]) * size / size[:, None]
+    target = centre + np.array([given.get("shift_x", x), given.get("shift_y", y)])
+    matrices, z_shifts = motion.matrices.copy(), motion.z_shifts.copy()
+    matrices[t] = maps.shift(*target) @ turn @ maps.shift(*-(centre + np.array([x, y]))) @ matrix
+    z_shifts[t] = given.get("shift_z", z_shifts[t])
+    status = np.array(motion.status, dtype=object)
+    status[t] = SET
+    return _settled(motion, status, matrices, z_shifts)
+
+
+def exclude(motion: "Motion", frames: Any) -> "Motion":
+    status = np.array(motion.status, dtype=object)
+    status[_checked_frames(motion, frames)] = EXCLUDED
+    return _settled(motion, status, motion.matrices, motion.z_shifts)
+
+
+def restore(motion: "Motion", frames: Any) -> "Motion":
+    chosen = slice(None) if frames is None else _checked_frames(motion, frames)
+    if motion.unedited is None:
+        return motion
+    status = np.array(motion.status, dtype=object)
+    status[chosen] = np.array(motion.unedited.status, dtype=object)[chosen]
+    return _settled(motion, status, motion.matrices, motion.z_shifts)
+
+
+def _settled(
+    motion: "Motion", status: np.ndarray, typed: np.ndarray, typed_z: np.ndarray
+) -> "Motion":
+    """The motion with these statuses. Frames that a user set lie where `typed` has them."""
+    measured = motion.unedited or motion
+    edited, usable = np.isin(status, EDITED), np.isin(status, USABLE)
+    if not edited.any():
+        return measured
+    untouched = measured.usable & ~np.isin(np.array(motion.status, dtype=object), EDITED)
+    matrices, z_shifts = measured.matrices.copy(), measured.z_shifts.copy()
+    changes = np.tile(np.eye(3), (len(motion), 1, 1))
+    reference = measured.reference
+    for run, origin in runs_of(measured, measured.segments):
+        if not edited[run].any():
+            continue
+        if not len(known := run[usable[run]]):
+            raise ValueError(
+                f"No usable frame would be left from {run[0]} to {run[-1]} to interpolate from. "
+                "Keep or correct one of them."
+            )
+        own = run[status[run] == SET]
+        matrices[own], z_shifts[own] = typed[own], typed_z[own]
+        # An edit of the reference has moved the coordinates, and an untouched frame tells how.
+        for t in run[untouched[run]][:1]:
+            if not np.array_equal(motion.matrices[t], measured.matrices[t]):
+                matrices[own] @= np.linalg.solve(motion.matrices[t], measured.matrices[t])
+            z_shifts[own] += measured.z_shifts[t] - motion.z_shifts[t]
+        changes[own] = matrices[own] @ np.linalg.inv(measured.matrices[own])
+        _interpolate(matrices, z_shifts, run, known, edited)
+        # Imported matrices may refer to a mean picture, and then no frame has to stay in place.
+        if edited[origin] and np.allclose(measured.matrices[origin], np.eye(3), atol=1e-9):
+            still = int(known[np.abs(known - origin).argmin()])
+            matrices[run] = maps.normalized(matrices[run] @ np.linalg.inv(matrices[still]))
+            matrices[still] = np.eye(3)
+            z_shifts[run] -= z_shifts[still]
+            reference = still if origin == reference else reference
+    figures: dict[str, Any] = {
+        name: np.where(edited, np.nan, getattr(measured, name))
+        for name in ("uncertainty", "z_uncertainty", "inlier_share", "residual")
+    }
+    result = replace(
+        motion,
+        matrices=matrices,
+        z_shifts=z_shifts,
+        status=tuple(status),
+        reference=reference,
+        unedited=measured,
+        **figures,
+    )
+    if measured.camera_path is None or measured.fov is None:
+        return replace(result, camera_path=None) if result.camera_path else result
+    lens = intrinsics(measured.frame_shape, measured.fov, measured._aspect)
+    path = edited_path(measured.camera_path, result, np.linalg.inv(lens) @ changes @ lens)
+    return replace(result, camera_path=path)
+
+
+def _interpolate(
+    matrices: np.ndarray, z: np.ndarray, run: np.ndarray, known: np.ndarray, edited: np.ndarray
+) -> None:
+    """Guess again, in place, each gap between known frames that holds or borders on an edit."""
+    bounds = np.concatenate([[run[0] - 1], known, [run[-1] + 1]])
+    for gap in np.flatnonzero(np.diff(bounds) > 1):
+        before, after = bounds[gap : gap + 2]
+        if not edited[max(before, run[0]) : min(after, run[-1]) + 1].any():
+            continue
+        inside = slice(before + 1, after)
+        if before < run[0] or after > run[-1]:
+            nearest = after if before < run[0] else before
+            matrices[inside], z[inside] = matrices[nearest], z[nearest]
+        else:
+            shares = np.arange(1, after - before) / (after - before)
+            between = models.between(matrices[before], matrices[after], shares)
+            if not matrices[[before, after], 2, :2].any():
+                between = models.conformed(between, "affine")
+            matrices[inside], z[inside] = between, z[before] + shares * (z[after] - z[before])
+
+
+def _checked_frames(motion: "Motion", given: Any) -> np.ndarray:
+    frames, count = np.ravel(given), len(motion)
+    if frames.size and (
+        frames.dtype.kind not in "iu" or frames.min() < -count or frames.max() >= count
+    ):
+        raise ValueError(f"{given!r} is not a frame. Pass whole numbers from 0 to {count - 1}.")
+    return frames.astype(np.intp) % count
+
+
+def _checked_number(name: str, value: object) -> float:
+    if isinstance(value, bool) or not (isinstance(value, Real) and abs(float(value)) <= _LARGEST):
+        raise ValueError(f"{name} must be a number within ±{_LARGEST:,.0f}, not {value!r}.")
+    return float(value)
