@@ -198,6 +198,13 @@ def test_an_edited_shift_is_used_or_refused_and_never_lost(load, exported):
     np.testing.assert_array_equal(load(Motion(SHIFTS, SHAPE).table().to_csv()).matrices, SHIFTS)
 
 
+@pytest.mark.parametrize("column", ["shift_x_µm", "shift_z_µm"])
+def test_an_edit_in_calibrated_units_is_not_lost(column, load, exported):
+    table = pd.read_csv(io.BytesIO(exported(random_motion(1))))
+    with pytest.raises(ValueError, match=f"{column}.*Edit shifts in pixels"):
+        load(table.assign(**{column: table[column] + 1}).to_csv(index=False))
+
+
 @pytest.mark.parametrize("unit", ["=1+1", "-2", "@a", " +1", "a;=1", 'a,"=1', "a\n=1", "'um"])
 def test_text_stays_text(unit, load, exported):
     motion = Motion(SHIFTS, SHAPE, pixel_size=(1, 1), unit=unit)

@@ -82,18 +82,24 @@ def check_agreement(sheet: Sheet, motion: "Motion") -> None:
     """An edit to a shift must not be lost because the matrices are what is read."""
     with np.errstate(all="ignore"):
         table = motion.table()
-    for name, rounding in _ROUNDING.items():
-        if name not in sheet:
+    calibrated = [f"shift_{axis}_{motion.unit}" for axis in "xyz"]
+    if calibrated[2].lower() in sheet and "shift_z_slices" not in sheet:
+        raise ValueError(f"it has {calibrated[2]} but no shift_z_slices. Keep both, or neither.")
+    for name in [*_ROUNDING, *calibrated]:
+        if name.lower() not in sheet or name not in table:
             continue
-        written, implied = sheet.numbers(name, finite=False), table[name].to_numpy()
+        written, implied = sheet.numbers(name.lower(), finite=False), table[name].to_numpy()
+        rounding = _ROUNDING.get(name, _ROUNDING["shift_x_px"])
         agree = np.isclose(written, implied, rtol=1e-5, atol=rounding, equal_nan=True)
         for frame in np.flatnonzero(~agree)[:1]:
             remedy = "Export it again, and keep all digits."
-            if motion.settings.model in _PLAIN_MODELS:
+            if name not in _ROUNDING:
+                remedy = "Edit shifts in pixels or slices, and delete this column."
+            elif motion.settings.model in _PLAIN_MODELS:
                 remedy += " To use edited values, delete the columns m00 to m22."
             raise ValueError(
-                f"line {sheet.line(frame)} has {written[frame]:g} in the column {name}, but its "
-                f"matrix gives {implied[frame]:g}. {remedy}"
+                f"line {sheet.line(frame)} has {written[frame]:g} in the column {name}, but the "
+                f"rest of the line gives {implied[frame]:g}. {remedy}"
             )
 
 

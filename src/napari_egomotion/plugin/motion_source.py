@@ -40,6 +40,10 @@ from napari_egomotion.stacks.stack import Stack
 Result = TypeVar("Result")
 
 _ESTIMATING = "Estimating the motion first."
+_FILES = (
+    "Motions (*.json *.csv *.npy);;Table, napari-correct-drift or napari-fast4dreg (*.csv);;"
+    "pystackreg (*.npy);;All files (*)"
+)
 
 
 class MotionSource:
@@ -158,13 +162,13 @@ class MotionSource:
         return [*layers, *files, *((f"estimate first: {model}", model) for model in MODELS)]
 
     def _load(self) -> None:
-        name, _ = QFileDialog.getOpenFileName(
-            self.load_button.native, "Load a motion", "", "Motion (*.json);;All files (*)"
-        )
+        name, _ = QFileDialog.getOpenFileName(self.load_button.native, "Load a motion", "", _FILES)
         if not name:
             return
         try:
-            motion = self._loaded[Path(name)] = Motion.load(name)
+            # Other tools' files take the frames' size from the chosen layer.
+            stack = None if Path(name).suffix.lower() == ".json" else self._picker.chosen()[1]
+            motion = self._loaded[Path(name)] = Motion.load(name, stack=stack)
         except (OSError, ValueError) as error:
             self._message.say(explain(error), alert=True)
             return

@@ -42,6 +42,13 @@ def _button(text: str, tip: str, action: Callable[[], None]) -> QPushButton:
     return button
 
 
+_EXPORTS: dict[str, Callable[[Motion, Path], None]] = {
+    "Table (*.csv)": Motion.export,
+    "pystackreg (*.npy)": partial(Motion.export, format="pystackreg"),
+    "napari-correct-drift (*.csv)": partial(Motion.export, format="correct-drift"),
+}
+
+
 class MotionPanel(QWidget):
     """Shows the motion of the layer with one that was selected last."""
 
@@ -52,7 +59,9 @@ class MotionPanel(QWidget):
         self.motion: Motion | None = None
         self.message = Message()
         self.export_button = _button(
-            "Export CSV…", "Write the table, in the order of the frames.", self._export
+            "Export…",
+            "Write the table as CSV, or a file for pystackreg or napari-correct-drift.",
+            self._export,
         )
         self.save_button = _button(
             "Save motion…", "Write a file that Stabilize and Motion.load can read.", self._save
@@ -268,24 +277,26 @@ class MotionPanel(QWidget):
         self.message.say(reason)
 
     def _export(self) -> None:
-        self._write("Export the table", ".motion.csv", "CSV (*.csv)", Motion.export)
+        self._write("Export the motion", ".motion.csv", _EXPORTS)
 
     def _export_poses(self) -> None:
         write = partial(Motion.export, format="poses")
-        self._write("Export the poses", ".poses.csv", "CSV (*.csv)", write)
+        self._write("Export the poses", ".poses.csv", {"CSV (*.csv)": write})
 
     def _export_tum(self) -> None:
         write = partial(Motion.export, format="tum")
-        self._write("Export the trajectory", ".tum.txt", "TUM trajectory (*.txt *.tum)", write)
+        self._write("Export the trajectory", ".tum.txt", {"TUM trajectory (*.txt *.tum)": write})
 
     def _save(self) -> None:
-        self._write("Save the motion", ".motion.json", "Motion (*.json)", Motion.save)
+        self._write("Save the motion", ".motion.json", {"Motion (*.json)": Motion.save})
 
     def _write(
-        self, title: str, ending: str, pattern: str, write: Callable[[Motion, Path], None]
+        self, title: str, ending: str, writers: dict[str, Callable[[Motion, Path], None]]
     ) -> None:
-        motion = self.motion
-        path, _ = QFileDialog.getSaveFileName(self, title, f"{self._name}{ending}", pattern)
+        """`writers` has one for each of the dialog's file types. The first is the default."""
+        motion, name = self.motion, f"{self._name}{ending}"
+        path, chosen = QFileDialog.getSaveFileName(self, title, name, ";;".join(writers))
+        write = writers.get(chosen) or next(iter(writers.values()))
         if not path or motion is None:
             return
         try:
