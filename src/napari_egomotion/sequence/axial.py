@@ -8,6 +8,7 @@ import dask.array as da
 import numpy as np
 from dask import delayed
 
+from napari_egomotion.geometry import maps
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.sequence.axial_pair import MIN_SLICES, axial_shift, reduced
@@ -63,7 +64,11 @@ def measure_volumes(
         again, said = measure_flat(replace(slab, channel_names=None), replace(flat, channel=None))
         if again.usable.sum() < motion.usable.sum() or again.segments[-1] > motion.segments[-1]:
             break
+        moved = _distance(again, motion)
         motion, remarks, assumed = again, said, shifts
+        # Each comparison takes up a small lateral error by itself.
+        if moved < 1 and np.isfinite(errors).all():
+            break
         shifts, errors = _drift(volumes, motion, region, monitor)
     monitor.tick(monitor.total - monitor.done)
     motion = replace(
@@ -72,17 +77,25 @@ def measure_volumes(
     return motion, f"{remarks} {_remark(errors, volumes.shape[1])}".strip()
 
 
+def _distance(a: Motion, b: Motion) -> float:
+    """The furthest that two motions differ, in pixels."""
+    points = maps.grid(a.frame_shape, 3)
+    return float(np.abs(maps.project(a.matrices, points) - maps.project(b.matrices, points)).max())
+
+
 def _remark(errors: np.ndarray, slices: int) -> str:
     missing = np.flatnonzero(np.isinf(errors))
     if len(missing) == len(errors):
         few = f"it takes {MIN_SLICES} slices"
         why = few if slices < MIN_SLICES else "no structure along Z could be followed"
-        return f"Axial drift was not measured, and Z is left as it is: {why}. Switch axial off."
+        return f"Axial drift was not measured, and Z is left as it is: {why}."
     if len(missing):
         return (
             f"Axial drift could not be measured in {len(missing)} of {len(errors)} frames, first "
             f"in frame {missing[0]}. They keep the Z shift of the last measured frame."
         )
+    if (typical := np.median(errors)) > 2 * _SETTLED:
+        return f"Axial drift is only known to about {typical:.1f} slices. Try a sharper channel."
     return ""
 
 

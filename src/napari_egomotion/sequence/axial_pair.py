@@ -15,14 +15,18 @@ MIN_SLICES = 3
 #: In pixels. Larger slices are binned, which keeps their signal and drops their noise.
 _SIDE = 128
 #: In binned pixels: the band that is compared. Haze and uneven light are broader.
-_FINE, _BROAD = 0.8, 8.0
+_FINE, _SOFT, _BROAD = 0.8, 1.8, 8.0
+#: In slices: an error that needs no second try, and one that makes a shift worthless.
+_SURE, _WORTHLESS = 0.03, 0.5
 _TILES = 5
 _MIN_TILES = 6
 #: In standard errors, by which the match must peak along Z.
 _SIGNIFICANT = 5.0
 #: A peak flatter than this is rounding error.
 _FLAT = 1e-6
-_CANDIDATES = 3
+_CANDIDATES, _NUDGES = 3, 3
+#: In binned pixels: lateral errors that do not matter, and those too large for one step.
+_SETTLED, _FURTHEST = 0.05, 6.0
 _FRACTIONS = np.linspace(-1, 1, 201)
 
 
@@ -79,10 +83,41 @@ def axial_shift(
     Both come from `reduced`. `matrices` are their two maps from the reference frame, on which
     `region` is True where to look.
     """
-    products = _products(key, volume, matrices, shape, region)
+    aligned = _aligned(key, volume, matrices, shape, region, np.zeros(2))
+    found = _best_scale(key, aligned)
+    offset = np.zeros(2)
+    # In a slanted structure, a lateral error looks like drift along Z, so they are fitted together.
+    for _ in range(_NUDGES):
+        if found is None:
+            break
+        step = _lateral_error(key, aligned, found.shift)
+        if not _SETTLED < np.abs(step).max() < _FURTHEST:
+            break
+        offset += step
+        aligned = _aligned(key, volume, matrices, shape, region, offset)
+        found = _best_scale(key, aligned)
+    return found
+
+
+def _best_scale(key: np.ndarray, aligned: np.ndarray) -> AxialShift | None:
+    """A soft sample stands out from its noise only after more blur."""
+    from scipy import ndimage
+
+    sharp = _search(_products(key, aligned))
+    if sharp and sharp.error < _SURE:
+        return sharp
+    unknown = np.isnan(aligned)
+    a, b = (
+        ndimage.gaussian_filter(np.where(unknown, 0, v), (_SOFT, _SOFT, 0)) for v in (key, aligned)
+    )
+    soft = _search(_products(a, np.where(unknown, np.nan, b)))
+    return min(filter(None, (sharp, soft)), key=lambda found: found.error, default=None)
+
+
+def _search(products: np.ndarray) -> AxialShift | None:
     if len(products) < _MIN_TILES:
         return None
-    count, total = key.shape[2], products.sum(axis=0)
+    count, total = products.shape[-1], products.sum(axis=0)
     reach = count - max(MIN_SLICES, count // 4)
     wholes = np.arange(-reach, reach + 1)
     matches = np.array([_correlation(*map(np.trace, _overlap(total, n))) for n in wholes])
@@ -98,21 +133,22 @@ def axial_shift(
         if as_good and abs(other.shift - best.shift) > 1:
             return None  # The sample repeats along Z.
     # A far better match that could not be pinned down makes this one a coincidence.
-    return best if best.match > 0.7 * matches.max() else None
+    return best if best.match > 0.7 * matches.max() and best.error < _WORTHLESS else None
 
 
-def _products(
+def _aligned(
     key: np.ndarray,
     volume: np.ndarray,
     matrices: np.ndarray,
     shape: maps.Shape,
     region: np.ndarray | None,
+    offset: np.ndarray,
 ) -> np.ndarray:
-    """(tiles, 3, Z, Z): the slices of key × key, volume × volume and key × volume."""
+    """`volume` on the pixels of `key`, moved by an (x, y) `offset`. What either lacks is NaN."""
     size, (rows, columns, count) = min(_bin_size(shape), *shape), key.shape
     cells = np.indices((rows, columns)).reshape(2, -1)[::-1].T
     with np.errstate(all="ignore"):
-        at_rest = maps.project(np.linalg.inv(matrices[0]), cells * size + (size - 1) / 2)
+        at_rest = maps.project(np.linalg.inv(matrices[0]), (cells + offset) * size + (size - 1) / 2)
         places = (maps.project(matrices[1], at_rest) - (size - 1) / 2) / size
     inside = ((places >= 0) & (places < (columns - 1, rows - 1))).all(axis=1)
     if region is not None:
@@ -120,9 +156,34 @@ def _products(
         inside[inside] = region[tuple(np.rint(at_rest[inside]).astype(int).T[::-1])]
     (x, y), (across, down) = places[inside].astype(int).T, (places[inside] % 1).T[..., None]
     upper, lower = (volume[v, x] * (1 - across) + volume[v, x + 1] * across for v in (y, y + 1))
-    a, b = key.reshape(-1, count)[inside].astype(float), upper * (1 - down) + lower * down
-    known = np.isfinite(a[:, 0] + b[:, 0])
-    a, b, cells = a[known], b[known], cells[inside][known]
+    aligned = np.full((rows * columns, count), np.nan)
+    aligned[inside] = upper * (1 - down) + lower * down
+    return np.where(np.isnan(key), np.nan, aligned.reshape(key.shape))
+
+
+def _lateral_error(key: np.ndarray, aligned: np.ndarray, shift: float) -> np.ndarray:
+    """The (x, y) of one Gauss-Newton step in x, y, z and the gain, in binned pixels."""
+    count = key.shape[2]
+    whole = int(np.clip(round(shift), MIN_SLICES - count, count - MIN_SLICES))
+    ahead, slopes = _filter(np.array(shift - whole)) / 12, []
+    for volume, n, taps in ((key, -whole, ahead[::-1]), (aligned, whole, ahead)):
+        shared = volume[..., max(n, 0) : count + min(n, 0)]
+        before, middle, after = shared[..., :-2], shared[..., 1:-1], shared[..., 2:]
+        picture = taps[0] * before + taps[1] * middle + taps[2] * after
+        down, across = np.gradient(picture, axis=(0, 1))
+        slopes.append(np.stack([across, down, (after - before) / 2, picture]).reshape(4, -1))
+    known = np.isfinite(slopes[1]).all(axis=0)
+    ours, theirs = (slope[:, known] for slope in slopes)
+    # Slopes of one volume times those of the other hold no noise on average.
+    normal = ours @ theirs.T
+    *steps, gain = np.linalg.lstsq(normal, ours @ ours[3], rcond=1e-9)[0]
+    return np.array(steps[:2]) / gain if gain > 0 else np.zeros(2)
+
+
+def _products(key: np.ndarray, aligned: np.ndarray) -> np.ndarray:
+    """(tiles, 3, Z, Z): the slices of key × key, aligned × aligned and key × aligned."""
+    known, count = np.isfinite(aligned[..., 0]), key.shape[2]
+    a, b, cells = key[known].astype(float), aligned[known], np.argwhere(known)
     if not len(cells):
         return np.empty((0, 3, count, count))
     tiles = (cells - cells.min(axis=0)) * _TILES // (np.ptp(cells, axis=0) + 1) @ (1, _TILES)
@@ -141,14 +202,21 @@ def _correlation(aa: np.ndarray, bb: np.ndarray, ab: np.ndarray) -> np.ndarray:
     return ab / np.sqrt((aa * bb).clip(1e-300))
 
 
+def _filter(f: np.ndarray) -> np.ndarray:
+    """Thiran's three taps, which add up to 12 and look ahead by half of the fraction `f`.
+
+    One volume gets them and the other their mirror image. That blurs both alike and passes nearly
+    the same noise at every fraction, so nothing pulls the answer towards whole or half slices.
+    """
+    return np.array([(1 - f) * (2 - f), 2 * (2 - f) * (2 + f), (1 + f) * (2 + f)])
+
+
 def _refined(products: np.ndarray, whole: int) -> AxialShift | None:
     # The first row has all tiles, and each other row lacks one.
     total, tiles = products.sum(axis=0), len(products)
     samples = np.concatenate([total[None], total - products])
-    # Thiran's filters move each volume half of the way. They blur both alike and pass nearly the
-    # same noise at every fraction, so neither pulls the answer towards whole or half slices.
     f = _FRACTIONS
-    ahead = np.array([(1 - f) * (2 - f), 2 * (2 - f) * (2 + f), (1 + f) * (2 + f)])
+    ahead = _filter(f)
     back = ahead[::-1]
     sums = []
     pairs = ((back, back), (ahead, ahead), (back, ahead))
