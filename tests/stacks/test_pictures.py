@@ -97,3 +97,22 @@ def test_bad_folders(tmp_path):
     odd.write_bytes((tmp_path / "1.jpg").read_bytes()[:-100])
     with pytest.raises(OSError, match=r"0\.jpg is damaged"):
         np.asarray(open_stack(tmp_path))
+
+
+def test_a_file_for_each_channel(tmp_path):
+    pixels = np.random.default_rng(0).integers(0, 999, (2, 6, 20, 30), "u2")
+    for name, channel in zip(("dapi", "gfp"), pixels, strict=True):
+        tifffile.imwrite(tmp_path / f"{name}.tif", channel)
+    with pytest.raises(ValueError, match='axes="CTYX"'):
+        open_stack(tmp_path)
+    stack = open_stack(tmp_path, axes="CTYX")
+    assert stack.channel_names == ("dapi", "gfp")
+    np.testing.assert_array_equal(stack, pixels)
+    tifffile.imwrite(tmp_path / "short.tif", pixels[0, :5])
+    with pytest.raises(ValueError, match=r"short\.tif has"):
+        open_stack(tmp_path, axes="CTYX")
+
+
+def test_masked_pixels_become_nan():
+    pixels = np.ma.masked_less(np.random.default_rng(0).integers(0, 99, (6, 20, 30), "u1"), 9)
+    np.testing.assert_array_equal(open_stack(pixels), np.where(pixels.mask, np.nan, pixels.data))

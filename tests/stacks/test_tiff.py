@@ -173,6 +173,7 @@ def test_written_values_and_pixel_aspect(path, dtype):
 
 def test_bigtiff_when_needed(path, monkeypatch):
     monkeypatch.setattr(tiff_writer, "_CLASSIC_TIFF_BYTES", 5000)
+    path = path.with_suffix(".ome.tif")
     save(path, as_stack(noise(5, 20, 30)), overwrite=True)
     with tifffile.TiffFile(path) as tiff:
         assert tiff.is_bigtiff

@@ -6,10 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from napari_egomotion.stacks.axes import single_picture
+from napari_egomotion.stacks.channels import join_channels
 from napari_egomotion.stacks.pictures import is_still_picture, open_pictures
+from napari_egomotion.stacks.source import damaged
 from napari_egomotion.stacks.stack import Stack
 from napari_egomotion.stacks.tiff import is_tiff, open_tiff, spans_files
 from napari_egomotion.stacks.video import open_video
+from napari_egomotion.stacks.zarr_metadata import is_zarr
+from napari_egomotion.stacks.zarr_store import open_zarr
 
 PICTURE_SUFFIXES = frozenset(
     (".bmp", ".gif", ".jp2", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp")
@@ -20,8 +24,15 @@ def open_files(source: Any, axes: str | None, position: int | None) -> Stack:
     names = source if isinstance(source, list | tuple) else [source]
     paths = [_existing(name) for name in names]
     folder = None
+    if len(paths) == 1 and is_zarr(paths[0]):
+        return open_zarr(paths[0], axes, position)
     if len(paths) == 1 and paths[0].is_dir():
-        folder, paths = paths[0], _pictures_in(paths[0])
+        folder, paths = paths[0], pictures_in(paths[0])
+    by_channel = len(paths) > 1 and isinstance(axes, str) and axes.upper().startswith("C")
+    if by_channel and not (paths[0].is_file() and is_tiff(paths[0]) and spans_files(paths[0])):
+        stacks = [open_files(path, str(axes)[1:], position) for path in paths]
+        label = str(folder) if folder else f"{paths[0]} and {len(paths) - 1} more"
+        return join_channels(stacks, [path.stem.removesuffix(".ome") for path in paths], label)
     for path in paths:
         if not path.is_file():
             raise ValueError(f"{path} is not a file. Give one folder, or a list of files.")
@@ -47,9 +58,9 @@ def _existing(name: str | os.PathLike[str]) -> Path:
     return path
 
 
-def _pictures_in(folder: Path) -> list[Path]:
-    if any((folder / name).exists() for name in ("zarr.json", ".zarray", ".zgroup")):
-        raise ValueError(f"{folder} is a Zarr store. Open it with zarr, and pass the array.")
+def pictures_in(folder: Path) -> list[Path]:
+    if folder.suffix.lower() == ".zarr":
+        raise damaged(folder, "it has no Zarr metadata")
     files = [p for p in folder.iterdir() if not p.name.startswith(".") and not p.is_dir()]
     pictures = [path for path in files if path.suffix.lower() in PICTURE_SUFFIXES] or [
         path for path in files if path.is_file() and (is_tiff(path) or is_still_picture(path))

@@ -9,11 +9,7 @@ from types import FrameType, FunctionType, ModuleType
 
 import numpy as np
 
-_ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
-
-
-def is_zarr(path: Path) -> bool:
-    return any((path / name).is_file() for name in _ZARR_MARKS)
+from napari_egomotion.stacks.zarr_metadata import is_zarr
 
 
 def refuse_inputs(path: Path, *lazy: object) -> None:

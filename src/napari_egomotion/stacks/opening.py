@@ -4,6 +4,7 @@ import os
 from dataclasses import replace
 from typing import Any
 
+import dask.array as da
 import numpy as np
 
 from napari_egomotion.stacks.arrays import (
@@ -16,6 +17,7 @@ from napari_egomotion.stacks.arrays import (
 from napari_egomotion.stacks.axes import resolve_axes
 from napari_egomotion.stacks.files import open_files
 from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.zarr_metadata import check_codecs
 
 
 def open_stack(source: Any, *, axes: str | None = None, position: int | None = None) -> Stack:
@@ -24,13 +26,15 @@ def open_stack(source: Any, *, axes: str | None = None, position: int | None = N
     Parameters
     ----------
     source
-        The path of a TIFF file, a video or a folder of pictures; a list of paths, taken in the
-        order given; a NumPy, dask or zarr array; a napari Image layer; or a Stack.
+        The path of a TIFF file, an OME-Zarr store, a video or a folder of pictures; a list of
+        paths, taken in the order given; a NumPy, dask or zarr array; a napari Image layer; or a
+        Stack. The masked pixels of a masked array become NaN.
     axes
         One letter for each axis, where the source does not say or says wrongly: T time, Z depth,
-        C channel, Y row, X column, S colour. For a file, leave out axes of length one.
+        C channel, Y row, X column, S colour. For a file, leave out axes of length one. For
+        several files, begin with C if each is a channel.
     position
-        Which stage position or series to read, from 0, in a TIFF file that holds several.
+        Which stage position or series to read, from 0, in a TIFF or Zarr that holds several.
 
     Raises
     ------
@@ -42,7 +46,7 @@ def open_stack(source: Any, *, axes: str | None = None, position: int | None = N
     if _is_files(source):
         return open_files(source, axes, position)
     if position is not None:
-        raise ValueError("position= applies only to a TIFF file: leave it out.")
+        raise ValueError("position= applies only to a TIFF file or a Zarr store: leave it out.")
     return _squeezed(as_stack(source, axes))
 
 
@@ -64,7 +68,20 @@ def as_stack(source: Any, axes: str | None = None) -> Stack:
             f"Cannot make a stack from a {type(source).__name__}. Give a path, a list of paths, "
             "an array or an Image layer."
         )
-    return array_stack(source, axes)
+    if type(source).__module__.startswith("zarr"):
+        check_codecs(source.metadata.to_dict(), "The zarr array")
+    return array_stack(_unmasked(source), axes)
+
+
+def _unmasked(array: Any) -> Any:
+    """Masked pixels become NaN, which counts as missing everywhere."""
+    if isinstance(array, np.ma.MaskedArray) and not np.ma.is_masked(array):
+        return array.data
+    lazy = isinstance(array, da.Array)
+    if not isinstance(array._meta if lazy else array, np.ma.MaskedArray):
+        return array
+    floats = array.astype(np.promote_types(array.dtype, np.float32), copy=False)
+    return (da.ma if lazy else np.ma).filled(floats, np.nan)
 
 
 def _is_files(source: object) -> bool:

@@ -62,8 +62,8 @@ def open_pictures(paths: list[Path], axes: str | None, folder: Path | None) -> S
         example = "T" + first.hint.replace(UNKNOWN, "Z").replace("T", "Z")
         raise ValueError(
             f"The files of {label} are not single pictures: {paths[0].name} has shape "
-            f"{first.shape}. Open one file alone, or, if each is one time point, pass "
-            f'axes="{example}".'
+            f"{first.shape}. Open one file alone. If each is one time point, pass "
+            f'axes="{example}"; if each is one channel, axes="C{example.replace("Z", "", 1)}".'
             if first.hint.strip("CYXS")
             else f"Each file of {label} is one frame, so axes={axes!r} must begin with T."
         )

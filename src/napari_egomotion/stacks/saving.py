@@ -13,13 +13,14 @@ from napari_egomotion.stacks.arrays import check_dtype, is_layer
 from napari_egomotion.stacks.atomic import atomic_path
 from napari_egomotion.stacks.axes import LETTERS
 from napari_egomotion.stacks.export import Export
-from napari_egomotion.stacks.inputs import is_zarr, refuse_inputs
+from napari_egomotion.stacks.inputs import refuse_inputs
 from napari_egomotion.stacks.opening import as_stack
 from napari_egomotion.stacks.png_writer import write_png
 from napari_egomotion.stacks.stack import Stack
 from napari_egomotion.stacks.tiff_writer import write_tiff
 from napari_egomotion.stacks.video_writer import ENDINGS as VIDEO_ENDINGS
 from napari_egomotion.stacks.video_writer import write_video
+from napari_egomotion.stacks.zarr_metadata import is_zarr
 from napari_egomotion.stacks.zarr_writer import write_zarr
 
 ENDINGS = (".tif", ".tiff", ".zarr", ".png", *VIDEO_ENDINGS)
@@ -146,7 +147,11 @@ def _describe(
         raise ValueError(f"There are no pictures in {label}: its shape is {shape}.")
     if axes is not None or like is not None:
         given = like.axes if like is not None and axes is None else str(axes).upper()
-        letters = given.replace("T", "") if timeless or len(shape) < len(given) else given
+        letters = (
+            given.replace("T", "")
+            if timeless or (axes is None and len(shape) < len(given))
+            else given
+        )
         valid = set("YX") <= set(letters) <= set(LETTERS) and len(set(letters)) == len(letters)
         if not valid or len(letters) != len(shape):
             raise ValueError(

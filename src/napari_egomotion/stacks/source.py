@@ -90,5 +90,24 @@ def check_frame_size(rows: int, columns: int, label: str) -> None:
         )
 
 
+class SeveralPositionsError(ValueError):
+    """A file holds `count` stacks, and none was chosen."""
+
+    count = 0
+
+
+def choose_position(path: Path, count: int, position: int | None, detail: str = "") -> int:
+    if position is None and count > 1:
+        error = SeveralPositionsError(
+            f"{path} holds {count} positions or series{detail}. "
+            f"Choose one with position=0 to position={count - 1}."
+        )
+        error.count = count
+        raise error
+    if position is not None and (isinstance(position, bool) or position not in range(count)):
+        raise ValueError(f"{path} has no position {position!r}. Choose from 0 to {count - 1}.")
+    return int(position or 0)
+
+
 def damaged(path: Path, cause: str) -> OSError:
     return OSError(f"{path} is damaged or cut short: {cause}. Copy or export it again.")

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from napari_egomotion.stacks.arrays import check_dtype
 from napari_egomotion.stacks.axes import LETTERS, UNKNOWN, resolve_axes
-from napari_egomotion.stacks.source import FrameSource, check_frame_size, damaged
+from napari_egomotion.stacks.source import FrameSource, check_frame_size, choose_position, damaged
 from napari_egomotion.stacks.stack import Stack
 from napari_egomotion.stacks.tiff_metadata import ome_root, tiff_fields
 
@@ -82,6 +82,21 @@ def open_tiff(path: Path, axes: str | None, position: int | None) -> Stack:
         del fields["channel_names"]
     data = source.to_dask(source.axes.index("T"))
     return Stack(data, source.axes, path=path, _source=source, **fields)
+
+
+def open_pyramid(path: Path) -> tuple[list[Any], str, dict[str, Any]] | None:
+    """Return the levels of a tiled picture as zarr arrays, with its axes and calibration."""
+    import zarr
+
+    with _reading(path), _open(path) as tiff:
+        series = tiff.series[0]
+        if not series.keyframe.is_tiled or series.axes not in ("YX", "YXS"):
+            return None
+        levels = [series.aszarr(level=level) for level in range(len(series.levels))]
+        arrays = [zarr.open_array(store, mode="r") for store in levels]
+        # zarr opens the file again when it reads, and leaves it open.
+        weakref.finalize(arrays[0], tiff.filehandle.close)
+        return arrays, series.axes, tiff_fields(tiff, 0, None)
 
 
 def describe_whole(path: Path) -> tuple[tuple[int, ...], np.dtype, str, object, dict[str, Any]]:
@@ -247,16 +262,8 @@ def _choices(tiff: Any) -> list[list[int]]:
 
 
 def _choose(choices: list[list[int]], tiff: Any, path: Path, position: int | None) -> list[int]:
-    last = len(choices) - 1
-    if position is None and last > 0:
-        shapes = ", ".join(dict.fromkeys(str(tiff.series[c[0]].shape) for c in choices[:8]))
-        raise ValueError(
-            f"{path} holds {len(choices)} positions or series, of shape {shapes}. "
-            f"Choose one with position=0 to position={last}."
-        )
-    if position is not None and (isinstance(position, bool) or position not in range(last + 1)):
-        raise ValueError(f"{path} has no position {position!r}. Choose from 0 to {last}.")
-    return choices[int(position or 0)]
+    shapes = ", ".join(dict.fromkeys(str(tiff.series[c[0]].shape) for c in choices[:8]))
+    return choices[choose_position(path, len(choices), position, f", of shape {shapes}")]
 
 
 def _layout(series: list) -> tuple[tuple[int, ...], str]:

@@ -24,7 +24,7 @@ def write_tiff(scratch: Path, export: Export, *, prefer_imagej: bool) -> None:
     dtype = np.dtype(_STORED_AS.get(export.dtype.name, export.dtype.name))
     colour = sizes.get("S", 1) > 1
     fits = (dtype, sizes["S"]) == (np.uint8, 3) if colour else dtype.name in _IMAGEJ_TYPES
-    imagej = prefer_imagej and fits and not export.tiled
+    imagej = prefer_imagej and fits and not (export.tiled or export.irregular_times)
     planes = "ZC" if imagej else "".join(a for a in export.axes if a in "ZC")
     order = "".join(a for a in f"T{planes}YX{'S' * colour}" if a in sizes)
     large = (

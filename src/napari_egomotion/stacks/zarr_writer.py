@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from napari_egomotion.stacks.export import Export
+from napari_egomotion.stacks.zarr_metadata import OWN_KEY
 
-#: The attribute for what OME-Zarr has no place for: colour, and irregular times.
-OWN_KEY = "napari-egomotion"
 _CHUNK = 1024
 _UNITS = {"nm": "nanometer", "um": "micrometer", "mm": "millimeter", "m": "meter"}
 _COLOURS = {"red": "FF0000", "green": "00FF00", "blue": "0000FF", "alpha": "FFFFFF"}
