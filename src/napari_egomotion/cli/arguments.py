@@ -162,7 +162,7 @@ def _add_settings(parser: argparse.ArgumentParser) -> None:
     for option in fields(Settings):
         text, kinds = option.metadata["help"], get_args(option.type) or (option.type,)
         if option.default is not None:
-            shown = ("off", "on")[option.default] if bool in kinds else option.default
+            shown = ("on" if option.default else "off") if bool in kinds else option.default
             text += f" (default: {shown})"
         how: dict[str, Any] = {"choices": option.metadata["choices"]}
         if bool in kinds:

@@ -162,5 +162,5 @@ def _read_mask(path: Path) -> np.ndarray:
     except Exception as error:  # Decoders raise all kinds.
         raise OSError(f"Cannot read the mask {path} ({error}). Give a PNG or TIFF file.") from None
     if pixels.ndim == 3 and pixels.shape[-1] in (3, 4):
-        return pixels[..., :3].any(axis=-1) & pixels[..., 3:].all(axis=-1)
+        return np.asarray(pixels[..., :3].any(axis=-1) & pixels[..., 3:].all(axis=-1))
     return pixels

@@ -2,11 +2,8 @@
 
 import argparse
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 import napari_egomotion as ego
 from napari_egomotion.cli.outputs import make_folder
@@ -14,8 +11,6 @@ from napari_egomotion.cli.terminal import progress_bar
 from napari_egomotion.geometry import maps
 from napari_egomotion.motion.plot import draw_motion
 from napari_egomotion.stacks.atomic import atomic_path
-from napari_egomotion.stacks.tiff_writer import write_tiff
-from napari_egomotion.stacks.video_writer import write_video
 
 _DRIFT_FILES = ("motion.csv", "sample.motion.json", "sample.tif", "stabilized.tif", "motion.png")
 _PAN_FILES = ("mosaic.png", "augmented.mp4")
@@ -67,9 +62,9 @@ def _demo_drift(table: Path, motion_file: Path, source: Path, stabilized: Path, 
 
     motion.export(table)
     motion.save(motion_file)
-    write_tiff(source, stack)
+    ego.save(source, stack, overwrite=True)
     steady = ego.stabilize(stack, motion)
-    write_tiff(stabilized, replace(stack, data=steady))
+    ego.save(stabilized, steady, like=stack, overwrite=True)
     figure = Figure(figsize=(6, 4), dpi=150)
     draw_motion(figure, motion)
     with atomic_path(plot) as scratch:
@@ -77,7 +72,6 @@ def _demo_drift(table: Path, motion_file: Path, source: Path, stabilized: Path, 
 
 
 def _demo_pan(mosaic: Path, clip: Path) -> None:
-    from PIL import Image
     from skimage import data
 
     from napari_egomotion.stacks.samples import handheld_pan
@@ -88,11 +82,9 @@ def _demo_pan(mosaic: Path, clip: Path) -> None:
     with progress_bar("Estimating") as progress:
         motion = ego.estimate(stack, model=sample.model, progress=progress)
     print(motion.summary())
-    picture = np.asarray(ego.mosaic(stack, motion, viewpoint=middle).image)
-    with atomic_path(mosaic) as scratch:
-        Image.fromarray(picture).save(scratch, "PNG")
+    ego.save(mosaic, ego.mosaic(stack, motion, viewpoint=middle), like=stack, overwrite=True)
     augmented = ego.augment(stack, motion, data.chelsea(), _POSTER_CORNERS, frame=middle)
-    write_video(clip, augmented, stack)
+    ego.save(clip, augmented, like=stack, overwrite=True)
 
 
 def _claim(folder: Path, names: Sequence[str], overwrite: bool) -> list[Path]:

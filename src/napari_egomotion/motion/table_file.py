@@ -140,8 +140,9 @@ def _from_shifts(sheet: Sheet, state: dict[str, Any]) -> np.ndarray:
             "matrices. Load the .motion.json file, or a table as Motion.export wrote it."
         )
     cos, sin = scales * np.cos(np.radians(turns)), scales * np.sin(np.radians(turns))
+    turned = np.moveaxis(np.array([[cos, -sin], [sin, cos]]), -1, 0)
     size = np.array(state.get("pixel_size", (1.0, 1.0))[::-1])
-    matrices[:, :2, :2] = np.moveaxis([[cos, -sin], [sin, cos]], -1, 0) * size / size[:, None]
+    matrices[:, :2, :2] = turned * size / size[:, None]
     centre = maps.centre(state["frame_shape"])
     matrices[:, :2, 2] += centre - matrices[:, :2, :2] @ centre
     return matrices
