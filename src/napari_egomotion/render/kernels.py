@@ -6,11 +6,12 @@ vectorizes, and then gathered. Indices are unsigned, which spares the test for n
 """
 
 import numpy as np
-from numba import njit, uintp
+from numba import uintp
 
+from napari_egomotion.geometry.jit import compiler
 from napari_egomotion.render.vectors import mix
 
-_compiled = njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract"})
+_compiled = compiler(fastmath={"contract"})
 
 
 @_compiled

@@ -7,11 +7,11 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy import fft, ndimage
 from scipy.sparse.linalg import LinearOperator, cg
 
 from napari_egomotion.geometry import maps
+from napari_egomotion.geometry.jit import compiler
 
 #: The pull of the pattern towards none, for each pair. It decides what motion leaves open.
 _RIDGE = 0.0005
@@ -149,7 +149,7 @@ def _response(overlaps: Sequence[Overlap], shape: maps.Shape) -> np.ndarray:
     return np.maximum(np.array([even + odd, even - odd], np.float32), 0) * 2 / len(places)
 
 
-@njit(cache=True, nogil=True, inline="always", error_model="numpy")
+@compiler(inline="always")
 def _place(matrix: np.ndarray, row: int, column: int) -> tuple[float, float]:
     scale = 1 / (matrix[2, 0] * column + matrix[2, 1] * row + matrix[2, 2])
     x = (matrix[0, 0] * column + matrix[0, 1] * row + matrix[0, 2]) * scale
@@ -157,7 +157,7 @@ def _place(matrix: np.ndarray, row: int, column: int) -> tuple[float, float]:
     return x, y
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiler()
 def _compare(plane: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """The bilinearly moved plane less the plane itself, flattened."""
     rows, columns = plane.shape
@@ -174,7 +174,7 @@ def _compare(plane: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     return left
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiler()
 def _spread(left: np.ndarray, matrix: np.ndarray, total: np.ndarray) -> None:
     """Add the transpose of `_compare` to `total`. No library's warp has one."""
     rows, columns = total.shape

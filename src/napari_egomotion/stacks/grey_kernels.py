@@ -1,9 +1,10 @@
 """Compiled passes over a whole frame, for which NumPy would take longer than the measurement."""
 
-import numba
 import numpy as np
 
-_kernel = numba.njit(nogil=True, cache=True, error_model="numpy")
+from napari_egomotion.geometry.jit import compiler
+
+_kernel = compiler()
 f32, u16 = np.float32, np.uint16
 
 

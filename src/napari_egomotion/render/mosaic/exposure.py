@@ -12,6 +12,7 @@ from numba import njit
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
 
+from napari_egomotion.geometry.jit import compiler
 from napari_egomotion.render.mosaic.layout import Layout
 from napari_egomotion.render.mosaic.store import FrameStore, halving
 
@@ -32,7 +33,7 @@ _BLUR, _ROUNDS = 0.04, 3
 
 #: A frame's neighbours, and the maps from its small picture to theirs.
 _Links = tuple[np.ndarray, np.ndarray]
-_compiled = njit(nogil=True, cache=True, error_model="numpy")
+_compiled = compiler()
 
 
 def even_gains(

@@ -8,7 +8,9 @@ frame. Each column of the tile is a straight line there, so the frame covers one
 import numpy as np
 from numba import njit, uintp
 
-_compiled = njit(nogil=True, cache=True, error_model="numpy")
+from napari_egomotion.geometry.jit import compiler
+
+_compiled = compiler()
 _inlined = njit(inline="always")
 #: In pixels: forgives the rounding of matrices, as the canvas does.
 _SLACK = 1e-6

@@ -3,9 +3,10 @@
 import math
 
 import numpy as np
-from numba import njit
 
-_compiled = njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract", "reassoc"})
+from napari_egomotion.geometry.jit import compiler
+
+_compiled = compiler(fastmath={"contract", "reassoc"})
 
 #: Of the Gaussian that stands for a pixel, in pixels squared.
 _PIXEL_VARIANCE = 0.25

@@ -8,6 +8,8 @@ from typing import Any
 import numba
 import numpy as np
 
+from napari_egomotion.geometry.jit import compiler
+
 # NaN marks unseen pixels, so the fast-math flags that assume there is none stay off.
 # The others still turn `np.isfinite` into True: compare with infinity instead.
 _OPTIONS: dict[str, Any] = {
@@ -15,7 +17,7 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
-kernel = numba.njit(nogil=True, cache=True, **_OPTIONS)
+kernel = compiler(**_OPTIONS)
 #: For steps that only kernels call: they need no Python wrapper, and are cached with their caller.
 step = numba.njit(**dict[str, Any](_OPTIONS, no_cpython_wrapper=True))
 
