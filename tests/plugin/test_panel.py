@@ -68,6 +68,13 @@ def test_the_table_and_the_motion_are_written(panel, click, answer_dialog, tmp_p
     assert panel.message.text().startswith("Cannot write")
 
 
+def test_the_dialogs_file_type_chooses_the_format(panel, click, monkeypatch, tmp_path):
+    answer = str(tmp_path / "drift.csv"), "napari-correct-drift (*.csv)"
+    monkeypatch.setattr("qtpy.QtWidgets.QFileDialog.getSaveFileName", lambda *_: answer)
+    click(panel.export_button)
+    assert "napari-correct-drift file cannot hold flags" in panel.message.text()
+
+
 def test_the_panel_follows_layers_and_theme(viewer, panel, frames, motion):
     first = panel.motion
     viewer.theme = "light"

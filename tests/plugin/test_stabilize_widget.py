@@ -46,6 +46,16 @@ def test_a_motion_file_is_loaded(viewer, run, click, answer_dialog, tmp_path, fr
     assert viewer.layers[-1].metadata["motion"] == motion
 
 
+def test_another_tools_file_is_loaded(viewer, run, click, answer_dialog, tmp_path, frames, motion):
+    viewer.add_image(frames)
+    widget = StabilizeWidget(viewer)
+    np.save(tmp_path / "tmats.npy", motion.matrices)
+    answer_dialog(tmp_path / "tmats.npy")
+    click(widget.motions.load_button)
+    run(widget)
+    assert (np.asarray(viewer.layers[-1].data)[:, 30:50, 40:60] == frames[0, 30:50, 40:60]).all()
+
+
 def test_a_layer_that_does_not_fit_is_refused(viewer, run, frames, motion):
     steady = show(viewer, viewer.add_image(frames), motion)
     widget = StabilizeWidget(viewer)
