@@ -18,6 +18,9 @@ contributions:
     - id: napari-egomotion.read
       title: Open a stack lazily
       python_name: napari_egomotion.plugin.reader:get_reader
+    - id: napari-egomotion.write
+      title: Save layers with their calibration
+      python_name: napari_egomotion.plugin.writer:write_layers
     - id: napari-egomotion.drifting_timelapse
       title: Drifting time-lapse
       python_name: napari_egomotion.plugin.samples:drifting_timelapse
@@ -46,8 +49,26 @@ contributions:
     - command: napari-egomotion.read
       accepts_directories: true
       filename_patterns:
-        ["*.tif", "*.tiff", "*.btf",
+        ["*.tif", "*.tiff", "*.btf", "*.zarr",
+         "*.bmp", "*.gif", "*.jp2", "*.jpeg", "*.jpg", "*.pgm", "*.png", "*.ppm", "*.webp",
          "*.avi", "*.m4v", "*.mkv", "*.mov", "*.mp4", "*.mpeg", "*.mpg", "*.mts", "*.webm", "*.wmv"]
+  writers:
+    - command: napari-egomotion.write
+      display_name: OME-TIFF or ImageJ TIFF
+      layer_types: ["image*", "labels*"]
+      filename_extensions: [".ome.tif", ".tif", ".tiff"]
+    - command: napari-egomotion.write
+      display_name: OME-Zarr
+      layer_types: ["image*", "labels*"]
+      filename_extensions: [".zarr"]
+    - command: napari-egomotion.write
+      display_name: MP4 video
+      layer_types: ["image*", "labels*"]
+      filename_extensions: [".mp4"]
+    - command: napari-egomotion.write
+      display_name: PNG picture
+      layer_types: ["image*", "labels*"]
+      filename_extensions: [".png"]
   sample_data:
     - key: drifting_timelapse
       display_name: Drifting time-lapse

@@ -84,8 +84,10 @@ def test_a_sample_opens_with_its_preset(viewer, key, preset):
     assert presets.guess_preset(layer) == preset
 
 
-def test_the_manifest_puts_both_widgets_in_the_register_menu():
+def test_the_manifest_puts_the_widgets_in_the_register_menu():
     manifest = npe2.PluginManifest.from_distribution(PLUGIN)
     manifest.validate_imports()
     items = manifest.contributions.menus["napari/layers/register"]
-    assert [item.command for item in items] == [f"{PLUGIN}.estimate", f"{PLUGIN}.stabilize"]
+    assert [item.command for item in items] == [
+        f"{PLUGIN}.{name}" for name in ("estimate", "stabilize", "mosaic", "augment")
+    ]

@@ -91,8 +91,8 @@ def save(
         return
     if "T" not in export.axes:
         raise export.refusal("a video needs frames, and this has no time axis. Write a TIFF file.")
-    frames: Any = levels[0] if isinstance(levels[0], np.ndarray) else da.asarray(levels[0])
-    like = like or Stack(frames, export.axes)
+    frames = levels[0] if isinstance(levels[0], np.ndarray) else da.asarray(levels[0])
+    like = as_stack(like or frames, export.axes)
     quality = "high" if quality is None else quality
     write_video(path, frames, like, quality=quality, fps=fps, limits=limits, progress=progress)
 
