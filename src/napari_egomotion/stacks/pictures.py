@@ -80,7 +80,9 @@ def open_pictures(paths: list[Path], axes: str | None, folder: Path | None) -> S
 
 
 class PictureSource(FrameSource):
-    def __init__(self, paths: list[Path], headers: list[_Header], folder: Path | None) -> None:
+    def __init__(
+        self, paths: list[Path], headers: list[_Header], folder: Path | None = None
+    ) -> None:
         self.paths, self.folder = paths, folder
         self._decoders = [header.decoder for header in headers]
         self._orientations = [header.orientation for header in headers]

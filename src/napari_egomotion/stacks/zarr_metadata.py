@@ -86,8 +86,8 @@ def axis_letters(found: dict[str, Any], array: Any) -> str:
             _TYPES.get(a.get("type", ""), n) for a, n in zip(axes, names, strict=True)
         )
         return letters.replace("C", "S") if found.get(OWN_KEY, {}).get("colour") else letters
-    names = getattr(array.metadata, "dimension_names", None) or found.get("_ARRAY_DIMENSIONS")
-    letters = letters_from_labels(names or [""] * array.ndim)
+    labels = getattr(array.metadata, "dimension_names", None) or found.get("_ARRAY_DIMENSIONS")
+    letters = letters_from_labels(labels or [""] * array.ndim)
     return letters[:-1] + "S" if letters[-1:] == UNKNOWN and array.shape[-1] in (3, 4) else letters
 
 

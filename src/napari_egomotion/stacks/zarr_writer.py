@@ -9,6 +9,7 @@ from napari_egomotion.stacks.export import Export
 from napari_egomotion.stacks.zarr_metadata import OWN_KEY
 
 _CHUNK = 1024
+_COMPRESSOR: Any = {"id": "blosc", "cname": "lz4", "clevel": 5, "shuffle": 1}
 _UNITS = {"nm": "nanometer", "um": "micrometer", "mm": "millimeter", "m": "meter"}
 _COLOURS = {"red": "FF0000", "green": "00FF00", "blue": "0000FF", "alpha": "FFFFFF"}
 _TINTS = ("00FF00", "FF00FF", "00FFFF", "FFFF00", "FF0000", "0000FF")
@@ -32,7 +33,7 @@ def write_zarr(scratch: Path, export: Export) -> None:
             dtype=np.uint8 if export.dtype == bool else export.dtype,
             chunks=(1,) * (len(stored) - 2) + tuple(min(n, _CHUNK) for n in shape[-2:]),
             chunk_key_encoding={"name": "v2", "separator": "/"},
-            compressors={"id": "blosc", "cname": "lz4", "clevel": 5, "shuffle": 1},
+            compressors=_COMPRESSOR,
             fill_value=0,
             # So that a missing chunk is known for damage.
             config={"write_empty_chunks": True},
