@@ -82,7 +82,7 @@ def _read_file(path: Path) -> np.ndarray:
             # The frames of a stack drop the transparency of grey and palette pictures.
             if image.has_transparency_data and image.mode != "RGBA":
                 return np.asarray(ImageOps.exif_transpose(image).convert("RGBA"))
-    return PictureSource([path], [header]).read(0)
+    return PictureSource([path], [header], None).read(0)
 
 
 def _white(highest: float, dtype: np.dtype) -> float:
