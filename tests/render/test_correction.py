@@ -134,7 +134,7 @@ def test_bad_frames(frame):
 
 def test_points_with_a_time_column_are_refused():
     with pytest.raises(ValueError, match=r"\(row, column\)"):
-        correction(shifted()).to_source([[0, 1, 1]], 0)
+        correction(shifted()).to_source([[0, 1, 1, 1]], 0)
 
 
 def test_a_correction_is_immutable():

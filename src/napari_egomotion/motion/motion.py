@@ -306,7 +306,8 @@ def _same(a: Any, b: Any) -> bool:
 def _checked_unedited(given: Any, segments: np.ndarray) -> Motion:
     if isinstance(given, dict) and given.get("unedited") is None:  # As a motion file holds it.
         path, settings = given.get("camera_path"), Settings(**given.get("settings", ()))
-        given = Motion(**given | {"settings": settings, "camera_path": path and CameraPath(**path)})
+        parts: dict[str, Any] = {"settings": settings, "camera_path": path and CameraPath(**path)}
+        given = Motion(**given | parts)
     if not isinstance(given, Motion) or not np.array_equal(given.segments, segments):
         raise ValueError("unedited must be a Motion with the same frames and segments.")
     return given

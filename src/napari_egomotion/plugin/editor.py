@@ -24,7 +24,7 @@ class Editor(QObject):
     refused = Signal(str)
 
     def __init__(self, viewer: ViewerModel, parent: QObject) -> None:
-        super().__init__(parent)
+        super().__init__(parent)  # type: ignore[arg-type]
         self._viewer = viewer
         self._waiting: deque[tuple[Motion, Edit]] = deque()
         self._job: Job | None = None

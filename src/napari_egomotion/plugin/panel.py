@@ -213,7 +213,7 @@ class MotionPanel(QWidget):
             if not (images := [layer for layer in holders if motion_of(layer)]):
                 self._refuse(f"{self._layer.name} cannot follow an edit. Select {self._name}.")
                 return
-            self._try_layer(images[0])
+            self.show_layer(images[0])
         self.editor.submit(self.motion, edit)
 
     def _exclude(self) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from qtpy.QtCore import QAbstractTableModel, QModelIndex, Qt, Signal
 from qtpy.QtGui import QColor, QKeyEvent
-from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTableView
+from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QLineEdit, QTableView
 
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.plugin.message import ALERT_COLOUR
@@ -210,7 +210,14 @@ class MotionTable(QTableView):
             self.setCurrentIndex(self._model.index(self._model.row_of(frame), column))
 
     def replace_motion(self, motion: Motion) -> bool:
-        return self._model.replace_motion(motion)
+        # An earlier edit can arrive while the next is being typed, and Qt would reset that cell.
+        editor = self.indexWidget(self.currentIndex())
+        typed = editor.text() if isinstance(editor, QLineEdit) and editor.isModified() else None
+        replaced = self._model.replace_motion(motion)
+        if isinstance(editor, QLineEdit) and typed is not None:
+            editor.setText(typed)
+            editor.setModified(True)
+        return replaced
 
     def keyPressEvent(self, event: QKeyEvent | None) -> None:
         # napari would take these keys for "delete the selected layer".
