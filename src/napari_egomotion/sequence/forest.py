@@ -76,7 +76,11 @@ class Forest:
         """Hang roots from earlier frames."""
         for link in links:
             self.readings[link.frame] = self.readings[link.frame]._replace(link=link)
-        for reading in self.readings[min((link.frame for link in links), default=len(self.root)) :]:
+        self.place(min((link.frame for link in links), default=len(self.root)))
+
+    def place(self, start: int, stop: int | None = None) -> None:
+        """Work out again where the links put these frames."""
+        for reading in self.readings[start:stop]:
             self._place(reading)
 
     def trees(self) -> dict[int, np.ndarray]:

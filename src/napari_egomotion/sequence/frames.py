@@ -1,14 +1,18 @@
 """The grey planes of a stack, in a form that a dask task can read wherever it runs."""
 
 import math
+import uuid
 from bisect import bisect_right
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from dask import delayed
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode
 
+from napari_egomotion.sequence.chunks import Chunks
 from napari_egomotion.stacks.grey import grey_plane, halved
 from napari_egomotion.stacks.source import FrameSource
 from napari_egomotion.stacks.stack import Stack
@@ -39,13 +43,11 @@ class Frames:
     def reader(self, frames: Iterable[int]) -> Any:
         """A task's argument that becomes a `Reader` of these frames, and carries no others."""
         if self.stack._source:
-            return _FileReader(self.stack._source, self._reduction)
+            return self._file_reader
         if self.stack._array is not None:
             by_time = np.moveaxis(self.stack._array, self._time, 0)
             return _ArrayReader({t: by_time[t] for t in frames}, self._reduction)
-        starts, chunks = self._chunks
-        needed = sorted({bisect_right(starts, t) - 1 for t in frames})
-        return delayed(_ChunkReader)([starts[k] for k in needed], [chunks[k] for k in needed])
+        return self._chunks.reader(frames)
 
     @property
     def is_random_access(self) -> bool:
@@ -57,19 +59,21 @@ class Frames:
         return frame if entries is None else entries[max(bisect_right(entries, frame) - 1, 0)]
 
     @cached_property
-    def _chunks(self) -> tuple[list[int], Sequence[Any]]:
+    def _file_reader(self) -> Delayed:
+        """One node for all tasks, since a file's index grows with its length."""
+        assert self.stack._source
+        name = f"file-{uuid.uuid4().hex}"
+        node = DataNode(name, _FileReader(self.stack._source, self._reduction))
+        return Delayed(name, HighLevelGraph.from_collections(name, {name: node}))
+
+    @cached_property
+    def _chunks(self) -> Chunks:
         data, axes, channel = self.stack.data, self.stack.axes, self._reduction.channel
         if "C" in axes and channel is not None:
             data = data[(slice(None),) * axes.index("C") + (channel,)]
             axes, channel = axes.replace("C", ""), None
-        time = axes.index("T")
-        data = data.rechunk({k: -1 for k in range(data.ndim) if k != time})
-        starts = np.cumsum((0, *data.chunks[time][:-1])).tolist()
-        chunks = data.to_delayed().ravel()
-        if axes == "TYX" and not self.halvings:
-            return starts, chunks
         reduction = _Reduction(axes.replace("T", ""), channel, self.halvings)
-        return starts, [delayed(_reduce_chunk)(chunk, time, reduction) for chunk in chunks]
+        return Chunks(data, axes.index("T"), reduction)
 
 
 def halvings_for(stack: Stack, pixels: int) -> int:
@@ -92,10 +96,6 @@ class _Reduction:
         return halved(plane, self.halvings)
 
 
-def _reduce_chunk(chunk: np.ndarray, time: int, reduction: _Reduction) -> list[np.ndarray]:
-    return [reduction(point) for point in np.moveaxis(np.asarray(chunk), time, 0)]
-
-
 class _FileReader:
     def __init__(self, source: FrameSource, reduction: _Reduction) -> None:
         self._source, self._reduction = source, reduction
@@ -112,15 +112,6 @@ class _ArrayReader:
 
     def __call__(self, t: int) -> np.ndarray:
         return self._reduction(np.asarray(self._views[t]))
-
-
-class _ChunkReader:
-    def __init__(self, starts: list[int], chunks: list[np.ndarray]) -> None:
-        self._starts, self._chunks = starts, chunks
-
-    def __call__(self, t: int) -> np.ndarray:
-        k = bisect_right(self._starts, t) - 1
-        return np.asarray(self._chunks[k][t - self._starts[k]])
 
 
 def _channel_index(stack: Stack, channel: int | str | None) -> int | None:

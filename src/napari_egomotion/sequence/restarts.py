@@ -12,6 +12,8 @@ from napari_egomotion.solver import status
 
 #: Up to this condition number, two matrices still give their step to a thousandth of a pixel.
 _WORST_CONDITION = 1e10
+#: So many frames are placed and tested at a time, since a cut moves all that follow it.
+_WINDOW = 256
 
 
 def restart_chains(forest: Forest, recipe: Recipe) -> list[int]:
@@ -26,18 +28,21 @@ def restart_chains(forest: Forest, recipe: Recipe) -> list[int]:
         if all(link and link.status == status.OK for link in links[t : t + 2])
     ]
     unit = models.unit_coordinates(recipe.shape, recipe.aspect)
-    roots = []
-    while possible:
-        matrices = forest.matrices[possible]
+    roots, start, placed = [], 0, len(links)
+    while window := possible[start : start + _WINDOW]:
+        forest.place(placed, window[-1] + 1)
+        placed = max(placed, window[-1] + 1)
+        matrices = forest.matrices[window]
         finite = np.isfinite(matrices).all(axis=(1, 2))
         sizes = np.linalg.svd(unit @ matrices[finite] @ np.linalg.inv(unit), compute_uv=False)
-        sound = np.zeros(len(possible), bool)
+        sound = np.zeros(len(window), bool)
         sound[finite] = sizes[:, 0] / _WORST_CONDITION < sizes[:, 2]
         if sound.all():
-            break
-        root, *possible = possible[sound.argmin() :]
+            start += len(window)
+            continue
+        start += int(sound.argmin()) + 1
+        placed = root = possible[start - 1]
         forest.readings[root] = forest.readings[root]._replace(link=None)
-        forest.root[root], forest.matrices[root], forest.variance[root] = root, np.eye(3), 0
-        forest.graft([link for link in links[root + 1 : root + 2] if link])
         roots.append(root)
+    forest.place(placed)
     return roots

@@ -67,12 +67,12 @@ def measure_legs(
     for first in range(0, len(pairs), length):
         entry = frames.entry_point(pairs[first][0])
         groups.setdefault(entry, []).extend(pairs[first : first + length])
-    tasks = []
+    tasks, shared = [], delayed(region, traverse=False)
     for group in groups.values():
         needed = sorted({t for pair in group for t in pair})
         matrices = {t: motion.matrices[t] for t in needed}
         restarts = {b for a, b in group if motion.segments[a] != motion.segments[b]}
-        stepper = _Stepper(recipe, motion.settings.model, lens, region, matrices, restarts)
+        stepper = delayed(_Stepper)(recipe, motion.settings.model, lens, shared, matrices, restarts)
         tasks.append(delayed(_measure_group)(frames.reader(needed), group, stepper, monitor))
     legs: list[Leg] = []
     last = None

@@ -2,14 +2,19 @@
 
 import sys
 import threading
+from collections import ChainMap
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import dask
+import dask.threaded
 from dask.callbacks import Callback
 from dask.delayed import Delayed
+from dask.optimization import cull
 
 Progress = Callable[[int, int], None]
+#: A layer of more tasks than this is looked into, not copied.
+_LARGE_LAYER = 1000
 
 
 class Monitor:
@@ -23,7 +28,7 @@ class Monitor:
         self._lock = threading.Lock()
         self._error: BaseException | None = None
 
-    def __reduce__(self) -> tuple[type, tuple[()]]:
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         return Monitor, ()
 
     def tick(self, frames: int = 0) -> None:
@@ -44,44 +49,44 @@ class Monitor:
 
 def run(tasks: Sequence[Delayed], monitor: Monitor, frames: Iterable[int] = ()) -> list[Any]:
     """The tasks' results. `frames` tells how many each stands for, where it cannot tick itself."""
-    sizes = dict(zip((task.key for task in tasks), frames, strict=False))
+    if not tasks:
+        return []
+    keys = [task.key for task in tasks]
+    graph, sizes = _needed(tasks), dict(zip(keys, frames, strict=False))
     reached = monitor.done
 
-    def finished(key: Any) -> None:
+    def finished(key: Any, *_: Any) -> None:
         nonlocal reached
         reached += sizes.get(key, 0)
         monitor.tick(max(reached - monitor.done, 0))
 
-    client = getattr(dask.base.get_scheduler(), "__self__", None)
+    # Asked for its scheduler, dask imports distributed, only to find that there is no client.
+    may_differ = "distributed" in sys.modules or dask.config.get("scheduler", None)
+    get = (may_differ and dask.base.get_scheduler()) or dask.threaded.get
+    client = getattr(get, "__self__", None)
     try:
         if "distributed" in sys.modules and isinstance(client, sys.modules["distributed"].Client):
-            return _run_on_cluster(client, tasks, finished)
-        watch = Callback(posttask=lambda key, *_: finished(key))
+            from napari_egomotion.sequence.cluster import run_on_cluster
+
+            return run_on_cluster(client, graph, keys, sizes, monitor.tick)
         # Passed and not registered, so that other threads' computations never see it.
-        return list(dask.compute(*tasks, callbacks=[watch._callback], chunksize=1))
+        watch = Callback(posttask=finished)
+        return list(get(graph, keys, callbacks=[watch._callback], chunksize=1))
     except BaseException as error:
         monitor.stop(error)
         raise
 
 
-def _run_on_cluster(
-    client: Any, tasks: Sequence[Delayed], finished: Callable[[Any], None]
-) -> list[Any]:
-    from distributed import wait
-
-    futures = client.compute(list(tasks))
-    keys = {future: task.key for future, task in zip(futures, tasks, strict=True)}
-    try:
-        while keys:
-            try:
-                done = wait(list(keys), timeout=0.25, return_when="FIRST_COMPLETED").done
-            except TimeoutError:
-                done = ()
-                finished(None)
-            for future in done:
-                if future.status == "error":
-                    future.result()
-                finished(keys.pop(future))
-        return list(client.gather(futures))
-    finally:
-        client.cancel(futures)
+def _needed(tasks: Sequence[Delayed]) -> dict[Any, Any]:
+    """The tasks' graph. `dask.compute` would go through the whole stack's for each of them."""
+    layers = {}
+    for task in tasks:
+        layers.update(getattr(task.dask, "layers", None) or {task.key: task.dask})
+    small: dict[Any, Any] = {}
+    large = []
+    for layer in layers.values():
+        if len(layer) > _LARGE_LAYER:
+            large.append(layer)
+        else:
+            small.update(layer)
+    return cull(ChainMap(small, *large), [task.key for task in tasks])[0]
