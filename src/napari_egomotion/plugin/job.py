@@ -1,6 +1,7 @@
 """One piece of work on a thread of its own, which can be watched and cancelled."""
 
 import logging
+import sys
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -22,6 +23,12 @@ class Job(threading.Thread):
         self.progress = (0, 0)
         self.result: Any = None
         self.error: Exception | None = None
+
+    @property
+    def is_compiling(self) -> bool:
+        # Nothing compiles before that module is loaded, and loading it here would block the window.
+        jit = sys.modules.get("napari_egomotion.geometry.jit")
+        return hasattr(jit, "compilations") and bool(jit and jit.compilations.running)
 
     def cancel(self) -> None:
         self._cancelled = True

@@ -37,6 +37,7 @@ class Runner(Container):
         self._job: Job | None = None
         self._task: Task | None = None
         self._data: Any = None
+        self._shown = 0
         self.button = PushButton(text=text)
         self.bar = ProgressBar()
         self.cancel_button = PushButton(text="Cancel")
@@ -65,7 +66,7 @@ class Runner(Container):
             return
         self._data = self._task.layer.data
         self._was_docked = _is_docked(self.native)
-        self._job = Job(self._task.work)
+        self._job, self._shown = Job(self._task.work), 0
         self.native.destroyed.connect(self._job.cancel)
         self.message.say(self._task.starting)
         self.bar.native.setRange(0, 0)
@@ -85,7 +86,7 @@ class Runner(Container):
         elif self._was_docked and not _is_docked(self.native):
             self._stop("Stopped, because the widget was closed.")
         elif job.is_alive():
-            self._show_progress(*job.progress)
+            self._show_progress(job)
         else:
             self._stop("")
             try:
@@ -95,8 +96,14 @@ class Runner(Container):
             except Exception as error:
                 self.message.say(explain(error), alert=True)
 
-    def _show_progress(self, done: int, total: int) -> None:
-        if done:
+    def _show_progress(self, job: Job) -> None:
+        done, total = job.progress
+        if job.is_compiling:
+            self.message.say("Compiling, first use only…")
+            self._shown = done
+        # The notice stays between two kernels, until the work moves on.
+        elif done != self._shown:
+            self._shown = done
             self.bar.native.setRange(0, total)
             self.bar.native.setValue(done)
             self.message.say("")
