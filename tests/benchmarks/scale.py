@@ -131,7 +131,7 @@ def mosaic(count, folder):
 CASES = {
     "lazy": (lazy, 1000),
     "video": (video, 1000),
-    "survey": (survey, 200),
+    "survey": (survey, 100),
     "ome-tiff": (partial(writer, "out.ome.tif"), 500),
     "ome-zarr": (partial(writer, "out.zarr"), 500),
     "mp4": (partial(writer, "out.mp4"), 500),

@@ -55,12 +55,14 @@ def run_on_cluster(
     news: queue.SimpleQueue[Any] = queue.SimpleQueue()
     if topic:
         client.subscribe_topic(topic, lambda event: news.put(tuple(event[1])))
-    waiting, results, counted = {}, {}, dict.fromkeys(sizes, 0)
+    waiting: dict[Any, Any] = {}
+    results: dict[Any, Any] = {}
+    counted = dict.fromkeys(sizes, 0)
     try:
         futures = client.get(_for_workers(graph, topic), keys, sync=False)
         waiting = dict(zip(keys, futures, strict=True))
         for key, future in waiting.items():
-            future.add_done_callback(lambda _, key=key: news.put((key, None)))  # type: ignore[misc]
+            future.add_done_callback(lambda _, key=key: news.put((key, None)))
         while waiting:
             items = []
             with suppress(queue.Empty):
