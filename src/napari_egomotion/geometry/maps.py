@@ -27,6 +27,8 @@ def project(matrices: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 def normalized(matrices: np.ndarray) -> np.ndarray:
     """The same maps, scaled so that the last entry is 1 (or -1 beyond the horizon)."""
+    if matrices.ndim == 2 and abs(corner := float(matrices[2, 2])) > 1e-3:
+        return matrices / abs(corner)
     last = np.abs(matrices[..., 2:, 2:])
     return matrices / np.maximum(last, 1e-12 * np.abs(matrices).max(axis=(-1, -2), keepdims=True))
 
@@ -44,6 +46,28 @@ def distance(a: np.ndarray, b: np.ndarray, shape: Shape) -> np.ndarray:
     """How far apart two maps put the points of a picture, on average, in pixels."""
     gap = project(a, grid(shape)) - project(b, grid(shape))
     return np.hypot(gap[..., 0], gap[..., 1]).mean(axis=-1)
+
+
+def distances_from_first(matrices: np.ndarray, shape: Shape) -> list[float]:
+    """`distance` at the corners alone, and quick enough to take for every frame."""
+    right, bottom = shape[1] - 1.0, shape[0] - 1.0
+    corners = np.array([[0, right, 0, right], [0, 0, bottom, bottom], [1, 1, 1, 1]])
+    first, *others = (
+        [complex(x, y) / (depth or 1e-30) for x, y, depth in zip(*rows, strict=True)]
+        for rows in (matrices @ corners).tolist()
+    )
+    return [sum(abs(a - b) for a, b in zip(first, other, strict=True)) / 4 for other in others]
+
+
+def inverse(matrix: np.ndarray) -> np.ndarray:
+    """Of one map, in a tenth of the time that `numpy.linalg.inv` takes."""
+    (a, b, c), (d, e, f), (g, h, i) = matrix.tolist()
+    rows = (
+        (e * i - f * h, c * h - b * i, b * f - c * e),
+        (f * g - d * i, a * i - c * g, c * d - a * f),
+        (d * h - e * g, b * g - a * h, a * e - b * d),
+    )
+    return np.array(rows) / (a * rows[0][0] + b * rows[1][0] + c * rows[2][0])
 
 
 def jacobian(matrices: np.ndarray, point: np.ndarray) -> np.ndarray:

@@ -2,49 +2,63 @@
 
 Pictures are contiguous (rows, columns, samples), the result starts as zeros, and the length of
 the tuple `samples` is their number. Each row is first located in the source, in a loop that
-vectorizes, and then gathered. Indices are unsigned, which spares the test for negative ones.
+vectorizes, and then gathered. Positions are computed in the type `real`.
 """
 
 import numpy as np
 from numba import uintp
 
 from napari_egomotion.geometry.jit import compiler
-from napari_egomotion.render.vectors import mix
+from napari_egomotion.render.vectors import copy, mix
 
 _compiled = compiler(fastmath={"contract"})
 
 
 @_compiled
 def _locate(
-    matrix: np.ndarray, row: int, height: int, width: int, xs: np.ndarray, ys: np.ndarray
+    matrix: np.ndarray,
+    row: int,
+    shape: tuple,
+    bias: float,
+    pixels: np.ndarray,
+    fractions: np.ndarray,
 ) -> None:
-    """Where one row of the result lies in the source, with an x of -1 where it is outside."""
-    x_step, y_step, depth_step = matrix[0, 0], matrix[1, 0], matrix[2, 0]
-    x_start = matrix[0, 1] * row + matrix[0, 2]
-    y_start = matrix[1, 1] * row + matrix[1, 2]
-    depth_start = matrix[2, 1] * row + matrix[2, 2]
-    for column in range(len(xs)):
-        depth = depth_start + depth_step * column
-        scale = 1 / depth
-        x, y = (x_start + x_step * column) * scale, (y_start + y_step * column) * scale
-        inside = (depth > 0) & (x >= -0.5) & (x < width - 0.5) & (y >= -0.5) & (y < height - 0.5)
-        xs[column] = min(max(x, 0.0), width - 1.0) if inside else -1.0
-        ys[column] = min(max(y, 0.0), height - 1.0) if inside else 0.0
+    """Where one row of the result lies in the source, plus `bias`. Outside, the column is -1."""
+    real = fractions.dtype.type
+    x_step, y_step, depth_step = real(matrix[0, 0]), real(matrix[1, 0]), real(matrix[2, 0])
+    x_start = real(matrix[0, 1] * row + matrix[0, 2])
+    y_start = real(matrix[1, 1] * row + matrix[1, 2])
+    depth_start = real(matrix[2, 1] * row + matrix[2, 2])
+    bottom, right, extra = real(shape[0] - 1), real(shape[1] - 1), real(bias)
+    zero, half = real(0), real(0.5)
+    lefts, tops, across, down = pixels[0], pixels[1], fractions[0], fractions[1]
+    for column in range(len(lefts)):
+        # Only 32-bit integers convert in vectors.
+        k = real(np.int32(column))
+        depth = depth_start + depth_step * k
+        x, y = (x_start + x_step * k) / depth, (y_start + y_step * k) / depth
+        inside = (depth > zero) & (x >= -half) & (x < right + half)
+        inside &= (y >= -half) & (y < bottom + half)
+        x, y = (x if x > zero else zero), (y if y > zero else zero)
+        x, y = (x if x < right else right) + extra, (y if y < bottom else bottom) + extra
+        left, top = np.int32(x), np.int32(y)
+        lefts[column], tops[column] = (left if inside else np.int32(-1)), top
+        across[column], down[column] = x - real(left), y - real(top)
 
 
 @_compiled
-def nearest(source: np.ndarray, matrix: np.ndarray, result: np.ndarray, samples: tuple) -> None:
-    height, width = source.shape[:2]
-    count, flat = len(samples), source.reshape(-1)
-    xs, ys = np.empty(result.shape[1]), np.empty(result.shape[1])
+def nearest(
+    source: np.ndarray, matrix: np.ndarray, result: np.ndarray, samples: tuple, real: np.dtype
+) -> None:
+    count, flat, (_, width, _) = len(samples), source.reshape(-1), source.shape
+    pixels = np.empty((2, result.shape[1]), np.int32)
+    lefts, tops, unused = pixels[0], pixels[1], np.empty(pixels.shape, real)
     for row in range(len(result)):
-        _locate(matrix, row, height, width, xs, ys)
-        line = result[row].reshape(-1)
-        for column in range(len(xs)):
-            if xs[column] >= 0:
-                start = (int(ys[column] + 0.5) * width + int(xs[column] + 0.5)) * count
-                for sample in range(count):
-                    line[uintp(column * count + sample)] = flat[uintp(start + sample)]
+        _locate(matrix, row, source.shape, 0.5, pixels, unused)
+        line = result[row]
+        for column in range(len(lefts)):
+            if lefts[column] >= 0:
+                copy(flat, (tops[column] * width + lefts[column]) * count, line, column, samples)
 
 
 @_compiled
@@ -56,61 +70,100 @@ def interpolate(
     taps: tuple,
     limits: np.ndarray,
     floats: bool,
+    real: np.dtype,
 ) -> None:
     """Linear with two `taps`, and Catmull-Rom with four, in the precision of `limits`."""
     height, width = source.shape[:2]
     count, side, columns = len(samples), len(taps), result.shape[1]
     flat, stride, before = source.reshape(-1), width * count, side // 2 - 1
-    xs, ys, starts = np.empty(columns), np.empty(columns), np.empty(columns, np.int64)
+    pixels, fractions = np.empty((2, columns), np.int32), np.empty((2, columns), real)
+    lefts, tops, across, down = pixels[0], pixels[1], fractions[0], fractions[1]
     weights = np.empty((2 * side, columns), limits.dtype)
-    # A row of a window is read as one vector, which may be up to twice as long.
-    window, last = np.zeros((side + 1) * side * count, source.dtype), flat.size - 2 * side * count
+    # A row of a window is read as one vector, which may reach into the next row.
+    window = np.zeros((side + 1) * side * count, source.dtype)
+    wide, tall = uintp(max(width - side + 1, 0)), uintp(max(height - side, 0))
     low, high = limits[0], limits[1]
     for row in range(len(result)):
-        _locate(matrix, row, height, width, xs, ys)
-        _weigh(xs, weights[:side])
-        _weigh(ys, weights[side:])
-        for column in range(columns):
-            x, y = xs[column], ys[column]
-            left, top = np.int32(x) - before, np.int32(y) - before
-            start = top * stride + left * count
-            whole = (left >= 0) & (top >= 0) & (left + side <= width)
-            whole &= start + (side - 1) * stride <= last
-            whole &= ((x > np.floor(x)) & (y > np.floor(y))) | (not floats)
-            starts[column] = start if whole & (x >= 0) else -1
+        _locate(matrix, row, source.shape, 0.0, pixels, fractions)
+        _weigh(across, weights[:side])
+        _weigh(down, weights[side:])
         line = result[row]
         for column in range(columns):
-            if starts[column] >= 0:
-                mix(flat, starts[column], stride, weights, column, low, high, line, samples, taps)
-            elif xs[column] >= 0:
-                _gather(source, xs[column], ys[column], side, window)
+            left, top = lefts[column] - before, tops[column] - before
+            between = not floats or (across[column] > 0 and down[column] > 0)
+            if uintp(left) < wide and uintp(top) < tall and between:
+                start = top * stride + left * count
+                mix(flat, start, stride, weights, column, low, high, line, samples, taps)
+            elif lefts[column] >= 0:
+                _gather(source, pixels, fractions, column, side, window)
                 mix(window, 0, side * count, weights, column, low, high, line, samples, taps)
 
 
 @_compiled
-def _weigh(positions: np.ndarray, weights: np.ndarray) -> None:
-    first, second, third, last = weights[0], weights[1], weights[-2], weights[-1]
-    if len(weights) == 2:
-        for k in range(len(positions)):
-            t = positions[k] - np.floor(positions[k])
-            first[k], second[k] = 1 - t, t
-        return
-    for k in range(len(positions)):
-        t = positions[k] - np.floor(positions[k])
-        first[k], second[k] = t * (t * (1 - 0.5 * t) - 0.5), t * t * (1.5 * t - 2.5) + 1
-        third[k], last[k] = t * (t * (2 - 1.5 * t) + 0.5), t * t * (0.5 * t - 0.5)
+def linear_counts(
+    source: np.ndarray, matrix: np.ndarray, result: np.ndarray, real: np.dtype
+) -> None:
+    """`interpolate` for grey integers, which fill a vector only across pixels of the result."""
+    (_, width, _), columns, flat = source.shape, result.shape[1], source.reshape(-1)
+    pixels, fractions = np.empty((2, columns), np.int32), np.empty((2, columns), real)
+    lefts, tops, across, down = pixels[0], pixels[1], fractions[0], fractions[1]
+    upper, lower = np.empty(2 * columns, source.dtype), np.empty(2 * columns, source.dtype)
+    for row in range(len(result)):
+        _locate(matrix, row, source.shape, 0.0, pixels, fractions)
+        for k in range(columns):
+            start = tops[k] * width + lefts[k]
+            if lefts[k] >= 0 and start + width + 1 < flat.size:
+                copy(flat, start, upper, k, (0, 0))
+                copy(flat, start + width, lower, k, (0, 0))
+            else:
+                # Past the last row and column the weights are zero.
+                for step in range(2):
+                    at, seen = start + step, lefts[k] >= 0
+                    upper[2 * k + step] = flat[min(at, flat.size - 1)] if seen else 0
+                    lower[2 * k + step] = flat[min(at + width, flat.size - 1)] if seen else 0
+        line = result[row].reshape(-1)
+        for k in range(columns):
+            a, b = np.float32(upper[2 * k]), np.float32(upper[2 * k + 1])
+            c, d = np.float32(lower[2 * k]), np.float32(lower[2 * k + 1])
+            a, c = a + (b - a) * across[k], c + (d - c) * across[k]
+            line[k] = np.int32(a + (c - a) * down[k] + np.float32(0.5))
 
 
 @_compiled
-def _gather(source: np.ndarray, x: float, y: float, side: int, window: np.ndarray) -> None:
-    """The pixels around a point, with the edge repeated.
+def _weigh(fractions: np.ndarray, weights: np.ndarray) -> None:
+    first, second, third, last = weights[0], weights[1], weights[-2], weights[-1]
+    half, one, more, two = np.float32(0.5), np.float32(1), np.float32(1.5), np.float32(2)
+    if len(weights) == 2:
+        for k in range(len(fractions)):
+            first[k], second[k] = one - fractions[k], fractions[k]
+        return
+    for k in range(len(fractions)):
+        t = fractions[k]
+        first[k], second[k] = (
+            t * (t * (one - half * t) - half),
+            t * t * (more * t - two - half) + one,
+        )
+        third[k], last[k] = t * (t * (two - more * t) + half), t * t * (half * t - half)
+
+
+@_compiled
+def _gather(
+    source: np.ndarray,
+    pixels: np.ndarray,
+    fractions: np.ndarray,
+    k: int,
+    side: int,
+    window: np.ndarray,
+) -> None:
+    """The pixels around point k, with the edge repeated.
 
     A neighbour without weight is not read, since it may be NaN.
     """
     height, width, count = source.shape
     for i in range(side):
-        row = min(max(int(y) + (i + 1 - side // 2) * (y > int(y)), 0), height - 1)
+        row = min(max(pixels[1, k] + (i + 1 - side // 2) * (fractions[1, k] > 0), 0), height - 1)
         for j in range(side):
-            column = min(max(int(x) + (j + 1 - side // 2) * (x > int(x)), 0), width - 1)
+            step = (j + 1 - side // 2) * (fractions[0, k] > 0)
+            column = min(max(pixels[0, k] + step, 0), width - 1)
             for sample in range(count):
                 window[(i * side + j) * count + sample] = source[row, column, sample]

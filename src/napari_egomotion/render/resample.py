@@ -12,6 +12,7 @@ from napari_egomotion.geometry.maps import Shape
 INTERPOLATIONS = ("cubic", "linear", "nearest")
 #: The kernels are compiled for these alone, and other types pass through a float.
 _COMPILED = tuple(map(np.dtype, (np.uint8, np.uint16, np.float32, np.float64)))
+_SINGLE_SIDE = 4096
 
 
 def check_interpolation(interpolation: object) -> None:
@@ -34,15 +35,21 @@ def resample(
     check_interpolation(interpolation)
     matrix = np.array(matrix, dtype=np.float64, order="C")
     source = picture.reshape(*picture.shape[:2], -1)
+    # Single precision is twice as fast, and good to a thousandth of a pixel in such a frame.
+    is_frame = picture.dtype.kind != "f" and max(*shape, *source.shape) <= _SINGLE_SIDE
+    real = np.dtype(np.float32 if is_frame and _is_mild(matrix) else np.float64)
     if interpolation == "nearest" or _is_whole_shift(matrix):
         # Copying bytes is exact for every type.
         raw = _read_only(source, source.dtype).view(np.uint8)
         result = np.zeros((*shape, raw.shape[2]), np.uint8)
-        kernels.nearest(raw, matrix, result, _unrolled(raw))
+        kernels.nearest(raw, matrix, result, _unrolled(raw), real)
         return result.view(picture.dtype).reshape(*shape, *picture.shape[2:])
 
     source = _read_only(source, _working_type(picture.dtype))
     result = np.zeros((*shape, source.shape[2]), source.dtype)
+    if interpolation == "linear" and source.dtype.kind == "u" and source.shape[2] == 1:
+        kernels.linear_counts(source, matrix, result, real)
+        return _converted(result, picture.dtype).reshape(*shape, *picture.shape[2:])
     taps: tuple[int, ...] = (0, 0)
     limits = [-np.inf, np.inf]
     if interpolation == "cubic":
@@ -50,7 +57,7 @@ def resample(
         taps, limits = (0,) * 4, [bound.reduce(source, axis=None) for bound in (np.fmin, np.fmax)]
     exact = np.array(limits, np.result_type(source.dtype, np.float32))
     floats = source.dtype.kind == "f"
-    kernels.interpolate(source, matrix, result, _unrolled(source), taps, exact, floats)
+    kernels.interpolate(source, matrix, result, _unrolled(source), taps, exact, floats, real)
     return _converted(result, picture.dtype).reshape(*shape, *picture.shape[2:])
 
 
@@ -58,6 +65,12 @@ def _is_whole_shift(matrix: np.ndarray) -> bool:
     return np.array_equal(matrix, np.round(matrix)) and np.array_equal(
         np.column_stack([matrix[:, :2], [0, 0, matrix[2, 2]]]), np.eye(3)
     )
+
+
+def _is_mild(matrix: np.ndarray) -> bool:
+    """Whether positions come from terms of the size of a frame, and not from their difference."""
+    size = np.abs(matrix) @ (_SINGLE_SIDE, _SINGLE_SIDE, 1)
+    return bool(size[:2].max() < 4 * _SINGLE_SIDE * matrix[2, 2] and size[2] < 3 * matrix[2, 2])
 
 
 def _unrolled(source: np.ndarray) -> tuple[int, ...]:

@@ -1,4 +1,4 @@
-"""The innermost step of resampling, in vector instructions, which numba does not find by itself."""
+"""The innermost steps of resampling, in instructions that numba does not find by itself."""
 
 from typing import Any
 
@@ -8,6 +8,27 @@ from numba.extending import intrinsic
 
 _INDEX = ir.IntType(32)
 _FUSED = ("contract",)
+
+
+@intrinsic
+def copy(_: Any, *given: Any) -> Any:
+    """`copy(flat, start, line, column, samples)`: one pixel of `len(samples)` values, at once."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kinds, values = signature.args[0], cgutils.unpack_tuple(builder, arguments[0])
+        flat, line = (context.make_array(kinds[k])(context, builder, values[k]) for k in (0, 2))
+        size = values[3].type(len(kinds[4]))
+        target = builder.gep(line.data, [builder.mul(values[3], size)])
+        cgutils.raw_memcpy(
+            builder,
+            target,
+            builder.gep(flat.data, [values[1]]),
+            size,
+            context.get_abi_sizeof(context.get_data_type(kinds[0].dtype)),
+        )
+        return context.get_dummy_value()
+
+    return types.none(types.StarArgTuple.from_types(given)), generate
 
 
 @intrinsic

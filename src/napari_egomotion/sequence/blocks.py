@@ -1,7 +1,7 @@
 """The first pass: the stack in blocks of consecutive frames, each measured by itself.
 
-A block's last frame is the next block's first. The blocks depend only on the stack's shape, so
-that neither the chunking nor the scheduler can change a result.
+A block's last frame is the next block's first. The blocks depend only on the stack's shape and
+a video's entry points, so that neither the chunking nor the scheduler can change a result.
 """
 
 from collections.abc import Iterator, Sequence
@@ -25,7 +25,7 @@ _BLOCK_FRAMES, _BLOCK_PIXELS = 64, 2**26
 
 
 def measure_blocks(frames: Frames, recipe: Recipe, monitor: Monitor) -> list[list[Reading]]:
-    blocks = _blocks(len(frames), frames.shape[0] * frames.shape[1])
+    blocks = _blocks(frames)
     anchor = find_anchor(frames, recipe, monitor)
     shared = delayed(None if recipe.settings.against == "previous" else anchor, traverse=False)
     # A video is decoded from its entry points, so the blocks between two of them share a task.
@@ -41,13 +41,20 @@ def measure_blocks(frames: Frames, recipe: Recipe, monitor: Monitor) -> list[lis
     return [readings for group in results for readings in group]
 
 
-def _blocks(count: int, pixels: int) -> list[range]:
+def _blocks(frames: Frames) -> list[range]:
+    count, pixels = len(frames), frames.shape[0] * frames.shape[1]
     length = min(_BLOCK_FRAMES, max(8, _BLOCK_PIXELS // pixels))
     # An even number keeps two cores busy, and a short stack of large frames is still shared out.
     number = (
         max(2 * int(np.ceil((count - 1) / length / 2)), min(count // 24, 4)) if count > 8 else 1
     )
     edges = np.linspace(0, count - 1, number + 1).round().astype(int).tolist()
+    # A block that starts at an entry point decodes no frame in vain.
+    reach = (count - 1) // number // 2 - 1
+    for k, edge in enumerate(edges[1:-1], 1):
+        entries = frames.entry_point(edge), frames.entry_point(edge + reach)
+        entry = min(entries, key=lambda entry: abs(entry - edge))
+        edges[k] = entry if abs(entry - edge) <= reach else edge
     return [range(start, last + 1) for start, last in pairwise(edges)]
 
 

@@ -25,8 +25,8 @@ _COUPLES, _APART = 12, 3
 _PIXELS = 100_000
 #: Frames that are read at once.
 _BATCH = 4
-#: A result whose frames stay within this share of the frame's size may have been pinned.
-_PINNED = 0.03
+#: A pattern's specks are a few pixels wide, and can hold a result within about this many.
+_PINNED = 8.0
 #: Three of its frames are then looked at, binned to no more than about this many pixels.
 _GLANCE_PIXELS = 30_000
 
@@ -84,10 +84,13 @@ def pattern_advice(frames: Frames, recipe: Recipe, motion: Motion, monitor: Moni
     usable = usable[motion.segments[usable] == np.bincount(motion.segments[usable]).argmax()]
     matrices = motion.matrices[usable]
     reach = maps.distance(matrices, matrices[0], recipe.shape).max()
-    if len(usable) < 2 or reach > _PINNED * max(recipe.shape):
+    if len(usable) < 2 or reach > _PINNED:
         return ""
     factor = _binning(recipe.shape, _GLANCE_PIXELS)
-    times = np.unique(usable[[0, len(usable) // 2, -1]]).tolist()
+    # A video is read where that takes no decoding of other frames, if it has such places.
+    cheap = np.intersect1d(usable, [frames.entry_point(t) for t in usable[[len(usable) // 2, -1]]])
+    later = cheap[cheap > usable[0]] if cheap.max(initial=0) > usable[0] else usable[-1:]
+    times = np.unique([usable[0], *later]).tolist()
     first, *others = _read(frames, times, partial(_binned, factor=factor), monitor)
     if recipe.sensor_mask is not None:
         first[_binned(recipe.sensor_mask, factor) < 1] = np.nan

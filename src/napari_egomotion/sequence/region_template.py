@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_egomotion.geometry import maps, models
+from napari_egomotion.solver.grid import motions_and_forms
 from napari_egomotion.solver.guess import detail
 from napari_egomotion.solver.picture import Picture, to_level
 from napari_egomotion.solver.template import Template
@@ -60,6 +61,8 @@ class RegionTemplate(Template):
         self.from_unit = np.linalg.inv(self.to_unit)
         self.radius = float(self.from_unit[1, 1])
         self.metric = models.pixel_metric(self._size, aspect)
+        centres = maps.project(self.to_unit, self.centres)
+        self.cell_motions, self.cell_forms = motions_and_forms(centres, model)
 
     def conform(self, matrix: np.ndarray) -> np.ndarray:
         nearest = models.nearest(matrix @ self._corner, self.model, self._size, self.aspect)

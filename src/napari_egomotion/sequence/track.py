@@ -9,7 +9,7 @@ from napari_egomotion.geometry import maps
 from napari_egomotion.sequence.readings import Link
 from napari_egomotion.sequence.recipe import Recipe
 from napari_egomotion.solver import status
-from napari_egomotion.solver.cells import count
+from napari_egomotion.solver.cells import Votes, count
 from napari_egomotion.solver.picture import Picture, is_defocused
 from napari_egomotion.solver.refine import Fit
 from napari_egomotion.solver.search import MAJORITY, Match, Search
@@ -25,6 +25,9 @@ _FINE = 0.01
 _HIDDEN = 0.65
 #: A fit that keeps this share of the last searched fit's support is the same motion.
 _STEADY = 0.8
+#: So is one that keeps its cells, with up to this misfit.
+_SPREAD = 1.0
+_STILL = np.eye(3)
 
 
 class Placed(NamedTuple):
@@ -52,8 +55,8 @@ class Track:
         self._support: float | None = None
         #: The first fit against the latest keyframe that has one.
         self._first: Fit | None = None
-        #: The cells that followed the last frame's motion.
-        self._trust: np.ndarray | None = None
+        #: The last fit's votes, carried over to the cells of a new keyframe.
+        self._votes: Votes | None = None
         self._repeats = False
         #: Whether two motions, neither with a majority, compete for the frame. An object hides one
         #: place in the keyframe and another in the frame, so the last frame is the fairer judge.
@@ -119,7 +122,9 @@ class Track:
         if self.fit is None:
             return False
         first = self._first or self.fit
-        hidden = self.fit.support < _HIDDEN * first.support and _is_contested(self.fit)
+        hidden = self.fit.support < _HIDDEN * first.support and (
+            _is_contested(self.fit) or self.fit.votes.misfit > _SPREAD / 2
+        )
         return hidden or _is_stale(self.fit, self._fresh)
 
     def _has_changed(self) -> bool:
@@ -139,13 +144,18 @@ class Track:
         # On repeating texture a jump by one period looks like no jump at all.
         if self._support is None or self._repeats:
             return None
-        trust = self.fit.votes.trust if self.fit else self._trust
+        last = self.fit.votes if self.fit else self._votes
+        trust = last.trust if last else None
         match = search.nearby(
             reach=self._surprise, trust=trust, finest=self._level, like=self._first
         )
         if match.status == status.OK and match.fit.support >= min(
             MAJORITY, _STEADY * self._support
         ):
+            return match
+        # With parallax, cells drift apart without any leaving for another motion.
+        spreads = match.fit.support > self._support / 2 and match.fit.votes.misfit < _SPREAD
+        if match.status == status.OK and spreads and last and match.fit.votes.keeps(last.agrees):
             return match
         near, match = match.fit.matrix, search.by_area(match, search.guess)
         moved = maps.distance(near, match.fit.matrix, self._recipe.shape) > 2**match.fit.level
@@ -156,14 +166,12 @@ class Track:
         return match
 
     def _advance(self, placed: Placed, fit: Fit, guess: np.ndarray) -> None:
-        guesses = np.array([guess, self.last.matrix, self._step @ self.last.matrix])
-        wrong, at_rest, coasting = maps.distance(
-            guesses, placed.matrix, self._recipe.shape
-        ).tolist()
+        guesses = np.array([placed.matrix, guess, self.last.matrix, self._step @ self.last.matrix])
+        wrong, at_rest, coasting = maps.distances_from_first(guesses, self._recipe.shape)
         if abs(placed.frame - self.last.frame) == 1:
-            self._step = placed.matrix @ np.linalg.inv(self.last.matrix)
+            self._step = placed.matrix @ maps.inverse(self.last.matrix)
         # Momentum helps a pan, and only doubles the error of a shake or a single bump.
-        self._velocity = self._step if coasting < 0.8 * at_rest else np.eye(3)
+        self._velocity = self._step if coasting < 0.8 * at_rest else _STILL
         recent = 0.7 * self._surprise if self._surprise < np.inf else 4.0
         self._surprise = max(wrong, recent, 2.0)
         self.last, self.fit, self._hint, self._level = placed, fit, None, fit.level
@@ -171,10 +179,12 @@ class Track:
             self._fresh, self._first = fit.uncertainty, fit
 
     def _rekey(self) -> None:
-        template, self._trust = self._recipe.template(self.last.picture), None
+        template, self._votes = self._recipe.template(self.last.picture), None
         if self.fit:
             places = maps.project(np.linalg.inv(self.fit.matrix), template.centres)
-            self._trust = self.fit.votes.trust[self.fit.template.cells_at(places)]
+            cells, (*fields, misfit) = self.fit.template.cells_at(places), self.fit.votes
+            seen, correlation, trust, agrees = (field[cells] for field in fields)
+            self._votes = Votes(seen, correlation, trust, agrees, misfit)
             self._support = max(self._support or 0, (self._first or self.fit).support)
         self.key, self.last = self.last.frame, self.last._replace(matrix=np.eye(3))
         self._template, self.fit, self._fresh, self._hint = template, None, None, None

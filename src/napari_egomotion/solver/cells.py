@@ -10,6 +10,7 @@ from napari_egomotion.solver.template import Template
 #: A misfit of less than this is not looked into.
 _SLIGHT = 0.06
 _TURNS = 6
+_KEPT = 0.8
 
 
 class Votes(NamedTuple):
@@ -23,6 +24,11 @@ class Votes(NamedTuple):
     agrees: np.ndarray
     #: How far the typical matched cell would still move, in pixels of the level.
     misfit: float
+
+    def keeps(self, agreed: np.ndarray) -> bool:
+        """Whether nearly all cells that `agreed` with a fit before still match and are trusted."""
+        still = agreed & self.trust & (self.correlation > e.MATCHED)
+        return count(still) > _KEPT * count(agreed & self.seen)
 
 
 def majority(

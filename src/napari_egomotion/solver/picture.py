@@ -20,6 +20,10 @@ _MANY_SPECKS = 0.01
 #: A picture with less than this share of another's fine detail is out of focus beside it.
 _DEFOCUS = 1 / 6
 
+# glibc returns freed frames to the system, and then faults every page of the next one in again,
+# which takes longer than measuring it. Once it has seen a block this large freed, it keeps them.
+np.empty(2**25 - 2**16, np.uint8)
+
 
 def check_size(shape: Shape, label: str) -> None:
     size = f"{shape[1]} × {shape[0]} pixels"
@@ -127,6 +131,9 @@ class Picture:
     def is_flat(self) -> bool:
         """Whether there is nothing but one value, to within rounding."""
         level = self.levels[len(self.levels) // 2]
+        one, other = level.item(0), level.item(level.size // 2)
+        if abs(one - other) > 1e-3 * (abs(one) + abs(other)):
+            return False
         high, low = np.fmax.reduce(level, axis=None), np.fmin.reduce(level, axis=None)
         return (
             not high - low > 1e-6 * max(abs(high), abs(low))

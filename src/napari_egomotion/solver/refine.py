@@ -22,6 +22,8 @@ _CLEAR = 0.7
 _ROUNDS = 3
 #: A misfit of this many times the usual calls for a closer look.
 _UNUSUAL = 2.0
+#: Past this misfit the scene is not flat, and the votes of a few cells never settle.
+_LOOSE = 0.25
 
 #: The warp from the template's unit coordinates to the picture's pixels, and the light.
 State = tuple[np.ndarray, np.ndarray]
@@ -51,7 +53,7 @@ class Fit:
 
     @cached_property
     def _totals(self) -> list[float]:
-        return list(self.evidence.cells.sum(axis=0).tolist())
+        return list((np.ones(len(self.sizes)) @ self.evidence.cells).tolist())
 
     @cached_property
     def correlation(self) -> float:
@@ -71,7 +73,7 @@ class Fit:
         """The typical point's residual, as a share of the template's contrast."""
         steepness = (self._totals[e.FXX] + self._totals[e.FYY]) / max(self._totals[e.COUNT], 1)
         variance = self.evidence.noise + self.evidence.slack * steepness
-        return float(np.sqrt(variance) / max(self.light[0], 1e-30))
+        return math.sqrt(variance) / max(float(self.light[0]), 1e-30)
 
     @cached_property
     def support(self) -> float:
@@ -108,7 +110,8 @@ def refine(
         # A shift alone converges from further away than a richer model does.
         state = pair.fit(first, state, trust, Density.LEADING, models.BASES["translation"])
     states = {}
-    for level in range(first, finest, -1):
+    # A level is fitted to a tenth of its pixel, so a frame that continues a motion can skip one.
+    for level in range(first, finest, -1 if usual is None or reach == np.inf else -2):
         state = states[level] = pair.fit(level, state, trust, Density.LEADING)
 
     best = fit = pair.finish(finest, state, trust)
@@ -159,8 +162,11 @@ class _Levels:
         trust: np.ndarray,
         density: Density,
         basis: np.ndarray | None = None,
+        misfit: float = 0.0,
     ) -> State:
-        tolerance = _LEADING_STEP if density == Density.LEADING else _FITTING_STEP
+        tolerance = _FITTING_STEP if density == Density.FITTING else _LEADING_STEP
+        # Where the cells disagree among themselves, small steps only creep.
+        tolerance = max(tolerance, min(misfit, 1.0) / 3)
         return self.engine.fit_level(
             self.template.points(level, density),
             trust,
@@ -178,26 +184,27 @@ class _Levels:
         sizes = points.starts[1:] - points.starts[:-1]
         # A frame that continues a motion needs few points to come within reach of the exact step.
         steady = self.usual is not None and not template.is_noisy(level)
-        warp, light = self.fit(level, state, trust, Density.LEADING if steady else Density.FITTING)
+        warp, light = self.fit(level, state, trust, Density.THINNED if steady else Density.FITTING)
         light = np.zeros(4) if math.isnan(light[0]) else light
         for remaining in range(_ROUNDS, -1, -1):
             found = Evidence(*self.engine.evidence(points, trust, *target, warp, light))
             votes = Votes(
                 *self.engine.vote(found.cells, points.starts, light[0], pixel, points.floor)
             )
-            unusual = self.usual is None or votes.misfit > _UNUSUAL * self.usual
+            misfit = votes.misfit
+            unusual = self.usual is None or misfit > _UNUSUAL * self.usual
             if (
                 unusual
-                and remaining > 1
+                and remaining == _ROUNDS
                 and (most := majority(template, found.cells, votes, light[0]))
             ):
                 warp, trust = warp @ models.exponential(-most[0]), most[1]
                 warp, light = self.fit(level, (warp, light), trust, Density.FITTING)
                 continue
-            changed = count(votes.trust != trust) / len(trust)
-            if changed > (0.02 if unusual else 0.15) and remaining:
+            strict = unusual and (remaining == _ROUNDS or misfit < _LOOSE)
+            if remaining and count(votes.trust != trust) > (0.02 if strict else 0.15) * len(trust):
                 trust = votes.trust
-                warp, light = self.fit(level, (warp, light), trust, Density.FITTING)
+                warp, light = self.fit(level, (warp, light), trust, Density.FITTING, misfit=misfit)
                 continue
             trust = trust & votes.trust
             step, motion, covariance = self.engine.newton(
@@ -213,7 +220,7 @@ class _Levels:
             if not length < 1:
                 break
             warp, light = warp @ motion, light + step[8:]
-            if length < max(_LAST_STEP, 0 if unusual else votes.misfit):
+            if length < max(_LAST_STEP, min(misfit, 1.0)):
                 break
         matrix = models.conformed(warp @ template.to_unit, template.model)
         return Fit(template, matrix, light, level, covariance, found, votes, sizes)

@@ -1,17 +1,16 @@
 """A picture that others are measured against: a grid of cells, and chosen points on each level."""
 
-from enum import Enum, auto
+import math
+from enum import IntEnum, auto
 from functools import cached_property
 
 import numpy as np
 
-from napari_egomotion.geometry import maps, models
+from napari_egomotion.geometry import models
 from napari_egomotion.solver.engine import MARGIN, SCALE_SAMPLES, Points
-from napari_egomotion.solver.picture import Picture, to_level
+from napari_egomotion.solver.grid import Box, grid
+from napari_egomotion.solver.picture import Picture
 
-#: Cells vote by area, and their scatter gives the uncertainty.
-_CELLS = 144
-_SMALLEST_CELL = 8
 #: The share of a cell's squares that give a point. The rest hold little of the information.
 _KEEP = 0.4
 _LEADING_POINTS, _FITTING_POINTS, _MOST_POINTS = 800, 4_000, 30_000
@@ -19,9 +18,11 @@ _LEADING_POINTS, _FITTING_POINTS, _MOST_POINTS = 800, 4_000, 30_000
 _AIM = 0.002
 
 
-class Density(Enum):
+class Density(IntEnum):
     #: Enough to lead to the next level.
     LEADING = auto()
+    #: A quarter of the next, which is cheaper to choose than points of its own.
+    THINNED = auto()
     #: Enough to converge and to hear every cell.
     FITTING = auto()
     #: As many as the noise calls for, for the last step.
@@ -40,7 +41,8 @@ class Template:
         #: Pixels in one unit.
         self.radius = float(self.from_unit[1, 1])
         self.metric = models.pixel_metric(self.shape, aspect)
-        self.rows, self.columns = self._cell_edges()
+        cells = grid(self._box(), self.shape, model, aspect)
+        self.rows, self.columns, self.centres, self.cell_motions, self.cell_forms = cells
         self.cell_count = (len(self.rows) - 1) * (len(self.columns) - 1)
         #: Filled by `search`: the shifts after which the texture repeats.
         self.periods: list[np.ndarray] | None = None
@@ -53,35 +55,18 @@ class Template:
         other._points, other._wanted = dict(self._points), dict(self._wanted)
         return other
 
-    def _cell_edges(self) -> tuple[np.ndarray, np.ndarray]:
+    def _box(self) -> Box:
         """Cells cover the box around what is not masked."""
-        box = np.array([[0, self.shape[0]], [0, self.shape[1]]])
+        box = [(0, self.shape[0]), (0, self.shape[1])]
         if self.picture.has_holes and (known := np.isfinite(self.picture.levels[0])).any():
-            box = np.array([np.flatnonzero(known.any(axis=k))[[0, -1]] + [0, 1] for k in (1, 0)])
-        box = box.clip(MARGIN, np.array(self.shape)[:, None] - MARGIN)
-        sides = box[:, 1] - box[:, 0]
-        size = max(np.sqrt(sides.prod() / _CELLS), _SMALLEST_CELL)
-        rows, columns = (
-            np.linspace(low, high, max(2, round(side / size)) + 1)
-            for (low, high), side in zip(box, sides, strict=True)
-        )
-        return rows, columns
-
-    @cached_property
-    def centres(self) -> np.ndarray:
-        """(cells, 2): the (x, y) of each cell's middle, in pixels."""
-        x, y = np.meshgrid(*((e[1:] + e[:-1] - 1) / 2 for e in (self.columns, self.rows)))
-        return np.column_stack([x.ravel(), y.ravel()])
+            lines = (np.flatnonzero(known.any(axis=k)) for k in (1, 0))
+            box = [(int(line[0]), int(line[-1]) + 1) for line in lines]
+        return tuple(box)
 
     def cells_at(self, points: np.ndarray) -> np.ndarray:
         """The index of the cell nearest to each (x, y) point."""
         columns = np.searchsorted(self.columns[1:-1], points[:, 0])
         return np.searchsorted(self.rows[1:-1], points[:, 1]) * (len(self.columns) - 1) + columns
-
-    @cached_property
-    def cell_motions(self) -> np.ndarray:
-        """(cells, 2, 8): how each small motion moves each cell, in unit coordinates."""
-        return models.small_motions(maps.project(self.to_unit, self.centres))
 
     @cached_property
     def value_range(self) -> tuple[float, float]:
@@ -90,22 +75,13 @@ class Template:
         stride = max(1, len(self.picture.levels[0]) // 64) | 1
         values = np.append(level, self.picture.levels[0][::stride, ::stride])
         values = values[np.isfinite(values)].astype(float)
-        return (values.mean(), values.std() or 1.0) if values.size else (0.0, 1.0)
-
-    @cached_property
-    def cell_forms(self) -> np.ndarray:
-        """(cells, 3, k, k): the curvature from a cell's xx, xy and yy gradient sums."""
-        x, y = (self.cell_motions @ self.basis).swapaxes(0, 1)[..., None]
-        mixed = x * y.swapaxes(1, 2)
-        return np.stack(
-            [x * x.swapaxes(1, 2), mixed + mixed.swapaxes(1, 2), y * y.swapaxes(1, 2)], 1
-        )
+        return (float(values.mean()), float(values.std()) or 1.0) if values.size else (0.0, 1.0)
 
     def brightness(self, values: np.ndarray) -> np.ndarray:
         """Scaled values as measured from black, and of a size near 1."""
         mean, spread = self.value_range
         above_black = (mean - self.picture.black) / spread
-        return (values + above_black) / np.hypot(1, above_black)
+        return (values + above_black) / math.hypot(1, above_black)
 
     def conform(self, matrix: np.ndarray) -> np.ndarray:
         return models.nearest(matrix, self.model, self.shape, self.aspect)
@@ -125,7 +101,8 @@ class Template:
         if density == Density.FINAL and not self.is_noisy(level):
             density = Density.FITTING
         if (level, density) not in self._points:
-            self._points[level, density] = self._choose(level, density)
+            choose = self._thin if density == Density.THINNED else self._choose
+            self._points[level, density] = choose(level, density)
         return self._points[level, density]
 
     def is_noisy(self, level: int) -> bool:
@@ -146,6 +123,11 @@ class Template:
             variance = noise**2 * self.basis.shape[1] / max(energy, 1e-30)
             self._wanted[level] = _FITTING_POINTS * variance / _AIM**2
         return self._wanted[level]
+
+    def _thin(self, level: int, density: Density) -> Points:
+        table, starts, *_, floor = self.points(level, Density.FITTING)
+        every = max(table.shape[1] // _LEADING_POINTS, 1)
+        return _ranked(table[:, ::every].copy(), -(-starts // every), floor)
 
     def _choose(self, level: int, density: Density) -> Points:
         soft = self.is_soft(level, density)
@@ -169,21 +151,25 @@ class Template:
         found, starts = self.engine.strongest(image, rows, columns, stride, keep, steep)
 
         mean, spread = self.value_range
-        to_unit = self.to_unit @ np.linalg.inv(to_level(level))
-        table = np.empty((6, found.shape[1]), np.float32)
-        table[:2] = found[:2] * np.diag(to_unit)[:2, None] + to_unit[:2, 2:]
+        table, size = np.empty((6, found.shape[1]), np.float32), 2**level
+        for axis, (*scales, at_zero) in enumerate(self.to_unit[:2].tolist()):
+            scale = scales[axis]
+            table[axis] = found[axis] * (scale * size) + (at_zero + scale * (size - 1) / 2)
+            table[4 + axis] = found[3 + axis] / (scale * size * spread)
         table[2] = (found[2] - mean) / spread
         table[3] = self.brightness(table[2])
-        table[4:] = found[3:] / (np.diag(to_unit)[:2, None] * spread)
-
-        steepness = table[4] ** 2 + table[5] ** 2
-        ranks = np.sort(steepness)
-        half = np.searchsorted(np.cumsum(ranks), ranks.sum() / 2)
-        least = ranks[max(0, min(half, len(ranks) - 32))] if len(ranks) else 0
-        typical, strong = np.arange(len(ranks)), np.flatnonzero(steepness >= least)
         # Both pictures are rounded, and the blur leaves a third of that error.
         floor = max((self.picture.grey_step / 3 / 2**level / spread) ** 2 / 6, 1e-8)
-        return Points(table, starts, _thinned(typical), _thinned(strong), float(floor))
+        return _ranked(table, starts, float(floor))
+
+
+def _ranked(table: np.ndarray, starts: np.ndarray, floor: float) -> Points:
+    steepness = table[4] ** 2 + table[5] ** 2
+    ranks = np.sort(steepness)
+    half = ranks.cumsum().searchsorted(ranks.sum() / 2)
+    least = ranks[max(0, min(half, len(ranks) - 32))] if len(ranks) else 0
+    typical, strong = np.arange(len(ranks)), (steepness >= least).nonzero()[0]
+    return Points(table, starts, _thinned(typical), _thinned(strong), floor)
 
 
 def _thinned(indices: np.ndarray) -> np.ndarray:

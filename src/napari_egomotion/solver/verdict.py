@@ -32,8 +32,8 @@ def judge(fit: Fit, like: Fit | None = None) -> str:
     as_before = (
         like is not None
         and like.template is fit.template
-        and count(like.votes.agrees & fit.votes.agrees) > 0.85 * count(like.votes.agrees)
-        and fit.uncertainty < 2 * like.uncertainty
+        and fit.votes.keeps(like.votes.agrees)
+        and fit.uncertainty < 4 * like.uncertainty
     )
     free = not (vague or as_before) and _has_free_direction(fit)
     return status.UNDERDETERMINED if vague or free else status.OK
@@ -41,9 +41,7 @@ def judge(fit: Fit, like: Fit | None = None) -> str:
 
 def is_match(fit: Fit) -> bool:
     """Whether the pictures show the same scene: a little everywhere, or clearly in a few places."""
-    seen = fit.votes.correlation[fit.votes.seen]
-    occupied = np.count_nonzero(fit.sizes)
-    if len(seen) < max(_LEAST_OVERLAP * occupied, 1) or not fit.light[0] > 0:
+    if count(fit.votes.seen) < max(_LEAST_OVERLAP * count(fit.sizes), 1) or not fit.light[0] > 0:
         return False
     if not fit.template.is_plausible(fit.matrix):
         return False
@@ -53,6 +51,7 @@ def is_match(fit: Fit) -> bool:
     gathered = count(fit.votes.agrees) >= 10 + 2 * fit.template.basis.shape[1]
     if gathered and fit.overall_correlation > 0.65 and fit.inlier_share > 0.8:
         return True
+    seen = fit.votes.correlation[fit.votes.seen]
     # Free parameters buy some likeness for nothing.
     free = max(len(seen) - fit.template.basis.shape[1], 0)
     mean = seen.sum() / len(seen)

@@ -25,7 +25,7 @@ def open_video(path: Path, axes: str | None) -> Stack:
     with container:
         check_frame_size(stream.height, stream.width, str(path))
         aspect = float(stream.sample_aspect_ratio or 1)
-    index = index_video(path)
+        index = index_video(path, container, stream)
     if len(index.times) < 2:
         raise single_picture(str(path))
     source = VideoSource(index)

@@ -32,6 +32,8 @@ class VideoIndex:
     entry_packets: np.ndarray  # the packets at which decoding can begin
     entry_frames: np.ndarray  # and their frames
     times: np.ndarray
+    #: Set where the container tells a decoder all else that it needs.
+    reorder_depth: int | None = None
 
     def decode(self, entry: int) -> Iterator[tuple[int, Any]]:
         """Yield (frame number, frame) from entry point number `entry` to the end.
@@ -42,7 +44,7 @@ class VideoIndex:
 
         number = NOT_SHOWN
         start = int(self.entry_packets[entry])
-        for frame in _decode(self.path, self.packets, start):
+        for frame in _decode(self.path, self.packets, start, self.reorder_depth):
             first = int(self.first_frames[frame.pts])
             # In an open group, frames shown before the key frame lack their references.
             if first >= self.entry_frames[entry]:
@@ -58,15 +60,19 @@ class VideoIndex:
                     yield number, frame
 
 
-def open_video_stream(path: Path) -> tuple[Any, Any]:
-    """Return the container and its main video stream."""
+def open_video_stream(path: Path, reorder_depth: int | None = None) -> tuple[Any, Any]:
+    """Return the container and its main video stream.
+
+    FFmpeg decodes some frames to learn how far they are reordered, unless that is given.
+    """
     import av
 
+    # A playlist must not lead anywhere but to local files.
+    options = {"protocol_whitelist": "file"}
+    if reorder_depth is not None:
+        options |= {"skip_frame": "all", "probesize": "32"}
     try:
-        # A playlist must not lead anywhere but to local files.
-        container = av.open(
-            str(path), options={"protocol_whitelist": "file"}, metadata_errors="ignore"
-        )
+        container = av.open(str(path), options=options, metadata_errors="ignore")
     except av.FFmpegError as error:
         raise OSError(
             f"Cannot read {path}: it is not a TIFF file or a video, or it is damaged or cut short "
@@ -77,11 +83,13 @@ def open_video_stream(path: Path) -> tuple[Any, Any]:
     if stream is None or stream.codec_context is None or container.format.name == "tty":
         container.close()
         raise OSError(f"Cannot read {path}: it holds no video. Give a TIFF file or a video.")
+    if reorder_depth is not None:
+        stream.codec_context.reorder_depth = reorder_depth
     return container, stream
 
 
-def index_video(path: Path) -> VideoIndex:
-    index = _index(path)
+def index_video(path: Path, container: Any, stream: Any) -> VideoIndex:
+    index = _index(path, container, stream)
     if len(index.entry_frames) > 1 and next(index.decode(1), None) is None:
         return replace(
             index, entry_packets=index.entry_packets[:1], entry_frames=index.entry_frames[:1]
@@ -89,13 +97,13 @@ def index_video(path: Path) -> VideoIndex:
     return index
 
 
-def _index(path: Path) -> VideoIndex:
-    container, stream = open_video_stream(path)
-    with container:
-        packets = _list_packets(container, stream, path)
-        tick = float(stream.time_base)
-        interval = 1 / float(stream.average_rate or stream.guessed_rate or 25)
-        reorders, codec = stream.codec_context.has_b_frames, stream.codec_context.name
+def _index(path: Path, container: Any, stream: Any) -> VideoIndex:
+    packets = _list_packets(container, stream, path)
+    tick = float(stream.time_base)
+    interval = 1 / float(stream.average_rate or stream.guessed_rate or 25)
+    reorders, codec = stream.codec_context.has_b_frames, stream.codec_context.name
+    described = codec in ("h264", "hevc") and "mp4" in container.format.name
+    depth = stream.codec_context.reorder_depth if described else None
     keys = np.flatnonzero(packets["key"])
     if not len(keys):
         raise damaged(path, "it has no key frame")
@@ -106,7 +114,7 @@ def _index(path: Path) -> VideoIndex:
     # packets that show nothing.
     timed = (pts != _NO_TIME).all() and not (reorders and (np.diff(pts) >= 0).all())
     if timed and codec != "vp8":
-        index = _index_by_time(path, packets, keys, tick)
+        index = replace(_index_by_time(path, packets, keys, tick), reorder_depth=depth)
         probed = [number for number, _ in islice(index.decode(0), _PROBED_FRAMES)]
         if probed == list(range(min(_PROBED_FRAMES, len(index.times)))):
             return index
@@ -184,11 +192,13 @@ def _list_packets(container: Any, stream: Any, path: Path) -> np.ndarray:
     return np.array(rows, dtype=_PACKET)
 
 
-def _decode(path: Path, packets: np.ndarray, start: int) -> Iterator[Any]:
+def _decode(
+    path: Path, packets: np.ndarray, start: int, reorder_depth: int | None = None
+) -> Iterator[Any]:
     """Yield the frames from packet `start` on, each with its packet's number as `pts`."""
     import av
 
-    container, stream = open_video_stream(path)
+    container, stream = open_video_stream(path, reorder_depth)
     try:
         # A palette, as in ImageJ's AVI files, comes once, with the first packet.
         palette = None

@@ -12,14 +12,24 @@ from napari_egomotion.geometry.jit import compiler
 
 # NaN marks unseen pixels, so the fast-math flags that assume there is none stay off.
 # The others still turn `np.isfinite` into True: compare with infinity instead.
-_OPTIONS: dict[str, Any] = {
-    "fastmath": {"reassoc", "contract", "arcp", "nsz"},
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-}
+_FLAGS = {"contract", "arcp", "nsz"}
+_OPTIONS: dict[str, Any] = {"fastmath": _FLAGS, "error_model": "numpy", "no_cfunc_wrapper": True}
 kernel = compiler(**_OPTIONS)
+#: For kernels that are done sooner than the interpreter's lock could be handed over and back.
+brief = compiler(**_OPTIONS, nogil=False)
+
+
+def _step(**options: Any) -> Any:
+    return numba.njit(**dict[str, Any](_OPTIONS, no_cpython_wrapper=True, **options))
+
+
 #: For steps that only kernels call: they need no Python wrapper, and are cached with their caller.
-step = numba.njit(**dict[str, Any](_OPTIONS, no_cpython_wrapper=True))
+step = _step()
+#: For the parts of a loop's body, which vectorizes only if they are no calls.
+inline = _step(forceinline=True)
+#: For sums, which vectorize only in any order. They must store nothing within their loop: the
+#: order would then depend on where in memory the arrays lie.
+summing = _step(fastmath=_FLAGS | {"reassoc"})
 
 
 @step

@@ -9,6 +9,7 @@ from napari_egomotion.solver.compiled.basics import (
     ranked,
     solve_in_place,
     step,
+    summing,
     transposed,
     with_light,
 )
@@ -45,7 +46,7 @@ def _trusted(points: Points, trust: np.ndarray, values: np.ndarray) -> np.ndarra
     return trusted
 
 
-@step
+@summing
 def _moments(values: np.ndarray, trusted: np.ndarray) -> tuple[float, float, float]:
     count = total = squares = 0.0
     for k in range(len(values)):
@@ -74,7 +75,7 @@ def _medians(
 ) -> tuple[float, float]:
     """The residuals' robust variance and the median squared gradient, over chosen points."""
     squares, steepness = np.empty(len(chosen), f32), np.empty(len(chosen), f32)
-    count = 0
+    count = np.int64(0)
     for k in chosen:
         gx, gy = table[GRADIENT_X, k], table[GRADIENT_Y, k]
         squares[count], steepness[count] = residuals[k] * residuals[k], gx * gx + gy * gy
@@ -122,7 +123,7 @@ def _jacobian(
         tile[k + 10 * _TILE], tile[k + 11 * _TILE] = brightness[k] * xs[k], brightness[k] * ys[k]
 
 
-@step
+@summing
 def _accumulate(row: np.ndarray, weights: np.ndarray, tile: np.ndarray, sums: np.ndarray) -> None:
     """Add to twelve sums the weighted products of one row with each row of a tile."""
     s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = s8 = s9 = s10 = s11 = f32(0)
@@ -220,7 +221,7 @@ def fit_level(
     return warp, light
 
 
-@step
+@summing
 def _cell_sums(
     table: np.ndarray,
     sampled: np.ndarray,
@@ -247,6 +248,16 @@ def _cell_sums(
         sums[j] = total
 
 
+@summing
+def _slope(trusted: np.ndarray, rooms: np.ndarray) -> float:
+    """The biweight's mean slope, over its mean weight."""
+    slopes = heights = f32(0)
+    for k in range(len(rooms)):
+        slopes += trusted[k] * rooms[k] * (f32(5) * rooms[k] - f32(4))
+        heights += trusted[k] * rooms[k] * rooms[k]
+    return max(np.float64(slopes) / (np.float64(heights) + 1e-30), 0.5)
+
+
 @kernel
 def evidence(
     points: Points,
@@ -269,13 +280,10 @@ def evidence(
         for k in range(few.shape[1]):
             few[row, k] = whole[np.uint64(k * every)]
     curvature = _products(few, few[6], few[7], few[8], few[8])[0]
-    slopes = heights = f32(0)
-    for k in range(len(rooms)):
-        slopes += trusted[k] * rooms[k] * (f32(5) * rooms[k] - f32(4))
-        heights += trusted[k] * rooms[k] * rooms[k]
+    factor = every * _slope(trusted, rooms)
     for i in range(12):
         for j in range(12):
-            curvature[i, j] *= every * max(float(slopes) / max(float(heights), 1e-30), 0.5)
+            curvature[i, j] *= factor
 
     pulls, cells = np.zeros((len(trust), 12)), np.zeros((len(trust), 13))
     tile = np.empty(12 * _TILE, f32)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from napari_egomotion.solver.compiled.basics import kernel, ranked, step
+from napari_egomotion.solver.compiled.basics import inline, kernel, ranked, step, summing
 from napari_egomotion.solver.engine import MEDIAN_TO_VARIANCE, SIGMA, SPECK_NOISES, SPECK_RATIO
 
 f32 = np.float32
@@ -15,7 +15,7 @@ def noise_level(image: np.ndarray) -> float:
     rows, columns = image.shape
     stride = max(1, int(np.sqrt(image.size / 1000))) | 1
     squares = np.empty((rows // stride + 1) * (columns // stride + 1), f32)
-    count = 0
+    count = np.int64(0)
     for y in range(0, rows - 1, stride):
         for x in range(0, columns - 1, stride):
             mixed = (image[y + 1, x + 1] - image[y, x + 1]) - (image[y + 1, x] - image[y, x])
@@ -24,17 +24,17 @@ def noise_level(image: np.ndarray) -> float:
     return np.sqrt(MEDIAN_TO_VARIANCE * ranked(squares, count, count // 2))
 
 
-@step
+@inline
 def _lesser(a: float, b: float) -> float:
     return a if a < b else b
 
 
-@step
+@inline
 def _greater(a: float, b: float) -> float:
     return a if a > b else b
 
 
-@step
+@inline
 def _extremes(a: float, b: float, c: float, d: float) -> tuple[float, float, float, float]:
     """Four values in order."""
     a, b, c, d = _lesser(a, b), _greater(a, b), _lesser(c, d), _greater(c, d)
@@ -47,7 +47,7 @@ def _despeckle_row(image: np.ndarray, y: int, limit: float, clean: np.ndarray) -
     rows, columns = image.shape
     above, here, below = image[max(y - 1, 0)], image[y], image[min(y + 1, rows - 1)]
     clean[0], clean[columns - 1] = here[0], here[columns - 1]
-    threshold, count = f32(limit if 0 < y < rows - 1 else np.inf), f32(0)
+    threshold, count = f32(limit if 0 < y < rows - 1 else np.inf), np.int32(0)
     for x in range(columns - 2):
         a0, a1, a2, a3 = _extremes(above[x], above[x + 1], above[x + 2], here[x])
         b0, b1, b2, b3 = _extremes(below[x], below[x + 1], below[x + 2], here[x + 2])
@@ -56,7 +56,7 @@ def _despeckle_row(image: np.ndarray, y: int, limit: float, clean: np.ndarray) -
         value = here[x + 1]
         speck = _greater(value - high, low - value) > threshold + f32(SPECK_RATIO) * (high - low)
         clean[x + 1] = (low + high) * f32(0.5) if speck else value
-        count += f32(1) if speck else f32(0)
+        count = np.int32(count + np.int32(speck))
     return int(count)
 
 
@@ -142,22 +142,26 @@ def _prepare(
     return noise, specks
 
 
+@summing
+def _bends(above: np.ndarray, here: np.ndarray, below: np.ndarray) -> tuple[float, float]:
+    squares = known = f32(0)
+    for x in range(len(here) - 4):
+        bend = above[x + 2] + below[x + 2] + here[x + 1] + here[x + 3] - f32(4) * here[x + 2]
+        squares += bend * bend if bend == bend else f32(0)
+        known += f32(1) if bend == bend else f32(0)
+    return float(squares), float(known)
+
+
 @kernel
 def roughness(level: np.ndarray) -> float:
-    rows, columns = level.shape
     total = count = 0.0
-    for y in range(2, rows - 2, max(1, rows // 32)):
-        above, here, below = level[y - 1], level[y], level[y + 1]
-        squares = known = f32(0)
-        for x in range(columns - 4):
-            bend = above[x + 2] + below[x + 2] + here[x + 1] + here[x + 3] - f32(4) * here[x + 2]
-            squares += bend * bend if bend == bend else f32(0)
-            known += f32(1) if bend == bend else f32(0)
-        total, count = total + float(squares), count + float(known)
+    for y in range(2, len(level) - 2, max(1, len(level) // 32)):
+        squares, known = _bends(level[y - 1], level[y], level[y + 1])
+        total, count = total + squares, count + known
     return total / max(count, 1.0)
 
 
-@step
+@inline
 def describe(level: np.ndarray, y: int, x: int, table: np.ndarray, k: int) -> None:
     """Write the spline's value and gradient at a pixel into column k."""
     a, b, c = level[y - 1, x - 1], level[y - 1, x], level[y - 1, x + 1]
@@ -210,7 +214,7 @@ def strongest(
                 level, top, min(top + stride, rows[i + 1]), steepest[band], where[band]
             )
         for j in range(across):
-            count = 0
+            count = np.int64(0)
             for band in range(bands):
                 for left in range(columns[j], columns[j + 1], stride):
                     best, strength = left, f32(0)

@@ -4,8 +4,8 @@ import numpy as np
 
 from napari_egomotion.solver import engine as e
 from napari_egomotion.solver.compiled.basics import (
+    brief,
     exponential,
-    kernel,
     product,
     ranked,
     solve_in_place,
@@ -16,7 +16,7 @@ from napari_egomotion.solver.compiled.basics import (
 f32 = np.float32
 
 
-@kernel
+@brief
 def vote(
     cells: np.ndarray, starts: np.ndarray, gain: float, pixel: float, floor: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
@@ -25,7 +25,7 @@ def vote(
     seen, trust, agrees = flags[0], flags[1], flags[2]
     correlation, variance, steepness, shift = figures[0], figures[1], figures[2], figures[3]
     ranks, shifts = np.empty(total, f32), np.empty(total, f32)
-    shown = matched = 0
+    shown = matched = np.int64(0)
     for k in range(total):
         sums = cells[k]
         count, energy = max(sums[e.COUNT], 1.0), sums[e.FXX] + sums[e.FYY] + 1e-30
@@ -51,7 +51,7 @@ def vote(
     return seen, correlation, trust, agrees, misfit
 
 
-@kernel
+@brief
 def newton(
     curvature: np.ndarray,
     pulls: np.ndarray,

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from napari_egomotion.solver.compiled.basics import kernel, step
+from napari_egomotion.solver.compiled.basics import kernel, summing
 from napari_egomotion.solver.compiled.images import describe
 from napari_egomotion.solver.compiled.sampling import sample_into
 
 f32 = np.float32
 
 
-@step
+@summing
 def _covariances(known: np.ndarray, values: np.ndarray) -> tuple[np.float32, ...]:
     """Over the pixels seen in both: their count, then ff, gg, fg, xx, xy, yy, xf, yf, xg and yg."""
     fs, xs, ys = known[2], known[3], known[4]
@@ -47,7 +47,7 @@ def track_patches(
     shifted = np.zeros((3, 3))
     for k in range(total):
         left, top = int(np.rint(centres[k, 0])) - radius, int(np.rint(centres[k, 1])) - radius
-        size = 0
+        size = np.int64(0)
         for y in range(max(top, 1), min(top + side, first.shape[0] - 1)):
             for x in range(max(left, 1), min(left + side, first.shape[1] - 1)):
                 describe(first, y, x, known, size)

@@ -8,7 +8,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 from numpy import float32 as f32
 
-from napari_egomotion.solver.compiled.basics import kernel, step
+from napari_egomotion.solver.compiled.basics import inline, kernel, step
 from napari_egomotion.solver.engine import MARGIN
 
 #: Points are handled in batches that stay in the first-level cache.
@@ -16,14 +16,14 @@ _BATCH = 128
 _Four = tuple[f32, f32, f32, f32]
 
 
-@step
+@inline
 def _weights(t: f32) -> _Four:
     s = f32(1) - t
     first, last = s * s * s * f32(1 / 6), t * t * t * f32(1 / 6)
     return first, f32(2 / 3) - t * t + f32(3) * last, f32(2 / 3) - s * s + f32(3) * first, last
 
 
-@step
+@inline
 def _slopes(t: f32) -> _Four:
     s = f32(1) - t
     half, more = f32(0.5), f32(1.5)
@@ -61,13 +61,13 @@ def _mix_rows(_: Any, *given: Any) -> Any:
     return types.none(types.StarArgTuple.from_types(given)), generate
 
 
-@step
+@inline
 def _across(mixed: np.ndarray, k: int, w: _Four) -> f32:
     at = 4 * k
     return w[0] * mixed[at] + w[1] * mixed[at + 1] + w[2] * mixed[at + 2] + w[3] * mixed[at + 3]
 
 
-@step
+@inline
 def _put(table: np.ndarray, k: int, w: _Four) -> None:
     table[k], table[k + _BATCH], table[k + 2 * _BATCH], table[k + 3 * _BATCH] = w
 
