@@ -36,7 +36,7 @@ def ffmpeg(*arguments, **options):
 
 
 def filmed_clip(folder):
-    path, frames = folder / "clip.mp4", colour_frames(FULL_HD, shaking(FULL_HD, 120))
+    path, frames = folder / "clip.mp4", colour_frames(FULL_HD, shaking(FULL_HD, 240))
     raw = "-f", "rawvideo", "-pix_fmt", "rgb24", "-s", "1920x1080", "-r", 30, "-i", "-"
     # A phone's rate and its key frames.
     coding = "-pix_fmt", "yuv420p", "-preset", "veryfast", "-b:v", "16M", "-g", 30

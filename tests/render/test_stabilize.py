@@ -102,7 +102,7 @@ def test_a_motion_that_does_not_fit(stack):
 
 
 def test_bad_arguments_are_refused_before_anything_is_computed():
-    with pytest.raises(ValueError, match="nearest, linear, cubic"):
+    with pytest.raises(ValueError, match="cubic, linear, nearest"):
         stabilize(FRAMES, MOTION, interpolation="lanczos")
     with pytest.raises(ValueError, match="must be a Motion"):
         stabilize(FRAMES, MOTION.matrices)

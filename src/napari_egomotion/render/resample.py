@@ -36,7 +36,7 @@ def resample(
     matrix = np.array(matrix, dtype=np.float64, order="C")
     source = picture.reshape(*picture.shape[:2], -1)
     # Single precision is twice as fast, and good to a thousandth of a pixel in such a frame.
-    is_frame = picture.dtype.kind != "f" and max(*shape, *source.shape) <= _SINGLE_SIDE
+    is_frame = picture.itemsize <= 2 and max(*shape, *source.shape) <= _SINGLE_SIDE
     real = np.dtype(np.float32 if is_frame and _is_mild(matrix) else np.float64)
     if interpolation == "nearest" or _is_whole_shift(matrix):
         # Copying bytes is exact for every type.
