@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from napari_egomotion.geometry import jit
+from napari_egomotion.geometry import jit, kernel_cache
 
 KERNEL = """
 from napari_egomotion.geometry.jit import compiler
@@ -27,7 +27,8 @@ print(advance(1), len(advance.stats.cache_hits))
 def package(tmp_path):
     package = tmp_path / "napari_egomotion"
     (package / "geometry").mkdir(parents=True)
-    shutil.copy(jit.__file__, package / "geometry")
+    for module in (jit, kernel_cache):
+        shutil.copy(module.__file__, package / "geometry")
     (package / "__init__.py").touch()
     (package / "kernel.py").write_text(KERNEL)
     (package / "constants.py").write_text("STEP = 1")
@@ -62,3 +63,18 @@ def test_a_read_only_install_caches_only_in_private(package, tmp_path):
     assert private.stat().st_mode & 0o777 == 0o700
     private.chmod(0o777)
     assert use(package, **places) == (2, 0)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "del caching.InTreeCacheLocator",
+        "del caching.Cache.cache_path",
+        "caching.Cache.load_overload = caching.Cache.save_overload = None",
+    ],
+)
+def test_kernels_run_uncached_on_a_numba_with_other_internals(package, change, capfd):
+    (package / "__init__.py").write_text(f"from numba.core import caching\n{change}")
+    assert use(package) == (2, 0)
+    assert not list(package.rglob("*.nbc"))
+    assert capfd.readouterr().err.count("cannot cache") == 1
