@@ -1,6 +1,7 @@
 name: napari-egomotion
 display_name: Egomotion
-categories: [Image Processing, Transformations]
+visibility: public
+categories: [Image Processing, IO, Measurement, Registration, Transformations]
 contributions:
   commands:
     - id: napari-egomotion.estimate
@@ -48,9 +49,9 @@ contributions:
   readers:
     - command: napari-egomotion.read
       accepts_directories: true
+      # No *.png or *.jpg: napari would ask which reader to use for every single picture.
       filename_patterns:
-        ["*.tif", "*.tiff", "*.btf", "*.zarr",
-         "*.bmp", "*.gif", "*.jp2", "*.jpeg", "*.jpg", "*.pgm", "*.png", "*.ppm", "*.webp",
+        ["*.tif", "*.tiff", "*.btf", "*.zarr", "*.gif",
          "*.avi", "*.m4v", "*.mkv", "*.mov", "*.mp4", "*.mpeg", "*.mpg", "*.mts", "*.webm", "*.wmv"]
   writers:
     - command: napari-egomotion.write
