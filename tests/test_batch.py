@@ -1,3 +1,6 @@
+import argparse
+import inspect
+import re
 import socket
 import sys
 from dataclasses import fields
@@ -11,6 +14,7 @@ from scenes import as_bytes, error, picture, views, wander
 
 import napari_egomotion as ego
 from napari_egomotion.cli import cluster, main
+from napari_egomotion.cli.arguments import add_commands
 from napari_egomotion.motion.settings import Settings
 
 SHAPE = (96, 128)
@@ -177,3 +181,14 @@ def test_a_cluster_that_is_not_there(monkeypatch, capsys):
         with pytest.raises(SystemExit, match="2"):
             run(line)
     assert "napari-egomotion[distributed]" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("command", ["stabilize", "mosaic", "augment"])
+def test_the_help_gives_the_defaults_of_the_api(command):
+    commands = argparse.ArgumentParser().add_subparsers()
+    add_commands(commands)
+    parameters = inspect.signature(getattr(ego, command)).parameters
+    defaults = {name: p.default for name, p in parameters.items() if isinstance(p.default, str)}
+    shown = {action.dest: action.help for action in commands.choices[command]._actions}
+    assert defaults
+    assert {name: re.search(r"default: (\w+)", shown[name])[1] for name in defaults} == defaults

@@ -49,6 +49,16 @@ def test_imports_point_up_the_layout(part):
     assert not faults
 
 
+def test_no_module_imports_a_private_name():
+    faults = [
+        f"{path.name} imports {'.'.join(name)}"
+        for path in MODULES
+        for name in imports_of(path)
+        if any(word.startswith("_") and not word.endswith("__") for word in name)
+    ]
+    assert not faults
+
+
 def test_only_the_plugin_imports_napari_or_qt():
     faults = [
         f"{path.name} imports {'.'.join(name)}"

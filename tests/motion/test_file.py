@@ -105,3 +105,13 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
         random_motion(1).save(path)
     assert Motion.load(path) == random_motion(0)
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_tilde_is_the_home_folder_for_writing_as_for_reading(tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    motion = random_motion(0)
+    motion.save("~/a.motion.json")
+    motion.export("~/a.csv")
+    assert Motion.load("~/a.motion.json") == motion
+    assert (tmp_path / "a.csv").is_file()

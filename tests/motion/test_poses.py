@@ -8,7 +8,7 @@ from rooms import FOV, SHAPE, flight
 from scenes import moved
 from scipy.spatial.transform import Rotation
 
-from napari_egomotion.geometry.camera import intrinsics
+from napari_egomotion.geometry.camera import CameraMotion, intrinsics
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import Settings
 
@@ -82,3 +82,19 @@ def test_exported_poses_read_back(times, stamps, tmp_path):
         turns = Rotation.from_quat(rows[:, 3:]).as_matrix()
         np.testing.assert_allclose(turns, truth[:, :3, :3], atol=1e-8)
     assert set(pd.read_csv(tmp_path / "table.csv")) > set(motion.table())
+
+
+@pytest.mark.parametrize("degrees", [0, 0.001, 3])
+def test_the_table_has_the_camera_motion_of_each_step(degrees):
+    rng = np.random.default_rng(0)
+    poses = np.tile(np.eye(4), (12, 1, 1))
+    poses[1:, :3, :3] = Rotation.from_rotvec(rng.normal(0, degrees, (11, 3)), True).as_matrix()
+    poses[1:, :3, 3] = rng.normal(0, 0.05, (11, 3))
+    motion = over((0.3, -0.2, 1), poses, segments=[0] * 7 + [1] * 5)
+    columns = motion.table()[["theta_deg", "alpha_deg", "beta_deg", "A", "B", "C"]].to_numpy()
+    assert not columns[[0, 7]].any()
+    for t in (*range(1, 7), *range(8, 12)):
+        step = motion.camera(t - 1, t)
+        listed = CameraMotion(*np.radians(columns[t, :3]), *columns[t, 3:])
+        np.testing.assert_allclose(listed.psi, step.psi, atol=1e-12)
+        assert listed.alpha == pytest.approx(step.alpha, abs=1e-12)

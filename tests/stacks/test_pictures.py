@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import imagecodecs
 import numpy as np
 import pytest
@@ -6,6 +8,7 @@ from PIL import Image, ImageOps
 from skimage import data
 
 from napari_egomotion.stacks.opening import open_stack
+from napari_egomotion.stacks.pictures import read_picture
 
 PHOTO = data.astronaut()[100:140, 200:260]
 
@@ -116,3 +119,18 @@ def test_a_file_for_each_channel(tmp_path):
 def test_masked_pixels_become_nan():
     pixels = np.ma.masked_less(np.random.default_rng(0).integers(0, 99, (6, 20, 30), "u1"), 9)
     np.testing.assert_array_equal(open_stack(pixels), np.where(pixels.mask, np.nan, pixels.data))
+
+
+def test_a_mask_counts_in_a_layer_and_in_a_list_of_frames():
+    pixels = np.ma.masked_less(np.random.default_rng(0).integers(0, 99, (6, 20, 30), "u1"), 9)
+    layer = SimpleNamespace(data=pixels, metadata={}, scale=(1, 1, 1), name="cells", rgb=False)
+    for source in (layer, list(pixels)):
+        np.testing.assert_array_equal(open_stack(source), pixels.astype("f4").filled(np.nan))
+
+
+def test_only_a_single_picture_keeps_the_transparency_of_its_palette(tmp_path):
+    image = Image.fromarray(PHOTO).quantize(16)
+    for name in ("1.png", "2.png"):
+        image.save(tmp_path / name, transparency=bytes(range(0, 256, 16)))
+    np.testing.assert_array_equal(open_stack(tmp_path), [np.asarray(image.convert("RGB"))] * 2)
+    np.testing.assert_array_equal(read_picture(tmp_path / "1.png")[..., 3], 16 * np.asarray(image))

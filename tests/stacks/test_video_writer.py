@@ -10,12 +10,16 @@ from napari_egomotion.geometry import maps
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.render.stabilize import stabilize
 from napari_egomotion.stacks.opening import open_stack
+from napari_egomotion.stacks.saving import save
 from napari_egomotion.stacks.video_index import VideoIndex
-from napari_egomotion.stacks.video_writer import write_video
 
 SCENE = data.astronaut()
 FRAMES = np.stack([SCENE[100:148, 100 + t : 164 + t] for t in range(75)])
 BEEP = 1.5
+
+
+def write_video(path, data, like, **options):
+    save(path, data, like=like, overwrite=True, **options)
 
 
 def film(path, sound=None):

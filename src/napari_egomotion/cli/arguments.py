@@ -54,7 +54,7 @@ def _stabilize(commands: Any) -> argparse.ArgumentParser:
     )
     add("--border", choices=BORDERS, help="what to do about empty edges (default: keep)")
     add("--max-crop", type=float, metavar="SHARE", help="the most to crop, from 0 to 1")
-    add("--interpolation", choices=INTERPOLATIONS, help="nearest suits labels (default: linear)")
+    add("--interpolation", choices=INTERPOLATIONS, help="nearest suits labels (default: cubic)")
     _add_rendering(add, ("ome.tif", "tif", "zarr", "mp4"))
     return parser
 

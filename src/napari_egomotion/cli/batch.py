@@ -17,7 +17,8 @@ from napari_egomotion.cli.commands import Estimate, Render
 from napari_egomotion.cli.outputs import check_free, distinct_names, make_folder
 from napari_egomotion.cli.terminal import UsageError, complain, explain, flag, progress_bar
 from napari_egomotion.motion.settings import Settings
-from napari_egomotion.render.canvas import _name_frames
+from napari_egomotion.motion.wording import name_frames
+from napari_egomotion.stacks.pictures import read_picture
 
 #: An --out with such an ending is surely not meant as a folder.
 _FILE_ENDINGS = (*Estimate.endings, *Render.endings, ".avi", ".gif", ".jpeg", ".jpg", ".txt")
@@ -83,7 +84,7 @@ def _run(
             motion = ego.estimate(stack, **asdict(settings), mask=mask, progress=progress)
     print(f"{job.source}: {motion.summary()}", flush=True)
     if not motion.usable.all():
-        print(f"  flagged: {_name_frames(np.flatnonzero(~motion.usable))}", flush=True)
+        print(f"  flagged: {name_frames(np.flatnonzero(~motion.usable))}", flush=True)
     command.write(stack, motion, job.output)
     print("  wrote", ", ".join(map(str, command.outputs(job.output))), flush=True)
 
@@ -146,19 +147,8 @@ def _matches(text: str) -> list[Path]:
 
 
 def _read_mask(path: Path) -> np.ndarray:
-    import tifffile
-    from PIL import Image, ImageOps
-
-    from napari_egomotion.stacks.tiff import is_tiff
-
     try:
-        if is_tiff(path):
-            pixels = np.squeeze(tifffile.imread(path))
-        else:
-            with Image.open(path) as image:
-                upright = ImageOps.exif_transpose(image)
-                is_grey = len(upright.getbands()) == 1 and upright.mode != "P"
-                pixels = np.asarray(upright if is_grey else upright.convert("RGBA"))
+        pixels = read_picture(path)
     except Exception as error:  # Decoders raise all kinds.
         raise OSError(f"Cannot read the mask {path} ({error}). Give a PNG or TIFF file.") from None
     if pixels.ndim == 3 and pixels.shape[-1] in (3, 4):

@@ -16,6 +16,7 @@ from napari_egomotion.cli.terminal import UsageError, progress_bar
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.render.poster.picture import read_poster
 from napari_egomotion.stacks import saving
+from napari_egomotion.stacks.files import VIDEO_SUFFIXES
 
 EXPORT_ENDINGS = {
     "table": ".motion.csv",
@@ -24,7 +25,6 @@ EXPORT_ENDINGS = {
     "pystackreg": ".pystackreg.npy",
     "correct-drift": ".drift.csv",
 }
-_VIDEO_INPUTS = (".avi", ".m4v", ".mkv", ".mov", ".mp4", ".mpeg", ".mpg", ".mts", ".webm", ".wmv")
 
 
 class Estimate:
@@ -83,7 +83,7 @@ class Render:
 
     def ending(self, source: Path) -> str:
         kind = {"stabilize": "stabilized", "augment": "augmented"}.get(self._options.command)
-        is_clip = source.suffix.lower() in _VIDEO_INPUTS and not self._is_mosaic
+        is_clip = source.suffix.lower() in VIDEO_SUFFIXES and not self._is_mosaic
         format = getattr(self._options, "format", "mp4" if is_clip else "ome.tif")
         return f".{kind or 'mosaic'}.{format}"
 

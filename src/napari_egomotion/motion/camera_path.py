@@ -120,12 +120,9 @@ def path_over(plane: np.ndarray, views: np.ndarray, origin: int) -> tuple[np.nda
     return poses, travel, depths
 
 
-def camera_columns(motion: "Motion", path: CameraPath) -> dict[str, Any]:
+def camera_columns(path: CameraPath) -> dict[str, Any]:
     """The step from the previous frame, then the orientation and the position."""
-    steps = np.zeros((len(motion), 6))
-    for t in (np.flatnonzero(np.diff(path.scenes) == 0) + 1).tolist():
-        step = path.between(t - 1, t)
-        steps[t] = *np.degrees([step.theta, step.alpha, step.beta]), step.A, step.B, step.C
+    steps = _steps(path)
     turns = path.poses[:, :3, :3]
     # A pan about y, then a tilt about the new x, then a roll about the optical axis.
     pan = np.arctan2(turns[:, 0, 2], turns[:, 2, 2])
@@ -140,3 +137,26 @@ def camera_columns(motion: "Motion", path: CameraPath) -> dict[str, Any]:
         "parallax_px": path.parallax,
         "solution": list(path.solutions),
     }
+
+
+def _steps(path: CameraPath) -> np.ndarray:
+    """(T, 6): θ, α and β in degrees, and A, B and C, of `path.between(t - 1, t)` for all t at once.
+
+    The first frame of a scene has zeros.
+    """
+    from scipy.spatial.transform import Rotation
+
+    steps, ends = np.zeros((len(path.poses), 6)), np.flatnonzero(np.diff(path.scenes) == 0) + 1
+    if not len(ends):
+        return steps
+    before, after = path.poses[ends - 1, :3, :3], path.poses[ends, :3, :3]
+    turns = before.swapaxes(1, 2) @ after
+    x, y, z = turns[:, :, 2].T
+    theta = np.where((x != 0) | (y != 0), np.arctan2(x, -y), 0)
+    alpha = np.arctan2(np.hypot(x, y), z)
+    swings = alpha[:, None] * np.column_stack([np.cos(theta), np.sin(theta), np.zeros(len(ends))])
+    rolls = Rotation.from_rotvec(-swings).as_matrix() @ turns
+    angles = np.column_stack([theta, alpha, np.arctan2(rolls[:, 1, 0], rolls[:, 0, 0])])
+    steps[ends, :3] = np.degrees(np.where(angles == -np.pi, np.pi, angles))
+    steps[ends, 3:] = -(path.travel[ends, None] @ after)[:, 0] / path.depths[ends - 1, None]
+    return steps + 0.0  # No negative zeros.

@@ -12,6 +12,7 @@ from napari_egomotion.motion import file, other_tools
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.motion.spreadsheet import Sheet, decoded
 from napari_egomotion.motion.table_file import TABLE_COLUMNS, check_agreement, read_table
+from napari_egomotion.motion.wording import name_size
 from napari_egomotion.stacks.opening import as_stack
 from napari_egomotion.stacks.stack import Stack
 
@@ -53,16 +54,13 @@ def load(
             f"{path} is for frames of the shape {motion.frame_shape}, not {shape}. "
             "Leave out frame_shape, or choose another file."
         )
-    if stack is not None and _size(motion) != _size(stack):
+    if stack is not None and name_size(motion) != name_size(stack):
         raise ValueError(
-            f"{path} does not fit {stack._label}: it is for {_size(motion)}, and the stack, read "
-            f"as {stack.axes}, has {_size(stack)}. Choose this stack's motion, or estimate it."
+            f"{path} does not fit {stack._label}: it is for {name_size(motion)}, and the "
+            f"stack, read as {stack.axes}, has {name_size(stack)}. Choose this stack's motion, or "
+            "estimate it."
         )
     return motion
-
-
-def _size(of: "Stack | Motion") -> str:
-    return f"{len(of)} frames of {of.frame_shape[1]} × {of.frame_shape[0]} px"
 
 
 def _check_size(path: Path, limit: int) -> None:

@@ -14,6 +14,7 @@ from napari_egomotion.geometry.camera import CameraMotion, field_of_view, intrin
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.motion import edit, file
 from napari_egomotion.motion.camera_path import CameraPath, over_flat_ground
+from napari_egomotion.motion.checks import checked_matrices, per_frame, positive_pair
 from napari_egomotion.motion.export import export
 from napari_egomotion.motion.loading import load
 from napari_egomotion.motion.settings import Settings
@@ -102,18 +103,18 @@ class Motion:
     unedited: "Motion | None" = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        self._set("matrices", _checked_matrices(self.matrices))
+        self._set("matrices", checked_matrices(self.matrices))
         count = len(self)
         for name, default in _PER_FRAME.items():
             given = getattr(self, name)
             values = np.full(count, default) if np.shape(given) == (0,) else given
-            self._set(name, _per_frame(name, values, count, type(default)))
+            self._set(name, per_frame(name, values, count, type(default)))
         if self.times is not None:
-            self._set("times", _per_frame("times", self.times, count, float))
+            self._set("times", per_frame("times", self.times, count, float))
         self._set("status", tuple(map(str, self.status)) or ("ok",) * count)
-        self._set("frame_shape", _positive_pair("frame_shape", self.frame_shape, int))
+        self._set("frame_shape", positive_pair("frame_shape", self.frame_shape, int))
         if self.pixel_size is not None:
-            self._set("pixel_size", _positive_pair("pixel_size", self.pixel_size, float))
+            self._set("pixel_size", positive_pair("pixel_size", self.pixel_size, float))
         if len(self.status) != count or not set(self.status) <= set(STATUSES):
             raise ValueError(f"status must give one of {', '.join(STATUSES)} for each frame.")
         if self.reference not in range(count):
@@ -243,11 +244,11 @@ class Motion:
         return f"{reasons.total()} of {len(self)} frames were flagged ({why}){cuts}."
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a versioned JSON file, which `load` reads back exactly."""
+        """Write a versioned JSON file, which `load` reads back exactly. An old one is replaced."""
         file.write(path, self._state())
 
     def export(self, path: str | os.PathLike[str], *, format: str | None = None) -> None:
-        """Write the motion for another program.
+        """Write the motion for another program. An existing file is replaced.
 
         Parameters
         ----------
@@ -276,7 +277,7 @@ class Motion:
         frame_shape : (rows, columns), optional
         """
         if frame_shape is not None:
-            frame_shape = _positive_pair("frame_shape", frame_shape, int)
+            frame_shape = positive_pair("frame_shape", frame_shape, int)
         return load(cls, path, stack, frame_shape)
 
     def _state(self) -> dict[str, Any]:
@@ -311,31 +312,3 @@ def _checked_unedited(given: Any, segments: np.ndarray) -> Motion:
     if not isinstance(given, Motion) or not np.array_equal(given.segments, segments):
         raise ValueError("unedited must be a Motion with the same frames and segments.")
     return given
-
-
-def _checked_matrices(given: Any) -> np.ndarray:
-    matrices = np.array(given, dtype=np.float64)
-    if matrices.ndim != 3 or matrices.shape[1:] != (3, 3) or not len(matrices):
-        raise ValueError(f"matrices must have the shape (frames, 3, 3), not {matrices.shape}.")
-    with np.errstate(all="ignore"):
-        determinants = np.linalg.det(matrices)
-    broken = np.flatnonzero(~np.isfinite(determinants) | (determinants == 0))
-    if len(broken):
-        raise ValueError(f"The matrix of frame {broken[0]} is not finite or has no inverse.")
-    return matrices
-
-
-def _per_frame(name: str, given: Any, count: int, kind: type) -> np.ndarray:
-    values = np.array(given, dtype=np.float64)
-    if values.shape != (count,):
-        raise ValueError(f"{name} must hold one number for each of the {count} frames.")
-    if kind is int and not (np.isfinite(values) & (values == np.round(values))).all():
-        raise ValueError(f"{name} must hold whole numbers.")
-    return values.astype(kind)
-
-
-def _positive_pair(name: str, given: Any, kind: type) -> tuple[Any, ...]:
-    is_pair = np.shape(given) == (2,) and np.asarray(given).dtype.kind in "iuf"
-    if not is_pair or not all(0 < x < np.inf and kind(x) == x for x in given):
-        raise ValueError(f"{name} must be two positive numbers, row first, not {given!r}.")
-    return tuple(map(kind, given))

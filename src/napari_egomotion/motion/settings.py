@@ -19,7 +19,11 @@ def _option(default: Any, text: str, choices: tuple[str, ...] | None = None) -> 
 
 @dataclass(frozen=True)
 class Settings:
-    """How a motion was estimated. Each field's metadata holds its `help` and its `choices`."""
+    """How a motion was estimated. Each attribute is the option of `estimate` with that name.
+
+    `fov` is in degrees, `focal_length` and `max_shift` are in pixels, and `reference` and `channel`
+    count from 0. For the tooltips, each field's metadata holds its `help` and its `choices`.
+    """
 
     model: str = _option(
         "rigid",
@@ -92,7 +96,7 @@ class Settings:
 
     @property
     def matrix_model(self) -> str:
-        """The model that pixels are aligned with."""
+        """The kind of the matrices: "homography" for the camera models, else `model`."""
         return "homography" if self.model in CAMERA_MODELS else self.model
 
     def _require(self, name: str, kind: type | tuple[type, ...], meaning: str) -> None:

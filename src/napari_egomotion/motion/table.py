@@ -42,7 +42,7 @@ def build_table(motion: "Motion") -> "pd.DataFrame":
         "scale": np.sqrt(np.abs(a * d - b * c)),
     }
     if _shows_camera(motion):
-        columns |= camera_columns(motion, motion._path)
+        columns |= camera_columns(motion._path)
         for name in ("pan_deg", "roll_deg"):
             columns[name] = _unwrapped(columns[name], motion._path.scenes, motion.reference)
     columns |= {

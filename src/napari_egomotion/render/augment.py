@@ -10,14 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_egomotion.motion.motion import Motion
+from napari_egomotion.render.checks import check_choice, check_motion, fitting_stack
 from napari_egomotion.render.poster import placement
 from napari_egomotion.render.poster.picture import read_poster, value_range
 from napari_egomotion.render.poster.plane import follow_plane
 from napari_egomotion.render.poster.texture import Texture
-from napari_egomotion.render.resample import _converted
-from napari_egomotion.render.stabilize import _check_fit
+from napari_egomotion.render.resample import converted
 from napari_egomotion.sequence.tasks import Progress
-from napari_egomotion.stacks.opening import as_stack
 
 if TYPE_CHECKING:
     from napari_egomotion.render.poster.occlusion import Occlusion
@@ -80,8 +79,7 @@ def augment(
         does not cover are unchanged.
     """
     _check_options(motion, opacity, follow, occlusion, limits)
-    stack = as_stack(stack, axes=axes)
-    _check_fit(stack, motion)
+    stack = fitting_stack(stack, axes, motion)
     placement.check_frame(frame, motion)
     points, picture = placement.checked_corners(corners), read_poster(poster)
     source = stack.data.rechunk({k: 1 if axis == "T" else -1 for k, axis in enumerate(stack.axes)})
@@ -115,14 +113,10 @@ def augment(
 def _check_options(
     motion: object, opacity: Any, follow: object, occlusion: object, limits: Any
 ) -> None:
-    if not isinstance(motion, Motion):
-        raise ValueError(
-            f"motion must come from estimate or Motion.load, not be a {type(motion).__name__}."
-        )
+    check_motion(motion)
     if not (isinstance(opacity, Real) and 0 <= float(opacity) <= 1):
         raise ValueError(f"opacity must be a number from 0 to 1, not {opacity!r}.")
-    if not isinstance(follow, str) or follow not in FOLLOWS:
-        raise ValueError(f"follow={follow!r} is not one of {', '.join(FOLLOWS)}.")
+    check_choice("follow", follow, FOLLOWS)
     if not isinstance(occlusion, bool | np.bool_):
         raise ValueError(f"occlusion must be True or False, not {occlusion!r}.")
     if limits is not None and not (
@@ -179,4 +173,4 @@ class _Painter:
         if samples in (2, 4):
             opaque = np.iinfo(under.dtype).max if under.dtype.kind in "iu" else max(white.max(), 1)
             mixed[..., -1:] = opaque * alpha + rest[..., -1:]
-        np.copyto(under, _converted(mixed, under.dtype), where=alpha > 0)
+        np.copyto(under, converted(mixed, under.dtype), where=alpha > 0)

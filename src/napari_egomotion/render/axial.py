@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.render.resample import _converted
+from napari_egomotion.render.resample import converted
 from napari_egomotion.stacks.stack import Stack
 
 
@@ -59,4 +59,4 @@ def _slice_at(slices: np.ndarray, place: float, interpolation: str) -> np.ndarra
             bend = 2 * a - 5 * b + 4 * c - d + f * (3 * (b - c) + d - a)
             values = b + f / 2 * (c - a + f * bend)
             values = values.clip(near.min(axis=0), near.max(axis=0))
-    return _converted(values, slices.dtype)
+    return converted(values, slices.dtype)

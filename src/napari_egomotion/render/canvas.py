@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_egomotion.geometry.maps import Shape
+from napari_egomotion.motion.wording import name_frames
 
 Canvas = tuple[tuple[int, int], Shape]
 
@@ -121,7 +122,7 @@ def whole_canvas(matrices: np.ndarray, shape: Shape, first: int = 0) -> Canvas:
     if len(beyond):
         raise ValueError(
             "border='expand' would need an endless canvas: the horizon of the reference frame "
-            f"is crossed by {_name_frames(first + beyond)}. {_EXPAND_REMEDY}"
+            f"is crossed by {name_frames(first + beyond)}. {_EXPAND_REMEDY}"
         )
     row_column = outlines[:, 1::-1] / outlines[:, 2:]
     starts = np.ceil(row_column.min(axis=2) - _SLACK)
@@ -137,16 +138,7 @@ def whole_canvas(matrices: np.ndarray, shape: Shape, first: int = 0) -> Canvas:
             at_fault = np.union1d(starts.argmin(axis=0), stops.argmax(axis=0))
         raise ValueError(
             f"border='expand' would need a canvas of {size[1]:,.0f} × {size[0]:,.0f} pixels for "
-            f"each frame, too large to be of use, to reach {_name_frames(first + at_fault)}. "
+            f"each frame, too large to be of use, to reach {name_frames(first + at_fault)}. "
             f"{_EXPAND_REMEDY}"
         )
     return (int(start[0]), int(start[1])), (int(size[0]), int(size[1]))
-
-
-def _name_frames(frames: np.ndarray, most: int = 5) -> str:
-    """Rising frame numbers as text, such as "frames 3, 10 to 14"."""
-    runs = np.split(frames, np.flatnonzero(np.diff(frames) > 1) + 1)
-    names = [f"{run[0]} to {run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs[:most]]
-    rest = sum(map(len, runs[most:]))
-    noun = "frames" if len(frames) > 1 else "frame"
-    return f"{noun} {', '.join(names)}" + (f" and {rest} more" if rest else "")

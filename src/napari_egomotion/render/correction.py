@@ -17,6 +17,7 @@ from napari_egomotion.render.canvas import (
     shared_canvas,
     whole_canvas,
 )
+from napari_egomotion.render.checks import check_choice, check_motion
 
 BORDERS = ("keep", "crop", "expand", "fill")
 #: Smoothing eases off before it crops more than this, even with no limit.
@@ -123,7 +124,7 @@ def correction(
     if smooth is not None:
         applied = _smoothed(motion, float(smooth), border, max_crop)
         return replace(applied, z_shifts=motion.z_shifts)
-    matrices = _facing_forward(motion.matrices, motion.frame_shape)
+    matrices = facing_forward(motion.matrices, motion.frame_shape)
     if border in ("keep", "fill"):
         return Correction(matrices, motion.frame_shape, (0, 0), motion.z_shifts)
     applied = _locked(motion, matrices, border)
@@ -173,11 +174,7 @@ def _smoothed(motion: Motion, smooth: float, border: str, max_crop: float | None
 
 
 def _check_options(motion: object, smooth: object, border: object, max_crop: object) -> None:
-    if not isinstance(motion, Motion):
-        raise ValueError(
-            f"motion must be a Motion, not {type(motion).__name__}. "
-            "Get one from estimate, Motion.load or Motion(matrices, frame_shape)."
-        )
+    check_motion(motion)
     if smooth is not None and (
         isinstance(smooth, bool) or not (isinstance(smooth, Real) and 0 < float(smooth) < math.inf)
     ):
@@ -185,8 +182,7 @@ def _check_options(motion: object, smooth: object, border: object, max_crop: obj
             f"smooth must be a positive number of frames, such as 8, not {smooth!r}. "
             "Leave it out to lock the frames to the reference."
         )
-    if not isinstance(border, str) or border not in BORDERS:
-        raise ValueError(f"border={border!r} is not one of {', '.join(BORDERS)}.")
+    check_choice("border", border, BORDERS)
     if max_crop is None:
         return
     if isinstance(max_crop, bool) or not (isinstance(max_crop, Real) and 0 <= float(max_crop) <= 1):
@@ -206,7 +202,7 @@ def _check_loss(kept: Shape, whole: Shape, max_crop: float) -> None:
         )
 
 
-def _facing_forward(matrices: np.ndarray, shape: Shape) -> np.ndarray:
+def facing_forward(matrices: np.ndarray, shape: Shape) -> np.ndarray:
     """The same maps, with a positive depth in view: a matrix and its negative are one map."""
     behind = matrices[:, 2] @ np.append(maps.centre(shape), 1) < 0
     # A camera that has really turned away keeps a positive determinant.

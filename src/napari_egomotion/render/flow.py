@@ -39,8 +39,7 @@ class Flow:
         if self._part:
             if motion.fov is None:
                 raise ValueError("The parts of the flow need a motion with a field of view.")
-            height, width = motion.pixel_size or (1.0, 1.0)
-            self._lens = intrinsics(motion.frame_shape, motion.fov, width / height)
+            self._lens = intrinsics(motion.frame_shape, motion.fov, motion._aspect)
         usable = motion.usable
         self._measured = np.r_[False, usable[1:] & usable[:-1] & (np.diff(motion.segments) == 0)]
         #: The distance between arrows, in pixels.

@@ -8,18 +8,13 @@ Within the outer centres the values are those of `skimage.transform.warp` with `
 import numpy as np
 
 from napari_egomotion.geometry.maps import Shape
+from napari_egomotion.render.checks import check_choice
+from napari_egomotion.stacks.grey import read_only
 
 INTERPOLATIONS = ("cubic", "linear", "nearest")
 #: The kernels are compiled for these alone, and other types pass through a float.
 _COMPILED = tuple(map(np.dtype, (np.uint8, np.uint16, np.float32, np.float64)))
 _SINGLE_SIDE = 4096
-
-
-def check_interpolation(interpolation: object) -> None:
-    if not isinstance(interpolation, str) or interpolation not in INTERPOLATIONS:
-        raise ValueError(
-            f"interpolation={interpolation!r} is not one of {', '.join(INTERPOLATIONS)}."
-        )
 
 
 def resample(
@@ -32,7 +27,7 @@ def resample(
     """
     from napari_egomotion.render import kernels  # Loads numba.
 
-    check_interpolation(interpolation)
+    check_choice("interpolation", interpolation, INTERPOLATIONS)
     matrix = np.array(matrix, dtype=np.float64, order="C")
     source = picture.reshape(*picture.shape[:2], -1)
     # Single precision is twice as fast, and good to a thousandth of a pixel in such a frame.
@@ -40,16 +35,16 @@ def resample(
     real = np.dtype(np.float32 if is_frame and _is_mild(matrix) else np.float64)
     if interpolation == "nearest" or _is_whole_shift(matrix):
         # Copying bytes is exact for every type.
-        raw = _read_only(source, source.dtype).view(np.uint8)
+        raw = read_only(source, source.dtype).view(np.uint8)
         result = np.zeros((*shape, raw.shape[2]), np.uint8)
         kernels.nearest(raw, matrix, result, _unrolled(raw), real)
         return result.view(picture.dtype).reshape(*shape, *picture.shape[2:])
 
-    source = _read_only(source, _working_type(picture.dtype))
+    source = read_only(source, working_type(picture.dtype))
     result = np.zeros((*shape, source.shape[2]), source.dtype)
     if interpolation == "linear" and source.dtype.kind == "u" and source.shape[2] == 1:
         kernels.linear_counts(source, matrix, result, real)
-        return _converted(result, picture.dtype).reshape(*shape, *picture.shape[2:])
+        return converted(result, picture.dtype).reshape(*shape, *picture.shape[2:])
     taps: tuple[int, ...] = (0, 0)
     limits = [-np.inf, np.inf]
     if interpolation == "cubic":
@@ -58,7 +53,7 @@ def resample(
     exact = np.array(limits, np.result_type(source.dtype, np.float32))
     floats = source.dtype.kind == "f"
     kernels.interpolate(source, matrix, result, _unrolled(source), taps, exact, floats, real)
-    return _converted(result, picture.dtype).reshape(*shape, *picture.shape[2:])
+    return converted(result, picture.dtype).reshape(*shape, *picture.shape[2:])
 
 
 def _is_whole_shift(matrix: np.ndarray) -> bool:
@@ -78,21 +73,16 @@ def _unrolled(source: np.ndarray) -> tuple[int, ...]:
     return (0,) * source.shape[2]
 
 
-def _read_only(source: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """One layout and one set of flags, as numba compiles again for each that it meets."""
-    view = np.require(source, dtype, ["C", "A", "E"]).view()
-    view.flags.writeable = False
-    return view
-
-
-def _working_type(dtype: np.dtype) -> np.dtype:
+def working_type(dtype: np.dtype) -> np.dtype:
+    """The type in which the kernels hold such pixels."""
     native = dtype.newbyteorder("=")
     if native in _COMPILED:
         return native
     return np.dtype(np.float32 if dtype.itemsize <= 2 else np.float64)
 
 
-def _converted(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def converted(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """The values as `dtype`, rounded and clipped where that holds only whole numbers."""
     if values.dtype.kind == "f" and dtype.kind == "b":
         return values >= 0.5
     if values.dtype.kind == "f" and dtype.kind in "iu":

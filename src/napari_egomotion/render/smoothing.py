@@ -36,9 +36,8 @@ class SmoothPath:
     """The corrections of one motion. They map (x, y, 1) in the output to each frame."""
 
     def __init__(self, motion: Motion, smooth: float) -> None:
-        height, width = motion.pixel_size or (1.0, 1.0)
         self._shape = motion.frame_shape
-        self._unit = models.unit_coordinates(self._shape, width / height)
+        self._unit = models.unit_coordinates(self._shape, motion._aspect)
         self._basis = _basis(maps.project(self._unit, maps.grid(self._shape, 9)))
         self._stand_ins = _stand_ins(motion)
         steps, joined = _steps(motion, self._unit)

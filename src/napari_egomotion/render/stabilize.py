@@ -8,10 +8,9 @@ import numpy as np
 
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.render.axial import level
+from napari_egomotion.render.checks import check_choice, fitting_stack
 from napari_egomotion.render.correction import Correction, correction
-from napari_egomotion.render.resample import check_interpolation, resample
-from napari_egomotion.stacks.opening import as_stack
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.render.resample import INTERPOLATIONS, resample
 
 
 def stabilize(
@@ -57,10 +56,9 @@ def stabilize(
         Lazy, with one time point a chunk, in the stack's axis order and dtype. `correction` gives
         its geometry.
     """
-    check_interpolation(interpolation)
+    check_choice("interpolation", interpolation, INTERPOLATIONS)
     applied = correction(motion, smooth=smooth, border=border, max_crop=max_crop)
-    stack = as_stack(stack, axes=axes)
-    _check_fit(stack, motion)
+    stack = fitting_stack(stack, axes, motion)
     stack = level(stack, motion, interpolation, fill=border == "fill")
     if border == "fill":
         from napari_egomotion.render.fill import FilledFrames  # Loads SciPy.
@@ -77,18 +75,6 @@ def stabilize(
         chunks=tuple(chunks),
         meta=np.empty((0,) * source.ndim, source.dtype),
     )
-
-
-def _check_fit(stack: Stack, motion: Motion) -> None:
-    def size(of: Stack | Motion) -> str:
-        return f"{len(of)} frames of {of.frame_shape[1]} × {of.frame_shape[0]} px"
-
-    if size(stack) != size(motion):
-        raise ValueError(
-            f"The motion does not fit {stack._label}: it is for {size(motion)}, and the stack, "
-            f"read as {stack.axes}, has {size(stack)}. Estimate this stack's motion, or pass "
-            "axes if they were misread."
-        )
 
 
 def _stabilize_block(

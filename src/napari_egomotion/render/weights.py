@@ -47,12 +47,8 @@ def weight_maps(stack: Stack, motion: Motion, mask: np.ndarray | None = None) ->
 
 class _Weigher:
     def __init__(self, stack: Stack, motion: Motion, mask: np.ndarray | None) -> None:
-        self._frames, self._motion, self._mask = (
-            Frames(stack, motion.settings.channel),
-            motion,
-            mask,
-        )
-        self._usable = motion.usable
+        self._frames = Frames(stack, motion.settings.channel)
+        self._motion, self._usable, self._mask = motion, motion.usable, mask
 
     def chunk(self, t: int) -> np.ndarray:
         weights = np.full(self._motion.frame_shape, np.nan, np.float32)
@@ -85,8 +81,7 @@ class _Weigher:
         pictures = {k: Picture(read(k), engine) for k in needed}
         mask = self._mask_on(t)
         seen = pictures[t] if mask is None else Picture(pictures[t].plane, engine, mask)
-        height, width = motion.pixel_size or (1, 1)
-        template = Template(seen, motion.settings.matrix_model, width / height)
+        template = Template(seen, motion.settings.matrix_model, motion._aspect)
         found = []
         for k in others:
             fit = refine(template, pictures[k], self._step(t, k), reach=1)

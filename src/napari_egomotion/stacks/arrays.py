@@ -32,11 +32,8 @@ def array_stack(
     if hasattr(array, "dims") and hasattr(array, "data"):  # xarray
         labels = letters_from_labels(array.dims)
         array, hint = array.data, hint or (labels if labels.strip(UNKNOWN) else None)
-    if isinstance(array, np.ma.MaskedArray):
-        raise ValueError(
-            f"Masked arrays are not supported: set the masked pixels of {label} to NaN instead."
-        )
     check_dtype(np.dtype(array.dtype), label)
+    array = _unmasked(array)
     if np.isnan(array.shape).any():
         raise ValueError(f"The shape of {label} is unknown: call its compute_chunk_sizes() first.")
     axes = resolve_axes(array.shape, label, axes, hint)
@@ -49,6 +46,17 @@ def array_stack(
         meta = np.empty((0,) * len(axes), array.dtype)
         array = da.from_array(array, chunks=chunks, name=False, meta=meta)
     return Stack(array, axes, _name=name)
+
+
+def _unmasked(array: Any) -> Any:
+    """Masked pixels become NaN, which counts as missing everywhere."""
+    if isinstance(array, np.ma.MaskedArray) and not np.ma.is_masked(array):
+        return array.data
+    lazy = isinstance(array, da.Array)
+    if not isinstance(array._meta if lazy else array, np.ma.MaskedArray):
+        return array
+    floats = array.astype(np.promote_types(array.dtype, np.float32), copy=False)
+    return (da.ma if lazy else np.ma).filled(floats, np.nan)
 
 
 def wrap_array(array: np.ndarray, axes: str) -> da.Array:

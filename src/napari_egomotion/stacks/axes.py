@@ -1,6 +1,7 @@
 """Deciding what each axis of an array means."""
 
 from collections.abc import Sequence
+from typing import Any
 
 LETTERS = "TZCYXS"
 UNKNOWN = "?"
@@ -48,6 +49,16 @@ def resolve_axes(
     # A lone extra axis is time, whatever it is called: many programs save frames as slices.
     lone = letters[long[0]]
     return letters.translate(str.maketrans("T" + lone, lone + "T"))
+
+
+def fields_that_hold(fields: dict[str, Any], hint: str, letters: str) -> dict[str, Any]:
+    """A file's Stack fields, less those of an axis that is not where the file's `hint` put it."""
+    moved = {
+        name
+        for name, letter in (("z_step", "Z"), ("channel_names", "C"))
+        if letter not in letters or hint.find(letter) != letters.find(letter)
+    }
+    return {name: value for name, value in fields.items() if name not in moved}
 
 
 def single_picture(label: str) -> ValueError:

@@ -10,7 +10,8 @@ from napari_egomotion.stacks.channels import join_channels
 from napari_egomotion.stacks.pictures import is_still_picture, open_pictures
 from napari_egomotion.stacks.source import damaged
 from napari_egomotion.stacks.stack import Stack
-from napari_egomotion.stacks.tiff import is_tiff, open_tiff, spans_files
+from napari_egomotion.stacks.tiff import open_tiff, spans_files
+from napari_egomotion.stacks.tiff_series import is_tiff
 from napari_egomotion.stacks.video import open_video
 from napari_egomotion.stacks.zarr_metadata import is_zarr
 from napari_egomotion.stacks.zarr_store import open_zarr
@@ -18,6 +19,8 @@ from napari_egomotion.stacks.zarr_store import open_zarr
 PICTURE_SUFFIXES = frozenset(
     (".bmp", ".gif", ".jp2", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp")
 )
+#: For guesses from a name alone. A file is opened by its content.
+VIDEO_SUFFIXES = (".avi", ".m4v", ".mkv", ".mov", ".mp4", ".mpeg", ".mpg", ".mts", ".webm", ".wmv")
 
 
 def open_files(source: Any, axes: str | None, position: int | None) -> Stack:

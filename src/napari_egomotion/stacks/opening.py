@@ -4,7 +4,6 @@ import os
 from dataclasses import replace
 from typing import Any
 
-import dask.array as da
 import numpy as np
 
 from napari_egomotion.stacks.arrays import (
@@ -70,18 +69,7 @@ def as_stack(source: Any, axes: str | None = None) -> Stack:
         )
     if type(source).__module__.startswith("zarr"):
         check_codecs(source.metadata.to_dict(), "The zarr array")
-    return array_stack(_unmasked(source), axes)
-
-
-def _unmasked(array: Any) -> Any:
-    """Masked pixels become NaN, which counts as missing everywhere."""
-    if isinstance(array, np.ma.MaskedArray) and not np.ma.is_masked(array):
-        return array.data
-    lazy = isinstance(array, da.Array)
-    if not isinstance(array._meta if lazy else array, np.ma.MaskedArray):
-        return array
-    floats = array.astype(np.promote_types(array.dtype, np.float32), copy=False)
-    return (da.ma if lazy else np.ma).filled(floats, np.nan)
+    return array_stack(source, axes)
 
 
 def _is_files(source: object) -> bool:
@@ -98,7 +86,8 @@ def _stacked(frames: list | tuple) -> np.ndarray:
                 f"Frame {t} has shape {frame.shape}, but frame 0 has {frames[0].shape}. "
                 "All frames must have one size."
             )
-    return np.stack(frames)
+    masked = any(isinstance(frame, np.ma.MaskedArray) for frame in frames)
+    return np.ma.stack(frames) if masked else np.stack(frames)
 
 
 def _relabelled(stack: Stack, axes: str | None) -> Stack:

@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from napari_egomotion.stacks.arrays import check_dtype
-from napari_egomotion.stacks.axes import UNKNOWN, resolve_axes
+from napari_egomotion.stacks.axes import UNKNOWN, fields_that_hold, resolve_axes
 from napari_egomotion.stacks.exif import field_of_view, time_taken
 from napari_egomotion.stacks.orientation import Orientation
 from napari_egomotion.stacks.source import FrameSource, check_frame_size, damaged
 from napari_egomotion.stacks.stack import Stack
-from napari_egomotion.stacks.tiff import describe_whole, is_tiff, read_whole
+from napari_egomotion.stacks.tiff import describe_whole, read_whole
+from napari_egomotion.stacks.tiff_series import is_tiff
 
 _FORMATS = ("JPEG", "PNG", "BMP", "PPM", "GIF", "WEBP", "JPEG2000")
 _ORIENTATION, _CAMERA_TAGS = 0x0112, 0x8769
@@ -69,14 +70,23 @@ def open_pictures(paths: list[Path], axes: str | None, folder: Path | None) -> S
         )
     letters = resolve_axes(shape, label, axes, "T" + first.hint)
     source = PictureSource(paths, headers, folder)
-    fields = dict(first.fields)
-    for name, letter in (("z_step", "Z"), ("channel_names", "C")):
-        if letter not in letters or first.hint.find(letter) + 1 != letters.find(letter):
-            fields.pop(name, None)
+    fields = fields_that_hold(first.fields, "T" + first.hint, letters)
     fovs = [header.fields.get("fov") or np.nan for header in headers]
     fields["fov"] = fovs[0] if np.ptp(fovs) <= _FOV_TOLERANCE_DEGREES else None
     fields["times"] = _times(headers)
     return Stack(source.to_dask(), letters, path=folder, _name=label, _source=source, **fields)
+
+
+def read_picture(path: Path) -> np.ndarray:
+    """One upright picture. Unlike a frame, a grey or palette one keeps its transparency."""
+    from PIL import ImageOps
+
+    header = _header(path)
+    if header.decoder == "pillow" and header.dtype == np.uint8:
+        with _picture(path) as image:
+            if image.has_transparency_data and image.mode != "RGBA":
+                return np.asarray(ImageOps.exif_transpose(image).convert("RGBA"))
+    return PictureSource([path], [header]).read(0)
 
 
 class PictureSource(FrameSource):
@@ -101,6 +111,8 @@ class PictureSource(FrameSource):
                 picture = imagecodecs.png_decode(path.read_bytes())
             else:
                 mode = _mode(image)
+                # Frames drop a palette's transparency, of which Pillow would warn.
+                image.info.pop("transparency", None)
                 picture = np.array(image if image.mode == mode else image.convert(mode))
         return self._upright(t, picture, self.shape[1:])
 

@@ -172,8 +172,8 @@ def _describe(
         export.pixel_size, export.z_step, export.unit = like.pixel_size, like.z_step, like.unit
         if sizes.get("T", len(like)) != len(like):
             raise export.refusal(
-                f"the data has {sizes['T']} frames, and {like._label} has {len(like)}. Give a "
-                "like with the same frames."
+                f"the data has {sizes['T']} frames, and {like._label} has {len(like)} frames. "
+                "Give a like with the same frames."
             )
         export.times = like.times if "T" in sizes else None
         if len(like.channel_names or ()) == sizes.get("C"):

@@ -1,6 +1,5 @@
 """Writing pictures as an MP4 file that plays like the video they came from."""
 
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
@@ -12,9 +11,8 @@ from typing import Any
 import numpy as np
 
 from napari_egomotion.stacks.atomic import atomic_path
-from napari_egomotion.stacks.inputs import refuse_inputs
 from napari_egomotion.stacks.stack import Stack
-from napari_egomotion.stacks.tiff import is_tiff
+from napari_egomotion.stacks.tiff_series import is_tiff
 from napari_egomotion.stacks.video_index import open_video_stream
 from napari_egomotion.stacks.video_pixels import Colours, Converter, value_range
 from napari_egomotion.stacks.video_sound import Sound
@@ -28,38 +26,27 @@ _BATCH_FRAMES = 32
 
 
 def write_video(
-    path: str | os.PathLike[str],
+    path: Path,
     data: Any,
     like: Stack,
     *,
-    quality: str = "high",
-    fps: float | None = None,
-    limits: tuple[float, float] | None = None,
-    progress: Callable[[int, int], None] | None = None,
+    quality: str,
+    fps: float | None,
+    limits: tuple[float, float] | None,
+    progress: Callable[[int, int], None] | None,
 ) -> None:
     """Write `data` as H.264, a few frames at a time, with the timing and the sound of `like`.
 
     The pictures are stored upright. An odd width or height grows by a repeated column or row,
     because most players need even ones.
 
-    Parameters
-    ----------
-    data : array or Stack
-        With the axes and the number of frames of `like`, at any frame size.
-    quality : {"low", "medium", "high", "best"}
-    fps : float, optional
-        A steady rate in place of the source's timing. The sound is then left out.
-    limits : (black, white), optional
-        By default, 8-bit data and video keep their values, and other data spans its own range.
-    progress : callable, optional
-        Gets (done, total). If it raises, the writing stops and leaves no file.
+    `save` has checked the destination, and that `data` has the axes and the number of frames of
+    `like`. Without `limits`, 8-bit data and video keep their values, and others span their range.
     """
     import av
 
-    path = Path(path).expanduser()
-    _check(path, quality, fps)
-    refuse_inputs(path, data, like)
-    frames = _as_frames(path, data.data if isinstance(data, Stack) else data, like)
+    _check_options(quality, fps)
+    frames = _as_frames(path, data, like)
     report = progress or (lambda done, total: None)
     with ExitStack() as held:
         scratch = held.enter_context(atomic_path(path))
@@ -87,11 +74,7 @@ def write_video(
             raise OSError(f"Cannot write {path}: {error.strerror}.") from error
 
 
-def _check(path: Path, quality: object, fps: object) -> None:
-    if path.suffix.lower() not in ENDINGS:
-        raise ValueError(f"Cannot write {path} as a video: end its name with .mp4.")
-    if path.is_dir():
-        raise IsADirectoryError(f"Cannot write {path}: it is a folder. Choose another name.")
+def _check_options(quality: object, fps: object) -> None:
     if not isinstance(quality, str) or quality not in QUALITIES:
         raise ValueError(f"quality={quality!r} is not one of {', '.join(QUALITIES)}.")
     is_number = isinstance(fps, Real) and not isinstance(fps, bool)
@@ -101,20 +84,13 @@ def _check(path: Path, quality: object, fps: object) -> None:
 
 def _as_frames(path: Path, data: Any, like: Stack) -> Any:
     """The data as (T, Y, X) or (T, Y, X, S), still lazy."""
-    if data.ndim != len(like.axes) or data.shape[like.axes.index("T")] != len(like):
-        raise ValueError(
-            f"Cannot write {path}: the data has the shape {data.shape}, and {like._label} has "
-            f"{len(like)} frames, as {like.axes}. Both need the same axes and number of frames."
-        )
     sizes = dict(zip(like.axes, data.shape, strict=True))
     kept = [axis for axis in like.axes if axis in "TYX" or sizes[axis] != 1]
-    if {"Z", "C"} & set(kept) or sizes.get("S", 1) not in (1, 3, 4) or 0 in data.shape:
+    if {"Z", "C"} & set(kept) or sizes.get("S", 1) not in (1, 3, 4):
         raise ValueError(
             f"Cannot write {path}: a video holds one grey or colour picture a frame, and this is "
             f"{like.axes} {data.shape}. Choose one channel and slice, or write a TIFF file."
         )
-    if data.dtype.kind not in "buif":
-        raise ValueError(f"Cannot write {path}: a video cannot show {data.dtype} values.")
     data = data[tuple(slice(None) if axis in kept else 0 for axis in like.axes)]
     order = [kept.index(axis) for axis in "TYXS" if axis in kept]
     return data if order == sorted(order) else data.transpose(order)

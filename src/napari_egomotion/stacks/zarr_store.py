@@ -11,7 +11,7 @@ import numpy as np
 
 from napari_egomotion.stacks import zarr_metadata as metadata
 from napari_egomotion.stacks.arrays import check_dtype
-from napari_egomotion.stacks.axes import resolve_axes
+from napari_egomotion.stacks.axes import fields_that_hold, resolve_axes
 from napari_egomotion.stacks.source import FrameSource, check_frame_size, choose_position, damaged
 from napari_egomotion.stacks.stack import Stack
 
@@ -102,9 +102,9 @@ def open_zarr(path: Path, axes: str | None, position: int | None) -> Stack:
     shape, hint = tuple(lengths[i] for i in kept), "".join(stored[i] for i in kept)
     letters = resolve_axes(shape, str(path), axes, hint)
     check_frame_size(shape[letters.index("Y")], shape[letters.index("X")], str(path))
-    for field, letter in (("z_step", "Z"), ("channel_names", "C"), ("times", "T")):
-        if letter not in letters or hint.find(letter) != letters.find(letter):
-            fields.pop(field, None)
+    fields = fields_that_hold(fields, hint, letters)
+    if hint.find("T") != letters.find("T"):
+        fields.pop("times", None)
     time_axis = letters.index("T")
     source = ZarrSource(path, levels[0], [kept.pop(time_axis), *kept])
     return Stack(source.to_dask(time_axis), letters, path=path, _source=source, **fields)

@@ -12,7 +12,7 @@ import numpy as np
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.camera import intrinsics
 from napari_egomotion.geometry.maps import Shape
-from napari_egomotion.render.canvas import _name_frames
+from napari_egomotion.motion.wording import name_frames
 
 PROJECTIONS = ("auto", "plane", "cylinder")
 #: A frame that is drawn this many times as long as it was taken is mostly blur.
@@ -126,7 +126,7 @@ def lay_out(
     """
 
     def seen_from(frame: int) -> Layout:
-        relative = _facing_forward(matrices[frames] @ np.linalg.inv(matrices[frame]))
+        relative = _unmirrored(matrices[frames] @ np.linalg.inv(matrices[frame]))
         plane = Layout(frames, frame, relative, shape)
         if fov is None or projection == "plane":
             return plane
@@ -166,17 +166,17 @@ def _fault(layout: Layout) -> str | None:
     frames, stretch = layout.frames, layout.stretch
     if np.isinf(stretch).any():
         limit = "a pole of the cylinder" if layout.cylinder else "its horizon"
-        return f"{limit} is crossed by {_name_frames(frames[np.isinf(stretch)])}"
+        return f"{limit} is crossed by {name_frames(frames[np.isinf(stretch)])}"
     size = f"the canvas would be {layout.shape[1]:,} × {layout.shape[0]:,} pixels"
     if stretch.max() > _MAX_STRETCH:
         return (
-            f"{size}, with {_name_frames(frames[stretch > _MAX_STRETCH])} stretched more than "
+            f"{size}, with {name_frames(frames[stretch > _MAX_STRETCH])} stretched more than "
             f"{_MAX_STRETCH} times"
         )
     taken = len(frames) * layout.frame_shape[0] * layout.frame_shape[1]
     if layout.shape[0] * layout.shape[1] > min(_MAX_PIXELS, _MAX_EMPTINESS * taken):
         away = np.linalg.norm(layout.centres - np.median(layout.centres, axis=0), axis=1)
-        return f"{size}, too large to use, to reach {_name_frames(frames[away >= away.max() / 2])}"
+        return f"{size}, too large to use, to reach {name_frames(frames[away >= away.max() / 2])}"
     return None
 
 
@@ -186,8 +186,11 @@ def _roll(layout: Layout, frame: int) -> float:
     return float(np.arctan2(matrix[1, 0] - matrix[0, 1], matrix[0, 0] + matrix[1, 1]))
 
 
-def _facing_forward(matrices: np.ndarray) -> np.ndarray:
-    """A matrix and its negative are one map. Only an affine one is taken to be a mirror."""
+def _unmirrored(matrices: np.ndarray) -> np.ndarray:
+    """A matrix and its negative are one map. Only an affine one is taken to be a mirror.
+
+    `facing_forward` would not do: in a wide pan, a frame that seems to be in view may lie behind.
+    """
     affine = (matrices[:, 2, :2] == 0).all(axis=1)
     signs = np.sign(np.where(affine, matrices[:, 2, 2], np.linalg.det(matrices)))
     return maps.normalized(matrices * signs[:, None, None])

@@ -14,11 +14,10 @@ from dask.task_spec import DataNode, Task
 from napari_egomotion.geometry.camera import field_of_view
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.render.canvas import _name_frames
+from napari_egomotion.motion.wording import name_frames
+from napari_egomotion.render.checks import check_choice, check_motion, fitting_stack
 from napari_egomotion.render.mosaic.layout import PROJECTIONS, Layout, lay_out
 from napari_egomotion.render.mosaic.store import plane_axes
-from napari_egomotion.render.stabilize import _check_fit
-from napari_egomotion.stacks.opening import as_stack
 from napari_egomotion.stacks.stack import Stack
 
 BLENDS = ("feather", "median", "nearest")
@@ -110,10 +109,13 @@ def mosaic(
         The angle of view across the full width, in degrees. By default the motion's or the stack's.
     axes : str, optional
         The stack's axes, in the letters T, Z, C, Y, X, and S for colour.
+
+    Returns
+    -------
+    Mosaic
     """
     _check_options(motion, blend, exposure, projection)
-    stack = as_stack(stack, axes=axes)
-    _check_fit(stack, motion)
+    stack = fitting_stack(stack, axes, motion)
     seat, chosen = _choose(motion, viewpoint, frames)
     height, width = motion.pixel_size or stack.pixel_size or (1.0, 1.0)
     shape, aspect = motion.frame_shape, width / height
@@ -136,13 +138,9 @@ def mosaic(
 
 
 def _check_options(motion: object, blend: object, exposure: object, projection: object) -> None:
-    if not isinstance(motion, Motion):
-        raise ValueError(
-            f"motion must be a Motion, not {type(motion).__name__}. Get one from estimate."
-        )
-    for name, given, choices in ("blend", blend, BLENDS), ("projection", projection, PROJECTIONS):
-        if not isinstance(given, str) or given not in choices:
-            raise ValueError(f"{name}={given!r} is not one of {', '.join(choices)}.")
+    check_motion(motion)
+    check_choice("blend", blend, BLENDS)
+    check_choice("projection", projection, PROJECTIONS)
     if not isinstance(exposure, bool | np.bool_ | None):
         raise ValueError(f"exposure must be True, False or None, not {exposure!r}.")
 
@@ -185,8 +183,8 @@ def _choose(motion: Motion, viewpoint: Any, frames: Any) -> tuple[int, np.ndarra
     if frames is not None and not joined.all():
         segment = np.flatnonzero(segments == segments[viewpoint])
         raise ValueError(
-            f"A cut separates {_name_frames(chosen[~joined])} from the viewpoint, frame "
-            f"{viewpoint}. Choose from {_name_frames(segment)}, or make one mosaic a segment."
+            f"A cut separates {name_frames(chosen[~joined])} from the viewpoint, frame "
+            f"{viewpoint}. Choose from {name_frames(segment)}, or make one mosaic a segment."
         )
     return viewpoint, chosen[joined]
 

@@ -12,7 +12,7 @@ from napari_egomotion.render.mosaic.exposure import even_gains
 from napari_egomotion.render.mosaic.layout import Layout
 from napari_egomotion.render.mosaic.store import FrameStore, halving
 from napari_egomotion.render.mosaic.thinning import choose_blended, filling_order
-from napari_egomotion.render.resample import _converted
+from napari_egomotion.render.resample import converted
 from napari_egomotion.stacks.stack import Stack
 
 #: A narrow feather is about this share of a frame's diagonal wide, and at least this many pixels.
@@ -102,7 +102,7 @@ class Painter:
         kernels.divide(
             sums, result, whole / 2, float(np.iinfo(store.dtype).max if whole else np.inf)
         )
-        result = _converted(result, self._dtype)
+        result = converted(result, self._dtype)
         order = "YXS" if "S" in self._axes else "YX"
         result = result.reshape(result.shape[: len(order)])
         result = result.transpose([order.index(axis) for axis in self._axes if axis in order])

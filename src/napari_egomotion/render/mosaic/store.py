@@ -11,7 +11,8 @@ import numpy as np
 from napari_egomotion.geometry import maps
 from napari_egomotion.render.mosaic.layout import Layout
 from napari_egomotion.render.mosaic.thinning import Patch, exposed_patches
-from napari_egomotion.render.resample import _read_only, _working_type
+from napari_egomotion.render.resample import working_type
+from napari_egomotion.stacks.grey import read_only
 from napari_egomotion.stacks.stack import Stack
 
 #: In bytes, at full resolution. Each coarser level has a third of the one before, down to a floor.
@@ -31,7 +32,7 @@ class FrameStore:
         self._order = [stack.axes.index(axis) for axis in "T" + plane_axes(stack.axes) + "YX"]
         self._order += [stack.axes.index("S")] if "S" in stack.axes else []
         self._entries = stack._source.entry_points if stack._source else None
-        self.dtype = _working_type(stack.data.dtype)
+        self.dtype = working_type(stack.data.dtype)
         self.samples = stack.data.shape[stack.axes.index("S")] if "S" in stack.axes else 1
         #: The last level, at which a frame is one pixel.
         self.top = (max(stack.frame_shape) - 1).bit_length()
@@ -61,7 +62,7 @@ class FrameStore:
             pieces, found = found, np.zeros((rows, columns, self.samples), self.dtype)
             for patch, piece in pieces:
                 found[patch] = piece
-        return _read_only(found, self.dtype)
+        return read_only(found, self.dtype)
 
     def _find(self, frame: int, plane: tuple[int, ...], level: int) -> np.ndarray | _Pieces | None:
         with self._lock:
@@ -116,7 +117,7 @@ class FrameStore:
         for level, kept in enumerate(self._kept):
             if level:
                 picture = kernels.halve(picture, rounding, (0,) * self.samples)
-            picture = _read_only(picture, self.dtype)
+            picture = read_only(picture, self.dtype)
             if self._blended[frame] or picture[..., 0].size < _SMALL:
                 borrowed = level == 0 and self._stack._array is not None
                 levels.append(picture if borrowed else _off_the_heap(picture))

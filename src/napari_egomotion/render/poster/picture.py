@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_egomotion.stacks.arrays import check_dtype, is_layer
 from napari_egomotion.stacks.grey import luminance
-from napari_egomotion.stacks.pictures import PictureSource, _header, is_still_picture
+from napari_egomotion.stacks.pictures import read_picture
 
 #: The usual values of white: floats, and 8, 12 and 16 bits.
 _WHITES = (1, 255, 4095, 65535)
@@ -54,7 +54,7 @@ def read_poster(source: Any) -> Poster:
 
 def _pixels(source: Any) -> np.ndarray:
     if isinstance(source, str | os.PathLike):
-        name, data = f"The poster {source}", _read_file(Path(source).expanduser())
+        name, data = f"The poster {source}", read_picture(Path(source).expanduser())
     elif is_layer(source):
         name = f"The poster {source.name}"
         data = source.data[0] if getattr(source, "multiscale", False) else source.data
@@ -71,18 +71,6 @@ def _pixels(source: Any) -> np.ndarray:
     pixels = np.asarray(data)
     check_dtype(pixels.dtype, "the poster")
     return pixels.reshape(*shape[:2], -1)
-
-
-def _read_file(path: Path) -> np.ndarray:
-    from PIL import Image, ImageOps
-
-    header = _header(path)
-    if header.dtype == np.uint8 and is_still_picture(path):
-        with Image.open(path) as image:
-            # The frames of a stack drop the transparency of grey and palette pictures.
-            if image.has_transparency_data and image.mode != "RGBA":
-                return np.asarray(ImageOps.exif_transpose(image).convert("RGBA"))
-    return PictureSource([path], [header], None).read(0)
 
 
 def _white(highest: float, dtype: np.dtype) -> float:

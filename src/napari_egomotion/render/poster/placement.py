@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.render.correction import _facing_forward
+from napari_egomotion.render.correction import facing_forward
 
 SQUARE = np.array([[0.0, 0.0], [1.0, 0.0], [1.0, 1.0], [0.0, 1.0]])
 #: The sine of the least turn that makes a corner.
@@ -93,7 +93,7 @@ def onto(corners: np.ndarray) -> np.ndarray:
 def from_frame(motion: Motion, frame: int) -> np.ndarray:
     """(T, 3, 3) maps from `frame` to every frame, with a positive depth in front of the camera."""
     matrices = motion.matrices @ np.linalg.inv(motion.matrices[frame])
-    return _facing_forward(matrices, motion.frame_shape)
+    return facing_forward(matrices, motion.frame_shape)
 
 
 def share_in_view(placements: np.ndarray, shape: Shape) -> np.ndarray:

@@ -18,7 +18,7 @@ from napari_egomotion.render.poster.placement import (
 )
 from napari_egomotion.render.poster.window import Window
 from napari_egomotion.sequence.frames import Frames
-from napari_egomotion.sequence.region import _matches, _planes
+from napari_egomotion.sequence.region import matches_near, planes_in_order
 from napari_egomotion.sequence.region_template import RegionTemplate
 from napari_egomotion.sequence.tasks import Monitor, Progress
 from napari_egomotion.solver import status
@@ -43,14 +43,16 @@ def follow_plane(
     frames, shape, scene = _frames(stack, motion), stack.frame_shape, from_frame(motion, frame)
     first, last = np.flatnonzero(motion.segments == motion.segments[frame])[[0, -1]]
     monitor = Monitor(progress, int(last - first))
-    _, plane = next(_planes(frames, range(frame, frame + 1), monitor))
+    _, plane = next(planes_in_order(frames, range(frame, frame + 1), monitor))
     surface = _Surface(plane, corners, motion.settings.engine)
     # Seen from the drawn frame, the corners move only by what the scene's motion misses.
     offsets, weights = np.zeros((len(stack), 4, 2)), np.zeros(len(stack))
     whole = max(share_in_view(onto(corners), shape), 1e-9)
     for order in (range(frame + 1, last + 1), range(frame - 1, first - 1, -1)):
         latest = onto(corners)
-        for t, plane in _planes(frames, order if surface.has_texture else range(0), monitor):
+        for t, plane in planes_in_order(
+            frames, order if surface.has_texture else range(0), monitor
+        ):
             monitor.tick(1)
             shown = min(share_in_view(scene[t] @ latest, shape) / whole, 1)
             if shown <= _LEAST_VIEW or not (found := surface.find(plane, scene[t] @ latest)):
@@ -98,7 +100,7 @@ class _Surface:
         # `places` is a generator: the wider search costs nothing until it is needed.
         near, far = [np.eye(3)], template.places(picture, np.eye(3))
         for starts, least in ((near, _ALIKE_NEAR), (far, _ALIKE_FAR)):
-            for match in _matches(template, picture, list(starts)):
+            for match in matches_near(template, picture, list(starts)):
                 if match.status == status.OK and match.fit.correlation > least:
                     correction = (
                         window.to_poster @ match.fit.matrix @ np.linalg.inv(window.to_poster)

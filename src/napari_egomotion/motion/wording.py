@@ -1,0 +1,24 @@
+"""How messages speak of frames."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from napari_egomotion.motion.motion import Motion
+    from napari_egomotion.stacks.stack import Stack
+
+_MOST_RUNS = 5
+
+
+def name_frames(frames: np.ndarray) -> str:
+    """Rising frame numbers as text, such as "frames 3, 10 to 14"."""
+    runs = np.split(frames, np.flatnonzero(np.diff(frames) > 1) + 1)
+    names = [f"{run[0]} to {run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs[:_MOST_RUNS]]
+    rest = sum(map(len, runs[_MOST_RUNS:]))
+    noun = "frames" if len(frames) > 1 else "frame"
+    return f"{noun} {', '.join(names)}" + (f" and {rest} more" if rest else "")
+
+
+def name_size(of: "Stack | Motion") -> str:
+    return f"{len(of)} frames of {of.frame_shape[1]} × {of.frame_shape[0]} px"
