@@ -51,7 +51,7 @@ def test_parameters_survive_the_trip_through_rotation_and_translation():
     ],
 )
 def test_angles_at_the_ends_of_their_ranges(vector, angles):
-    camera = CameraMotion.from_parameters(vector, (0.1, 0.2, 0.3))
+    camera = CameraMotion.from_rotation_vector(vector, (0.1, 0.2, 0.3))
     assert_allclose(astuple(camera), (*angles, 0.1, 0.2, 0.3), atol=1e-15)
 
 

@@ -72,7 +72,7 @@ class CameraMotion:
         return cls(theta, alpha, _angle(roll[1, 0], roll[0, 0]), A, B, C)
 
     @classmethod
-    def from_parameters(cls, rotation_vector: ArrayLike, abc: ArrayLike) -> "CameraMotion":
+    def from_rotation_vector(cls, rotation_vector: ArrayLike, abc: ArrayLike) -> "CameraMotion":
         """The motion with a `rotation` given as axis times angle (radians), and with (A, B, C)."""
         rotation = _rotation(_finite(rotation_vector, (3,), "rotation_vector"))
         return cls.from_rotation(rotation, -rotation @ _finite(abc, (3,), "abc"))

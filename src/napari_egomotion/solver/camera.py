@@ -54,7 +54,7 @@ def exact(fit: Fit, picture: Picture, K: np.ndarray) -> Planar:
     # Further from the homography, the biweight would choose one strip of a slanted scene.
     if _length(apart - tangents @ step, template) < _LINEAR * pixel:
         parameters = _polished(parameters, tangents, fit, picture, K)
-    camera = CameraMotion.from_parameters(parameters[:3], parameters[3:])
+    camera = CameraMotion.from_rotation_vector(parameters[:3], parameters[3:])
     return planar(camera, covariance, fit, K)
 
 
