@@ -47,3 +47,8 @@ def __getattr__(name: str) -> Any:
 
         return show
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    # Completion offers `show`, and none of the private subpackages.
+    return __all__

@@ -59,10 +59,16 @@ def estimate(
     axial : bool
         In a stack with a Z axis, also measure `Motion.z_shifts`.
     engine : {"numba", "skimage"}
+        The compiled solver, or its plain and slower form.
     axes : str, optional
         One of the letters T, Z, C, Y, X and S (colour) for each axis, where the stack has none.
     progress : callable, optional
         Called as `progress(done, total)`, from any thread. If it raises, the work stops.
+
+    Returns
+    -------
+    Motion
+        Its `matrices[t]` maps (x, y, 1) in the reference frame to frame t; x is the column.
 
     Warns
     -----

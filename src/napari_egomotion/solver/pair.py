@@ -80,7 +80,7 @@ class Pair:
 
     @cached_property
     def weights(self) -> np.ndarray:
-        """For each pixel of f, from 1 if it follows the motion to 0 if not or if left out."""
+        """(rows, columns) of f: from 1 where it follows the motion to 0 if not or left out."""
         return np.nan_to_num(self._weights())
 
 

@@ -1,0 +1,220 @@
+"""What programs rely on. Add to these lists; never change or remove an entry."""
+
+import dataclasses
+import inspect
+import json
+import re
+from importlib.metadata import entry_points
+from pathlib import Path
+
+import numpy as np
+import pytest
+from npe2 import PluginManifest
+
+import napari_egomotion as ego
+from napari_egomotion.cli import main
+from napari_egomotion.motion.file import VERSION
+from napari_egomotion.solver.status import STATUSES, USABLE
+
+ROOT = Path(__file__).parents[1]
+KEPT = ROOT / "tests/motion/files"
+EVERY_FIELD = KEPT / "version-1-every-field.motion.json"
+Settings = type(ego.Motion([np.eye(3)], (8, 8)).settings)
+
+SIGNATURES = (
+    """
+augment(stack, motion, poster, corners, *, frame=0, opacity=1.0, follow='scene', occlusion=False,
+    limits=None, axes=None, progress=None)
+correction(motion, *, smooth=None, border='keep', max_crop=None)
+estimate(stack, *, model='rigid', fov=None, focal_length=None, against='keyframes', reference=None,
+    channel=None, max_shift=None, mask=None, mask_follows='sensor', fixed_pattern=False, axial=True,
+    engine='numba', axes=None, progress=None)
+estimate_pair(f, g, *, model='rigid', fov=None, focal_length=None, mask=None, max_shift=None,
+    engine='numba')
+mosaic(stack, motion, *, viewpoint=None, frames=None, blend='feather', exposure=None,
+    projection='auto', fov=None, axes=None)
+open_stack(source, *, axes=None, position=None)
+save(path, data, *, like=None, axes=None, overwrite=False, progress=None, limits=None, quality=None,
+    fps=None)
+show(viewer, layer, motion, *, axes=None, back=False)
+stabilize(stack, motion, *, smooth=None, border='keep', max_crop=None, interpolation='cubic',
+    axes=None)
+CameraMotion(theta=0.0, alpha=0.0, beta=0.0, A=0.0, B=0.0, C=0.0)
+CameraMotion.from_rotation(R, t=(0.0, 0.0, 0.0))
+CameraMotion.from_rotation_vector(rotation_vector, abc)
+CameraMotion.inverse(self)
+CameraMotion.split(self)
+CameraMotion.then(self, other)
+Correction.to_source(self, points, frame)
+Correction.to_stabilized(self, points, frame)
+Motion.camera(self, start, end)
+Motion.corrected(self, frame, *, shift_x=None, shift_y=None, shift_z=None, rotation=None)
+Motion.excluded(self, frames)
+Motion.export(self, path, *, format=None)
+Motion.load(path, *, stack=None, frame_shape=None)
+Motion.restored(self, frames=None)
+Motion.save(self, path)
+Motion.summary(self)
+Motion.table(self)
+validity.best_depth(depth)
+validity.check_planar(shape, *, depth, step, fov=None, focal_length=None)
+validity.depth_error(size, *, depth, step)
+validity.flow_bound(camera, size)
+validity.hypothesis_1(camera, size, *, depth=(1.0, 1.0))
+validity.hypothesis_2(camera, size, *, depth=(1.0, 1.0))
+validity.out_of_range(camera)
+validity.picture_size(shape, *, fov=None, focal_length=None)
+validity.quadratic_flow(camera, x, y)
+validity.reverse_depth_error(size, *, depth, step)
+""".replace("\n    ", " ")
+    .strip()
+    .splitlines()
+)
+
+# Names that are not called; those that are come from SIGNATURES.
+ATTRIBUTES = {
+    ego: "Correction Mosaic Motion MotionWarning Pair Stack validity",
+    ego.validity: "PARAMETER_RANGES PlanarCheck",
+    ego.validity.PlanarCheck: "holds error error_px hypotheses_hold best_depth longest_step",
+    ego.CameraMotion: "theta alpha beta A B C rotation translation psi phi",
+    ego.Correction: "matrices shape origin z_shifts",
+    ego.Mosaic: "image levels coverage origin viewpoint projection frames outlines path",
+    ego.Motion: "matrices frame_shape status usable segments z_shifts z_uncertainty z_step "
+    "uncertainty inlier_share residual reference settings times pixel_size unit fov poses",
+    ego.Pair: "matrix status usable uncertainty inlier_share residual weights camera parallax "
+    "solution flow",
+    ego.Stack: "data axes frame_shape pixel_size z_step unit times channel_names fov path",
+    Settings: "model fov focal_length against reference channel max_shift mask_follows "
+    "fixed_pattern axial engine matrix_model",
+}
+# Named after the motion file's fields, and documented as private.
+NOT_PROMISED = {ego.Motion: {"camera_path", "unedited"}}
+
+COLUMNS = """frame time_s shift_x_px shift_y_px shift_x_um shift_y_um shift_z_slices shift_z_um
+uncertainty_z_slices rotation_deg scale theta_deg alpha_deg beta_deg A B C pan_deg tilt_deg roll_deg
+position_x position_y position_z parallax_px solution uncertainty_px inlier_share residual segment
+status"""
+
+SHARED_FLAGS = """-o --out --overwrite --axes --position --scheduler --fov --focal-length
+--model={translation,rigid,similarity,affine,homography,camera,quadratic}
+--against={keyframes,previous,reference,template} --reference --channel --max-shift --mask
+--mask-follows={sensor,sample} --fixed-pattern --no-fixed-pattern --axial --no-axial
+--engine={numba,skimage}"""
+FLAGS = {
+    "": "--version",
+    "demo": "--out --overwrite",
+    "estimate": f"{SHARED_FLAGS} --export={{table,poses,tum,pystackreg,correct-drift}}",
+    "stabilize": SHARED_FLAGS + " --motion --format={ome.tif,tif,zarr,mp4} --smooth --max-crop "
+    "--border={keep,crop,expand,fill} --interpolation={cubic,linear,nearest}",
+    "mosaic": SHARED_FLAGS + " --motion --format={ome.tif,tif,zarr,png} --viewpoint --frames "
+    "--blend={feather,median,nearest} --exposure --no-exposure --projection={auto,plane,cylinder}",
+    "augment": SHARED_FLAGS + " --motion --format={ome.tif,tif,zarr,mp4} --poster --corners "
+    "--frame --opacity --follow={scene,plane} --occlusion",
+}
+
+
+def resolved(names):
+    found = ego
+    for name in names:
+        found = getattr(found, name)
+    return found
+
+
+def public_names(owner):
+    if inspect.ismodule(owner):
+        return set(owner.__all__)
+    names = {*dir(owner), *(field.name for field in dataclasses.fields(owner))}
+    return {name for name in names if name[0] != "_"} - NOT_PROMISED.get(owner, set())
+
+
+@pytest.mark.parametrize("promised", SIGNATURES, ids=lambda text: text.partition("(")[0])
+def test_the_signatures(promised):
+    name = promised.partition("(")[0]
+    parameters = inspect.signature(resolved(name.split("."))).parameters.values()
+    bare = inspect.Signature([p.replace(annotation=p.empty) for p in parameters])
+    assert f"{name}{bare}" == promised
+
+
+@pytest.mark.parametrize("owner", ATTRIBUTES, ids=lambda owner: owner.__name__)
+def test_the_names_are_the_promised_ones_and_documented(owner):
+    called = [text.partition("(")[0].split(".") for text in SIGNATURES]
+    own = {name for *path, name in called if resolved(path) is owner}
+    assert public_names(owner) == own | set(ATTRIBUTES[owner].split())
+
+    described = owner.__doc__ + (ego.estimate.__doc__ if owner is Settings else "")
+    for name in public_names(owner) - {"PARAMETER_RANGES"}:
+        member = getattr(owner, name, None)
+        if inspect.ismodule(owner) or callable(member) or hasattr(member, "__get__"):
+            assert member.__doc__, name
+        else:
+            assert re.search(rf"^ *(\w+, )*{name}\b", described, re.MULTILINE), name
+
+
+def test_completion_offers_the_public_names():
+    assert dir(ego) == sorted(ego.__all__)
+
+
+def test_the_tables_columns():
+    assert list(ego.Motion.load(EVERY_FIELD).table()) == COLUMNS.split()
+
+
+def test_the_statuses():
+    assert set(USABLE) == {"ok", "unknown direction", "set by user"}
+    assert set(STATUSES) - set(USABLE) == {
+        "blank",
+        "saturated",
+        "noise",
+        "defocused",
+        "no match",
+        "underdetermined",
+        "ambiguous",
+        "beyond max_shift",
+        "excluded by user",
+    }
+
+
+@pytest.mark.parametrize("command", FLAGS)
+def test_the_commands_flags(command, capsys, monkeypatch):
+    monkeypatch.setenv("NO_COLOR", "1")
+    with pytest.raises(SystemExit, match="0"):
+        main([*command.split(), "--help"])
+    lines = re.findall(r"^  (-.*?)(?:  |$)", capsys.readouterr().out, re.MULTILINE)
+    found = re.findall(r"(?<!\S)-[\w-]+(?: \{.*?\})?", " ".join(lines))
+    assert {flag.replace(" ", "=") for flag in found} == {"-h", "--help", *FLAGS[command].split()}
+
+
+def test_the_command_and_the_plugins_ids():
+    assert entry_points(group="console_scripts")["napari-egomotion"].load() is main
+    commands = PluginManifest.from_file(ROOT / "napari.yaml").contributions.commands
+    names = "estimate stabilize mosaic augment read write drifting_timelapse handheld_pan"
+    expected = {f"napari-egomotion.{name}" for name in [*names.split(), "drone_survey"]}
+    assert {command.id for command in commands} == expected
+
+
+def test_a_version_1_file_with_every_field_still_loads():
+    motion = ego.Motion.load(EVERY_FIELD)
+    assert motion.status == ("ok", "set by user", "excluded by user", "ok")
+    assert (motion.fov, motion.z_step, motion.settings.model) == (90, 2, "camera")
+    assert (motion.matrices[1, 0, 2], motion.z_shifts[1]) == (3, 1)
+    assert motion.z_uncertainty[3] == np.inf
+    np.testing.assert_allclose(motion.poses[[1, 3], 0, 3], [-3 / 32, -6 / 32])
+
+    measured = motion.restored()
+    assert measured.status == ("ok", "ok", "unknown direction", "ok")
+    assert measured.matrices[:, 0, 2].tolist() == [0, 2, 4, 6]
+    assert measured.z_shifts.tolist() == [0, 0.25, 0.5, 0.5]
+    assert measured.table().solution.tolist() == ["none", "planar", "planar", "depth"]
+
+
+def test_each_version_has_a_kept_file_and_a_new_field_needs_a_new_version(tmp_path):
+    kept = {
+        version: KEPT / f"version-{version}-every-field.motion.json"
+        for version in range(1, VERSION + 1)
+    }
+    assert all(len(ego.Motion.load(path)) for path in kept.values())
+    ego.Motion.load(kept[VERSION]).save(tmp_path / "new.json")
+    old, new = (json.loads(path.read_bytes()) for path in (kept[VERSION], tmp_path / "new.json"))
+    assert None not in old.values()
+    assert new.keys() == old.keys()
+    for part in ("settings", "camera_path", "unedited"):
+        assert new[part].keys() == old[part].keys()
