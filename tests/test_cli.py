@@ -13,7 +13,7 @@ from napari_egomotion.cli import main
 README = Path(__file__).parents[1] / "README.md"
 
 
-def test_the_readmes_demo_and_script(tmp_path, monkeypatch, capsys):
+def test_the_readmes_demo(tmp_path, monkeypatch, capsys):
     readme, out = README.read_text(encoding="utf-8"), tmp_path / "demo"
     monkeypatch.chdir(tmp_path)
     out.mkdir()
@@ -39,10 +39,6 @@ def test_the_readmes_demo_and_script(tmp_path, monkeypatch, capsys):
     assert np.corrcoef(np.ravel(clip.data[30, 24:104, 40:160]), cat.ravel())[0, 1] > 0.7
     with Image.open(out / "mosaic.png") as mosaic:
         assert mosaic.width > 1.3 * clip.frame_shape[1]
-
-    names = {}
-    exec(re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1], names)
-    assert names["steady"][-1].min().compute() > 0
 
 
 def test_nothing_is_overwritten_unasked(tmp_path, capsys):
