@@ -12,7 +12,7 @@ from napari_egomotion.geometry import maps
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.sequence.axial_pair import MIN_SLICES, axial_shift, reduced
-from napari_egomotion.sequence.frames import _channel_index
+from napari_egomotion.sequence.frames import channel_index
 from napari_egomotion.sequence.tasks import Monitor, Progress, run
 from napari_egomotion.solver.pair import checked_mask
 from napari_egomotion.stacks.grey import grey_plane
@@ -104,7 +104,7 @@ def _volumes(stack: Stack, channel: int | str | None) -> da.Array:
     axes = "TZ" + "".join(axis for axis in "CYXS" if axis in stack.axes)
     data, index = (
         stack.data.transpose([*map(stack.axes.index, axes)]),
-        _channel_index(stack, channel),
+        channel_index(stack, channel),
     )
     if "C" in axes and index is not None:
         data, axes, index = data[:, :, index], axes.replace("C", ""), None

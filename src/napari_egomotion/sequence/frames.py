@@ -33,7 +33,7 @@ class Frames:
         self.shape = rows >> halvings, columns >> halvings
         self._time = stack.axes.index("T")
         self._reduction = _Reduction(
-            stack.axes.replace("T", ""), _channel_index(stack, channel), halvings
+            stack.axes.replace("T", ""), channel_index(stack, channel), halvings
         )
         self._entry_points = stack._source.entry_points if stack._source else None
 
@@ -114,7 +114,7 @@ class _ArrayReader:
         return self._reduction(np.asarray(self._views[t]))
 
 
-def _channel_index(stack: Stack, channel: int | str | None) -> int | None:
+def channel_index(stack: Stack, channel: int | str | None) -> int | None:
     if channel is None:
         return None
     axis = "C" if "C" in stack.axes else "S"

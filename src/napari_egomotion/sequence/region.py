@@ -37,7 +37,7 @@ _NEAR = 0.5
 def follow_region(frames: Frames, recipe: Recipe, region: np.ndarray, monitor: Monitor) -> Forest:
     """The links of `region`, which is True where to look in the reference frame."""
     reference = recipe.settings.reference or 0
-    _, plane = next(_planes(frames, range(reference, reference + 1), monitor))
+    _, plane = next(planes_in_order(frames, range(reference, reference + 1), monitor))
     picture, place = recipe.picture(plane), Region(region)
     template = _RegionRecipe(recipe, place).template(picture)
     if template.picture.is_flat or not np.isfinite(template.picture.levels[0]).any():
@@ -48,7 +48,7 @@ def follow_region(frames: Frames, recipe: Recipe, region: np.ndarray, monitor: M
     readings = {reference: Reading(reference, None, picture.sharpness, status.NO_MATCH)}
     for order in (range(reference + 1, len(frames)), range(reference - 1, -1, -1)):
         follower = _Follower(_RegionRecipe(recipe, place), reference, picture, template, monitor)
-        for frame, plane in _planes(frames, order, monitor):
+        for frame, plane in planes_in_order(frames, order, monitor):
             readings[frame] = follower.read(frame, recipe.picture(plane))
             monitor.tick(1)
     if not any(r.link and r.link.status == status.OK for r in readings.values()):
@@ -62,7 +62,9 @@ def follow_region(frames: Frames, recipe: Recipe, region: np.ndarray, monitor: M
     return forest
 
 
-def _planes(frames: Frames, order: range, monitor: Monitor) -> Iterator[tuple[int, np.ndarray]]:
+def planes_in_order(
+    frames: Frames, order: range, monitor: Monitor
+) -> Iterator[tuple[int, np.ndarray]]:
     """Each frame needs the result of the one before, so only the reading is left to dask."""
     size = int(np.clip(_BATCH_PIXELS // np.prod(frames.shape), 4, _BATCH_FRAMES))
     for start in range(0, len(order), size):
@@ -208,7 +210,7 @@ class _Follower:
                 starts.append(self._matrix(offered) @ back)
             matches = [
                 match
-                for match in _matches(template, picture, starts, allows)
+                for match in matches_near(template, picture, starts, allows)
                 if self._region.in_view(match.fit.matrix @ view.matrix) > _LOST
             ]
             links = [Link.of(view.frame, frame, match) for match in matches]
@@ -225,7 +227,7 @@ class _Follower:
                 # Far from where it was, it may be any of the look-alikes that were there before.
                 earlier = self._whole
                 own = earlier.matrix @ back
-                before = _matches(
+                before = matches_near(
                     template, earlier.picture, list(template.places(earlier.picture, own))
                 )
                 if _has_twin(best, matches, best.fit.matrix) or _has_twin(best, before, own):
@@ -243,7 +245,7 @@ class _Follower:
         return self._is_alike(match.fit.correlation) or (stayed and match.fit.correlation > least)
 
 
-def _matches(
+def matches_near(
     template: Template,
     picture: Picture,
     starts: list[np.ndarray],
