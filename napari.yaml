@@ -49,9 +49,10 @@ contributions:
   readers:
     - command: napari-egomotion.read
       accepts_directories: true
-      # No *.png or *.jpg: napari would ask which reader to use for every single picture.
+      # napari asks which reader to use for each ending here, even for a single picture. So PNG
+      # and its like are left to napari, unless in a folder. A list of JPEGs has EXIF to be read.
       filename_patterns:
-        ["*.tif", "*.tiff", "*.btf", "*.zarr", "*.gif",
+        ["*.tif", "*.tiff", "*.btf", "*.zarr", "*.gif", "*.jpeg", "*.jpg",
          "*.avi", "*.m4v", "*.mkv", "*.mov", "*.mp4", "*.mpeg", "*.mpg", "*.mts", "*.webm", "*.wmv"]
   writers:
     - command: napari-egomotion.write

@@ -58,10 +58,10 @@ def test_another_layer_brings_its_own_field_of_view(viewer, run, frames):
 
 def test_poses_are_exported(panel, click, answer_dialog, tmp_path):
     answer_dialog(tmp_path / "path.txt")
-    click(panel.tum_button)
+    click(panel.exports.tum)
     assert_allclose(np.loadtxt(tmp_path / "path.txt")[2, 1:4], (-5 / 64, -1 / 64, 0), atol=1e-4)
     answer_dialog(tmp_path / "poses.csv")
-    click(panel.poses_button)
+    click(panel.exports.poses)
     assert pd.read_csv(tmp_path / "poses.csv")["position_x"][2] == pytest.approx(-5 / 64, abs=1e-4)
 
 
@@ -91,7 +91,7 @@ def test_one_flow_replaces_another(viewer, panel):
 def test_without_a_field_of_view_only_the_whole_flow_is_offered(viewer, panel, frames, motion):
     viewer.add_image(frames, metadata={"motion": motion})
     assert [name for name, item in panel.flow_actions.items() if item.isEnabled()] == ["whole"]
-    assert not panel.tum_button.isVisible()
+    assert not panel.exports.tum.isVisible()
 
 
 def test_the_arrows_follow_the_sliders_and_leave_them_alone(viewer, frames, motion):

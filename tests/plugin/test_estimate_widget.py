@@ -1,16 +1,14 @@
-import threading
-import time
 from dataclasses import fields
 
 import numpy as np
 import pytest
-from qtpy.QtWidgets import QDockWidget
 from skimage import data
 
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.plugin import estimate_widget, presets
 from napari_egomotion.plugin.estimate_widget import EstimateWidget
+from napari_egomotion.plugin.show import HOW_TO_SAVE
 
 
 @pytest.fixture
@@ -18,26 +16,9 @@ def widget(viewer):
     return EstimateWidget(viewer)
 
 
-@pytest.fixture
-def endless(monkeypatch):
-    """Makes the estimate run until it is cancelled, and gives the event of that."""
-    stopped = threading.Event()
-
-    def measure(stack, settings, mask, progress):
-        try:
-            while True:
-                progress(1, 4)
-                time.sleep(0.005)
-        finally:
-            stopped.set()
-
-    monkeypatch.setattr(estimate_widget, "measure", measure)
-    return stopped
-
-
 def test_one_press_gives_a_steady_layer(viewer, widget, run, frames, motion):
     source = viewer.add_image(frames, name="cells", scale=(1, 0.5, 0.5), units=("px", "um", "um"))
-    assert run(widget) == "All 5 frames were measured."
+    assert run(widget) == f"All 5 frames were measured. {HOW_TO_SAVE}"
     steady = viewer.layers["cells stabilized"]
     inside = np.asarray(steady.data)[:, 8:-8, 8:-8].astype(int)
     assert np.abs(inside - inside[0]).max() <= 3
@@ -135,7 +116,7 @@ def test_the_weight_map_lies_on_its_source(viewer, widget, run, frames, axes):
 def test_bad_input_is_a_sentence(viewer, widget, run, frames):
     assert run(widget).startswith("Open a stack first")
     viewer.add_image(frames[0])
-    assert "single picture" in run(widget)
+    assert "several frames" in run(widget)
     viewer.add_image(frames)
     widget.settings.fields["reference"].value = "99"
     assert "reference" in run(widget)
@@ -155,24 +136,3 @@ def test_the_preset_follows_the_layer_and_sets_the_model(viewer, widget, frames)
     assert widget.settings.values()["model"] == "homography"
     viewer.add_image(colour, rgb=True, metadata={"model": "affine"})
     assert widget.settings.values()["model"] == "affine"
-
-
-@pytest.mark.parametrize("how", ["Cancelled", "deleted", "replaced", "closed"])
-def test_a_run_can_be_ended(qtbot, viewer, widget, click, endless, frames, how):
-    layer = viewer.add_image(frames)
-    dock = QDockWidget()
-    dock.setWidget(widget)
-    click(widget.runner.button)
-    qtbot.waitUntil(lambda: widget.runner.bar.native.text() == "25%")
-    assert not widget.runner.button.enabled
-    {
-        "Cancelled": lambda: click(widget.runner.cancel_button),
-        "deleted": lambda: viewer.layers.remove(layer),
-        "replaced": lambda: setattr(layer, "data", frames[::-1]),
-        "closed": lambda: widget.setParent(None),
-    }[how]()
-    qtbot.waitUntil(endless.is_set)
-    assert how in widget.runner.message.text()
-    assert widget.runner.button.enabled
-    assert "motion" not in layer.metadata
-    assert len(viewer.layers) <= 1

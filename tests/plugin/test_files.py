@@ -63,12 +63,30 @@ def test_each_position_is_a_layer(viewer, tmp_path, frames):
     np.testing.assert_array_equal(second.data, frames // 2)
 
 
-def test_a_list_of_pictures_is_one_stack(viewer, tmp_path, frames):
-    paths = [str(tmp_path / f"{t}.png") for t in range(len(frames))]
+def test_a_list_of_photographs_is_one_stack(viewer, tmp_path, frames):
+    paths = [str(tmp_path / f"{t}.jpg") for t in range(len(frames))]
     for path, frame in zip(paths, frames, strict=True):
-        Image.fromarray(frame).save(path)
+        Image.fromarray(frame).save(path, quality=100)
     (layer,) = viewer.open(paths, stack=True, plugin=PLUGIN)
-    np.testing.assert_array_equal(layer.metadata["stack"], frames)
+    np.testing.assert_allclose(np.asarray(layer.metadata["stack"], int), frames, atol=2)
+
+
+def test_a_png_opens_without_a_choice_of_readers(viewer, tmp_path, frames):
+    Image.fromarray(frames[0]).save(tmp_path / "poster.png")
+    (layer,) = viewer.open(tmp_path / "poster.png", plugin=None)
+    np.testing.assert_array_equal(layer.data, frames[0])
+
+
+def test_one_of_many_positions_is_asked_for(viewer, tmp_path, frames, monkeypatch):
+    with tifffile.TiffWriter(tmp_path / "a.ome.tif") as writer:
+        for divisor in range(1, 10):
+            writer.write(frames // divisor, metadata={"axes": "TYX"})
+    answers = [(0, False), (2, True)]
+    monkeypatch.setattr("napari.current_viewer", lambda: viewer)
+    monkeypatch.setattr("qtpy.QtWidgets.QInputDialog.getInt", lambda *_: answers.pop())
+    (layer,) = viewer.open(tmp_path / "a.ome.tif", plugin=PLUGIN)
+    np.testing.assert_array_equal(layer.data, frames // 3)
+    assert viewer.open(tmp_path / "a.ome.tif", plugin=PLUGIN) == []
 
 
 def test_files_named_as_channels_are_one_stack(viewer, tmp_path, frames):

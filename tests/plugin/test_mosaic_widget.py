@@ -2,9 +2,12 @@ import numpy as np
 import pytest
 from skimage import data
 
+import napari_egomotion as ego
 from napari_egomotion.geometry import maps
 from napari_egomotion.motion.motion import Motion
+from napari_egomotion.plugin.job import Cancelled
 from napari_egomotion.plugin.mosaic_widget import MosaicWidget
+from napari_egomotion.plugin.reads import reporting_reads
 
 
 def test_the_mosaic_and_its_marks_lie_on_the_viewpoint(viewer, run, frames, motion):
@@ -60,3 +63,22 @@ def test_bad_entries_are_explained(viewer, run, frames, motion, field, text, sai
     getattr(widget, field).value = text
     assert said in run(widget)
     assert len(viewer.layers) == 1
+
+
+@pytest.mark.parametrize("on_disk", [False, True])
+def test_joining_reports_progress_and_stops_when_cancelled(tmp_path, frames, motion, on_disk):
+    if on_disk:
+        ego.save(tmp_path / "a.tif", frames)
+    stack, reports = ego.open_stack(tmp_path / "a.tif" if on_disk else frames), []
+
+    def progress(*report):
+        reports.append(report)
+        if len(reports) == 2:
+            raise Cancelled
+
+    with reporting_reads(stack, progress, 5) as watched:
+        result = ego.mosaic(watched, motion)
+        with pytest.raises(Cancelled):
+            result.image.compute()
+    np.testing.assert_array_equal(result.image, ego.mosaic(stack, motion).image)
+    assert reports == [(1, 5), (2, 5)]

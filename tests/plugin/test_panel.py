@@ -57,21 +57,21 @@ def test_flagged_frames_stand_out(panel):
 
 def test_the_table_and_the_motion_are_written(panel, click, answer_dialog, tmp_path):
     answer_dialog(tmp_path / "table.csv")
-    click(panel.export_button)
+    click(panel.exports.table)
     table = panel.motion.table()
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "table.csv")[table.columns], table)
     answer_dialog(tmp_path / "motion.json")
-    click(panel.save_button)
+    click(panel.exports.save)
     assert Motion.load(tmp_path / "motion.json") == panel.motion
     answer_dialog(tmp_path / "missing" / "table.csv")
-    click(panel.export_button)
+    click(panel.exports.table)
     assert panel.message.text().startswith("Cannot write")
 
 
 def test_the_dialogs_file_type_chooses_the_format(panel, click, monkeypatch, tmp_path):
     answer = str(tmp_path / "drift.csv"), "napari-correct-drift (*.csv)"
     monkeypatch.setattr("qtpy.QtWidgets.QFileDialog.getSaveFileName", lambda *_: answer)
-    click(panel.export_button)
+    click(panel.exports.table)
     assert "napari-correct-drift file cannot hold flags" in panel.message.text()
 
 
@@ -85,7 +85,7 @@ def test_the_panel_follows_layers_and_theme(viewer, panel, frames, motion):
     assert panel.motion is first
     viewer.layers.clear()
     assert panel.motion is None
-    assert not panel.export_button.isEnabled()
+    assert not panel.exports.table.isEnabled()
 
 
 def test_a_long_table_sorts_by_value_with_empty_cells_last(qapp):

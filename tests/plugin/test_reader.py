@@ -7,6 +7,7 @@ import tifffile
 from PIL import Image
 
 from napari_egomotion.plugin import presets
+from napari_egomotion.stacks import samples
 from napari_egomotion.stacks.opening import as_stack
 
 PLUGIN = "napari-egomotion"
@@ -78,7 +79,10 @@ def test_a_damaged_file_is_named(viewer, tmp_path, name):
         ("drone_survey", presets.DRONE),
     ],
 )
-def test_a_sample_opens_with_its_preset(viewer, key, preset):
+def test_a_sample_opens_with_its_preset(viewer, monkeypatch, frames, motion, key, preset):
+    # Filming the real ones takes seconds, and other tests do that.
+    small = samples.Sample(as_stack(frames), motion.matrices, "rigid")
+    monkeypatch.setattr(samples, key, lambda: small)
     (layer,) = viewer.open_sample(PLUGIN, key)
     assert as_stack(layer) is layer.metadata["stack"]
     assert presets.guess_preset(layer) == preset

@@ -10,7 +10,7 @@ def test_a_motion_applies_to_another_layer(viewer, run, frames, motion):
     viewer.add_image(frames, metadata={"motion": motion})
     widget = StabilizeWidget(viewer)
     viewer.add_image(255 - frames, name="other")
-    assert run(widget) == "Added the layer other stabilized."
+    assert run(widget).startswith("Added the layer other stabilized.")
     inside = np.asarray(viewer.layers[-1].data)[:, 8:-8, 8:-8]
     assert (inside == 255 - frames[0, 8:-8, 8:-8]).all()
 

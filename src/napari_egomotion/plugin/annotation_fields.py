@@ -7,7 +7,7 @@ from napari.layers import Layer
 from napari_egomotion.plugin.annotations import ANNOTATIONS, show_annotations, stabilized_layer
 from napari_egomotion.plugin.form import combo_box, tooltip
 from napari_egomotion.plugin.job import explain
-from napari_egomotion.plugin.layers import SOURCE
+from napari_egomotion.plugin.layers import is_made_from
 from napari_egomotion.plugin.message import Message
 from napari_egomotion.plugin.picker import StackPicker
 
@@ -47,7 +47,7 @@ class AnnotationFields:
     def _move(self, back: bool) -> None:
         layer, image = self.layer.value, self._picker.layer.value
         stabilized = image and stabilized_layer(
-            self._viewer, lambda x: x is image or x.metadata.get(SOURCE) == image.name
+            self._viewer, lambda x: x is image or is_made_from(x, image)
         )
         try:
             if layer is None:

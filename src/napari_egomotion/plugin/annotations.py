@@ -13,7 +13,7 @@ from napari.layers import Image, Labels, Layer, Points, Shapes, Tracks
 from napari_egomotion.geometry import maps
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.plugin.following import FOLLOWERS, Restabilizer, Update
-from napari_egomotion.plugin.layers import SOURCE
+from napari_egomotion.plugin.layers import made_from, source_of
 from napari_egomotion.plugin.outlines import Move, moved_outlines
 from napari_egomotion.plugin.overlay import Overlay, overlay
 from napari_egomotion.render.correction import Correction, correction
@@ -53,7 +53,7 @@ def show_annotations(viewer: ViewerModel, layer: Layer, stabilized: Image, back:
         state.pop(key, None)
     state |= lying.placement()
     state |= {"name": f"{layer.name} {view}", "visible": True}
-    state["metadata"] = {SOURCE: layer.name, "applied_motion": motion, "view": view}
+    state["metadata"] = made_from(layer) | {"applied_motion": motion, "view": view}
     if "features" in state:
         state["features"] = state["features"].copy()
 
@@ -82,14 +82,14 @@ def show_annotations(viewer: ViewerModel, layer: Layer, stabilized: Image, back:
 def _switch_view(viewer: ViewerModel, motion: Motion, options: dict[str, Any], back: bool) -> None:
     """Show each channel in the view that the annotations have moved to."""
     channels = {
-        layer.metadata[SOURCE]: layer
+        source_of(viewer, layer): layer
         for layer in viewer.layers
         if getattr(FOLLOWERS.get(layer), "geometry", None) == options
         and layer.metadata["applied_motion"] is motion
     }
-    for name, stabilized in channels.items():
-        if name in viewer.layers and (stabilized.visible or viewer.layers[name].visible):
-            viewer.layers[name].visible, stabilized.visible = back, not back
+    for source, stabilized in channels.items():
+        if source is not None and (stabilized.visible or source.visible):
+            source.visible, stabilized.visible = back, not back
 
 
 def _repeat_looks(state: dict[str, Any], kind: str, count: int, lying: Overlay) -> None:

@@ -6,41 +6,27 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-from magicgui.widgets import CheckBox, FloatSpinBox, PushButton
+from magicgui.widgets import FloatSpinBox, PushButton
 from napari.components import ViewerModel
 from napari.layers import Image, Shapes
 from qtpy.QtWidgets import QFileDialog
 
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.plugin.clock import Clock
-from napari_egomotion.plugin.form import Form, combo_box, tooltip
+from napari_egomotion.plugin.form import Form, check_box, combo_box, tooltip
 from napari_egomotion.plugin.job import Progress
 from napari_egomotion.plugin.layers import add_output, placement, show_only, unproxied
 from napari_egomotion.plugin.marks import ShapeMarks
 from napari_egomotion.plugin.motion_source import MotionSource
 from napari_egomotion.plugin.picker import StackPicker
-from napari_egomotion.plugin.presets import HANDHELD, MODEL_OF_PRESET
 from napari_egomotion.plugin.runner import Runner, Task
 from napari_egomotion.render.augment import FOLLOWS, augment
 from napari_egomotion.render.poster.picture import read_poster
 from napari_egomotion.render.poster.placement import checked_corners, upright
 from napari_egomotion.stacks.stack import Stack
 
-# A poster slides unless the model has the perspective of a pan.
-_MODELS = MODEL_OF_PRESET | {HANDHELD: "homography"}
 _PICTURES = "Pictures (*.png *.jpg *.jpeg *.tif *.tiff *.bmp *.webp);;All files (*)"
 _HOW_TO_DRAW = "Drag a rectangle on any frame, or choose the polygon tool and click four corners."
-
-
-class _SequencePicker(StackPicker):
-    """Adding or selecting the poster's layer must not make it the stack."""
-
-    def _images(self, _: object = None) -> list[tuple[str, Image]]:
-        return [(name, layer) for name, layer in super()._images() if layer.ndim > 2]
-
-    def _follow_selection(self) -> None:
-        if getattr(self._viewer.layers.selection.active, "ndim", 0) > 2:
-            super()._follow_selection()
 
 
 class _Outlines(ShapeMarks):
@@ -59,9 +45,9 @@ class AugmentWidget(Form):
     def __init__(self, napari_viewer: ViewerModel) -> None:
         self._viewer = unproxied(napari_viewer)
         self._files: list[Path] = []
-        self.picker = _SequencePicker(self._viewer)
+        self.picker = StackPicker(self._viewer)
         self.runner = Runner(self._viewer, "Augment", self._task)
-        self.motions = MotionSource(self._viewer, self.picker, self.runner.message, _MODELS)
+        self.motions = MotionSource(self._viewer, self.picker, self.runner.message)
         self.corners = combo_box(
             label="Corners",
             choices=self._drawings,
@@ -89,10 +75,9 @@ class AugmentWidget(Form):
                 "which takes longer and holds where the scene has depth."
             ),
         )
-        self.occlusion = CheckBox(
+        self.occlusion = check_box(
             label="Occlusion", tooltip=tooltip("Keep what passes in front of the poster in front.")
         )
-        self.occlusion.native.setText("")  # The row has the label.
         fields = [self.picker.layer, self.picker.axes, *self.motions.fields, self.corners]
         fields += [self.draw_button, self.poster, self.open_button, self.turn, self.opacity]
         super().__init__([*fields, self.follow, self.occlusion], self.runner)
@@ -187,7 +172,7 @@ class AugmentWidget(Form):
             return data, _remarks(motion, frame)
 
         finish = partial(self._finish, layer, stack.axes, self.corners.value)
-        return self.motions.task(layer, stack, work, finish)
+        return self.motions.task(layer, stack, work, finish, "Placing the poster…")
 
     def _finish(
         self, source: Image, axes: str, shapes: Shapes, result: tuple[da.Array, str]

@@ -4,14 +4,13 @@ from functools import partial
 from typing import NamedTuple
 
 import dask.array as da
-from magicgui.widgets import CheckBox
 from napari.components import ViewerModel
 from napari.layers import Image
 
 from napari_egomotion.motion.settings import CAMERA_MODELS, Settings
 from napari_egomotion.plugin.channels import ChannelPicker
 from napari_egomotion.plugin.flow_layer import show_flow
-from napari_egomotion.plugin.form import Form, combo_box, tooltip
+from napari_egomotion.plugin.form import Form, check_box, combo_box, tooltip
 from napari_egomotion.plugin.job import Progress
 from napari_egomotion.plugin.layers import show_only, unproxied
 from napari_egomotion.plugin.lens_fields import LENS_OPTIONS, LensFields
@@ -20,11 +19,9 @@ from napari_egomotion.plugin.options import SettingsFields
 from napari_egomotion.plugin.picker import StackPicker
 from napari_egomotion.plugin.presets import MODEL_OF_PRESET, guess_preset
 from napari_egomotion.plugin.runner import Runner, Task
-from napari_egomotion.plugin.show import Stabilized, prepare_for_preset, show_channels
+from napari_egomotion.plugin.show import HOW_TO_SAVE, Stabilized, prepare_for_preset, show_channels
 from napari_egomotion.plugin.weights_layer import prepare_weights, show_weights
 from napari_egomotion.sequence.passes import measure
-
-_STARTING = "Starting. The first run after installing takes longer, while the solver compiles."
 
 
 class _Outcome(NamedTuple):
@@ -53,11 +50,10 @@ class EstimateWidget(Form):
         self.settings = SettingsFields(apart=["mask_follows", *LENS_OPTIONS])
         self.lens = LensFields(self.settings, self.picker)
         self.masks = MaskPicker(self._viewer, self.settings.fields["mask_follows"])
-        self.weights = CheckBox(
+        self.weights = check_box(
             label="Weight map",
             tooltip=tooltip("Add a layer that tints what moved on its own, over the original."),
         )
-        self.weights.native.setText("")  # The row has the label.
         self.runner = Runner(self._viewer, "Estimate motion", self._task)
         fields = [self.picker.layer, self.picker.axes, self.channel.field, self.preset]
         fields += self.lens.fields
@@ -112,7 +108,7 @@ class EstimateWidget(Form):
             weights = prepare_weights(stack, motion, mask) if with_weights else None
             return _Outcome(stabilized, weights, f"{remarks} {fallback}".strip())
 
-        return Task(layer, work, partial(self._finish, layer), _STARTING)
+        return Task(layer, work, partial(self._finish, layer), lambda: "Estimating the motion…")
 
     def _finish(self, source: Image, outcome: _Outcome) -> None:
         shown = show_channels(self._viewer, outcome.stabilized)
@@ -133,4 +129,6 @@ class EstimateWidget(Form):
         elif motion.settings.model in CAMERA_MODELS:
             show_flow(self._viewer, source, motion)
             sentences.append("Arrows show the flow. The stabilized layer is hidden.")
+        elif not (source.rgb or outcome.remarks):
+            sentences.append(HOW_TO_SAVE)
         self.runner.message.say(" ".join(filter(None, sentences)), alert=bool(outcome.remarks))

@@ -8,7 +8,7 @@ from napari.components import ViewerModel
 from napari.layers import Image, Vectors
 
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.plugin.layers import SOURCE, placement, show_only
+from napari_egomotion.plugin.layers import is_made_from, made_from, placement, show_only
 from napari_egomotion.render.flow import WHOLE, Flow
 from napari_egomotion.stacks.opening import as_stack
 
@@ -21,7 +21,7 @@ def show_flow(
     """Draw the flow over `source` in place of its earlier flow, and bring that back into view."""
     flow, axes = Flow(motion, component), as_stack(source, source.metadata.get("axes")).axes
     for earlier in list(viewer.layers):
-        if _FLOW in earlier.metadata and earlier.metadata[SOURCE] == source.name:
+        if _FLOW in earlier.metadata and is_made_from(earlier, source):
             viewer.layers.remove(earlier)
     gain = flow.gain()
     layer = Vectors(
@@ -33,7 +33,7 @@ def show_flow(
         edge_color="yellow",
         vector_style="arrow",
         opacity=0.9,
-        metadata={SOURCE: source.name, _FLOW: component},
+        metadata=made_from(source) | {_FLOW: component},
         **placement(source),
     )
     viewer.add_layer(layer)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from html import escape
 from typing import Any
 
-from magicgui.widgets import ComboBox, PushButton, Widget
+from magicgui.widgets import CheckBox, ComboBox, LineEdit, PushButton, Widget
 from qtpy.QtCore import QEvent, QSize, Qt
 from qtpy.QtWidgets import (
     QComboBox,
@@ -29,6 +29,30 @@ def combo_box(**options: Any) -> ComboBox:
     box.native.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
     box.native.setMinimumContentsLength(12)
     return box
+
+
+def check_box(**options: Any) -> CheckBox:
+    """A box without a text of its own, as its row has the label."""
+    box = CheckBox(**options)
+    box.native.setText("")
+    return box
+
+
+def text_field(placeholder: str, **options: Any) -> LineEdit:
+    """A line whose grey `placeholder` says what leaving it empty means."""
+    field = LineEdit(**options)
+    field.native.setPlaceholderText(placeholder)
+    return field
+
+
+def number_in(field: LineEdit, kind: type[int] | type[float]) -> Any:
+    """The number that was typed, or None if the field is empty."""
+    text = field.value.strip()
+    try:
+        return kind(text) if text else None
+    except ValueError:
+        wanted = "a whole number" if kind is int else "a number"
+        raise ValueError(f"{field.label} must be {wanted} or empty, not {text!r}.") from None
 
 
 def rows(fields: Sequence[Widget | QWidget]) -> QWidget:

@@ -11,8 +11,8 @@ from napari_egomotion.stacks.stack import Stack
 
 T = TypeVar("T")
 
-#: The metadata key under which an output names the layer that it was made from.
-SOURCE = "source_layer"
+# An output's metadata holds its source's id, which outlasts renaming, and the name that it had.
+_SOURCE_ID, _SOURCE_NAME = "source_id", "source_layer"
 _LOOK = (
     "blending", "colormap", "contrast_limits", "gamma", "opacity", "interpolation2d",
     "interpolation3d", "rendering", "projection_mode", "rgb",
@@ -30,14 +30,34 @@ def motion_of(layer: Layer | None) -> Motion | None:
     return motion if isinstance(motion, Motion) else None
 
 
+def made_from(source: Layer) -> dict[str, str]:
+    """The metadata that marks a layer as an output of `source`."""
+    return {_SOURCE_ID: str(source.unique_id), _SOURCE_NAME: source.name}
+
+
 def is_output(layer: Layer) -> bool:
-    return SOURCE in layer.metadata
+    return _SOURCE_ID in layer.metadata
+
+
+def is_made_from(layer: Layer, source: Layer) -> bool:
+    return layer.metadata.get(_SOURCE_ID) == str(source.unique_id)
+
+
+def source_of(viewer: ViewerModel, layer: Layer) -> Layer | None:
+    """None if `layer` is no output, or if its source was deleted."""
+    return next((other for other in viewer.layers if is_made_from(layer, other)), None)
+
+
+def source_name(viewer: ViewerModel, layer: Layer) -> str:
+    """The present or last known name of the layer's source. Any other layer gives its own."""
+    source = source_of(viewer, layer)
+    return layer.metadata.get(_SOURCE_NAME, layer.name) if source is None else source.name
 
 
 def show_only(viewer: ViewerModel, source: Image, *shown: Layer) -> None:
     """Of `source` and its outputs, make these visible and hide the rest."""
     for layer in viewer.layers:
-        if layer is source or layer.metadata.get(SOURCE) == source.name:
+        if layer is source or is_made_from(layer, source):
             layer.visible = layer in shown
 
 
@@ -57,16 +77,29 @@ def image_options(stack: Stack) -> dict[str, Any]:
     }
 
 
-def placement(source: Image, origin: dict[int, int] | None = None) -> dict[str, Any]:
-    """Arguments for a layer that lies on `source`. `origin` is as in `add_output`."""
+def placement(
+    source: Image, origin: dict[int, int] | None = None, axes: list[int] | None = None
+) -> dict[str, Any]:
+    """Arguments for a layer that lies on `source`. `origin` and `axes` are as in `add_output`."""
     offset = np.zeros(source.ndim)
     for axis, start in (origin or {}).items():
         offset[axis] = start
     in_world = np.subtract(source.data_to_world(offset), source.data_to_world(0 * offset))
-    return {
+    whole = {
         "affine": source.affine.affine_matrix.copy(),
         "translate": source.translate + np.linalg.solve(source.affine.linear_matrix, in_world),
         **{key: getattr(source, key) for key in _CALIBRATION},
+    }
+    if axes is None:
+        return whole
+    homogeneous, shear = [*axes, source.ndim], np.eye(source.ndim)
+    shear[np.triu_indices(source.ndim, 1)] = whole["shear"]
+    listed = ("scale", "translate", "units", "axis_labels")
+    return {
+        "affine": whole["affine"][np.ix_(homogeneous, homogeneous)],
+        "rotate": whole["rotate"][np.ix_(axes, axes)],
+        "shear": shear[np.ix_(axes, axes)],
+        **{key: [whole[key][axis] for axis in axes] for key in listed},
     }
 
 
@@ -77,20 +110,22 @@ def add_output(
     *,
     name: str,
     origin: dict[int, int] | None = None,
+    axes: list[int] | None = None,
     look: dict[str, Any] | None = None,
     metadata: dict[str, Any] | None = None,
 ) -> Image:
-    """Add `data`, which has the axes of `source`, with that layer's calibration and look.
+    """Add `data`, an array or a list of levels, with the calibration and look of `source`.
 
-    `origin` gives, by axis number, where its first pixel lies in the pixels of `source`. `look`
-    replaces the source's look, for data that is not a picture like it.
+    `origin` gives, by axis number, where its first pixel lies in the pixels of `source`. `axes`
+    are the source's axes that it has, by default all. `look` replaces the source's look, for data
+    that is not a picture like it.
     """
     layer = Image(
         data,
         name=name,
-        multiscale=False,
-        metadata={SOURCE: source.name, **(metadata or {})},
-        **placement(source, origin),
+        multiscale=isinstance(data, list),
+        metadata=made_from(source) | (metadata or {}),
+        **placement(source, origin, axes),
         **(look or {key: getattr(source, key) for key in _LOOK}),
     )
     if look is None:

@@ -8,9 +8,8 @@ from skimage.draw import polygon2mask
 from skimage.transform import warp
 
 from napari_egomotion.plugin.job import Progress
+from napari_egomotion.plugin.outlines import ellipse_outline
 from napari_egomotion.stacks.stack import Stack
-
-_ELLIPSE_CORNERS = 64
 
 
 class Marks(ABC):
@@ -48,7 +47,7 @@ class ShapeMarks(Marks):
                 "rectangles, ellipses or polygons."
             )
         self._outlines = [
-            _ellipse(corners) if kind == "ellipse" else np.array(corners, float)
+            ellipse_outline(corners) if kind == "ellipse" else np.array(corners, float)
             for corners, kind in zip(layer.data, layer.shape_type, strict=True)
         ]
 
@@ -115,10 +114,3 @@ def _into_image(layer: Layer, image: Image) -> tuple[np.ndarray, np.ndarray]:
         mapped.append(image.world_to_data(world))
     offset, *ends = np.array(mapped, float)
     return (np.array(ends) - offset).T, offset
-
-
-def _ellipse(box: np.ndarray) -> np.ndarray:
-    """napari keeps an ellipse as the four corners of the box around it."""
-    angles = np.linspace(0, 2 * np.pi, _ELLIPSE_CORNERS, endpoint=False)[:, None]
-    first, second = (box[1] - box[0]) / 2, (box[3] - box[0]) / 2
-    return box.mean(axis=0) + np.cos(angles) * first + np.sin(angles) * second

@@ -4,23 +4,20 @@ import re
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import CheckBox, LineEdit
 from napari.components import ViewerModel
 from napari.layers import Image, Layer, Shapes
 
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.plugin.form import Form, combo_box, tooltip
+from napari_egomotion.plugin.form import Form, check_box, combo_box, number_in, text_field, tooltip
 from napari_egomotion.plugin.job import Progress
-from napari_egomotion.plugin.layers import _LOOK, SOURCE, placement, show_only, unproxied
+from napari_egomotion.plugin.layers import add_output, made_from, placement, show_only, unproxied
 from napari_egomotion.plugin.motion_source import MotionSource
 from napari_egomotion.plugin.picker import StackPicker
-from napari_egomotion.plugin.presets import HANDHELD, MODEL_OF_PRESET
+from napari_egomotion.plugin.reads import reporting_reads
 from napari_egomotion.plugin.runner import Runner, Task
 from napari_egomotion.render.mosaic.layout import PROJECTIONS
 from napari_egomotion.render.mosaic.mosaic import BLENDS, Mosaic, mosaic
 
-# Only a homography joins the views of a camera that turns.
-_MODELS = {**MODEL_OF_PRESET, HANDHELD: "homography"}
 _EXPOSURES = [("even out if colour", None), ("even out", True), ("leave alone", False)]
 #: More outlines than this would hide the picture.
 _MAX_OUTLINES = 50
@@ -33,12 +30,16 @@ class MosaicWidget(Form):
         self._viewer = unproxied(napari_viewer)
         self.picker = StackPicker(self._viewer)
         self.runner = Runner(self._viewer, "Make mosaic", self._task)
-        self.motions = MotionSource(self._viewer, self.picker, self.runner.message, _MODELS)
-        self.viewpoint = _text_field(
-            "Viewpoint", "reference frame", "The number of the frame that the mosaic extends."
+        self.motions = MotionSource(self._viewer, self.picker, self.runner.message)
+        self.viewpoint = text_field(
+            "reference frame",
+            label="Viewpoint",
+            tooltip=tooltip("The number of the frame that the mosaic extends."),
         )
-        self.frames = _text_field(
-            "Frames", "all", "Such as 0-40, or 3, 10, 25. Flagged frames are left out."
+        self.frames = text_field(
+            "all",
+            label="Frames",
+            tooltip=tooltip("Such as 0-40, or 3, 10, 25. Flagged frames are left out."),
         )
         self.blend = combo_box(
             label="Blend",
@@ -58,15 +59,13 @@ class MosaicWidget(Form):
             choices=PROJECTIONS,
             tooltip=tooltip("auto puts a wide pan on a cylinder, if the field of view is known."),
         )
-        self.fov = _text_field(
-            "Field of view",
+        self.fov = text_field(
             "from the motion or files",
-            "In degrees across the width. Only a cylinder needs it.",
+            label="Field of view",
+            tooltip=tooltip("In degrees across the width. Only a cylinder needs it."),
         )
-        self.outlines = CheckBox(label="Outlines", tooltip="Add a layer with the frames' edges.")
-        self.path = CheckBox(label="Path", tooltip="Add a line through the frames' centres.")
-        for box in (self.outlines, self.path):
-            box.native.setText("")  # The row has the label.
+        self.outlines = check_box(label="Outlines", tooltip="Add a layer with the frames' edges.")
+        self.path = check_box(label="Path", tooltip="Add a line through the frames' centres.")
         inputs = [self.picker.layer, self.picker.axes, *self.motions.fields]
         options = [self.viewpoint, self.frames, self.blend, self.exposure, self.projection]
         super().__init__([*inputs, *options, self.fov, self.outlines, self.path], self.runner)
@@ -75,24 +74,24 @@ class MosaicWidget(Form):
         layer, stack = self.picker.chosen()
         frames = _parse_frames(self.frames.value, len(stack))
         options: dict[str, Any] = {
-            "viewpoint": _parse_number(self.viewpoint, int),
+            "viewpoint": number_in(self.viewpoint, int),
             "blend": self.blend.value,
             "exposure": self.exposure.value,
             "projection": self.projection.value,
-            "fov": _parse_number(self.fov, float),
+            "fov": number_in(self.fov, float),
         }
         outlines, path = self.outlines.value, self.path.value
 
         def work(motion: Motion, progress: Progress) -> tuple[Mosaic, list[Any]]:
-            result = mosaic(stack, motion, frames=frames, **options)
-            # The overview compiles the kernels and decodes the frames, which would freeze the
-            # viewer. napari reads it again for every thumbnail, so that of one picture is kept.
-            levels = list(result.levels)
-            if set(stack.axes) <= set("TYXS"):
-                levels[-1] = levels[-1].compute()
-            else:
-                levels[-1].blocks[(0,) * levels[-1].ndim].compute()
-            progress(1, 1)
+            with reporting_reads(stack, progress, len(set(frames or range(len(stack))))) as watched:
+                result = mosaic(watched, motion, frames=frames, **options)
+                # The overview compiles the kernels and decodes the frames, which would freeze the
+                # viewer. napari reads it again for every thumbnail, so that of one picture is kept.
+                levels = list(result.levels)
+                if set(stack.axes) <= set("TYXS"):
+                    levels[-1] = levels[-1].compute()
+                else:
+                    levels[-1].blocks[(0,) * levels[-1].ndim].compute()
             return result, levels
 
         def finish(done: tuple[Mosaic, list[Any]]) -> str:
@@ -105,7 +104,7 @@ class MosaicWidget(Form):
                 f"from {len(result.frames)} frames, seen from frame {result.viewpoint}."
             ) + (f" Left out {left_out}, flagged or beyond a cut." if left_out else "")
 
-        return self.motions.task(layer, stack, work, finish)
+        return self.motions.task(layer, stack, work, finish, "Joining the frames…")
 
     def _show(
         self,
@@ -120,16 +119,16 @@ class MosaicWidget(Form):
         viewer = self._viewer
         timeless = [axis for axis in range(source.ndim) if axes[axis] != "T"]
         picture = [axes.index(axis) for axis in "YX"]
-        added = Image(
+        added = add_output(
+            viewer,
+            source,
             levels if len(levels) > 1 else levels[0],
             name=f"{source.name} mosaic",
-            multiscale=len(levels) > 1,
-            metadata={SOURCE: source.name, "mosaic": result},
-            **_placement(source, timeless, dict(zip(picture, result.origin, strict=True))),
-            **{key: getattr(source, key) for key in _LOOK},
+            origin=dict(zip(picture, result.origin, strict=True)),
+            axes=timeless,
+            metadata={"mosaic": result},
         )
-        added.contrast_limits_range = source.contrast_limits_range
-        shown: list[Layer] = [viewer.add_layer(added)]
+        shown: list[Layer] = [added]
         width = max(result.coverage.shape) / 600
 
         def draw(name: str, shapes: list[np.ndarray], kind: str, colour: str) -> None:
@@ -140,8 +139,8 @@ class MosaicWidget(Form):
                 edge_color=colour,
                 edge_width=width,
                 face_color="transparent",
-                metadata={SOURCE: source.name},
-                **_placement(source, sorted(picture)),
+                metadata=made_from(source),
+                **placement(source, axes=sorted(picture)),
             )
             shown.append(viewer.add_layer(layer))
 
@@ -155,37 +154,6 @@ class MosaicWidget(Form):
         viewer.layers.selection.active = added
         viewer.fit_to_view()
         return added
-
-
-def _placement(
-    source: Image, axes: list[int], origin: dict[int, int] | None = None
-) -> dict[str, Any]:
-    """`placement` for a layer that has only these axes of `source`."""
-    whole, homogeneous = placement(source, origin), [*axes, source.ndim]
-    shear = np.eye(source.ndim)
-    shear[np.triu_indices(source.ndim, 1)] = whole["shear"]
-    listed = ("scale", "translate", "units", "axis_labels")
-    return {
-        "affine": whole["affine"][np.ix_(homogeneous, homogeneous)],
-        "rotate": whole["rotate"][np.ix_(axes, axes)],
-        "shear": shear[np.ix_(axes, axes)],
-        **{key: [whole[key][axis] for axis in axes] for key in listed},
-    }
-
-
-def _text_field(label: str, placeholder: str, help: str) -> LineEdit:
-    field = LineEdit(label=label, tooltip=tooltip(help))
-    field.native.setPlaceholderText(placeholder)
-    return field
-
-
-def _parse_number(field: LineEdit, kind: type) -> Any:
-    text = field.value.strip()
-    try:
-        return kind(text) if text else None
-    except ValueError:
-        wanted = "a whole number" if kind is int else "a number"
-        raise ValueError(f"{field.label} must be {wanted} or empty, not {text!r}.") from None
 
 
 def _parse_frames(text: str, count: int) -> list[int] | None:

@@ -1,21 +1,6 @@
-"""Where a widget's motion comes from: a layer, a file, or an estimate that is made first.
+"""Where a widget's motion comes from: a layer, a file, or an estimate that is made first."""
 
-self.motions = MotionSource(viewer, self.picker, self.runner.message)
-super().__init__([self.picker.layer, self.picker.axes, *self.motions.fields], self.runner)
-
-def _task(self) -> Task:
-    layer, stack = self.picker.chosen()
-
-    def work(motion: Motion, progress: Progress) -> Result:  # In the background.
-        ...
-
-    def finish(result: Result) -> str:  # On the main thread. It returns what to say.
-        ...
-
-    return self.motions.task(layer, stack, work, finish)
-"""
-
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -39,7 +24,7 @@ from napari_egomotion.stacks.stack import Stack
 
 Result = TypeVar("Result")
 
-_ESTIMATING = "Estimating the motion first."
+_ESTIMATING = "Estimating the motion first…"
 _FILES = (
     "Motions (*.json *.csv *.npy);;Table, napari-correct-drift or napari-fast4dreg (*.csv);;"
     "pystackreg (*.npy);;All files (*)"
@@ -49,17 +34,11 @@ _FILES = (
 class MotionSource:
     """A `choice` among the motions at hand and the models to estimate, and a `load_button`.
 
-    The choice follows the picker's layer. `models` gives the model to offer for each preset.
+    The choice follows the picker's layer.
     """
 
-    def __init__(
-        self,
-        viewer: ViewerModel,
-        picker: StackPicker,
-        message: Message,
-        models: Mapping[str, str] = MODEL_OF_PRESET,
-    ) -> None:
-        self._viewer, self._picker, self._message, self._models = viewer, picker, message, models
+    def __init__(self, viewer: ViewerModel, picker: StackPicker, message: Message) -> None:
+        self._viewer, self._picker, self._message = viewer, picker, message
         self._loaded: dict[Path, Motion] = {}
         self.choice = combo_box(
             label="Motion",
@@ -91,19 +70,28 @@ class MotionSource:
         stack: Stack,
         work: Callable[[Motion, Progress], Result],
         finish: Callable[[Result], str],
+        doing: str,
     ) -> Task:
-        """A task that gets the motion and runs `work`. A new motion is left on the layer."""
+        """A task that gets the motion and runs `work`, while the widget says `doing`.
+
+        `finish` gets the result on the main thread, and returns what to say then. A new motion is
+        left on the layer.
+        """
         given, source = self.chosen(), self.choice.value
         if given is not None and layer.metadata.get("applied_motion") is given:
             raise ValueError(
                 f"This motion was already applied to {layer.name}. Choose the original layer."
             )
         settings = Settings(model=source if isinstance(source, str) else self._model(layer))
+        step = _ESTIMATING if given is None else doing
 
         def both(progress: Progress) -> tuple[Motion, str, Result | ValueError]:
+            nonlocal step
             if given is not None:
                 return given, "", work(given, progress)
             motion, remarks = measure(stack, settings, None, progress)
+            step = doing
+            progress(0, 0)
             try:
                 return motion, remarks, work(motion, progress)
             except ValueError as refusal:
@@ -119,11 +107,11 @@ class MotionSource:
             alert = bool(remarks) or isinstance(result, ValueError)
             self._message.say(f"{said} {remarks}".strip(), alert=alert)
 
-        return Task(layer, both, conclude, _ESTIMATING if given is None else Task.starting)
+        return Task(layer, both, conclude, lambda: step)
 
     def _model(self, layer: Image) -> str:
         # A sample knows the model that fits it.
-        named = layer.metadata.get("model", self._models[guess_preset(layer)])
+        named = layer.metadata.get("model", MODEL_OF_PRESET[guess_preset(layer)])
         return named if named in list(MODELS) else "homography"
 
     def _adopt(self) -> None:

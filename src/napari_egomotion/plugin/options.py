@@ -4,10 +4,10 @@ from collections.abc import Collection
 from dataclasses import Field, fields
 from typing import Any, get_args, get_type_hints
 
-from magicgui.widgets import CheckBox, LineEdit, PushButton, Widget
+from magicgui.widgets import LineEdit, PushButton, Widget
 
 from napari_egomotion.motion.settings import Settings
-from napari_egomotion.plugin.form import combo_box, rows, tooltip
+from napari_egomotion.plugin.form import check_box, combo_box, number_in, rows, text_field, tooltip
 
 
 class SettingsFields:
@@ -53,22 +53,8 @@ class SettingsFields:
         if choices := option.metadata["choices"]:
             return combo_box(choices=choices, value=option.default, **common)
         if bool in self._kinds[option.name]:
-            box = CheckBox(value=bool(option.default), **common)
-            box.native.setText("")  # The row has the label.
-            return box
-        field = LineEdit(**common)
-        field.native.setPlaceholderText(
-            "default" if option.default is None else f"{option.default}"
-        )
-        return field
+            return check_box(value=bool(option.default), **common)
+        return text_field("default" if option.default is None else f"{option.default}", **common)
 
     def _parse(self, field: LineEdit) -> Any:
-        kinds, text = self._kinds[field.name], field.value.strip()
-        for kind in (int, float, str):
-            if kind in kinds:
-                try:
-                    return kind(text)
-                except ValueError:
-                    continue
-        wanted = "a number" if float in kinds else "a whole number"
-        raise ValueError(f"{field.label} must be {wanted} or empty, not {text!r}.")
+        return number_in(field, float if float in self._kinds[field.name] else int)

@@ -37,8 +37,13 @@ def _boxed(before: np.ndarray, after: np.ndarray, kind: str, move: Move) -> Outl
     if is_parallelogram:
         # A sheared ellipse is an ellipse with other axes.
         return centre + _SQUARE @ np.linalg.svd(radii)[0].T @ radii, kind
-    centre, radii = _frame(before.astype(float))
-    return move(centre + _CIRCLE @ radii), "polygon"
+    return move(ellipse_outline(before)), "polygon"
+
+
+def ellipse_outline(box: np.ndarray) -> np.ndarray:
+    """napari keeps an ellipse as the four corners of the box around it."""
+    centre, radii = _frame(box.astype(float))
+    return centre + _CIRCLE @ radii
 
 
 def _frame(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

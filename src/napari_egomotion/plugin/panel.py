@@ -2,14 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 from napari.components import ViewerModel
 from napari.layers import Image, Layer
 from qtpy.QtCore import QEvent
 from qtpy.QtGui import QAction
 from qtpy.QtWidgets import (
-    QFileDialog,
     QHBoxLayout,
     QMenu,
     QPushButton,
@@ -22,10 +20,11 @@ from qtpy.QtWidgets import (
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.plugin.clock import Clock
 from napari_egomotion.plugin.editor import Edit, Editor
+from napari_egomotion.plugin.export_buttons import ExportButtons
 from napari_egomotion.plugin.flow_layer import show_flow
 from napari_egomotion.plugin.following import Handover
 from napari_egomotion.plugin.job import explain
-from napari_egomotion.plugin.layers import SOURCE, is_output, motion_of
+from napari_egomotion.plugin.layers import is_output, motion_of, source_name, source_of
 from napari_egomotion.plugin.message import Message
 from napari_egomotion.plugin.plot import MotionPlot
 from napari_egomotion.plugin.table import MotionTable
@@ -42,13 +41,6 @@ def _button(text: str, tip: str, action: Callable[[], None]) -> QPushButton:
     return button
 
 
-_EXPORTS: dict[str, Callable[[Motion, Path], None]] = {
-    "Table (*.csv)": Motion.export,
-    "pystackreg (*.npy)": partial(Motion.export, format="pystackreg"),
-    "napari-correct-drift (*.csv)": partial(Motion.export, format="correct-drift"),
-}
-
-
 class MotionPanel(QWidget):
     """Shows the motion of the layer with one that was selected last."""
 
@@ -58,22 +50,7 @@ class MotionPanel(QWidget):
         self._layer: Layer | None = None
         self.motion: Motion | None = None
         self.message = Message()
-        self.export_button = _button(
-            "Export…",
-            "Write the table as CSV, or a file for pystackreg or napari-correct-drift.",
-            self._export,
-        )
-        self.save_button = _button(
-            "Save motion…", "Write a file that Stabilize and Motion.load can read.", self._save
-        )
-        self.poses_button = _button(
-            "Export poses…",
-            "Write the camera's positions and quaternions as CSV.",
-            self._export_poses,
-        )
-        self.tum_button = _button(
-            "Export TUM…", "Write the poses as a TUM trajectory, which evo reads.", self._export_tum
-        )
+        self.exports = ExportButtons(lambda: (self.motion, self._name), self.message)
         self.exclude_button = _button(
             "Exclude frame", "Place this frame between its neighbours (Delete).", self._exclude
         )
@@ -95,13 +72,7 @@ class MotionPanel(QWidget):
         self._splitter = QSplitter()
         self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
 
-        self._camera_buttons = [self.poses_button, self.tum_button]
-        self._buttons = [
-            self.flow_button,
-            self.save_button,
-            self.export_button,
-            *self._camera_buttons,
-        ]
+        self._buttons = [self.flow_button, *self.exports.buttons]
         column = QVBoxLayout()
         for button in self._buttons:
             column.addWidget(button)
@@ -148,8 +119,7 @@ class MotionPanel(QWidget):
             self._left.addWidget(self.table, stretch=1)
             self._splitter.addWidget(self.plot)
             self._splitter.setSizes(sizes or ([500, 500] if self.plot.has_path else [600, 400]))
-            for button in self._camera_buttons:
-                button.setVisible(self.plot.has_path)
+            self.exports.offer_poses(self.plot.has_path)
             for name in PARTS:
                 self.flow_actions[name].setEnabled(self.plot.has_path)
             self.motion = motion
@@ -169,7 +139,7 @@ class MotionPanel(QWidget):
 
     @property
     def _name(self) -> str:
-        return "" if self._layer is None else self._layer.metadata.get(SOURCE, self._layer.name)
+        return "" if self._layer is None else source_name(self._viewer, self._layer)
 
     def _clear(self) -> None:
         if self.motion is not None:
@@ -186,17 +156,14 @@ class MotionPanel(QWidget):
             button.setEnabled(enabled)
 
     def _show_flow(self, action: QAction) -> None:
+        if self.motion is None or self._layer is None:
+            return
         # On a stabilized layer, the arrows would lie beside what moved.
-        sources = [
-            layer
-            for layer in self._viewer.layers
-            if isinstance(layer, Image)
-            and (
-                layer.name == self._name
-                or (motion_of(layer) is self.motion and not is_output(layer))
-            )
-        ]
-        if self.motion is None or not sources:
+        holders = [x for x in self._viewer.layers if motion_of(x) is self.motion]
+        own = source_of(self._viewer, self._layer) if is_output(self._layer) else self._layer
+        sources = [x for x in (own, *holders) if isinstance(x, Image)]
+        sources = [x for x in sources if x is own or not is_output(x)]
+        if not sources:
             self.message.say(f"The flow is drawn on {self._name}, which was deleted.", alert=True)
             return
         try:
@@ -275,33 +242,3 @@ class MotionPanel(QWidget):
         self._layer = None
         self._clear()
         self.message.say(reason)
-
-    def _export(self) -> None:
-        self._write("Export the motion", ".motion.csv", _EXPORTS)
-
-    def _export_poses(self) -> None:
-        write = partial(Motion.export, format="poses")
-        self._write("Export the poses", ".poses.csv", {"CSV (*.csv)": write})
-
-    def _export_tum(self) -> None:
-        write = partial(Motion.export, format="tum")
-        self._write("Export the trajectory", ".tum.txt", {"TUM trajectory (*.txt *.tum)": write})
-
-    def _save(self) -> None:
-        self._write("Save the motion", ".motion.json", {"Motion (*.json)": Motion.save})
-
-    def _write(
-        self, title: str, ending: str, writers: dict[str, Callable[[Motion, Path], None]]
-    ) -> None:
-        """`writers` has one for each of the dialog's file types. The first is the default."""
-        motion, name = self.motion, f"{self._name}{ending}"
-        path, chosen = QFileDialog.getSaveFileName(self, title, name, ";;".join(writers))
-        write = writers.get(chosen) or next(iter(writers.values()))
-        if not path or motion is None:
-            return
-        try:
-            write(motion, Path(path))
-        except (OSError, ValueError) as error:
-            self.message.say(explain(error), alert=True)
-        else:
-            self.message.say(f"Wrote {path}.")

@@ -1,8 +1,10 @@
 """The fields that choose a stack: a layer, and what its axes mean."""
 
+from typing import TypeGuard
+
 from magicgui.widgets import LineEdit
 from napari.components import ViewerModel
-from napari.layers import Image
+from napari.layers import Image, Layer
 
 from napari_egomotion.plugin.form import combo_box, tooltip
 from napari_egomotion.plugin.layers import is_output
@@ -10,6 +12,11 @@ from napari_egomotion.stacks.opening import as_stack
 from napari_egomotion.stacks.stack import Stack
 
 _WANTED = "QLineEdit { border: 1px solid #e69f00; }"
+
+
+def _is_sequence(layer: Layer | None) -> TypeGuard[Image]:
+    """A single picture, such as a poster or a mosaic, is not."""
+    return isinstance(layer, Image) and layer.ndim > 2
 
 
 class StackPicker:
@@ -39,16 +46,18 @@ class StackPicker:
     def chosen(self) -> tuple[Image, Stack]:
         layer = self.layer.value
         if layer is None:
-            raise ValueError("Open a stack first, or try File > Open Sample > Egomotion.")
+            raise ValueError(
+                "Open a stack of several frames first, or try File > Open Sample > Egomotion."
+            )
         return layer, as_stack(layer, self.axes.value.strip() or None)
 
     def _images(self, _: object = None) -> list[tuple[str, Image]]:
-        return [(layer.name, layer) for layer in self._viewer.layers if isinstance(layer, Image)]
+        return [(layer.name, layer) for layer in self._viewer.layers if _is_sequence(layer)]
 
     def _follow_selection(self) -> None:
         layer = self._viewer.layers.selection.active
         # napari selects each new output, but the next run is meant for the same input.
-        if isinstance(layer, Image) and not is_output(layer):
+        if _is_sequence(layer) and not is_output(layer):
             self.layer.reset_choices()
             self.layer.value = layer
 

@@ -18,7 +18,8 @@ from napari_egomotion.stacks.files import pictures_in
 from napari_egomotion.stacks.opening import open_stack
 from napari_egomotion.stacks.source import SeveralPositionsError
 from napari_egomotion.stacks.stack import Stack
-from napari_egomotion.stacks.tiff import is_tiff, open_pyramid
+from napari_egomotion.stacks.tiff import open_pyramid
+from napari_egomotion.stacks.tiff_series import is_tiff
 from napari_egomotion.stacks.zarr_metadata import is_zarr
 from napari_egomotion.stacks.zarr_store import open_image
 

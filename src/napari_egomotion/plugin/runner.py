@@ -26,7 +26,8 @@ class Task:
     layer: Layer
     work: Callable[[Progress], Any]
     finish: Callable[[Any], None]
-    starting: str = "Working…"
+    #: What to say about the step that is under way.
+    doing: Callable[[], str] = lambda: "Working…"
 
 
 class Runner(Container):
@@ -37,8 +38,10 @@ class Runner(Container):
         self._job: Job | None = None
         self._task: Task | None = None
         self._data: Any = None
-        self._shown = 0
+        self._shown: tuple[int, int, str] | None = None
+        self._was_docked = False
         self.button = PushButton(text=text)
+        self._buttons = [self.button]
         self.bar = ProgressBar()
         self.cancel_button = PushButton(text="Cancel")
         self._busy_row: Container[Widget] = Container(
@@ -58,6 +61,16 @@ class Runner(Container):
     def running(self) -> bool:
         return self._job is not None
 
+    def add_button(self, button: PushButton) -> None:
+        """Add a button under the main one. It too is disabled during a run."""
+        self.insert(len(self._buttons), button)
+        self._buttons.append(button)
+
+    def _set_busy(self, busy: bool) -> None:
+        self._busy_row.visible = busy
+        for button in self._buttons:
+            button.enabled = not busy
+
     def _start(self) -> None:
         try:
             self._task = self._prepare()
@@ -66,12 +79,11 @@ class Runner(Container):
             return
         self._data = self._task.layer.data
         self._was_docked = _is_docked(self.native)
-        self._job, self._shown = Job(self._task.work), 0
+        self._job, self._shown = Job(self._task.work), None
         self.native.destroyed.connect(self._job.cancel)
-        self.message.say(self._task.starting)
+        self.message.say(self._task.doing())
         self.bar.native.setRange(0, 0)
-        self.button.enabled = False
-        self._busy_row.show()
+        self._set_busy(True)
         self._job.start()
         self._timer.start(_POLL_MS)
 
@@ -86,7 +98,7 @@ class Runner(Container):
         elif self._was_docked and not _is_docked(self.native):
             self._stop("Stopped, because the widget was closed.")
         elif job.is_alive():
-            self._show_progress(job)
+            self._show_progress(job, task.doing())
         else:
             self._stop("")
             try:
@@ -96,17 +108,16 @@ class Runner(Container):
             except Exception as error:
                 self.message.say(explain(error), alert=True)
 
-    def _show_progress(self, job: Job) -> None:
+    def _show_progress(self, job: Job, doing: str) -> None:
         done, total = job.progress
         if job.is_compiling:
             self.message.say("Compiling, first use only…")
-            self._shown = done
         # The notice stays between two kernels, until the work moves on.
-        elif done != self._shown:
-            self._shown = done
+        elif (done, total, doing) != self._shown:
             self.bar.native.setRange(0, total)
             self.bar.native.setValue(done)
-            self.message.say("")
+            self.message.say(doing)
+        self._shown = done, total, doing
 
     def _stop(self, text: str) -> None:
         # The thread is not waited for: it may be compiling, which cannot be interrupted.
@@ -115,8 +126,7 @@ class Runner(Container):
             self.native.destroyed.disconnect(self._job.cancel)
         self._job = self._task = self._data = None
         self._timer.stop()
-        self._busy_row.hide()
-        self.button.enabled = True
+        self._set_busy(False)
         self.message.say(text)
 
 

@@ -21,6 +21,11 @@ from napari_egomotion.render.stabilize import stabilize
 from napari_egomotion.stacks.opening import as_stack
 from napari_egomotion.stacks.stack import Stack
 
+#: The dialog's first file type is napari's own, which drops both.
+HOW_TO_SAVE = (
+    "To save the result with its axes and scale, pick an Egomotion file type in "
+    "File > Save Selected Layers."
+)
 _DOCK_HEIGHT = 240
 _LAYOUT_MS = 200
 
@@ -156,7 +161,10 @@ def _open_panel(viewer: Any, layer: Image) -> None:
     if not isinstance(panel, MotionPanel):
         panel = MotionPanel(viewer)
         dock = viewer.window.add_dock_widget(panel, name=DOCK_NAME, area="bottom")
-        dock.parent().resizeDocks([dock], [_DOCK_HEIGHT], Qt.Orientation.Vertical)
+        window = dock.parent()
+        # Under napari's layer list too, the dock would push the window off a laptop's screen.
+        window.setCorner(Qt.Corner.BottomLeftCorner, Qt.DockWidgetArea.LeftDockWidgetArea)
+        window.resizeDocks([dock], [_DOCK_HEIGHT], Qt.Orientation.Vertical)
         # The dock takes room from the canvas, once Qt has laid the window out again.
         refit = QTimer(panel)
         refit.setSingleShot(True)

@@ -18,11 +18,12 @@ from napari_egomotion.plugin.motion_source import MotionSource
 from napari_egomotion.plugin.picker import StackPicker
 from napari_egomotion.plugin.presets import CORRECTION_OF_PRESET, guess_preset
 from napari_egomotion.plugin.runner import Runner, Task
-from napari_egomotion.plugin.show import Stabilized, prepare_stabilized, show_channels
+from napari_egomotion.plugin.show import HOW_TO_SAVE, Stabilized, prepare_stabilized, show_channels
 from napari_egomotion.render.correction import BORDERS
 from napari_egomotion.render.stabilize import stabilize
+from napari_egomotion.stacks.saving import save
 from napari_egomotion.stacks.stack import Stack
-from napari_egomotion.stacks.video_writer import ENDINGS, QUALITIES, write_video
+from napari_egomotion.stacks.video_writer import ENDINGS, QUALITIES
 
 
 class StabilizeWidget(Form):
@@ -85,7 +86,7 @@ class StabilizeWidget(Form):
             text="Save as MP4…",
             tooltip=tooltip("Stabilize with these options into a video, with the source's sound."),
         )
-        self.runner.insert(1, self.save_button)
+        self.runner.add_button(self.save_button)
         inputs = [self.picker.layer, self.picker.axes, *self.motions.fields]
         options = [self.smooth, self.border, self.max_crop, self.interpolation, self.quality]
         self.annotations = AnnotationFields(self._viewer, self.picker, self.runner.message)
@@ -117,8 +118,6 @@ class StabilizeWidget(Form):
         }
 
     def _save(self) -> None:
-        if self.runner.running:
-            return
         if (layer := self.picker.layer.value) is not None:
             name, _ = QFileDialog.getSaveFileName(
                 self, "Save as MP4", f"{layer.name} stabilized.mp4", "Video (*.mp4)"
@@ -149,9 +148,10 @@ class StabilizeWidget(Form):
 
         def finish(results: dict[Image, Stabilized]) -> str:
             names = [shown.name for shown in show_channels(self._viewer, results)]
-            return f"Added the layer{'s' * (len(names) > 1)} {', '.join(names)}."
+            added = f"Added the layer{'s' * (len(names) > 1)} {', '.join(names)}."
+            return added if layer.rgb else f"{added} {HOW_TO_SAVE}"
 
-        return self.motions.task(layer, stack, work, finish)
+        return self.motions.task(layer, stack, work, finish, "Stabilizing…")
 
     def _saving(self, layer: Image, stack: Stack, path: Path) -> Task:
         options, quality = self._options(), self.quality.value
@@ -160,6 +160,16 @@ class StabilizeWidget(Form):
 
         def work(motion: Motion, progress: Progress) -> None:
             steady = stabilize(stack, motion, **options)
-            write_video(path, steady, stack, quality=quality, limits=limits, progress=progress)
+            save(
+                path,
+                steady,
+                like=stack,
+                overwrite=True,
+                quality=quality,
+                limits=limits,
+                progress=progress,
+            )
 
-        return self.motions.task(layer, stack, work, lambda _: f"Wrote {path}.")
+        return self.motions.task(
+            layer, stack, work, lambda _: f"Wrote {path}.", "Writing the video…"
+        )

@@ -10,7 +10,7 @@ import napari
 import numpy as np
 from napari.utils import progress
 
-from napari_egomotion.plugin.layers import SOURCE
+from napari_egomotion.plugin.layers import source_of
 from napari_egomotion.stacks.arrays import calibrated_as_shown, check_dtype
 from napari_egomotion.stacks.axes import UNKNOWN, letters_from_labels
 from napari_egomotion.stacks.export import Export
@@ -87,8 +87,8 @@ def _stack(layer: Any) -> Stack:
         return calibrated_as_shown(stack, layer)
     stack = as_stack(layer, named)
     viewer = napari.current_viewer()
-    if opened is None and viewer is not None and layer.metadata.get(SOURCE, "") in viewer.layers:
-        opened = viewer.layers[layer.metadata[SOURCE]].metadata.get("stack")
+    if opened is None and viewer is not None and (source := source_of(viewer, layer)):
+        opened = source.metadata.get("stack")
     # What a layer cannot show comes from the file behind it: times, names and sound.
     if isinstance(opened, Stack) and _frames(opened) == _frames(stack):
         times = opened.times if stack.times is None else stack.times
