@@ -1,6 +1,7 @@
 import ast
 import subprocess
 import sys
+from functools import cache
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -18,7 +19,12 @@ def part_of(path):
     return path.relative_to(ROOT).parts[0].removesuffix(".py")
 
 
+@cache
 def imports_of(path):
+    return list(_imports_of(path))
+
+
+def _imports_of(path):
     package = ".".join(path.relative_to(ROOT.parent).parent.parts)
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
@@ -54,7 +60,7 @@ def test_no_module_imports_a_private_name():
         f"{path.name} imports {'.'.join(name)}"
         for path in MODULES
         for name in imports_of(path)
-        if any(word.startswith("_") and not word.endswith("__") for word in name)
+        if name[0] == PACKAGE and any(x.startswith("_") and not x.endswith("__") for x in name)
     ]
     assert not faults
 

@@ -120,15 +120,15 @@ def test_exposure_is_evened_out_for_colour_only():
 
 @pytest.mark.parametrize("blend", BLENDS)
 def test_many_frames_are_thinned_without_a_hole(blend):
-    places = shaky_pan(400)
-    frames = np.stack([data.camera()[y : y + 160, x : x + 170] for y, x in places])
+    places, ground = shaky_pan(400), data.camera()
+    frames = np.stack([ground[y : y + 160, x : x + 170] for y, x in places])
     steps = np.array([maps.shift(x, y) for y, x in np.subtract(places[0], places)])
     result = ego.mosaic(frames, ego.Motion(steps, (160, 170)), blend=blend)
     count = np.zeros((512, 512), int)
     for y, x in places:
         count[y : y + 160, x : x + 170] += 1
     assert (np.asarray(result.coverage) == under(result, count, places[0])).all()
-    assert (np.asarray(result.image) == under(result, data.camera() * (count > 0), places[0])).all()
+    assert (np.asarray(result.image) == under(result, ground * (count > 0), places[0])).all()
 
 
 @pytest.mark.parametrize("blend", BLENDS)

@@ -81,6 +81,7 @@ def interpolate(
     weights = np.empty((2 * side, columns), limits.dtype)
     # A row of a window is read as one vector, which may reach into the next row.
     window = np.zeros((side + 1) * side * count, source.dtype)
+    starts = np.empty(side * side, np.intp)
     wide, tall = uintp(max(width - side + 1, 0)), uintp(max(height - side, 0))
     low, high = limits[0], limits[1]
     for row in range(len(result)):
@@ -95,7 +96,9 @@ def interpolate(
                 start = top * stride + left * count
                 mix(flat, start, stride, weights, column, low, high, line, samples, taps)
             elif lefts[column] >= 0:
-                _gather(source, pixels, fractions, column, side, window)
+                _surround(source.shape, pixels, fractions, column, side, starts)
+                for k in range(side * side):
+                    copy(flat, starts[k], window, k, samples)
                 mix(window, 0, side * count, weights, column, low, high, line, samples, taps)
 
 
@@ -147,23 +150,17 @@ def _weigh(fractions: np.ndarray, weights: np.ndarray) -> None:
 
 
 @_compiled
-def _gather(
-    source: np.ndarray,
-    pixels: np.ndarray,
-    fractions: np.ndarray,
-    k: int,
-    side: int,
-    window: np.ndarray,
+def _surround(
+    shape: tuple, pixels: np.ndarray, fractions: np.ndarray, k: int, side: int, starts: np.ndarray
 ) -> None:
-    """The pixels around point k, with the edge repeated.
+    """Where the pixels around point k begin in the flat source, with the edge repeated.
 
-    A neighbour without weight is not read, since it may be NaN.
+    A neighbour without weight is left out, since it may be NaN.
     """
-    height, width, count = source.shape
+    height, width, count = shape
     for i in range(side):
         row = min(max(pixels[1, k] + (i + 1 - side // 2) * (fractions[1, k] > 0), 0), height - 1)
         for j in range(side):
             step = (j + 1 - side // 2) * (fractions[0, k] > 0)
             column = min(max(pixels[0, k] + step, 0), width - 1)
-            for sample in range(count):
-                window[(i * side + j) * count + sample] = source[row, column, sample]
+            starts[i * side + j] = (row * width + column) * count

@@ -31,7 +31,9 @@ def resample(
     matrix = np.array(matrix, dtype=np.float64, order="C")
     source = picture.reshape(*picture.shape[:2], -1)
     # Single precision is twice as fast, and good to a thousandth of a pixel in such a frame.
-    is_frame = picture.itemsize <= 2 and max(*shape, *source.shape) <= _SINGLE_SIDE
+    # Floats, and what passes through them, are compiled for double precision alone.
+    counts = working_type(picture.dtype).kind == "u"
+    is_frame = counts and max(*shape, *source.shape) <= _SINGLE_SIDE
     real = np.dtype(np.float32 if is_frame and _is_mild(matrix) else np.float64)
     if interpolation == "nearest" or _is_whole_shift(matrix):
         # Copying bytes is exact for every type.
@@ -42,7 +44,7 @@ def resample(
 
     source = read_only(source, working_type(picture.dtype))
     result = np.zeros((*shape, source.shape[2]), source.dtype)
-    if interpolation == "linear" and source.dtype.kind == "u" and source.shape[2] == 1:
+    if interpolation == "linear" and counts and source.shape[2] == 1:
         kernels.linear_counts(source, matrix, result, real)
         return converted(result, picture.dtype).reshape(*shape, *picture.shape[2:])
     taps: tuple[int, ...] = (0, 0)
@@ -51,8 +53,7 @@ def resample(
         # Overshoot stops at the picture's own range, so counts never ring below zero.
         taps, limits = (0,) * 4, [bound.reduce(source, axis=None) for bound in (np.fmin, np.fmax)]
     exact = np.array(limits, np.result_type(source.dtype, np.float32))
-    floats = source.dtype.kind == "f"
-    kernels.interpolate(source, matrix, result, _unrolled(source), taps, exact, floats, real)
+    kernels.interpolate(source, matrix, result, _unrolled(source), taps, exact, not counts, real)
     return converted(result, picture.dtype).reshape(*shape, *picture.shape[2:])
 
 

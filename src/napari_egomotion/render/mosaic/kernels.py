@@ -79,8 +79,11 @@ def claim(spans: np.ndarray, holes: np.ndarray, owners: np.ndarray, frame: int) 
             for row in range(first, stop):
                 if above[row + 1] > above[row]:
                     owners[row, column] = frame
-            above[first:stop] = above[first]
-            above[stop:] -= taken
+            # As slices, these two loops would take numba seconds to compile.
+            for row in range(first + 1, stop):
+                above[row] = above[first]
+            for row in range(stop, len(above)):
+                above[row] -= taken
     return found
 
 
@@ -150,9 +153,13 @@ def add(
     c: np.ndarray,
     weights: np.ndarray,
     sums: np.ndarray,
+    corner: tuple[int, int],
     samples: tuple,
 ) -> None:
-    """Add the weighted picture to `sums`, whose extra last sample gathers the weights.
+    """Add the weighted picture to `sums` from the (row, column) `corner` on.
+
+    The extra last sample of `sums` gathers the weights. Given a slice of it, numba would compile
+    once for a contiguous one and again for the others.
 
     `gains` is a coarse grid over the picture, or empty. A pixel with a NaN is passed over. The
     length of `samples` is known at compile time, which unrolls their loop.
@@ -162,6 +169,7 @@ def add(
     high, wide = gains.shape[:2]
     values = np.empty(count)
     for row in range(len(b)):
+        line = sums[corner[0] + row, corner[1] :]
         for column in range(len(a)):
             weight = weights[row, column]
             if weight <= 0:
@@ -181,8 +189,8 @@ def add(
                 for sample in range(count):
                     values[sample] *= _linear(factors, cell, sample)
             for sample in range(count):
-                sums[row, column, sample] += weight * values[sample]
-            sums[row, column, count] += weight
+                line[column, sample] += weight * values[sample]
+            line[column, count] += weight
 
 
 @_inlined

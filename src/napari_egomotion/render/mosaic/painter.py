@@ -204,5 +204,5 @@ class Painter:
         picture = self._store.picture(part.frame, plane, level)
         matrix = halving(level) @ self._layout.matrices[part.frame]
         grid = np.empty((0, 0, 0), np.float32) if gains is None else gains[part.frame]
-        samples = (0,) * self._store.samples
-        kernels.add(picture, matrix, grid, *part.rays, weights, sums[part.box], samples)
+        corner, samples = (part.box[0].start, part.box[1].start), (0,) * self._store.samples
+        kernels.add(picture, matrix, grid, *part.rays, weights, sums, corner, samples)
