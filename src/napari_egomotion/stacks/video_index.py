@@ -78,7 +78,7 @@ def open_video_stream(path: Path, reorder_depth: int | None = None) -> tuple[Any
             f"Cannot read {path}: it is not a TIFF file or a video, or it is damaged or cut short "
             f"({error.strerror}). Copy or export it again."
         ) from error
-    stream = container.streams.best("video")
+    stream: Any = container.streams.best("video")
     # FFmpeg offers to render a text file as a video.
     if stream is None or stream.codec_context is None or container.format.name == "tty":
         container.close()
