@@ -114,7 +114,7 @@ def test_the_weight_map_lies_on_its_source(viewer, widget, run, frames, axes):
 
 
 def test_bad_input_is_a_sentence(viewer, widget, run, frames):
-    assert run(widget).startswith("Open a stack first")
+    assert run(widget).startswith("Open a stack")
     viewer.add_image(frames[0])
     assert "several frames" in run(widget)
     viewer.add_image(frames)

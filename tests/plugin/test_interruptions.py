@@ -5,8 +5,8 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from qtpy.QtCore import QEvent
-from qtpy.QtWidgets import QDockWidget
+from qtpy.QtCore import QEvent, Qt
+from qtpy.QtWidgets import QDockWidget, QMainWindow
 
 from napari_egomotion.plugin import estimate_widget, motion_source
 from napari_egomotion.plugin.augment_widget import AugmentWidget
@@ -141,3 +141,22 @@ def test_a_single_picture_does_not_become_the_stack(viewer, frames, kind):
     source, widget = viewer.add_image(frames), kind(viewer)
     viewer.add_image(frames[0])
     assert widget.picker.layer.value is source
+
+
+def test_the_widgets_share_one_place_as_tabs(qtbot, viewer):
+    window, docks = QMainWindow(), [QDockWidget() for _ in WIDGETS]
+    qtbot.addWidget(window)
+    window.show()
+    for earlier, (kind, dock) in enumerate(zip(WIDGETS, docks, strict=True)):
+        dock.setWidget(kind(viewer))
+        window.addDockWidget(Qt.DockWidgetArea.RightDockWidgetArea, dock)
+        dock.show()
+        qtbot.waitUntil(lambda d=dock, n=earlier: len(window.tabifiedDockWidgets(d)) == n)
+    assert window.minimumSizeHint().height() < 300
+
+
+def test_the_outcome_goes_with_its_layer(viewer, source, start, finish, frames):
+    finish(widget := start(EstimateWidget(viewer)))
+    assert widget.runner.message.text().startswith("All 5 frames")
+    viewer.add_image(frames[:3])
+    assert not widget.runner.message.text()

@@ -47,6 +47,7 @@ class AugmentWidget(Form):
         self._files: list[Path] = []
         self.picker = StackPicker(self._viewer)
         self.runner = Runner(self._viewer, "Augment", self._task)
+        self.picker.layer.changed.connect(self.runner.forget_outcome)
         self.motions = MotionSource(self._viewer, self.picker, self.runner.message)
         self.corners = combo_box(
             label="Corners",

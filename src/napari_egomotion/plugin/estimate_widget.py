@@ -55,6 +55,7 @@ class EstimateWidget(Form):
             tooltip=tooltip("Add a layer that tints what moved on its own, over the original."),
         )
         self.runner = Runner(self._viewer, "Estimate motion", self._task)
+        self.picker.layer.changed.connect(self.runner.forget_outcome)
         fields = [self.picker.layer, self.picker.axes, self.channel.field, self.preset]
         fields += self.lens.fields
         fields += [self.masks.layer, self.masks.marks, self.masks.follows, self.weights]

@@ -5,11 +5,14 @@ from html import escape
 from typing import Any
 
 from magicgui.widgets import CheckBox, ComboBox, LineEdit, PushButton, Widget
-from qtpy.QtCore import QEvent, QSize, Qt
+from qtpy.QtCore import QEvent, QSize, Qt, QTimer
+from qtpy.QtGui import QShowEvent
 from qtpy.QtWidgets import (
     QComboBox,
+    QDockWidget,
     QFormLayout,
     QLabel,
+    QMainWindow,
     QScrollArea,
     QScrollBar,
     QSizePolicy,
@@ -79,8 +82,14 @@ def set_row_visible(field: Widget, visible: bool) -> None:
     field.native.parentWidget().layout().labelForField(field.native).setVisible(visible)
 
 
+def dock_of(widget: QWidget | None) -> QDockWidget | None:
+    while widget is not None and not isinstance(widget, QDockWidget):
+        widget = widget.parentWidget()
+    return widget
+
+
 class Form(QWidget):
-    """However many of these are docked, the window still fits a low screen."""
+    """Several of these open as tabs of one dock area, so the window still fits a low screen."""
 
     def __init__(self, fields: Sequence[Widget | QWidget], footer: Widget) -> None:
         super().__init__()
@@ -90,6 +99,30 @@ class Form(QWidget):
         layout.addWidget(_SnugScrollArea(rows(fields)))
         layout.addWidget(footer.native)
         layout.addStretch()
+        self._is_placed = False
+        self._placing = QTimer(self)
+        self._placing.setSingleShot(True)
+        self._placing.timeout.connect(self._join_tabs)
+
+    def showEvent(self, event: QShowEvent | None) -> None:
+        super().showEvent(event)
+        # Only once, as the user may drag it elsewhere. napari has yet to finish docking it.
+        if not self._is_placed:
+            self._is_placed = True
+            self._placing.start(0)
+
+    def _join_tabs(self) -> None:
+        dock = dock_of(self)
+        if dock is None or dock.isFloating() or not isinstance(main := dock.parent(), QMainWindow):
+            return
+        for other in map(dock_of, main.findChildren(Form)):
+            if other is None or other is dock or other.isFloating() or not other.isVisible():
+                continue
+            if main.dockWidgetArea(other) == main.dockWidgetArea(dock):
+                main.tabifyDockWidget(other, dock)
+                dock.show()
+                dock.raise_()
+                return
 
     def reset_choices(self, *_: object) -> None:
         """napari calls this when its layers change."""

@@ -30,6 +30,7 @@ class MosaicWidget(Form):
         self._viewer = unproxied(napari_viewer)
         self.picker = StackPicker(self._viewer)
         self.runner = Runner(self._viewer, "Make mosaic", self._task)
+        self.picker.layer.changed.connect(self.runner.forget_outcome)
         self.motions = MotionSource(self._viewer, self.picker, self.runner.message)
         self.viewpoint = text_field(
             "reference frame",

@@ -8,8 +8,8 @@ from magicgui.widgets import Container, ProgressBar, PushButton, Widget
 from napari.components import ViewerModel
 from napari.layers import Layer
 from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import QDockWidget, QWidget
 
+from napari_egomotion.plugin.form import dock_of
 from napari_egomotion.plugin.job import Job, Progress, explain
 from napari_egomotion.plugin.message import Message
 
@@ -66,6 +66,11 @@ class Runner(Container):
         self.insert(len(self._buttons), button)
         self._buttons.append(button)
 
+    def forget_outcome(self) -> None:
+        """For when another layer is chosen, of which the last message would seem to speak."""
+        if not self.running:
+            self.message.say("")
+
     def _set_busy(self, busy: bool) -> None:
         self._busy_row.visible = busy
         for button in self._buttons:
@@ -78,7 +83,7 @@ class Runner(Container):
             self.message.say(explain(error), alert=True)
             return
         self._data = self._task.layer.data
-        self._was_docked = _is_docked(self.native)
+        self._was_docked = dock_of(self.native) is not None
         self._job, self._shown = Job(self._task.work), None
         self.native.destroyed.connect(self._job.cancel)
         self.message.say(self._task.doing())
@@ -95,7 +100,8 @@ class Runner(Container):
             self._stop(f"Stopped, because the layer {task.layer.name} was deleted.")
         elif task.layer.data is not self._data:
             self._stop(f"Stopped, because the data of the layer {task.layer.name} was replaced.")
-        elif self._was_docked and not _is_docked(self.native):
+        # Closing a dock sends no close event: napari only takes the widget out of it.
+        elif self._was_docked and dock_of(self.native) is None:
             self._stop("Stopped, because the widget was closed.")
         elif job.is_alive():
             self._show_progress(job, task.doing())
@@ -128,10 +134,3 @@ class Runner(Container):
         self._timer.stop()
         self._set_busy(False)
         self.message.say(text)
-
-
-def _is_docked(widget: QWidget | None) -> bool:
-    # Closing a dock sends no close event: napari only takes the widget out of it.
-    while widget is not None and not isinstance(widget, QDockWidget):
-        widget = widget.parentWidget()
-    return widget is not None

@@ -164,7 +164,8 @@ def _open_panel(viewer: Any, layer: Image) -> None:
         window = dock.parent()
         # Under napari's layer list too, the dock would push the window off a laptop's screen.
         window.setCorner(Qt.Corner.BottomLeftCorner, Qt.DockWidgetArea.LeftDockWidgetArea)
-        window.resizeDocks([dock], [_DOCK_HEIGHT], Qt.Orientation.Vertical)
+        height = min(_DOCK_HEIGHT, window.height() // 4)
+        window.resizeDocks([dock], [height], Qt.Orientation.Vertical)
         # The dock takes room from the canvas, once Qt has laid the window out again.
         refit = QTimer(panel)
         refit.setSingleShot(True)

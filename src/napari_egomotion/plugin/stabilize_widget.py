@@ -34,6 +34,7 @@ class StabilizeWidget(Form):
         self._destination: Path | None = None
         self.picker = StackPicker(self._viewer)
         self.runner = Runner(self._viewer, "Stabilize", self._task)
+        self.picker.layer.changed.connect(self.runner.forget_outcome)
         self.motions = MotionSource(self._viewer, self.picker, self.runner.message)
         self.smooth = FloatSpinBox(
             label="Smooth",
