@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_egomotion.solver.search import Match
+from napari_egomotion.solver.ranking import Match
 
 
 class Link(NamedTuple):

@@ -19,7 +19,8 @@ from napari_egomotion.sequence.track import Track
 from napari_egomotion.solver import status
 from napari_egomotion.solver.pair import within
 from napari_egomotion.solver.picture import Picture, is_defocused
-from napari_egomotion.solver.search import Match, Search
+from napari_egomotion.solver.ranking import Match
+from napari_egomotion.solver.search import Search
 from napari_egomotion.solver.template import Template
 
 #: At most so many frames, and pixels, are read at once.

@@ -18,7 +18,8 @@ from napari_egomotion.sequence.tasks import Monitor, run
 from napari_egomotion.solver import status
 from napari_egomotion.solver.camera_pair import solve_camera
 from napari_egomotion.solver.depth_step import Step, depth_change
-from napari_egomotion.solver.search import Match, Search
+from napari_egomotion.solver.ranking import Match
+from napari_egomotion.solver.search import Search
 
 #: A task takes at most this many frames, and this many pixels, since lazy ones are read at once.
 _TASK_FRAMES, _TASK_PIXELS = 16, 2**26

@@ -11,8 +11,9 @@ from napari_egomotion.sequence.recipe import Recipe
 from napari_egomotion.solver import status
 from napari_egomotion.solver.cells import Votes, count
 from napari_egomotion.solver.picture import Picture, is_defocused
+from napari_egomotion.solver.ranking import MAJORITY, Match
 from napari_egomotion.solver.refine import Fit
-from napari_egomotion.solver.search import MAJORITY, Match, Search
+from napari_egomotion.solver.search import Search
 from napari_egomotion.solver.template import Template
 
 #: A keyframe is replaced when less than this share of it is still in view,

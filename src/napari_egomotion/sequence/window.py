@@ -13,7 +13,8 @@ from napari_egomotion.sequence.tasks import Monitor
 from napari_egomotion.solver import status
 from napari_egomotion.solver.engine import get_engine
 from napari_egomotion.solver.picture import Picture
-from napari_egomotion.solver.search import Match, Search
+from napari_egomotion.solver.ranking import Match
+from napari_egomotion.solver.search import Search
 from napari_egomotion.solver.template import Template
 
 #: A frame's own noise would hold it in place, so each fold is measured against the others' mean.

@@ -9,8 +9,8 @@ from scipy.spatial.transform import Rotation
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.camera import CameraMotion
 from napari_egomotion.solver.engine import SLOPE_RIDGE, Evidence
-from napari_egomotion.solver.picture import Picture, to_level
-from napari_egomotion.solver.refine import Fit
+from napari_egomotion.solver.picture import Picture
+from napari_egomotion.solver.refine import Fit, facing_level
 from napari_egomotion.solver.template import Density, Template
 
 _PROJECTIONS, _DIRECT_STEPS = 10, 2
@@ -71,15 +71,6 @@ def planar(camera: CameraMotion, covariance: np.ndarray, fit: Fit, K: np.ndarray
     # The misfit could have pulled the parameters in any direction.
     covariance = covariance + misfit * np.linalg.pinv(metric, hermitian=True) / 6
     return Planar(camera, matrix, float(np.sqrt(max(np.vdot(covariance, metric), 0))), covariance)
-
-
-def facing_level(
-    fit: Fit, picture: Picture, level: int, density: Density
-) -> tuple[np.ndarray, np.ndarray]:
-    """The picture's level that shows the scene as large as the template's does, and its map."""
-    area = np.linalg.det(maps.jacobian(fit.matrix, maps.centre(fit.template.shape)))
-    other = min(max(level + round(np.log2(abs(area)) / 2), 0), len(picture.levels) - 1)
-    return picture.level(other, soft=fit.template.is_soft(level, density)), to_level(other)
 
 
 def _psi(parameters: np.ndarray, K: np.ndarray) -> np.ndarray:

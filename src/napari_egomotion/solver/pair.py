@@ -17,8 +17,8 @@ from napari_egomotion.solver import status as statuses
 from napari_egomotion.solver.camera_pair import CAMERA_MODELS, pair_intrinsics, solve_camera
 from napari_egomotion.solver.engine import get_engine
 from napari_egomotion.solver.picture import Picture, check_size
-from napari_egomotion.solver.ranking import CLEAR
-from napari_egomotion.solver.search import Match, Search
+from napari_egomotion.solver.ranking import CLEAR, Match
+from napari_egomotion.solver.search import Search
 from napari_egomotion.solver.surround import field_of_view
 from napari_egomotion.solver.template import Template
 from napari_egomotion.solver.underfit import advice, better_model

@@ -5,9 +5,9 @@ import numpy as np
 from napari_egomotion.geometry import flow as flows
 from napari_egomotion.geometry import maps
 from napari_egomotion.solver import engine as e
-from napari_egomotion.solver.camera import Planar, facing_level, planar
+from napari_egomotion.solver.camera import Planar, planar
 from napari_egomotion.solver.picture import Picture
-from napari_egomotion.solver.refine import Fit
+from napari_egomotion.solver.refine import Fit, facing_level
 from napari_egomotion.solver.template import Density
 
 _ITERATIONS = 20

@@ -129,6 +129,22 @@ def _doubt(fit: Fit) -> float:
     return fit.uncertainty / max(fit.correlation, 1e-6) ** 0.5
 
 
+def facing_level(
+    fit: Fit, picture: Picture, level: int, density: Density
+) -> tuple[np.ndarray, np.ndarray]:
+    """The picture's level that shows the scene as large as the template's does, and its map."""
+    other = min(max(level + _octaves(fit.template, fit.matrix), 0), len(picture.levels) - 1)
+    return picture.level(other, soft=fit.template.is_soft(level, density)), to_level(other)
+
+
+def _octaves(template: Template, matrix: np.ndarray) -> int:
+    """How often a map doubles the size of the template's middle."""
+    (a, b, c), (d, e, f), (g, h, i) = (matrix @ template.from_unit).tolist()
+    area = (a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)) / (i**3 or 1e-30)
+    area *= template.aspect / template.radius**2
+    return round(math.log2(min(max(abs(area), 1e-3), 1e3)) / 2)
+
+
 class _Levels:
     """The levels of two pictures, paired so that they show the scene at about the same size."""
 
@@ -137,12 +153,8 @@ class _Levels:
     ) -> None:
         self.usual = usual
         self.template, self.picture, self.engine = template, picture, template.engine
-        (a, b, c), (d, e, f), (g, h, i) = (guess @ template.from_unit).tolist()
-        area = (a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)) / (i**3 or 1e-30)
-        area *= template.aspect / template.radius**2
         counts = len(template.picture.levels), len(picture.levels)
-        zoom = round(math.log2(min(max(abs(area), 1e-3), 1e3)) / 2)
-        self.zoom = min(max(zoom, 1 - counts[0]), counts[1] - 1)
+        self.zoom = min(max(_octaves(template, guess), 1 - counts[0]), counts[1] - 1)
         self.finest = max(0, -self.zoom)
         self.coarsest = min(counts[0], counts[1] - self.zoom) - 1
         # A small unmasked region has nothing left on the coarsest levels.

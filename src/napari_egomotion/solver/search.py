@@ -27,8 +27,6 @@ from napari_egomotion.solver.refine import Fit, refine
 from napari_egomotion.solver.template import Template
 from napari_egomotion.solver.turns import by_turning
 
-__all__ = ["MAJORITY", "Match", "Search"]
-
 
 @dataclass
 class Search:

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from napari_egomotion.geometry import maps
 from napari_egomotion.solver.engine import TUKEY
 from napari_egomotion.solver.picture import Picture, to_level
-from napari_egomotion.solver.refine import Fit
+from napari_egomotion.solver.refine import Fit, facing_level
 from napari_egomotion.solver.template import Density
 
 
@@ -14,11 +13,10 @@ def weight_map(fit: Fit, picture: Picture) -> np.ndarray:
     template, engine = fit.template, picture.engine
     y, x = np.indices(template.shape, np.float32).reshape(2, -1)
     # The residuals are judged on the very levels that their scale was taken from.
-    zoom = np.log2(abs(np.linalg.det(maps.jacobian(fit.matrix, maps.centre(template.shape))))) / 2
-    level = int(np.clip(fit.level + round(zoom), 0, len(picture.levels) - 1))
+    image, to_image = facing_level(fit, picture, fit.level, Density.FINAL)
     soft = template.is_soft(fit.level, Density.FINAL)
     own = engine.sample(template.picture.level(fit.level, soft=soft), to_level(fit.level), x, y)
-    other = engine.sample(picture.level(level, soft=soft), to_level(level) @ fit.matrix, x, y)
+    other = engine.sample(image, to_image @ fit.matrix, x, y)
 
     mean, spread = template.value_range
     known = (own - mean) / spread

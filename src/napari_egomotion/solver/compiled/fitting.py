@@ -230,22 +230,46 @@ def _cell_sums(
     start: int,
     stop: int,
     sums: np.ndarray,
+    cell: int,
 ) -> None:
-    fxs, fys = table[GRADIENT_X, start:], table[GRADIENT_Y, start:]
-    gxs, gys, rs, rooms = sampled[1, start:], sampled[2, start:], residuals[start:], rooms[start:]
     n = r1 = rr = fxx = fxy = fyy = fgxx = fgxy = fgyy = gg = fxr = fyr = inliers = f32(0)
-    for k in range(stop - start):
-        seen = gxs[k] == gxs[k]
-        one, r = (f32(1) if seen else f32(0)), rs[k]
-        fx, fy = one * fxs[k], one * fys[k]
-        gx, gy = (gxs[k] if seen else f32(0)), (gys[k] if seen else f32(0))
+    # Unsigned indices vectorize, and need no slices, whose reference counts cost more than a cell.
+    for k in range(np.uint64(start), np.uint64(stop)):
+        seen = sampled[1, k] == sampled[1, k]
+        one, r = (f32(1) if seen else f32(0)), residuals[k]
+        fx, fy = one * table[GRADIENT_X, k], one * table[GRADIENT_Y, k]
+        gx, gy = sampled[1, k], sampled[2, k]
+        gx, gy = (gx if seen else f32(0)), (gy if seen else f32(0))
         n, r1, rr = n + one, r1 + r, rr + r * r
         fxx, fxy, fyy = fxx + fx * fx, fxy + fx * fy, fyy + fy * fy
         fgxx, fgxy, fgyy = fgxx + fx * gx, fgxy + (fx * gy + fy * gx) * f32(0.5), fgyy + fy * gy
         gg, fxr, fyr = gg + (gx * gx + gy * gy), fxr + fx * r, fyr + fy * r
         inliers += one if rooms[k] > 0 else f32(0)
     for j, total in enumerate((n, r1, rr, fxx, fxy, fyy, fgxx, fgxy, fgyy, gg, fxr, fyr, inliers)):
-        sums[j] = total
+        sums[cell, j] = total
+
+
+@summing
+def _cell_pull(
+    table: np.ndarray,
+    residuals: np.ndarray,
+    weights: np.ndarray,
+    start: int,
+    stop: int,
+    pulls: np.ndarray,
+    cell: int,
+) -> None:
+    """A cell's weighted residuals times the rows of `_jacobian`, without storing those."""
+    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = s8 = s9 = s10 = s11 = f32(0)
+    for k in range(np.uint64(start), np.uint64(stop)):
+        x, y, r = table[X, k], table[Y, k], weights[k] * residuals[k]
+        a, b, lit = r * table[GRADIENT_X, k], r * table[GRADIENT_Y, k], r * table[BRIGHTNESS, k]
+        outward = a * x + b * y
+        s0, s1, s2, s3, s4, s5 = s0 + a * x, s1 + a * y, s2 + a, s3 + b * x, s4 + b * y, s5 + b
+        s6, s7, s8 = s6 - outward * x, s7 - outward * y, s8 + r * table[VALUE, k]
+        s9, s10, s11 = s9 + r, s10 + lit * x, s11 + lit * y
+    for j, total in enumerate((s0, s1, s2, s3, s4, s5, s6, s7, s8, s9, s10, s11)):
+        pulls[cell, j] = total
 
 
 @summing
@@ -286,12 +310,8 @@ def evidence(
             curvature[i, j] *= factor
 
     pulls, cells = np.zeros((len(trust), 12)), np.zeros((len(trust), 13))
-    tile = np.empty(12 * _TILE, f32)
     for cell in range(len(trust)):
         first, last = points.starts[cell], points.starts[cell + 1]
-        _cell_sums(table, sampled, residuals, rooms, first, last, cells[cell])
-        for start in range(first, last, _TILE):
-            stop = min(start + _TILE, last)
-            _jacobian(table, table[GRADIENT_X], table[GRADIENT_Y], start, stop, tile)
-            _accumulate(residuals[start:], weights[start:stop], tile, pulls[cell])
+        _cell_sums(table, sampled, residuals, rooms, first, last, cells, cell)
+        _cell_pull(table, residuals, weights, first, last, pulls, cell)
     return curvature, pulls, cells, noise, slack

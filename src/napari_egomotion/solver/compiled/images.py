@@ -167,10 +167,10 @@ def describe(level: np.ndarray, y: int, x: int, table: np.ndarray, k: int) -> No
     a, b, c = level[y - 1, x - 1], level[y - 1, x], level[y - 1, x + 1]
     d, e, f = level[y, x - 1], level[y, x], level[y, x + 1]
     g, h, i = level[y + 1, x - 1], level[y + 1, x], level[y + 1, x + 1]
-    table[0, k], table[1, k] = x, y
-    table[2, k] = (a + c + g + i + 4 * (b + d + f + h) + 16 * e) / 36
-    table[3, k] = ((c - a) + 4 * (f - d) + (i - g)) / 12
-    table[4, k] = ((g - a) + 4 * (h - b) + (i - c)) / 12
+    table[0, k], table[1, k], four = x, y, f32(4)
+    table[2, k] = (a + c + g + i + four * (b + d + f + h + four * e)) * f32(1 / 36)
+    table[3, k] = ((c - a) + four * (f - d) + (i - g)) * f32(1 / 12)
+    table[4, k] = ((g - a) + four * (h - b) + (i - c)) * f32(1 / 12)
 
 
 @step
@@ -202,10 +202,10 @@ def strongest(
     steepest = np.empty((tall, level.shape[1] - 2), f32)
     where = np.empty((tall, level.shape[1] - 2), np.int32)
     strengths, scratch = np.empty(tall * wide, f32), np.empty(tall * wide, f32)
-    found = np.empty((5, tall * wide), f32)
+    found = np.empty((2, tall * wide), np.int64)
     table = np.empty((5, across * down * tall * wide), f32)
     starts = np.zeros(across * down + 1, np.int64)
-    total = 0
+    total = np.int64(0)
     for i in range(down):
         bands = (rows[i + 1] - rows[i] + stride - 1) // stride
         for band in range(bands):
@@ -222,15 +222,18 @@ def strongest(
                         value = steepest[band, np.uint64(x - 1)]
                         best = x if value > strength else best
                         strength = value if value > strength else strength
+                    y, x = where[band, np.uint64(best - 1)], best
+                    found[0, count], found[1, count] = y, x
+                    strengths[count] = scratch[count] = strength
+                    # The differences have already met a hole beside the pixel.
                     if strength > 0:
-                        describe(level, where[band, best - 1], best, found, count)
-                        strengths[count] = scratch[count] = strength
-                        count += abs(found[2, count]) < np.inf
+                        rest = level[y - 1, x - 1] + level[y - 1, x + 1] + level[y, x]
+                        count += abs(rest + level[y + 1, x - 1] + level[y + 1, x + 1]) < np.inf
             # The differences here span two pixels.
             least = min(ranked(scratch, count, int(count * (1 - keep))), 4 * steep)
             for k in range(count):
-                for field in range(5):
-                    table[field, total] = found[field, k]
-                total += strengths[k] >= least
+                if strengths[k] >= least:
+                    describe(level, found[0, k], found[1, k], table, total)
+                    total += 1
             starts[i * across + j + 1] = total
     return table[:, :total], starts
