@@ -63,7 +63,8 @@ class Chunks:
 
     def _own_steps(self, key: Any) -> tuple[list[tuple[Any, Any]], list[Any]]:
         """The nodes that only this chunk needs, in running order, and the shared ones they use."""
-        own, shared = [key], []
+        own = [key]
+        shared: list[Any] = []
         for step in own:
             for needed in self._nodes[step].dependencies:
                 (own if self._uses[needed] == 1 else shared).append(needed)

@@ -79,7 +79,7 @@ def run(tasks: Sequence[Delayed], monitor: Monitor, frames: Iterable[int] = ()) 
 
 def _needed(tasks: Sequence[Delayed]) -> dict[Any, Any]:
     """The tasks' graph. `dask.compute` would go through the whole stack's for each of them."""
-    layers = {}
+    layers: dict[Any, Any] = {}
     for task in tasks:
         layers.update(getattr(task.dask, "layers", None) or {task.key: task.dask})
     small: dict[Any, Any] = {}
