@@ -45,7 +45,14 @@ def on(client):
 
 
 def assert_same(found, local):
-    assert found == local
+    """Two compilations of a kernel can round differently, in single precision."""
+    assert found.status == local.status
+    np.testing.assert_array_equal(found.segments, local.segments)
+    assert error(found.matrices, local.matrices, SHAPE).max() < 1e-4
+    np.testing.assert_allclose(found.z_shifts, local.z_shifts, atol=1e-4)
+    np.testing.assert_allclose(found.uncertainty, local.uncertainty, rtol=1e-2)
+    if local.camera_path:
+        np.testing.assert_allclose(found.poses, local.poses, atol=1e-4)
 
 
 def stored(kind, frames, folder):
