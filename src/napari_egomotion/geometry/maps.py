@@ -60,7 +60,7 @@ def distances_from_first(matrices: np.ndarray, shape: Shape) -> list[float]:
 
 
 def inverse(matrix: np.ndarray) -> np.ndarray:
-    """Of one map, in a tenth of the time that `numpy.linalg.inv` takes."""
+    """Of one map, without the overhead of a call to `numpy.linalg.inv` for every frame."""
     (a, b, c), (d, e, f), (g, h, i) = matrix.tolist()
     rows = (
         (e * i - f * h, c * h - b * i, b * f - c * e),
