@@ -6,31 +6,31 @@ contributions:
   commands:
     - id: napari-egomotion.estimate
       title: Estimate motion
-      python_name: napari_egomotion.plugin.estimate_widget:EstimateWidget
+      python_name: napari_egomotion.plugin.widgets.estimate_widget:EstimateWidget
     - id: napari-egomotion.stabilize
       title: Stabilize
-      python_name: napari_egomotion.plugin.stabilize_widget:StabilizeWidget
+      python_name: napari_egomotion.plugin.widgets.stabilize_widget:StabilizeWidget
     - id: napari-egomotion.mosaic
       title: Mosaic
-      python_name: napari_egomotion.plugin.mosaic_widget:MosaicWidget
+      python_name: napari_egomotion.plugin.widgets.mosaic_widget:MosaicWidget
     - id: napari-egomotion.augment
       title: Augment
-      python_name: napari_egomotion.plugin.augment_widget:AugmentWidget
+      python_name: napari_egomotion.plugin.widgets.augment_widget:AugmentWidget
     - id: napari-egomotion.read
       title: Open a stack lazily
-      python_name: napari_egomotion.plugin.reader:get_reader
+      python_name: napari_egomotion.plugin.io.reader:get_reader
     - id: napari-egomotion.write
       title: Save layers with their calibration
-      python_name: napari_egomotion.plugin.writer:write_layers
+      python_name: napari_egomotion.plugin.io.writer:write_layers
     - id: napari-egomotion.drifting_timelapse
       title: Drifting time-lapse
-      python_name: napari_egomotion.plugin.samples:drifting_timelapse
+      python_name: napari_egomotion.plugin.io.sample_data:drifting_timelapse
     - id: napari-egomotion.handheld_pan
       title: Hand-held pan
-      python_name: napari_egomotion.plugin.samples:handheld_pan
+      python_name: napari_egomotion.plugin.io.sample_data:handheld_pan
     - id: napari-egomotion.drone_survey
       title: Drone survey
-      python_name: napari_egomotion.plugin.samples:drone_survey
+      python_name: napari_egomotion.plugin.io.sample_data:drone_survey
   widgets:
     - command: napari-egomotion.estimate
       display_name: Estimate motion

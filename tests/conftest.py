@@ -11,7 +11,17 @@ from dask.system import CPU_COUNT
 _MOST_WORKERS = 4
 # Two workers start at the top and near the middle. So one compiles the renderers while the other
 # compiles the solver, and each later finds the other's kernels in the cache.
-_ORDER = ["render", "stacks", "motion", "geometry", "solver", "sequence", "plugin"]
+_ORDER = [
+    "render",
+    "files",
+    "stacks",
+    "motion",
+    "compiling",
+    "geometry",
+    "solver",
+    "sequence",
+    "plugin",
+]
 
 # Qt aborts the process when it cannot use the display, so another process tries first.
 _PROBE = """
@@ -37,7 +47,7 @@ def pytest_configure(config):
 
 def pytest_collection_modifyitems(items):
     places = {folder: place for place, folder in enumerate(_ORDER)}
-    items.sort(key=lambda item: places.get(item.path.parent.name, len(places)))
+    items.sort(key=lambda item: places.get(item.nodeid.split("/")[1], len(places)))
 
 
 @pytest.fixture(scope="session")

@@ -10,7 +10,18 @@ import pytest
 PACKAGE = "napari_egomotion"
 ROOT = Path(__file__).parents[1] / "src" / PACKAGE
 # Each part may import only those before it.
-LAYOUT = ["geometry", "stacks", "solver", "motion", "sequence", "render", "plugin", "cli"]
+LAYOUT = [
+    "compiling",
+    "geometry",
+    "stacks",
+    "files",
+    "solver",
+    "motion",
+    "sequence",
+    "render",
+    "plugin",
+    "cli",
+]
 INTERFACE = {"napari", "magicgui", "qtpy", "superqt", "PyQt5", "PyQt6", "PySide6", "vispy"}
 MODULES = [path for path in sorted(ROOT.rglob("*.py")) if path != ROOT / "__init__.py"]
 

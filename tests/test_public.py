@@ -13,11 +13,11 @@ from npe2 import PluginManifest
 
 import napari_egomotion as ego
 from napari_egomotion.cli import main
-from napari_egomotion.motion.file import VERSION
+from napari_egomotion.motion.formats.motion_file import VERSION
 from napari_egomotion.solver.status import STATUSES, USABLE
 
 ROOT = Path(__file__).parents[1]
-KEPT = ROOT / "tests/motion/files"
+KEPT = ROOT / "tests/motion/formats/files"
 EVERY_FIELD = KEPT / "version-1-every-field.motion.json"
 Settings = type(ego.Motion([np.eye(3)], (8, 8)).settings)
 

@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
+from napari_egomotion.files.opening import open_stack
+from napari_egomotion.files.saving import save
 from napari_egomotion.geometry import validity
 from napari_egomotion.geometry.camera import CameraMotion
 from napari_egomotion.motion.motion import Motion
@@ -12,8 +14,6 @@ from napari_egomotion.render.stabilize import stabilize
 from napari_egomotion.sequence.estimate import estimate
 from napari_egomotion.solver.pair import Pair, estimate_pair
 from napari_egomotion.solver.status import MotionWarning
-from napari_egomotion.stacks.opening import open_stack
-from napari_egomotion.stacks.saving import save
 from napari_egomotion.stacks.stack import Stack
 
 if TYPE_CHECKING:

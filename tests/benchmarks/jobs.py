@@ -14,7 +14,7 @@ import numpy as np
 from material import colour_frames, footage, seconds, shaking, time_lapse
 
 import napari_egomotion as ego
-from napari_egomotion.render.resample import resample
+from napari_egomotion.render.resampling.resample import resample
 
 FULL_HD = 1080, 1920
 FIRST_USE = """

@@ -31,7 +31,7 @@ def ground(name, side):
 
 def filmed(source, matrices, shape):
     """Views through a cubic B-spline, whose positions are exact; OpenCV's are rounded."""
-    from napari_egomotion.solver.compiled import sample
+    from napari_egomotion.solver.engines.compiled import sample
 
     y, x = np.indices(shape, np.float32).reshape(2, -1)
     corner = maps.shift(*(maps.centre(source.shape) - maps.centre(shape)))

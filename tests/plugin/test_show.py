@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from napari_egomotion.plugin.estimate_widget import EstimateWidget
 from napari_egomotion.plugin.show import show
+from napari_egomotion.plugin.widgets.estimate_widget import EstimateWidget
 
 
 def test_the_output_has_the_look_and_calibration_of_its_source(viewer, frames, motion):

@@ -7,7 +7,7 @@ import pytest
 from napari_egomotion.geometry import maps
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.render.correction import correction
-from napari_egomotion.render.resample import resample
+from napari_egomotion.render.resampling.resample import resample
 
 SHAPE = (24, 32)
 

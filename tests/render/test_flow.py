@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from napari_egomotion import CameraMotion, Motion
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.camera import intrinsics
-from napari_egomotion.render.flow import Flow
+from napari_egomotion.render.flow_arrows import Flow
 
 SHAPE, FOCAL = (120, 200), 100
 STEP = CameraMotion(0.7, 0.002, 0.003, 0.004, -0.002, 0.003)

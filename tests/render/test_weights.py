@@ -3,11 +3,11 @@ import numpy as np
 import pytest
 from skimage import data
 
+from napari_egomotion.files.opening import as_stack
 from napari_egomotion.geometry import maps
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.render.weights import weight_maps
-from napari_egomotion.stacks.opening import as_stack
 
 SHIFTS = [(0, 0), (3, -2), (5, 1), (-4, 4), (1, 6), (2, 2), (-3, 0)]
 SHAPE = (160, 200)

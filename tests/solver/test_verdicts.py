@@ -9,7 +9,7 @@ from scipy import ndimage
 
 import napari_egomotion as ego
 from napari_egomotion.geometry import maps, models
-from napari_egomotion.solver import guess
+from napari_egomotion.solver.search import guess
 
 SHAPE = (96, 112)
 Y, X = np.indices(SHAPE)

@@ -6,7 +6,7 @@ import pytest
 import zarr
 from napari.layers import Image, Points
 
-from napari_egomotion.stacks.opening import as_stack, open_stack
+from napari_egomotion.files.opening import as_stack, open_stack
 
 
 @pytest.mark.parametrize(

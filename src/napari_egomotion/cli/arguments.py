@@ -13,7 +13,7 @@ from napari_egomotion.render.augment import FOLLOWS
 from napari_egomotion.render.correction import BORDERS
 from napari_egomotion.render.mosaic.layout import PROJECTIONS
 from napari_egomotion.render.mosaic.mosaic import BLENDS
-from napari_egomotion.render.resample import INTERPOLATIONS
+from napari_egomotion.render.resampling.resample import INTERPOLATIONS
 
 
 def add_commands(commands: Any) -> None:

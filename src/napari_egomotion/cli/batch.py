@@ -12,13 +12,13 @@ from pathlib import Path
 import numpy as np
 
 import napari_egomotion as ego
-from napari_egomotion.cli.cluster import scheduler
+from napari_egomotion.cli.cluster_option import scheduler
 from napari_egomotion.cli.commands import Estimate, Render
 from napari_egomotion.cli.outputs import check_free, distinct_names, make_folder
 from napari_egomotion.cli.terminal import UsageError, complain, explain, flag, progress_bar
+from napari_egomotion.files.pictures.picture_reader import read_picture
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.motion.wording import name_frames
-from napari_egomotion.stacks.pictures import read_picture
 
 #: An --out with such an ending is surely not meant as a folder.
 _FILE_ENDINGS = (*Estimate.endings, *Render.endings, ".avi", ".gif", ".jpeg", ".jpg", ".txt")

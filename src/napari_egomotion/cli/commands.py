@@ -13,10 +13,10 @@ import numpy as np
 import napari_egomotion as ego
 from napari_egomotion.cli.outputs import bare_name
 from napari_egomotion.cli.terminal import UsageError, progress_bar
+from napari_egomotion.files import saving
+from napari_egomotion.files.paths import VIDEO_SUFFIXES
 from napari_egomotion.motion.settings import Settings
-from napari_egomotion.render.poster.picture import read_poster
-from napari_egomotion.stacks import saving
-from napari_egomotion.stacks.files import VIDEO_SUFFIXES
+from napari_egomotion.render.poster.poster_pixels import read_poster
 
 EXPORT_ENDINGS = {
     "table": ".motion.csv",

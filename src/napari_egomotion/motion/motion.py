@@ -12,11 +12,12 @@ import numpy as np
 
 from napari_egomotion.geometry.camera import CameraMotion, field_of_view, intrinsics, positive
 from napari_egomotion.geometry.maps import Shape
-from napari_egomotion.motion import edit, file
+from napari_egomotion.motion import edit
 from napari_egomotion.motion.camera_path import CameraPath, over_flat_ground
-from napari_egomotion.motion.checks import checked_matrices, per_frame, positive_pair
-from napari_egomotion.motion.export import export
-from napari_egomotion.motion.loading import load
+from napari_egomotion.motion.field_checks import checked_matrices, per_frame, positive_pair
+from napari_egomotion.motion.formats import motion_file as file
+from napari_egomotion.motion.formats.exporting import export
+from napari_egomotion.motion.formats.loading import load
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.motion.table import build_table
 from napari_egomotion.solver.status import SET, STATUSES, UNKNOWN_DIRECTION, USABLE

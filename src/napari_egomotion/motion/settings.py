@@ -8,8 +8,8 @@ import numpy as np
 
 from napari_egomotion.geometry.camera import positive
 from napari_egomotion.geometry.models import MODELS
-from napari_egomotion.solver.camera_pair import CAMERA_MODELS as CAMERA_MODELS
-from napari_egomotion.solver.engine import ENGINES
+from napari_egomotion.solver.camera.camera_pair import CAMERA_MODELS as CAMERA_MODELS
+from napari_egomotion.solver.engines.engine import ENGINES
 from napari_egomotion.solver.pair import check_max_shift
 
 

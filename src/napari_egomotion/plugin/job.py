@@ -27,7 +27,7 @@ class Job(threading.Thread):
     @property
     def is_compiling(self) -> bool:
         # Nothing compiles before that module is loaded, and loading it here would block the window.
-        jit = sys.modules.get("napari_egomotion.geometry.jit")
+        jit = sys.modules.get("napari_egomotion.compiling.jit")
         return hasattr(jit, "compilations") and bool(jit and jit.compilations.running)
 
     def cancel(self) -> None:

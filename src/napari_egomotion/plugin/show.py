@@ -9,16 +9,20 @@ from napari.components import ViewerModel
 from napari.layers import Image, Layer
 from qtpy.QtCore import Qt, QTimer
 
+from napari_egomotion.files.opening import as_stack
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.plugin.annotations import ANNOTATIONS, show_annotations, stabilized_layer
-from napari_egomotion.plugin.channels import channel_stacks
-from napari_egomotion.plugin.following import FOLLOWERS, Restabilizer
-from napari_egomotion.plugin.layers import add_output, show_only, unproxied
-from napari_egomotion.plugin.panel import DOCK_NAME, MotionPanel
+from napari_egomotion.plugin.fields.channel_fields import channel_stacks
+from napari_egomotion.plugin.layers.annotations import (
+    ANNOTATIONS,
+    show_annotations,
+    stabilized_layer,
+)
+from napari_egomotion.plugin.layers.following import FOLLOWERS, Restabilizer
+from napari_egomotion.plugin.layers.layers import add_output, show_only, unproxied
+from napari_egomotion.plugin.panel.panel import DOCK_NAME, MotionPanel
 from napari_egomotion.plugin.presets import CORRECTION_OF_PRESET, guess_preset
 from napari_egomotion.render.correction import correction
 from napari_egomotion.render.stabilize import stabilize
-from napari_egomotion.stacks.opening import as_stack
 from napari_egomotion.stacks.stack import Stack
 
 #: The dialog's first file type is napari's own, which drops both.

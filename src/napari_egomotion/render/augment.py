@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.render.checks import check_choice, check_motion, fitting_stack
+from napari_egomotion.render.argument_checks import check_choice, check_motion, fitting_stack
 from napari_egomotion.render.poster import placement
-from napari_egomotion.render.poster.picture import read_poster, value_range
-from napari_egomotion.render.poster.plane import follow_plane
+from napari_egomotion.render.poster.poster_pixels import read_poster, value_range
+from napari_egomotion.render.poster.surface import follow_plane
 from napari_egomotion.render.poster.texture import Texture
-from napari_egomotion.render.resample import converted
-from napari_egomotion.sequence.tasks import Progress
+from napari_egomotion.render.resampling.resample import converted
+from napari_egomotion.sequence.tasks.running import Progress
 
 if TYPE_CHECKING:
     from napari_egomotion.render.poster.occlusion import Occlusion

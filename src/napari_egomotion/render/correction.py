@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.motion.motion import Motion
+from napari_egomotion.render.argument_checks import check_choice, check_motion
 from napari_egomotion.render.canvas import (
     Canvas,
     centred_margins,
@@ -17,7 +18,6 @@ from napari_egomotion.render.canvas import (
     shared_canvas,
     whole_canvas,
 )
-from napari_egomotion.render.checks import check_choice, check_motion
 
 BORDERS = ("keep", "crop", "expand", "fill")
 #: Smoothing eases off before it crops more than this, even with no limit.

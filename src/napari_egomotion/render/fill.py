@@ -9,7 +9,7 @@ from scipy import spatial
 
 from napari_egomotion.geometry import maps
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.render.resample import resample
+from napari_egomotion.render.resampling.resample import resample
 from napari_egomotion.render.smoothing import between
 from napari_egomotion.stacks.source import FrameSource
 from napari_egomotion.stacks.stack import Stack

@@ -7,10 +7,10 @@ import dask.array as da
 import numpy as np
 
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.render.axial import level
-from napari_egomotion.render.checks import check_choice, fitting_stack
+from napari_egomotion.render.argument_checks import check_choice, fitting_stack
 from napari_egomotion.render.correction import Correction, correction
-from napari_egomotion.render.resample import INTERPOLATIONS, resample
+from napari_egomotion.render.resampling.resample import INTERPOLATIONS, resample
+from napari_egomotion.render.resampling.z_shift import level
 
 
 def stabilize(

@@ -12,13 +12,13 @@ from scipy import ndimage
 
 from napari_egomotion.geometry import maps
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.render.resample import resample
+from napari_egomotion.render.resampling.resample import resample
 from napari_egomotion.sequence.frames import Frames
-from napari_egomotion.solver.engine import get_engine
-from napari_egomotion.solver.picture import Picture
+from napari_egomotion.solver.engines.engine import get_engine
+from napari_egomotion.solver.pictures.picture import Picture
+from napari_egomotion.solver.pictures.template import Template
 from napari_egomotion.solver.refine import refine
-from napari_egomotion.solver.template import Template
-from napari_egomotion.solver.weights import weight_map
+from napari_egomotion.solver.weight_map import weight_map
 from napari_egomotion.stacks.stack import Stack
 
 #: Frames are compared this far apart, so that slow things have moved,

@@ -1,1 +1,1 @@
-"""Many frames: dask tasks, keyframes and the graph that ties them together."""
+"""Many frames: the stages from a stack to its motion."""

@@ -3,12 +3,12 @@
 import warnings
 from typing import Any
 
+from napari_egomotion.files.opening import as_stack
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.sequence.passes import measure
-from napari_egomotion.sequence.tasks import Progress
+from napari_egomotion.sequence.tasks.running import Progress
 from napari_egomotion.solver.status import MotionWarning
-from napari_egomotion.stacks.opening import as_stack
 
 
 def estimate(

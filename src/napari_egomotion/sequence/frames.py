@@ -12,7 +12,7 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode
 
-from napari_egomotion.sequence.chunks import Chunks
+from napari_egomotion.sequence.tasks.chunks import Chunks
 from napari_egomotion.stacks.grey import grey_plane, halved
 from napari_egomotion.stacks.source import FrameSource
 from napari_egomotion.stacks.stack import Stack

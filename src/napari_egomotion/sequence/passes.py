@@ -9,24 +9,24 @@ import numpy as np
 from napari_egomotion.geometry.models import MODELS, conformed
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import CAMERA_MODELS, Settings
-from napari_egomotion.sequence.axial import has_depth, measure_volumes
-from napari_egomotion.sequence.blocks import measure_blocks
-from napari_egomotion.sequence.camera import stack_fov, with_camera
-from napari_egomotion.sequence.forest import Forest
+from napari_egomotion.sequence.camera.trajectory import stack_fov, with_camera
+from napari_egomotion.sequence.film.mean_template import refine_on_mean
+from napari_egomotion.sequence.film.pattern import pattern_advice, separate_pattern
 from napari_egomotion.sequence.frames import Frames, halvings_for
-from napari_egomotion.sequence.gaps import bridge_gaps
-from napari_egomotion.sequence.loops import close_loops
-from napari_egomotion.sequence.mean_template import refine_on_mean
-from napari_egomotion.sequence.pattern import pattern_advice, separate_pattern
-from napari_egomotion.sequence.readings import Reading
 from napari_egomotion.sequence.recipe import Recipe
-from napari_egomotion.sequence.region import follow_region
-from napari_egomotion.sequence.resolve import resolve
-from napari_egomotion.sequence.restarts import restart_chains
-from napari_egomotion.sequence.tasks import Monitor, Progress
+from napari_egomotion.sequence.tasks.running import Monitor, Progress
+from napari_egomotion.sequence.tracking.blocks import measure_blocks
+from napari_egomotion.sequence.tracking.forest import Forest
+from napari_egomotion.sequence.tracking.gaps import bridge_gaps
+from napari_egomotion.sequence.tracking.loops import close_loops
+from napari_egomotion.sequence.tracking.readings import Reading
+from napari_egomotion.sequence.tracking.region import follow_region
+from napari_egomotion.sequence.tracking.resolve import resolve
+from napari_egomotion.sequence.tracking.restarts import restart_chains
+from napari_egomotion.sequence.volumes.axial_drift import has_depth, measure_volumes
 from napari_egomotion.solver import underfit
 from napari_egomotion.solver.pair import checked_mask
-from napari_egomotion.solver.picture import check_size, to_level
+from napari_egomotion.solver.pictures.picture import check_size, to_level
 from napari_egomotion.stacks.grey import halved
 from napari_egomotion.stacks.stack import Stack
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from napari_egomotion.geometry import maps
 from napari_egomotion.motion.settings import Settings
-from napari_egomotion.solver.engine import get_engine
+from napari_egomotion.solver.engines.engine import get_engine
 from napari_egomotion.solver.pair import within
-from napari_egomotion.solver.picture import Picture
-from napari_egomotion.solver.template import Template
+from napari_egomotion.solver.pictures.picture import Picture
+from napari_egomotion.solver.pictures.template import Template
 
 
 class Recipe:

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_egomotion.solver import engine as e
-from napari_egomotion.solver.template import Template
+from napari_egomotion.solver.engines import engine as e
+from napari_egomotion.solver.pictures.template import Template
 
 #: A misfit of less than this is not looked into.
 _SLIGHT = 0.06

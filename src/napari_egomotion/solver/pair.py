@@ -12,17 +12,17 @@ from scipy import ndimage
 
 from napari_egomotion.geometry import camera as cameras
 from napari_egomotion.geometry import maps, models
-from napari_egomotion.solver import quadratic
 from napari_egomotion.solver import status as statuses
-from napari_egomotion.solver.camera_pair import CAMERA_MODELS, pair_intrinsics, solve_camera
-from napari_egomotion.solver.engine import get_engine
-from napari_egomotion.solver.picture import Picture, check_size
-from napari_egomotion.solver.ranking import CLEAR, Match
-from napari_egomotion.solver.search import Search
-from napari_egomotion.solver.surround import field_of_view
-from napari_egomotion.solver.template import Template
+from napari_egomotion.solver.camera import quadratic
+from napari_egomotion.solver.camera.camera_pair import CAMERA_MODELS, pair_intrinsics, solve_camera
+from napari_egomotion.solver.engines.engine import get_engine
+from napari_egomotion.solver.pictures.picture import Picture, check_size
+from napari_egomotion.solver.pictures.surround import field_of_view
+from napari_egomotion.solver.pictures.template import Template
+from napari_egomotion.solver.search.ranking import CLEAR, Match
+from napari_egomotion.solver.search.search import Search
 from napari_egomotion.solver.underfit import advice, better_model
-from napari_egomotion.solver.weights import weight_map
+from napari_egomotion.solver.weight_map import weight_map
 from napari_egomotion.stacks.grey import luminance
 
 #: A field stop leaves at least this share of the picture.

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from napari_egomotion.geometry import models
-from napari_egomotion.solver import engine as e
 from napari_egomotion.solver.cells import Votes, count, majority
-from napari_egomotion.solver.engine import Evidence
-from napari_egomotion.solver.picture import Picture, to_level
-from napari_egomotion.solver.template import Density, Template
+from napari_egomotion.solver.engines import engine as e
+from napari_egomotion.solver.engines.engine import Evidence
+from napari_egomotion.solver.pictures.picture import Picture, to_level
+from napari_egomotion.solver.pictures.template import Density, Template
 
 _FRESH_LIGHT = np.array([np.nan, 0, 0, 0])
 _ITERATIONS = 20

@@ -2,9 +2,9 @@
 
 from napari_egomotion.geometry import maps, models
 from napari_egomotion.solver import status, verdict
-from napari_egomotion.solver.picture import Picture
-from napari_egomotion.solver.ranking import are_apart
+from napari_egomotion.solver.pictures.picture import Picture
 from napari_egomotion.solver.refine import Fit, refine
+from napari_egomotion.solver.search.ranking import are_apart
 
 #: A richer model must move the picture by this many pixels, and times its own uncertainty,
 _VISIBLE, _SIGNIFICANT = 0.2, 5.0

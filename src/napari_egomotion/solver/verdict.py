@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from napari_egomotion.solver import engine as e
 from napari_egomotion.solver import status
 from napari_egomotion.solver.cells import count
-from napari_egomotion.solver.picture import Picture, to_level
+from napari_egomotion.solver.engines import engine as e
+from napari_egomotion.solver.pictures.picture import Picture, to_level
 from napari_egomotion.solver.refine import Fit
 
 #: Standard errors by which a likeness must exceed chance. The search itself gains about three.

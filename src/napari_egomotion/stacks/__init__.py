@@ -1,1 +1,1 @@
-"""Stacks, their axes, and image files in and out."""
+"""The stack: its axes, its units and its grey planes."""

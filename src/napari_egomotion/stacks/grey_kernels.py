@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from napari_egomotion.geometry.jit import compiler
+from napari_egomotion.compiling.jit import compiler
 
 _kernel = compiler()
 f32, u16 = np.float32, np.uint16

@@ -10,7 +10,7 @@ from skimage import color, data, draw, transform
 
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.maps import Shape
-from napari_egomotion.stacks.opening import as_stack
+from napari_egomotion.stacks.arrays import array_stack
 from napari_egomotion.stacks.stack import Stack
 
 
@@ -37,7 +37,7 @@ def drifting_timelapse() -> Sample:
     views = _views_from_above(maps.centre(photons.shape) + drift, 4 * time - 2, 1, shape)
     frames = _film(photons, views, shape) * np.exp(-0.25 * time)[:, None, None]
     stack = replace(
-        as_stack(rng.poisson(frames).astype(np.uint16), "TYX"),
+        array_stack(rng.poisson(frames).astype(np.uint16), "TYX"),
         pixel_size=(0.65, 0.65),
         unit="um",
         times=30.0 * np.arange(count),
@@ -121,7 +121,7 @@ def _film(scene: np.ndarray, views: np.ndarray, shape: Shape) -> np.ndarray:
 
 def _as_video(frames: np.ndarray, rng: np.random.Generator) -> Stack:
     frames += 1.5 * rng.standard_normal((*frames.shape[:3], 1), dtype=np.float32)
-    return as_stack(np.rint(frames).clip(0, 255).astype(np.uint8), "TYXS")
+    return array_stack(np.rint(frames).clip(0, 255).astype(np.uint8), "TYXS")
 
 
 _CROPS = np.array(

@@ -12,7 +12,7 @@ from numba import njit
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
 
-from napari_egomotion.geometry.jit import compiler
+from napari_egomotion.compiling.jit import compiler
 from napari_egomotion.render.mosaic.layout import Layout
 from napari_egomotion.render.mosaic.store import FrameStore, halving
 

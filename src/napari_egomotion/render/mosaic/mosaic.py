@@ -15,7 +15,7 @@ from napari_egomotion.geometry.camera import field_of_view
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.wording import name_frames
-from napari_egomotion.render.checks import check_choice, check_motion, fitting_stack
+from napari_egomotion.render.argument_checks import check_choice, check_motion, fitting_stack
 from napari_egomotion.render.mosaic.layout import PROJECTIONS, Layout, lay_out
 from napari_egomotion.render.mosaic.store import plane_axes
 from napari_egomotion.stacks.stack import Stack

@@ -7,12 +7,12 @@ import numpy as np
 
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.maps import Shape
-from napari_egomotion.render.mosaic import kernels
+from napari_egomotion.render.mosaic import tile_kernels as kernels
 from napari_egomotion.render.mosaic.exposure import even_gains
 from napari_egomotion.render.mosaic.layout import Layout
 from napari_egomotion.render.mosaic.store import FrameStore, halving
 from napari_egomotion.render.mosaic.thinning import choose_blended, filling_order
-from napari_egomotion.render.resample import converted
+from napari_egomotion.render.resampling.resample import converted
 from napari_egomotion.stacks.stack import Stack
 
 #: A narrow feather is about this share of a frame's diagonal wide, and at least this many pixels.

@@ -11,7 +11,7 @@ import numpy as np
 from napari_egomotion.geometry import maps
 from napari_egomotion.render.mosaic.layout import Layout
 from napari_egomotion.render.mosaic.thinning import Patch, exposed_patches
-from napari_egomotion.render.resample import working_type
+from napari_egomotion.render.resampling.resample import working_type
 from napari_egomotion.stacks.grey import read_only
 from napari_egomotion.stacks.stack import Stack
 
@@ -109,7 +109,7 @@ class FrameStore:
     def _keep(
         self, frame: int, plane: tuple[int, ...], picture: np.ndarray
     ) -> list[np.ndarray | _Pieces]:
-        from napari_egomotion.render.mosaic import kernels  # Loads numba.
+        from napari_egomotion.render.mosaic import tile_kernels as kernels  # Loads numba.
 
         picture = picture.reshape(*picture.shape[:2], -1)
         rounding = 0.5 if self.dtype.kind == "u" else 0.0

@@ -8,9 +8,9 @@ from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.render.poster.placement import share_in_view
 from napari_egomotion.render.poster.plate import Plate
-from napari_egomotion.render.poster.window import Window
-from napari_egomotion.render.resample import resample
-from napari_egomotion.sequence.tasks import Progress
+from napari_egomotion.render.poster.surroundings import Window
+from napari_egomotion.render.resampling.resample import resample
+from napari_egomotion.sequence.tasks.running import Progress
 
 #: A plate is made from at least and at most so many frames.
 _FEWEST_VIEWS, _MOST_VIEWS = 3, 24

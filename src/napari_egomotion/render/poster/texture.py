@@ -30,7 +30,7 @@ class Texture:
 
     def draw(self, placement: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
         """That part of a frame, premultiplied. Alpha includes the covered share of each pixel."""
-        from napari_egomotion.render.poster.kernels import draw  # Loads numba.
+        from napari_egomotion.render.poster.texture_kernels import draw  # Loads numba.
 
         result = np.zeros((rows.stop - rows.start, columns.stop - columns.start, 4), np.float32)
         back = np.linalg.inv(placement) @ maps.shift(columns.start, rows.start)

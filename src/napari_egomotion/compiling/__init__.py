@@ -1,0 +1,1 @@
+"""numba's decorator and cache: the only code that touches numba's internals."""

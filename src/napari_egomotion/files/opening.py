@@ -1,0 +1,132 @@
+"""One way in for everything that can be a stack."""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from napari_egomotion.files.paths import open_files
+from napari_egomotion.files.zarr.zarr_metadata import check_codecs
+from napari_egomotion.stacks.arrays import (
+    array_stack,
+    calibrated_as_shown,
+    is_layer,
+    layer_stack,
+    wrap_array,
+)
+from napari_egomotion.stacks.axes import resolve_axes
+from napari_egomotion.stacks.stack import Stack
+
+
+def open_stack(source: Any, *, axes: str | None = None, position: int | None = None) -> Stack:
+    """Open an image sequence lazily, with its calibration. Axes of length one are dropped.
+
+    Parameters
+    ----------
+    source
+        The path of a TIFF file, an OME-Zarr store, a video or a folder of pictures; a list of
+        paths, taken in the order given; a NumPy, dask or zarr array; a napari Image layer; or a
+        Stack. The masked pixels of a masked array become NaN.
+    axes
+        One letter for each axis, where the source does not say or says wrongly: T time, Z depth,
+        C channel, Y row, X column, S colour. For a file, leave out axes of length one. For
+        several files, begin with C if each is a channel.
+    position
+        Which stage position or series to read, from 0, in a TIFF or Zarr that holds several.
+
+    Raises
+    ------
+    ValueError
+        If the source is not a sequence of pictures, or its axes are ambiguous.
+    OSError
+        If a file is missing or damaged.
+    """
+    if _is_files(source):
+        return open_files(source, axes, position)
+    if position is not None:
+        raise ValueError("position= applies only to a TIFF file or a Zarr store: leave it out.")
+    return _squeezed(as_stack(source, axes))
+
+
+def as_stack(source: Any, axes: str | None = None) -> Stack:
+    """Like `open_stack`, but an input that is not a file keeps all its axes."""
+    if _is_files(source):
+        return open_stack(source, axes=axes)
+    if isinstance(source, Stack):
+        return _relabelled(source, axes)
+    if is_layer(source):
+        opened = source.metadata.get("stack")
+        if isinstance(opened, Stack) and opened.data is source.data:
+            return calibrated_as_shown(_relabelled(opened, axes), source)
+        return layer_stack(source, axes)
+    if isinstance(source, list | tuple):
+        source = _stacked(source)
+    if not (hasattr(source, "shape") and hasattr(source, "dtype")):
+        raise ValueError(
+            f"Cannot make a stack from a {type(source).__name__}. Give a path, a list of paths, "
+            "an array or an Image layer."
+        )
+    if type(source).__module__.startswith("zarr"):
+        check_codecs(source.metadata.to_dict(), "The zarr array")
+    return array_stack(source, axes)
+
+
+def _is_files(source: object) -> bool:
+    items = source if isinstance(source, list | tuple) else [source]
+    return bool(items) and all(isinstance(item, str | os.PathLike) for item in items)
+
+
+def _stacked(frames: list | tuple) -> np.ndarray:
+    if not frames or not all(hasattr(frame, "shape") for frame in frames):
+        raise ValueError("A list must hold the frames of a stack, as paths or as arrays.")
+    for t, frame in enumerate(frames):
+        if frame.shape != frames[0].shape:
+            raise ValueError(
+                f"Frame {t} has shape {frame.shape}, but frame 0 has {frames[0].shape}. "
+                "All frames must have one size."
+            )
+    masked = any(isinstance(frame, np.ma.MaskedArray) for frame in frames)
+    return np.ma.stack(frames) if masked else np.stack(frames)
+
+
+def _relabelled(stack: Stack, axes: str | None) -> Stack:
+    """Give a stack other axis letters, and forget what was known of the axes that changed."""
+    old = stack.axes
+    new = resolve_axes(stack.data.shape, stack._label, old if axes is None else axes)
+    if new == old:
+        return stack
+
+    def kept(letters: str) -> bool:
+        return all(old.find(letter) == new.find(letter) for letter in letters)
+
+    return replace(
+        stack,
+        axes=new,
+        pixel_size=stack.pixel_size if kept("YX") else None,
+        unit=stack.unit if kept("YX") else None,
+        fov=stack.fov if kept("YX") else None,
+        z_step=stack.z_step if kept("ZYX") else None,
+        times=stack.times if kept("T") else None,
+        channel_names=stack.channel_names if kept("C") else None,
+        _source=stack._source if kept("TYXS") else None,
+    )
+
+
+def _squeezed(stack: Stack) -> Stack:
+    sizes = zip(stack.axes, stack.data.shape, strict=True)
+    axes = "".join(letter for letter, length in sizes if length > 1 or letter in "YX")
+    if axes == stack.axes:
+        return stack
+    index = tuple(slice(None) if letter in axes else 0 for letter in stack.axes)
+    array = None if stack._array is None else stack._array[index]
+    return replace(
+        stack,
+        data=stack.data[index] if array is None else wrap_array(array, axes),
+        axes=axes,
+        z_step=stack.z_step if "Z" in axes else None,
+        channel_names=stack.channel_names if "C" in axes else None,
+        _array=array,
+        _source=None,
+        _data_name=None,
+    )

@@ -1,0 +1,1 @@
+"""Ordinary pictures, with one file for each frame."""

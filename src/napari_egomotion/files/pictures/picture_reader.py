@@ -1,0 +1,214 @@
+"""Sequences with one file for each frame."""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_egomotion.files.orientation import Orientation
+from napari_egomotion.files.pictures.exif import field_of_view, time_taken
+from napari_egomotion.files.tiff.tiff_reader import describe_whole, read_whole
+from napari_egomotion.files.tiff.tiff_series import is_tiff
+from napari_egomotion.stacks.arrays import check_dtype
+from napari_egomotion.stacks.axes import UNKNOWN, fields_that_hold, resolve_axes
+from napari_egomotion.stacks.source import FrameSource, check_frame_size, damaged
+from napari_egomotion.stacks.stack import Stack
+
+_FORMATS = ("JPEG", "PNG", "BMP", "PPM", "GIF", "WEBP", "JPEG2000")
+_ORIENTATION, _CAMERA_TAGS = 0x0112, 0x8769
+_GREY_MODES = {"1": "u1", "L": "u1", "LA": "u1", "I;16": "u2", "I": "i4", "F": "f4"}
+_PNG_DEPTH_OFFSET = 24
+_FOV_TOLERANCE_DEGREES = 0.5
+
+
+@dataclass(frozen=True)
+class _Header:
+    """What a file says of its picture. The shape is that of the upright picture."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    hint: str
+    decoder: str
+    orientation: Orientation = field(default_factory=Orientation)
+    fields: dict[str, Any] = field(default_factory=dict)
+    taken: datetime | None = None
+
+
+def is_still_picture(path: Path) -> bool:
+    """Whether the content is one picture in a common format, whatever the file's name."""
+    from PIL import Image
+
+    try:
+        with Image.open(path, formats=_FORMATS) as image:
+            return not _is_animated(image)
+    except Image.DecompressionBombError:
+        return True
+    except OSError:
+        return False
+
+
+def open_pictures(paths: list[Path], axes: str | None, folder: Path | None) -> Stack:
+    label = str(folder) if folder else f"{paths[0]} and {len(paths) - 1} more"
+    headers = [_header(path) for path in paths]
+    _check_alike(paths, headers)
+    first = headers[0]
+    check_dtype(first.dtype, label)
+    shape = (len(paths), *first.shape)
+    if (axes is None and first.hint.strip("CYXS")) or str(axes).upper().find("T") > 0:
+        example = "T" + first.hint.replace(UNKNOWN, "Z").replace("T", "Z")
+        raise ValueError(
+            f"The files of {label} are not single pictures: {paths[0].name} has shape "
+            f"{first.shape}. Open one file alone. If each is one time point, pass "
+            f'axes="{example}"; if each is one channel, axes="C{example.replace("Z", "", 1)}".'
+            if first.hint.strip("CYXS")
+            else f"Each file of {label} is one frame, so axes={axes!r} must begin with T."
+        )
+    letters = resolve_axes(shape, label, axes, "T" + first.hint)
+    source = PictureSource(paths, headers, folder)
+    fields = fields_that_hold(first.fields, "T" + first.hint, letters)
+    fovs = [header.fields.get("fov") or np.nan for header in headers]
+    fields["fov"] = fovs[0] if np.ptp(fovs) <= _FOV_TOLERANCE_DEGREES else None
+    fields["times"] = _times(headers)
+    return Stack(source.to_dask(), letters, path=folder, _name=label, _source=source, **fields)
+
+
+def read_picture(path: Path) -> np.ndarray:
+    """One upright picture. Unlike a frame, a grey or palette one keeps its transparency."""
+    from PIL import ImageOps
+
+    header = _header(path)
+    if header.decoder == "pillow" and header.dtype == np.uint8:
+        with _picture(path) as image:
+            if image.has_transparency_data and image.mode != "RGBA":
+                return np.asarray(ImageOps.exif_transpose(image).convert("RGBA"))
+    return PictureSource([path], [header]).read(0)
+
+
+class PictureSource(FrameSource):
+    def __init__(
+        self, paths: list[Path], headers: list[_Header], folder: Path | None = None
+    ) -> None:
+        self.paths, self.folder = paths, folder
+        self._decoders = [header.decoder for header in headers]
+        self._orientations = [header.orientation for header in headers]
+        self.shape, self.dtype = (len(paths), *headers[0].shape), headers[0].dtype
+        # All frames or none: a mixture of two kinds of grey would flicker.
+        self._cheap_grey = set(self._decoders) == {"jpeg"}
+
+    def read(self, t: int) -> np.ndarray:
+        path = self.paths[t]
+        if self._decoders[t] == "tiff":
+            return self._upright(t, read_whole(path), self.shape[1:])
+        with _picture(path) as image:
+            if self._decoders[t] == "deep png":
+                import imagecodecs
+
+                picture = imagecodecs.png_decode(path.read_bytes())
+            else:
+                mode = _mode(image)
+                # Frames drop a palette's transparency, of which Pillow would warn.
+                image.info.pop("transparency", None)
+                picture = np.array(image if image.mode == mode else image.convert(mode))
+        return self._upright(t, picture, self.shape[1:])
+
+    def read_grey(self, t: int) -> np.ndarray | None:
+        if not self._cheap_grey:
+            return None
+        with _picture(self.paths[t]) as image:
+            image.draft("L", None)
+            picture = np.array(image if image.mode == "L" else image.convert("L"))
+        return self._upright(t, picture, self.shape[1:3])
+
+    def _upright(self, t: int, picture: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        picture = self._orientations[t].apply(picture)
+        if picture.shape != shape:
+            raise OSError(f"{self.paths[t]} has changed since it was opened. Open it again.")
+        return picture.astype(self.dtype, copy=False)
+
+
+@contextmanager
+def _picture(path: Path) -> Iterator[Any]:
+    from PIL import Image, UnidentifiedImageError
+
+    try:
+        with Image.open(path, formats=_FORMATS) as image:
+            yield image
+    except (FileNotFoundError, PermissionError):
+        raise
+    except UnidentifiedImageError as error:
+        raise OSError(f"{path} is not a picture, or is damaged. Remove or replace it.") from error
+    except Image.DecompressionBombError as error:
+        raise ValueError(f"{path} has too many pixels. Reduce it, or save it as TIFF.") from error
+    except (OSError, SyntaxError, ValueError, RuntimeError) as error:
+        raise damaged(path, str(error)) from error
+
+
+def _is_animated(image: Any) -> bool:
+    # The extra pictures in a camera's JPEG (MPO) are previews.
+    return image.format != "MPO" and getattr(image, "is_animated", False)
+
+
+def _mode(image: Any) -> str:
+    if image.mode in _GREY_MODES:
+        return "L" if _GREY_MODES[image.mode] == "u1" else image.mode
+    return "RGBA" if image.mode == "RGBA" else "RGB"
+
+
+def _header(path: Path) -> _Header:
+    if is_tiff(path):
+        shape, dtype, hint, code, fields = describe_whole(path)
+        orientation = Orientation.from_exif(code if hint in ("YX", "YXS") else None)
+        if orientation.transpose:
+            shape = (shape[1], shape[0], *shape[2:])
+            if fields.get("pixel_size"):
+                fields["pixel_size"] = fields["pixel_size"][::-1]
+        return _Header(shape, dtype, hint, "tiff", orientation, fields)
+    with _picture(path) as image:
+        from PIL import Image
+
+        # The base method does not decode a whole PNG in search of a late EXIF block.
+        exif = Image.Image.getexif(image)
+        camera = exif.get_ifd(_CAMERA_TAGS)
+        orientation = Orientation.from_exif(exif.get(_ORIENTATION))
+        rows, columns = orientation.upright_pair(image.height, image.width)
+        mode, kind, animated = _mode(image), image.format, _is_animated(image)
+    if animated:
+        raise ValueError(f"{path} is an animation, not one frame. Open it alone.")
+    check_frame_size(rows, columns, str(path))
+    samples = () if mode in _GREY_MODES else (len(mode),)
+    dtype = np.dtype(_GREY_MODES.get(mode, "u1"))
+    decoder = "jpeg" if kind in ("JPEG", "MPO") else "pillow"
+    if kind == "PNG" and samples:
+        with path.open("rb") as file:
+            # Pillow would drop the lower 8 bits.
+            if file.read(_PNG_DEPTH_OFFSET + 1)[-1] == 16:
+                dtype, decoder = np.dtype("u2"), "deep png"
+    shape, fields = (rows, columns, *samples), {"fov": field_of_view(camera, rows, columns)}
+    return _Header(
+        shape, dtype, "YXS"[: len(shape)], decoder, orientation, fields, time_taken(camera)
+    )
+
+
+def _check_alike(paths: list[Path], headers: list[_Header]) -> None:
+    kinds = [f"shape {header.shape} and type {header.dtype}" for header in headers]
+    usual = Counter(kinds).most_common(1)[0][0]
+    odd = [t for t, kind in enumerate(kinds) if kind != usual]
+    if odd:
+        more = f" ({len(odd) - 1} more differ)" if len(odd) > 1 else ""
+        raise ValueError(
+            f"{paths[odd[0]]} has {kinds[odd[0]]}, but {paths[kinds.index(usual)].name} has "
+            f"{usual}{more}. Frames must be of one size and type: remove or convert it."
+        )
+
+
+def _times(headers: list[_Header]) -> np.ndarray | None:
+    taken = [header.taken for header in headers if header.taken]
+    if len(taken) < len(headers):
+        return None
+    times = np.array([(moment - taken[0]).total_seconds() for moment in taken])
+    return times if times[-1] > 0 and (np.diff(times) >= 0).all() else None

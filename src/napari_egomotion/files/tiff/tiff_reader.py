@@ -1,0 +1,193 @@
+"""TIFF stacks: plain, ImageJ and OME, in one file or several."""
+
+import math
+import threading
+import weakref
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from napari_egomotion.files.tiff.tiff_metadata import tiff_fields
+from napari_egomotion.files.tiff.tiff_series import (
+    check_whole,
+    open_alone,
+    open_set,
+    reading,
+    set_members,
+    shape_and_hint,
+    stacks_in,
+)
+from napari_egomotion.stacks.arrays import check_dtype
+from napari_egomotion.stacks.axes import fields_that_hold, resolve_axes
+from napari_egomotion.stacks.source import FrameSource, check_frame_size, choose_position
+from napari_egomotion.stacks.stack import Stack
+
+
+def spans_files(path: Path) -> set[str]:
+    """Return the names of the files in the OME-TIFF set that `path` belongs to, if any."""
+    with reading(path), open_set(path) as tiff:
+        return set_members(tiff)
+
+
+def open_tiff(path: Path, axes: str | None, position: int | None) -> Stack:
+    with reading(path):
+        tiff = open_set(path)
+    with tiff:
+        with reading(path):
+            choices = stacks_in(tiff)
+        chosen = _choose(choices, tiff, path, position)
+        with reading(path):
+            series = [tiff.series[i] for i in chosen]
+            check_whole(tiff, series)
+            shape, hint = shape_and_hint(series)
+        page = series[0].keyframe
+        check_frame_size(page.imagelength, page.imagewidth, str(path))
+        check_dtype(series[0].dtype, str(path))
+        letters = resolve_axes(shape, str(path), axes, hint)
+        time_axis = letters.index("T")
+        # ImageJ keeps a frame interval also for frames that are saved as slices.
+        timed = hint[time_axis] == "T" or ("T" not in hint and series[0].kind == "imagej")
+        with reading(path):
+            fields = tiff_fields(tiff, chosen[0], shape[time_axis] if timed else None)
+        source = TiffSource(path, chosen, shape, letters, series[0].dtype)
+        source.companions = _companions(path, tiff)
+    fields = fields_that_hold(fields, hint, letters)
+    if "channel_names" in fields and len(fields["channel_names"]) != shape[letters.index("C")]:
+        del fields["channel_names"]
+    data = source.to_dask(source.axes.index("T"))
+    return Stack(data, source.axes, path=path, _source=source, **fields)
+
+
+def open_pyramid(path: Path) -> tuple[list[Any], str, dict[str, Any]] | None:
+    """Return the levels of a tiled picture as zarr arrays, with its axes and calibration."""
+    import zarr
+
+    with reading(path), open_set(path) as tiff:
+        series = tiff.series[0]
+        if not series.keyframe.is_tiled or series.axes not in ("YX", "YXS"):
+            return None
+        levels = [series.aszarr(level=level) for level in range(len(series.levels))]
+        arrays = [zarr.open_array(store, mode="r") for store in levels]
+        # zarr opens the file again when it reads, and leaves it open.
+        weakref.finalize(arrays[0], tiff.filehandle.close)
+        return arrays, series.axes, tiff_fields(tiff, 0, None)
+
+
+def describe_whole(path: Path) -> tuple[tuple[int, ...], np.dtype, str, object, dict[str, Any]]:
+    """Return the shape, type, axes, orientation code and calibration of a one-frame file."""
+    with reading(path), open_alone(path) as tiff:
+        series = [tiff.series[i] for i in stacks_in(tiff)[0]]
+        check_whole(tiff, series)
+        shape, hint = shape_and_hint(series)
+        page, fields = series[0].keyframe, tiff_fields(tiff, 0, None)
+        orientation = page.tags.valueof("Orientation")
+    check_frame_size(page.imagelength, page.imagewidth, str(path))
+    if hint == "SYX":
+        shape, hint = (*shape[1:], shape[0]), "YXS"
+    return shape, series[0].dtype.newbyteorder("="), hint, orientation, fields
+
+
+def read_whole(path: Path) -> np.ndarray:
+    """Read the file that `describe_whole` describes."""
+    with reading(path), open_alone(path) as tiff:
+        series = [tiff.series[i] for i in stacks_in(tiff)[0]]
+        shape, hint = shape_and_hint(series)
+        picture = np.stack([one.asarray() for one in series]).reshape(shape)
+    return np.moveaxis(picture, 0, -1) if hint == "SYX" else picture
+
+
+class TiffSource(FrameSource):
+    """Reads only the pages of one time point. Colour comes last, however it is stored."""
+
+    #: The other files of an OME set, which must not be written over either.
+    companions: tuple[Path, ...] = ()
+
+    def __init__(
+        self, path: Path, series: list[int], shape: tuple[int, ...], axes: str, dtype: np.dtype
+    ) -> None:
+        self._path, self._series, self._stored_shape, self._stored_axes = path, series, shape, axes
+        self.axes = axes.replace("S", "") + "S" * ("S" in axes)
+        self.shape = tuple(shape[axes.index(a)] for a in "T" + self.axes.replace("T", ""))
+        self.dtype = np.dtype(dtype).newbyteorder("=")
+        self._stamp = _stamp(path)
+        self._lock = threading.Lock()
+        self._tiff: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_lock": None, "_tiff": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
+
+    def read(self, t: int) -> np.ndarray:
+        t = range(self.shape[0])[t]
+        if _stamp(self._path) != self._stamp:
+            raise OSError(f"{self._path} has changed since it was opened. Open it again.")
+        with self._lock, reading(self._path):
+            if self._tiff is None:
+                self._tiff = open_set(self._path)
+                weakref.finalize(self, self._tiff.close)
+            frame = self._time_point(t)
+        if "S" in self.axes:
+            frame = np.moveaxis(frame, self._stored_axes.replace("T", "").index("S"), -1)
+        return np.ascontiguousarray(frame, self.dtype)
+
+    def close(self) -> None:
+        with self._lock:
+            if self._tiff is not None:
+                self._tiff.close()
+                self._tiff = None
+
+    def _time_point(self, t: int) -> np.ndarray:
+        shape, time_axis = self._stored_shape, self._stored_axes.index("T")
+        page_size = self._tiff.series[self._series[0]].keyframe.size
+        outer = next(k for k in range(len(shape)) if math.prod(shape[k:]) <= page_size)
+        pages = np.arange(math.prod(shape[:outer])).reshape(shape[:outer])
+        if time_axis >= outer:
+            return self._pages(pages, shape[outer:]).take(t, time_axis)
+        return self._pages(pages.take(t, time_axis), shape[outer:])
+
+    def _pages(self, numbers: ArrayLike, page_shape: tuple[int, ...]) -> np.ndarray:
+        pages = [self._page(int(number)) for number in np.ravel(numbers)]
+        joined = pages[0] if len(pages) == 1 else np.stack(pages)
+        return joined.reshape(np.shape(numbers) + page_shape)
+
+    def _page(self, number: int) -> np.ndarray:
+        tiff = self._tiff
+        if len(self._series) > 1:
+            return tiff.series[self._series[number]].asarray()
+        series = tiff.series[self._series[0]]
+        page = series.keyframe
+        # Large ImageJ files describe only their first page; the others simply follow it.
+        if series.dataoffset is not None and not series.is_multifile:
+            tiff.filehandle.seek(series.dataoffset + number * page.nbytes)
+            return tiff.filehandle.read_array(tiff.byteorder + series.dtype.char, page.size)
+        return _read_page(series[number])
+
+
+def _read_page(page: Any) -> np.ndarray:
+    """Decode a page, opening its file only for that long if it is one of a set."""
+    handle = page.parent.filehandle
+    if not handle.closed:
+        return page.asarray()
+    handle.open()
+    try:
+        return page.asarray()
+    finally:
+        handle.close()
+
+
+def _stamp(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns
+
+
+def _companions(path: Path, tiff: Any) -> tuple[Path, ...]:
+    return tuple(path.parent / name for name in {tiff.filename, *set_members(tiff)} if name)
+
+
+def _choose(choices: list[list[int]], tiff: Any, path: Path, position: int | None) -> list[int]:
+    shapes = ", ".join(dict.fromkeys(str(tiff.series[c[0]].shape) for c in choices[:8]))
+    return choices[choose_position(path, len(choices), position, f", of shape {shapes}")]

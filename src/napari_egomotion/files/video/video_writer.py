@@ -1,0 +1,151 @@
+"""Writing pictures as an MP4 file that plays like the video they came from."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from fractions import Fraction
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_egomotion.files.atomic import atomic_path
+from napari_egomotion.files.tiff.tiff_series import is_tiff
+from napari_egomotion.files.video.video_index import open_video_stream
+from napari_egomotion.files.video.video_pixels import Colours, Converter, value_range
+from napari_egomotion.files.video.video_sound import Sound
+from napari_egomotion.files.video.video_timing import Timing, frame_timing
+from napari_egomotion.stacks.stack import Stack
+
+#: x264's constant rate factor for each quality. "medium" is x264's own default.
+QUALITIES = {"low": 28, "medium": 23, "high": 18, "best": 12}
+ENDINGS = (".mp4", ".m4v", ".mov")
+_BATCH_BYTES = 64 * 2**20
+_BATCH_FRAMES = 32
+
+
+def write_video(
+    path: Path,
+    data: Any,
+    like: Stack,
+    *,
+    quality: str,
+    fps: float | None,
+    limits: tuple[float, float] | None,
+    progress: Callable[[int, int], None] | None,
+) -> None:
+    """Write `data` as H.264, a few frames at a time, with the timing and the sound of `like`.
+
+    The pictures are stored upright. An odd width or height grows by a repeated column or row,
+    because most players need even ones.
+
+    `save` has checked the destination, and that `data` has the axes and the number of frames of
+    `like`. Without `limits`, 8-bit data and video keep their values, and others span their range.
+    """
+    import av
+
+    _check_options(quality, fps)
+    frames = _as_frames(path, data, like)
+    report = progress or (lambda done, total: None)
+    with ExitStack() as held:
+        scratch = held.enter_context(atomic_path(path))
+        scratch.touch()  # FFmpeg would find out only after the first frames.
+        container = source = None
+        if like.path and like.path.is_file() and not is_tiff(like.path):
+            container, source = open_video_stream(like.path)
+            held.enter_context(container)
+        timing = frame_timing(like, source, fps)
+        if limits is None:
+            batches = _batches(frames, np.asarray, lambda done: report(0, len(frames)))
+            limits = value_range(frames.dtype, batches, from_video=source is not None)
+        convert = Converter(Colours.like(source, frames.shape[1]), limits)
+        try:
+            output = held.enter_context(
+                av.open(str(scratch), "w", format="mp4", options={"movflags": "+faststart"})
+            )
+            stream = _add_picture_stream(output, frames.shape[1:3], like, timing, quality)
+            convert.colours.tag(stream.codec_context)
+            sound = Sound(output, container, like) if container and fps is None else None
+            batches = _batches(frames, convert, lambda done: report(done, len(frames)))
+            _encode(output, stream, held.enter_context(closing(batches)), timing, sound)
+            output.close()
+        except av.FFmpegError as error:
+            raise OSError(f"Cannot write {path}: {error.strerror}.") from error
+
+
+def _check_options(quality: object, fps: object) -> None:
+    if not isinstance(quality, str) or quality not in QUALITIES:
+        raise ValueError(f"quality={quality!r} is not one of {', '.join(QUALITIES)}.")
+    is_number = isinstance(fps, Real) and not isinstance(fps, bool)
+    if fps is not None and not (is_number and 0.01 <= fps <= 1000):  # type: ignore[operator]
+        raise ValueError(f"fps must be from 0.01 to 1000 frames a second, not {fps!r}.")
+
+
+def _as_frames(path: Path, data: Any, like: Stack) -> Any:
+    """The data as (T, Y, X) or (T, Y, X, S), still lazy."""
+    sizes = dict(zip(like.axes, data.shape, strict=True))
+    kept = [axis for axis in like.axes if axis in "TYX" or sizes[axis] != 1]
+    if {"Z", "C"} & set(kept) or sizes.get("S", 1) not in (1, 3, 4):
+        raise ValueError(
+            f"Cannot write {path}: a video holds one grey or colour picture a frame, and this is "
+            f"{like.axes} {data.shape}. Choose one channel and slice, or write a TIFF file."
+        )
+    data = data[tuple(slice(None) if axis in kept else 0 for axis in like.axes)]
+    order = [kept.index(axis) for axis in "TYXS" if axis in kept]
+    return data if order == sorted(order) else data.transpose(order)
+
+
+def _batches(
+    frames: Any, prepare: Callable[[np.ndarray], Any], report: Callable[[int], None]
+) -> Any:
+    """Yield each frame, prepared, in order. The next few are computed meanwhile."""
+    step = int(np.clip(_BATCH_BYTES * len(frames) // frames.nbytes, 1, _BATCH_FRAMES))
+
+    def compute(start: int) -> list[Any]:
+        return [prepare(frame) for frame in np.asarray(frames[start : start + step])]
+
+    report(0)
+    with ThreadPoolExecutor(1) as worker:
+        coming = worker.submit(compute, 0)
+        for start in range(0, len(frames), step):
+            batch = coming.result()
+            if start + step < len(frames):
+                coming = worker.submit(compute, start + step)
+            for done, frame in enumerate(batch, start + 1):
+                yield frame
+                report(done)
+
+
+def _add_picture_stream(
+    output: Any, shape: tuple[int, int], like: Stack, timing: Timing, quality: str
+) -> Any:
+    stream = output.add_stream("libx264", timing.rate, {"crf": str(QUALITIES[quality])})
+    stream.height, stream.width = (side + side % 2 for side in shape)
+    stream.pix_fmt = "yuv420p"
+    stream.time_base = stream.codec_context.time_base = timing.tick
+    stream.codec_context.thread_type = "FRAME"
+    height, width = like.pixel_size or (1, 1)
+    stream.codec_context.sample_aspect_ratio = Fraction(width / height).limit_denominator(1000)
+    return stream
+
+
+def _encode(
+    output: Any, stream: Any, frames: Iterator[Any], timing: Timing, sound: Sound | None
+) -> None:
+    stamps = timing.stamps.tolist()
+    durations = dict(zip(stamps, np.diff(stamps).tolist(), strict=False))
+
+    def store(frame: Any) -> None:
+        for packet in stream.encode(frame):
+            packet.duration = durations[packet.pts]
+            if sound:
+                sound.write_until(float(packet.pts * timing.tick))
+            output.mux(packet)
+
+    for frame, stamp in zip(frames, stamps, strict=False):
+        frame.pts, frame.time_base = stamp, timing.tick
+        store(frame)
+    store(None)
+    if sound:
+        sound.finish(float(stamps[-1] * timing.tick))

@@ -1,0 +1,1 @@
+"""The parts that the widgets' forms are made of."""

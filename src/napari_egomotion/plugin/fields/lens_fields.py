@@ -1,0 +1,56 @@
+"""The fields that ask for the field of view, where the model has a use for it."""
+
+from napari.layers import Image
+
+from napari_egomotion.motion.settings import CAMERA_MODELS, Settings
+from napari_egomotion.plugin.fields.form import set_row_visible
+from napari_egomotion.plugin.fields.options import SettingsFields
+from napari_egomotion.plugin.fields.picker import StackPicker
+from napari_egomotion.stacks.stack import Stack
+
+LENS_OPTIONS = ("fov", "focal_length")
+
+
+class LensFields:
+    """What the user types belongs to one layer. Left empty, the files' own angle counts."""
+
+    def __init__(self, settings: SettingsFields, picker: StackPicker) -> None:
+        self.fields = [settings.fields[name] for name in LENS_OPTIONS]
+        self._fov, focal_length = self.fields
+        self._fov.label, focal_length.label = "Field of view", "or focal length"
+        focal_length.native.setPlaceholderText("pixels")
+        self._model, self._picker = settings.fields["model"], picker
+        self._layer: Image | None = None
+
+    def connect(self) -> None:
+        """Follow the layer and the model, once the fields are in their form."""
+        for field in (self._picker.layer, self._picker.axes, self._model):
+            field.changed.connect(self._refresh)
+        self._refresh()
+
+    def require(self, settings: Settings, stack: Stack) -> None:
+        known = settings.fov or settings.focal_length or stack.fov
+        if settings.model in CAMERA_MODELS and not known:
+            self._fov.native.setFocus()
+            raise ValueError(
+                "Camera motion needs the field of view, and the files do not state it. Enter the "
+                "angle across the picture's width in degrees, or the focal length in pixels."
+            )
+
+    def _refresh(self) -> None:
+        layer = self._picker.layer.value
+        if layer != self._layer:
+            self._layer = layer
+            for field in self.fields:
+                field.value = ""
+        try:
+            stated = self._picker.chosen()[1].fov
+        except ValueError:
+            stated = None
+        self._fov.native.setPlaceholderText(
+            f"{stated:.2f}° (from the files)" if stated else "degrees across the width"
+        )
+        # A value that counts is never hidden.
+        typed = any(field.value.strip() for field in self.fields)
+        for field in self.fields:
+            set_row_visible(field, typed or self._model.value in (*CAMERA_MODELS, "homography"))

@@ -1,0 +1,165 @@
+"""Where a widget's motion comes from: a layer, a file, or an estimate that is made first."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+from magicgui.widgets import PushButton
+from napari.components import ViewerModel
+from napari.layers import Image
+from qtpy.QtWidgets import QFileDialog
+
+from napari_egomotion.geometry.models import MODELS
+from napari_egomotion.motion.motion import Motion
+from napari_egomotion.motion.settings import Settings
+from napari_egomotion.plugin.fields.form import combo_box, tooltip
+from napari_egomotion.plugin.fields.picker import StackPicker
+from napari_egomotion.plugin.fields.runner import Task
+from napari_egomotion.plugin.job import Progress, explain
+from napari_egomotion.plugin.layers.layers import is_output, motion_of
+from napari_egomotion.plugin.message import Message
+from napari_egomotion.plugin.presets import MODEL_OF_PRESET, guess_preset
+from napari_egomotion.sequence.passes import measure
+from napari_egomotion.stacks.stack import Stack
+
+Result = TypeVar("Result")
+
+_ESTIMATING = "Estimating the motion first…"
+_FILES = (
+    "Motions (*.json *.csv *.npy);;Table, napari-correct-drift or napari-fast4dreg (*.csv);;"
+    "pystackreg (*.npy);;All files (*)"
+)
+
+
+class MotionSource:
+    """A `choice` among the motions at hand and the models to estimate, and a `load_button`.
+
+    The choice follows the picker's layer.
+    """
+
+    def __init__(self, viewer: ViewerModel, picker: StackPicker, message: Message) -> None:
+        self._viewer, self._picker, self._message = viewer, picker, message
+        self._loaded: dict[Path, Motion] = {}
+        self.choice = combo_box(
+            label="Motion",
+            choices=self._choices,
+            tooltip=tooltip(
+                "The motion of a layer or of a loaded file, or a model to estimate first. "
+                "Estimate motion has more options."
+            ),
+        )
+        self.load_button = PushButton(text="Load motion…")
+        self.fields = [self.choice, self.load_button]
+        self.load_button.clicked.connect(self._load)
+        picker.layer.changed.connect(self._preselect)
+        # Other widgets leave a motion on a layer just before they add their result.
+        viewer.layers.events.inserted.connect(self._adopt)
+        self._seen: Motion | None = None
+        self._preselect()
+
+    def chosen(self) -> Motion | None:
+        """The chosen motion, or None if it has yet to be estimated."""
+        source = self.choice.value
+        if isinstance(source, str):
+            return None
+        return self._loaded[source] if isinstance(source, Path) else motion_of(source)
+
+    def task(
+        self,
+        layer: Image,
+        stack: Stack,
+        work: Callable[[Motion, Progress], Result],
+        finish: Callable[[Result], str],
+        doing: str,
+    ) -> Task:
+        """A task that gets the motion and runs `work`, while the widget says `doing`.
+
+        `finish` gets the result on the main thread, and returns what to say then. A new motion is
+        left on the layer.
+        """
+        given, source = self.chosen(), self.choice.value
+        if given is not None and layer.metadata.get("applied_motion") is given:
+            raise ValueError(
+                f"This motion was already applied to {layer.name}. Choose the original layer."
+            )
+        settings = Settings(model=source if isinstance(source, str) else self._model(layer))
+        step = _ESTIMATING if given is None else doing
+
+        def both(progress: Progress) -> tuple[Motion, str, Result | ValueError]:
+            nonlocal step
+            if given is not None:
+                return given, "", work(given, progress)
+            motion, remarks = measure(stack, settings, None, progress)
+            step = doing
+            progress(0, 0)
+            try:
+                return motion, remarks, work(motion, progress)
+            except ValueError as refusal:
+                # A refused option must not cost the user the estimate.
+                return motion, remarks, refusal
+
+        def conclude(outcome: tuple[Motion, str, Result | ValueError]) -> None:
+            motion, remarks, result = outcome
+            if given is None:
+                layer.metadata.update(motion=motion, axes=stack.axes)
+                self._preselect()
+            said = str(result) if isinstance(result, ValueError) else finish(result)
+            alert = bool(remarks) or isinstance(result, ValueError)
+            self._message.say(f"{said} {remarks}".strip(), alert=alert)
+
+        return Task(layer, both, conclude, lambda: step)
+
+    def _model(self, layer: Image) -> str:
+        # A sample knows the model that fits it.
+        named = layer.metadata.get("model", MODEL_OF_PRESET[guess_preset(layer)])
+        return named if named in list(MODELS) else "homography"
+
+    def _adopt(self) -> None:
+        if motion_of(self._picker.layer.value) is not self._seen:
+            self._preselect()
+
+    def _preselect(self) -> None:
+        """The layer's own motion, else the chosen one if it fits, else a new estimate."""
+        self.choice.reset_choices()
+        if (layer := self._picker.layer.value) is None:
+            return
+        self._seen = motion_of(layer)
+        if self._seen and layer in self.choice.choices:
+            self.choice.value = layer
+        elif not self._fits(self.chosen()):
+            self.choice.value = self._model(layer)
+
+    def _fits(self, motion: Motion | None) -> bool:
+        if motion is None:
+            return False
+        try:
+            _, stack = self._picker.chosen()
+        except ValueError:
+            return True  # The axes are yet to be entered.
+        return (len(motion), motion.frame_shape) == (len(stack), stack.frame_shape)
+
+    def _choices(self, _: object = None) -> list[tuple[str, Any]]:
+        holders = [layer for layer in self._viewer.layers if motion_of(layer)]
+        originals = {id(motion_of(layer)) for layer in holders if not is_output(layer)}
+        layers = [
+            (f"of {layer.name}", layer)
+            for layer in holders
+            if not is_output(layer) or id(motion_of(layer)) not in originals
+        ]
+        files = [(f"{path.name} in {path.parent}", path) for path in self._loaded]
+        return [*layers, *files, *((f"estimate first: {model}", model) for model in MODELS)]
+
+    def _load(self) -> None:
+        name, _ = QFileDialog.getOpenFileName(self.load_button.native, "Load a motion", "", _FILES)
+        if not name:
+            return
+        try:
+            # Other tools' files take the frames' size from the chosen layer.
+            stack = None if Path(name).suffix.lower() == ".json" else self._picker.chosen()[1]
+            motion = self._loaded[Path(name)] = Motion.load(name, stack=stack)
+        except (OSError, ValueError) as error:
+            self._message.say(explain(error), alert=True)
+            return
+        self.choice.reset_choices()
+        self.choice.value = Path(name)
+        self._message.say(motion.summary(), alert=not motion.usable.all())

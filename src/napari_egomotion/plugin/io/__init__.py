@@ -1,0 +1,1 @@
+"""The reader, the writer and the samples that napari.yaml lists."""

@@ -1,0 +1,1 @@
+"""The dock with the motion's table and plot."""

@@ -1,0 +1,34 @@
+"""What every function that renders asks of its arguments."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from napari_egomotion.files.opening import as_stack
+from napari_egomotion.motion.motion import Motion
+from napari_egomotion.motion.wording import name_size
+from napari_egomotion.stacks.stack import Stack
+
+
+def check_motion(motion: object) -> None:
+    if not isinstance(motion, Motion):
+        raise ValueError(
+            f"motion must be a Motion, not {type(motion).__name__}. "
+            "Get one from estimate, Motion.load or Motion(matrices, frame_shape)."
+        )
+
+
+def check_choice(name: str, given: object, choices: Sequence[str]) -> None:
+    if not isinstance(given, str) or given not in choices:
+        raise ValueError(f"{name}={given!r} is not one of {', '.join(choices)}.")
+
+
+def fitting_stack(source: Any, axes: str | None, motion: Motion) -> Stack:
+    """The source as a Stack, if it has the motion's frames and frame size."""
+    stack = as_stack(source, axes)
+    if (len(stack), stack.frame_shape) != (len(motion), motion.frame_shape):
+        raise ValueError(
+            f"The motion does not fit {stack._label}: it is for {name_size(motion)}, and the "
+            f"stack, read as {stack.axes}, has {name_size(stack)}. Estimate this stack's motion, "
+            "or pass axes if they were misread."
+        )
+    return stack

@@ -1,0 +1,1 @@
+"""The camera's steps, and its path."""

@@ -1,0 +1,226 @@
+"""From the camera's steps to its path."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from napari_egomotion.geometry import maps
+from napari_egomotion.geometry import plane as planes
+from napari_egomotion.geometry.camera import CameraMotion, field_of_view, intrinsics
+from napari_egomotion.motion.camera_path import CameraPath, path_over, runs_of
+from napari_egomotion.motion.motion import Motion
+from napari_egomotion.motion.settings import CAMERA_MODELS, Settings
+from napari_egomotion.sequence.camera.steps import Leg, measure_legs
+from napari_egomotion.sequence.frames import Frames
+from napari_egomotion.sequence.recipe import Recipe
+from napari_egomotion.sequence.tasks.running import Monitor
+from napari_egomotion.solver import status, underfit
+from napari_egomotion.solver.camera.depth_doubt import angle
+from napari_egomotion.solver.camera.depth_step import MOST_DOUBT
+from napari_egomotion.stacks.stack import Stack
+
+#: Depths are kept within this factor of the reference's, so that poses stay finite.
+_DEPTH_RANGE = 1e100
+#: Noise alone leaves two measurements of a step within this many uncertainties of each other.
+_CHANCE = 4.0
+#: For so many frames a camera is taken to keep roughly its direction.
+_GUIDE_FRAMES = 15
+#: Chained steps are checked against legs of so many frames.
+_STRIDE = 10
+#: So small a share of the steps does not speak against a model.
+_RARE = 0.05
+#: Beyond this condition number a matrix has no inverse worth the name.
+_SINGULAR = 1e14
+
+
+def stack_fov(stack: Stack, settings: Settings, aspect: float) -> float | None:
+    """The checked field of view. A missing or useless one is an error only if it was asked for."""
+    try:
+        return field_of_view(
+            stack.frame_shape, settings.fov, settings.focal_length, stack.fov, aspect
+        )
+    except ValueError as error:
+        if settings.model in CAMERA_MODELS or settings.fov or settings.focal_length:
+            raise ValueError(f"Cannot measure {stack._label}. {error}") from None
+        return None
+
+
+def with_camera(
+    motion: Motion,
+    frames: Frames,
+    recipe: Recipe,
+    region: np.ndarray | None,
+    restarts: list[int],
+    monitor: Monitor,
+) -> tuple[Motion, str]:
+    """A motion that was measured with homographies, completed by the camera's path; any advice.
+
+    `restarts` are the frames at which a segment starts although there is no cut.
+    """
+    assert motion.fov is not None
+    lens, count = intrinsics(recipe.shape, motion.fov, recipe.aspect), len(motion)
+    cuts = np.diff(motion.segments, prepend=0)
+    cuts[restarts] = 0
+    scenes = cuts.cumsum()
+    legs = measure_legs(motion, frames, recipe, region, scenes, lens, monitor)
+    legs = _without_rivals(legs, scenes)
+    # Entry t is the step to frame t.
+    steps, changes = [CameraMotion()] * count, np.ones(count)
+    parallax, solutions = np.full(count, np.nan), [status.NO_SOLUTION] * count
+    statuses, usable = list(motion.status), motion.usable
+    for leg in legs:
+        span = slice(leg.start + 1, leg.end + 1)
+        steps[span], changes[span] = _spread(leg)
+        parallax[leg.end], solutions[leg.end] = leg.parallax, leg.solution
+        if usable[leg.end] and (usable[leg.start] or leg.status in status.USABLE):
+            statuses[leg.end] = leg.status
+
+    poses, travel, depths = np.empty((count, 4, 4)), np.empty((count, 3)), np.empty(count)
+    rivalled = {leg.end for leg in legs if leg.rival and statuses[leg.end] == status.OK}
+    is_exact, chained = motion.settings.model == "camera", False
+    for run, origin in runs_of(motion, scenes):
+        flat = _one_plane(motion, run, origin - run[0], legs, lens) if is_exact else None
+        found = (
+            flat[0] if flat else _chained([steps[t] for t in run], changes[run], origin - run[0])
+        )
+        chained |= not flat
+        if not (flat and flat[1]):
+            for t in rivalled.intersection(run.tolist()):
+                statuses[t] = status.UNKNOWN_DIRECTION
+        poses[run], travel[run], depths[run] = found
+    matrices = motion.matrices.copy()
+    if not is_exact:
+        for run, origin in runs_of(motion, motion.segments):
+            matrices[run] = _chained_maps([steps[t] for t in run], origin - run[0], lens)
+    path = CameraPath(poses, travel, scenes, depths, parallax, tuple(solutions))
+    if chained and is_exact:
+        for leg in measure_legs(motion, frames, recipe, region, scenes, lens, monitor, _STRIDE):
+            if _contradicts(leg, path):
+                for t in range(leg.start + 1, leg.end + 1):
+                    if statuses[t] == status.OK:
+                        statuses[t] = status.UNKNOWN_DIRECTION
+    motion = replace(motion, matrices=matrices, status=tuple(statuses), camera_path=path)
+    return motion, _advice(motion, legs, restarts)
+
+
+def _contradicts(leg: Leg, path: CameraPath) -> bool:
+    """Whether a long leg clearly travels another way than the steps within it add up to.
+
+    Its parallax outgrows what misleads each single step, such as a rolling shutter.
+    """
+    if leg.status != status.OK or leg.solution != status.DEPTH:
+        return False
+    summed = path.between(leg.start, leg.end)
+    return angle(leg.camera.translation, summed.translation) > 2 * MOST_DOUBT
+
+
+def _advice(motion: Motion, legs: list[Leg], restarts: list[int]) -> str:
+    """What the summary of flags and segments does not tell, or would let a user misread."""
+    sentences = []
+    if restarts:
+        sentences.append(
+            f"{len(restarts)} of the breaks between segments, the first at frame {restarts[0]}, "
+            "came from long travel and not from a cut: the matrices start again, the poses go on."
+        )
+    solved = sum(leg.solution != status.NO_SOLUTION and not motion.usable[leg.end] for leg in legs)
+    if solved:
+        sentences.append(
+            f"At {solved} of the flagged frames only the matrix is in doubt: the camera's step was "
+            "measured."
+        )
+    if sum(leg.underfits for leg in legs) > _RARE * len(legs):
+        sentences.append(underfit.advice(motion.settings.model, "camera"))
+    return " ".join(sentences)
+
+
+def _spread(leg: Leg) -> tuple[list[CameraMotion], float]:
+    """A leg as even steps through the frames that it skips, and the depth's change at each."""
+    count = leg.end - leg.start
+    if count == 1:
+        return [leg.camera], leg.depth_change
+    turn = Rotation.from_matrix(leg.camera.rotation) ** (1 / count)
+    change, travel = leg.depth_change ** (1 / count), leg.camera.translation / count
+    return [
+        CameraMotion.from_rotation(turn.as_matrix(), (turn**-k).apply(travel) / change**k)
+        for k in range(count)
+    ], change
+
+
+def _chained(steps: list[CameraMotion], changes: np.ndarray, origin: int) -> tuple[np.ndarray, ...]:
+    """Poses, travel and depths, outwards from `origin`."""
+    logs, limit = np.log(changes).cumsum(), np.log(_DEPTH_RANGE)
+    depths = np.exp((logs - logs[origin]).clip(-limit, limit))
+    moves = np.tile(np.eye(4), (len(steps), 1, 1))
+    poses = moves.copy()
+    for t, step in enumerate(steps[1:], 1):
+        moves[t, :3, :3], moves[t, :3, 3] = step.rotation, step.translation * depths[t - 1]
+    for t in range(origin + 1, len(steps)):
+        poses[t] = poses[t - 1] @ moves[t]
+    for t in range(origin, 0, -1):
+        back = moves[t, :3, :3].T
+        poses[t - 1, :3, :3] = poses[t, :3, :3] @ back
+        poses[t - 1, :3, 3] = poses[t, :3, 3] - poses[t - 1, :3, :3] @ moves[t, :3, 3]
+    travel = np.zeros((len(steps), 3))
+    travel[1:] = np.einsum("tij,tj->ti", poses[:-1, :3, :3], moves[1:, :3, 3])
+    return poses, travel, depths
+
+
+def _chained_maps(steps: list[CameraMotion], origin: int, lens: np.ndarray) -> np.ndarray:
+    """The steps' ψ, in pixels, chained outwards from `origin`."""
+    moves = np.array([step.psi for step in steps])
+    matrices = np.tile(np.eye(3), (len(steps), 1, 1))
+    for t in range(origin + 1, len(steps)):
+        matrices[t] = maps.normalized(moves[t] @ matrices[t - 1])
+    for t in range(origin, 0, -1):
+        matrices[t - 1] = maps.normalized(np.linalg.solve(moves[t], matrices[t]))
+    left, sizes, right = np.linalg.svd(matrices)
+    least = sizes[:, :1] / _SINGULAR
+    lost = sizes[:, 2] < least[:, 0]
+    matrices[lost] = (left * np.maximum(sizes, least)[:, None] @ right)[lost]
+    matrices = maps.normalized(lens @ matrices @ np.linalg.inv(lens))
+    matrices[origin] = np.eye(3)
+    return matrices
+
+
+def _without_rivals(legs: list[Leg], scenes: np.ndarray) -> list[Leg]:
+    """Of a tilted plane's two motions, take that which travels as the nearest step with depth."""
+    deep = [leg for leg in legs if leg.solution == status.DEPTH]
+    ends = np.array([leg.end for leg in deep])
+    settled = []
+    for leg in legs:
+        if leg.rival and deep:
+            guide = deep[np.abs(ends - leg.end).argmin()]
+            if abs(guide.end - leg.end) <= _GUIDE_FRAMES and scenes[guide.end] == scenes[leg.end]:
+                ways = np.array([leg.camera.translation, leg.rival.translation])
+                own, rival = ways @ guide.camera.translation / np.linalg.norm(ways, axis=1)
+                leg = leg._replace(camera=leg.rival if rival > own else leg.camera, rival=None)
+        settled.append(leg)
+    return settled
+
+
+def _one_plane(
+    motion: Motion, run: np.ndarray, origin: int, legs: list[Leg], lens: np.ndarray
+) -> tuple[tuple[np.ndarray, ...], bool] | None:
+    """A scene's path from its matrices, if one plane explains all its steps; whether only one does.
+
+    The matrices do not add up error, they see travel too slow for any one step, and many views
+    settle which of a homography's two planes is the real one.
+    """
+    own = [leg for leg in legs if run[0] <= leg.start <= run[-1] and leg.uncertainty < np.inf]
+    usable, whole = motion.usable[run], motion.segments[run[0]] == motion.segments[run[-1]]
+    if len(own) < 2 or not (whole and usable.any()):
+        return None
+    if any(leg.solution == status.DEPTH for leg in own):
+        return None
+    views = np.linalg.solve(lens, motion.matrices[run] @ lens)
+    plane, *others = planes.likely_planes(views[usable])
+    alone = all(angle(plane, other) < MOST_DOUBT for other in others)
+    path = path_over(plane, views, origin)
+    matrices = lens @ planes.homographies_of(plane, path[0]) @ np.linalg.inv(lens)
+    starts, ends = np.array([(leg.start, leg.end) for leg in own]).T - run[0]
+    with np.errstate(all="ignore"):
+        steps = matrices[ends] @ np.linalg.pinv(matrices[starts], rcond=0)
+        gaps = maps.distance(steps, np.array([leg.matrix for leg in own]), motion.frame_shape)
+    explained = np.mean(gaps < [_CHANCE * leg.uncertainty for leg in own]) > 0.9
+    return (path, alone) if explained else None

@@ -1,0 +1,1 @@
+"""What only the whole film shows: its mean, and what stays with the sensor."""

@@ -1,0 +1,1 @@
+"""dask, clusters and progress. There is no mathematics here."""

@@ -1,0 +1,92 @@
+"""Running tasks on the active dask scheduler, with progress and a way to stop."""
+
+import sys
+import threading
+from collections import ChainMap
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import dask
+import dask.threaded
+from dask.callbacks import Callback
+from dask.delayed import Delayed
+from dask.optimization import cull
+
+Progress = Callable[[int, int], None]
+#: A layer of more tasks than this is looked into, not copied.
+_LARGE_LAYER = 1000
+
+
+class Monitor:
+    """Counts finished frames for the caller. Once `progress` raises, every task stops with it.
+
+    A copy that is sent to another process does nothing.
+    """
+
+    def __init__(self, progress: Progress | None = None, total: int = 0) -> None:
+        self._progress, self.total, self.done = progress, total, 0
+        self._lock = threading.Lock()
+        self._error: BaseException | None = None
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return Monitor, ()
+
+    def tick(self, frames: int = 0) -> None:
+        with self._lock:
+            if self._error:
+                raise self._error
+            self.done += frames
+            try:
+                if self._progress:
+                    self._progress(min(self.done, self.total), self.total)
+            except BaseException as error:
+                self._error = error
+                raise
+
+    def stop(self, error: BaseException) -> None:
+        self._error = self._error or error
+
+
+def run(tasks: Sequence[Delayed], monitor: Monitor, frames: Iterable[int] = ()) -> list[Any]:
+    """The tasks' results. `frames` tells how many each stands for, where it cannot tick itself."""
+    if not tasks:
+        return []
+    keys = [task.key for task in tasks]
+    graph, sizes = _needed(tasks), dict(zip(keys, frames, strict=False))
+    reached = monitor.done
+
+    def finished(key: Any, *_: Any) -> None:
+        nonlocal reached
+        reached += sizes.get(key, 0)
+        monitor.tick(max(reached - monitor.done, 0))
+
+    # Asked for its scheduler, dask imports distributed, only to find that there is no client.
+    may_differ = "distributed" in sys.modules or dask.config.get("scheduler", None)
+    get = (may_differ and dask.base.get_scheduler()) or dask.threaded.get
+    client = getattr(get, "__self__", None)
+    try:
+        if "distributed" in sys.modules and isinstance(client, sys.modules["distributed"].Client):
+            from napari_egomotion.sequence.tasks.cluster import run_on_cluster
+
+            return run_on_cluster(client, graph, keys, sizes, monitor.tick)
+        # Passed and not registered, so that other threads' computations never see it.
+        watch = Callback(posttask=finished)
+        return list(get(graph, keys, callbacks=[watch._callback], chunksize=1))
+    except BaseException as error:
+        monitor.stop(error)
+        raise
+
+
+def _needed(tasks: Sequence[Delayed]) -> dict[Any, Any]:
+    """The tasks' graph. `dask.compute` would go through the whole stack's for each of them."""
+    layers: dict[Any, Any] = {}
+    for task in tasks:
+        layers.update(getattr(task.dask, "layers", None) or {task.key: task.dask})
+    small: dict[Any, Any] = {}
+    large = []
+    for layer in layers.values():
+        if len(layer) > _LARGE_LAYER:
+            large.append(layer)
+        else:
+            small.update(layer)
+    return cull(ChainMap(small, *large), [task.key for task in tasks])[0]

@@ -1,0 +1,1 @@
+"""From frame to frame: keyframes, gaps and loops."""

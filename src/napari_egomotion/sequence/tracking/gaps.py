@@ -1,0 +1,66 @@
+"""The second pass: measuring across runs of bad frames, wherever the blocks left a break."""
+
+import numpy as np
+from dask import delayed
+
+from napari_egomotion.sequence.frames import Frames, Reader
+from napari_egomotion.sequence.recipe import Recipe
+from napari_egomotion.sequence.tasks.running import Monitor, run
+from napari_egomotion.sequence.tracking.forest import Forest
+from napari_egomotion.sequence.tracking.readings import Link
+from napari_egomotion.solver import status
+from napari_egomotion.solver.pictures.picture import is_defocused
+from napari_egomotion.solver.search.search import Search
+
+#: So many frames that match only each other are an interruption. More are a scene of their own.
+INTERRUPTION = 10
+_MOST_TRIES = 3
+
+
+def bridge_gaps(forest: Forest, frames: Frames, recipe: Recipe, monitor: Monitor) -> None:
+    trees = forest.trees()
+    showing = [
+        tree
+        for root, tree in trees.items()
+        if len(tree) > 1 or forest.readings[root].defect in (status.NO_MATCH, status.TOO_FAR)
+    ]
+    if len(showing) < 2:
+        return
+    shown = np.sort(np.concatenate(showing))
+    tasks = []
+    for tree in showing[1:]:
+        root = int(tree[0])
+        if keys := _candidates(forest, shown[: np.searchsorted(shown, root)], root, len(tree) > 1):
+            tasks.append(
+                delayed(_bridge)(frames.reader([*keys, root]), keys, root, recipe, monitor)
+            )
+    forest.graft([link for link in run(tasks, monitor) if link])
+
+
+def _candidates(forest: Forest, earlier: np.ndarray, root: int, is_scene: bool) -> list[int]:
+    """The last frames of the trees just before `root`: nearest first, but blurred ones last."""
+    reading = forest.readings[root]
+    last: dict[int, int] = {}
+    for frame in earlier[::-1][: INTERRUPTION + 1].tolist():
+        last.setdefault(forest.root[frame], frame)
+    keys = [frame for frame in last.values() if frame not in reading.tried]
+    keys.sort(key=lambda frame: is_defocused(forest.readings[frame].sharpness, reading.sharpness))
+    # Among many lone frames, the one that ends a scene is the one worth trying.
+    keys = [k for n, k in enumerate(keys) if n == 0 or forest.readings[k].link]
+    return keys[:_MOST_TRIES] if is_scene or not reading.tried else []
+
+
+def _bridge(
+    read: Reader, keys: list[int], root: int, recipe: Recipe, monitor: Monitor
+) -> Link | None:
+    picture = recipe.picture(read(root))
+    for key in keys:
+        monitor.tick()
+        template, allows = (
+            recipe.template(recipe.picture(read(key))),
+            recipe.allows(np.eye(3), root - key),
+        )
+        match = Search(template, picture, np.eye(3), allows, monitor.tick).anywhere()
+        if match.status == status.OK:
+            return Link.of(key, root, match)
+    return None

@@ -1,0 +1,150 @@
+"""From the forest to one matrix, status and segment for every frame."""
+
+from itertools import groupby, pairwise
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from napari_egomotion.geometry import models
+from napari_egomotion.sequence.recipe import Recipe
+from napari_egomotion.sequence.tracking.forest import Forest
+from napari_egomotion.sequence.tracking.gaps import INTERRUPTION
+from napari_egomotion.solver import status
+from napari_egomotion.solver.pictures.picture import is_defocused
+
+#: Noise with less than this share of the scene's contrast is a blank frame.
+_BLANK = 0.1
+
+
+def resolve(forest: Forest, recipe: Recipe) -> dict[str, Any]:
+    """The fields of a `Motion` that the measurements decide."""
+    count, settings = len(forest.readings), recipe.settings
+    statuses = _statuses(forest)
+    scenes = _scenes(forest, statuses)
+    matrices = np.tile(np.eye(3), (count, 1, 1))
+    segments, origins = np.zeros(count, int), []
+    reference = settings.reference
+    if reference is None:
+        reference = int(scenes[0][0]) if scenes else 0
+
+    # A frame between two scenes belongs to the earlier.
+    edges = [0, *(int(scene[0]) for scene in scenes[1:]), count]
+    for segment, (start, stop) in enumerate(pairwise(edges)):
+        measured = scenes[segment] if scenes else np.array([0])
+        origin = reference if start <= reference < stop else int(measured[0])
+        # On stripes or a lattice a fit is partly right. A lone vague one is worth less than its
+        # neighbours.
+        guessed = [
+            t
+            for t in range(start, stop)
+            if statuses[t] in (status.AMBIGUOUS, status.UNDERDETERMINED)
+            and forest.root[t] == forest.root[measured[0]]
+            and status.OK not in statuses[max(t - 1, 0) : t + 2]
+        ]
+        known = np.union1d(measured, guessed).astype(int)
+        filled = _interpolated(forest.matrices[start:stop], known - start)
+        matrices[start:stop] = filled @ np.linalg.inv(filled[origin - start])
+        matrices[origin], segments[start:stop] = np.eye(3), segment
+        origins.append(int(measured[np.abs(measured - origin).argmin()]))
+        if segment and forest.readings[start].defect == status.TOO_FAR:
+            statuses[start] = status.TOO_FAR
+
+    uncertainty = np.where(np.equal(statuses, status.OK), forest.uncertainty_from(origins), np.nan)
+    figures = np.full((count, 2), np.nan)
+    for reading, found in zip(forest.readings, statuses, strict=True):
+        if link := reading.link:
+            figures[reading.frame] = link.inlier_share, link.residual
+        elif found == status.OK:
+            figures[reading.frame] = 1, 0
+    return {
+        "matrices": models.conformed(matrices, settings.model),
+        "status": tuple(statuses),
+        "segments": segments,
+        "reference": reference,
+        "uncertainty": uncertainty,
+        "inlier_share": figures[:, 0],
+        "residual": figures[:, 1],
+    }
+
+
+def _statuses(forest: Forest) -> list[str]:
+    """Each frame's own verdict, before scenes are told from interruptions."""
+    readings = forest.readings
+    statuses = [r.link.status if r.link else r.defect for r in readings]
+    trees = forest.trees()
+    scenes = [root for root, frames in trees.items() if len(frames) > 1]
+    for root in scenes:
+        statuses[root] = status.OK
+    for reading in readings:
+        # A frame that others match only vaguely shares their trouble.
+        if reading.link and statuses[reading.link.key] in (status.NO_MATCH, status.NOISE):
+            statuses[reading.link.key] = reading.link.status
+    if not scenes and statuses.count(status.NO_MATCH) == 1:
+        # One picture with nothing to compare it with is still where it is.
+        statuses[statuses.index(status.NO_MATCH)] = status.OK
+
+    contrast = max((readings[root].contrast for root in scenes), default=0.0)
+    for t, found in enumerate(statuses):
+        if found == status.NOISE and readings[t].contrast < _BLANK * contrast:
+            statuses[t] = status.BLANK
+
+    shown = [t for t, found in enumerate(statuses) if found in (status.OK, status.NO_MATCH)]
+    if len(shown) > 2:
+        lower = np.array([readings[t].sharpness[0] for t in shown])
+        usual = ndimage.median_filter(
+            lower, min(2 * INTERRUPTION + 1, len(shown) - 1 | 1), mode="mirror"
+        )
+        for t, beside in zip(shown, usual.tolist(), strict=True):
+            if is_defocused(readings[t].sharpness, (beside, beside)):
+                statuses[t] = status.DEFOCUSED
+    return statuses
+
+
+def _scenes(forest: Forest, statuses: list[str]) -> list[np.ndarray]:
+    """The measured frames of each scene. Short interruptions of a scene are flagged instead."""
+    measured = [t for t, found in enumerate(statuses) if found == status.OK]
+    runs = [list(frames) for _, frames in groupby(measured, forest.root.__getitem__)]
+    longest = max(map(len, runs), default=0)
+    scenes: list[list[int]] = []
+    for frames in runs:
+        defect = forest.readings[forest.root[frames[0]]].defect
+        # Dark frames can match each other by their sensor's pattern.
+        if len(frames) < min(INTERRUPTION, longest / 2) and defect in (
+            status.NOISE,
+            status.SATURATED,
+        ):
+            _flag(statuses, frames, defect)
+            continue
+        skipped = 0
+        for back in range(len(scenes) - 1, -1, -1):
+            if forest.root[scenes[back][0]] == forest.root[frames[0]]:
+                for interruption in scenes[back + 1 :]:
+                    defect = forest.readings[forest.root[interruption[0]]].defect
+                    _flag(statuses, interruption, defect)
+                del scenes[back + 1 :]
+                scenes[back] += frames
+                break
+            skipped += len(scenes[back])
+            if skipped > INTERRUPTION:
+                scenes.append(frames)
+                break
+        else:
+            scenes.append(frames)
+    return [np.array(scene) for scene in scenes]
+
+
+def _flag(statuses: list[str], frames: list[int], reason: str) -> None:
+    for t in frames:
+        statuses[t] = reason
+
+
+def _interpolated(matrices: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """The matrices, with all but the known ones filled in from their neighbours."""
+    filled = matrices[
+        known[np.searchsorted(known, np.arange(len(matrices))).clip(max=len(known) - 1)]
+    ]
+    for gap in np.flatnonzero(np.diff(known) > 1):
+        a, b = known[gap], known[gap + 1]
+        filled[a + 1 : b] = models.between(matrices[a], matrices[b], np.arange(1, b - a) / (b - a))
+    return filled

@@ -1,0 +1,1 @@
+"""Drift along Z."""

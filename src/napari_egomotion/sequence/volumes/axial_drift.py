@@ -1,0 +1,207 @@
+"""Volumes over time: the drift along Z, in turns with the lateral motion."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import dask.array as da
+import numpy as np
+from dask import delayed
+
+from napari_egomotion.geometry import maps
+from napari_egomotion.motion.motion import Motion
+from napari_egomotion.motion.settings import Settings
+from napari_egomotion.sequence.frames import channel_index
+from napari_egomotion.sequence.tasks.running import Monitor, Progress, run
+from napari_egomotion.sequence.volumes.axial_pair import MIN_SLICES, axial_shift, reduced
+from napari_egomotion.solver.pair import checked_mask
+from napari_egomotion.stacks.grey import grey_plane
+from napari_egomotion.stacks.stack import Stack
+
+Lateral = Callable[[Stack, Settings, np.ndarray | None, Progress | None], tuple[Motion, str]]
+
+#: Frames from one keyframe to the next, and frames whose binned volumes may be held at once.
+_KEY_EVERY, _BATCH = 8, 32
+#: In slices: a drift that leaves the projection as it is, and what no measurement is better than.
+_SETTLED, _BEST_ERROR = 0.1, 0.02
+_ROUNDS = 3
+
+
+def has_depth(stack: Stack) -> bool:
+    return "Z" in stack.axes and stack.data.shape[stack.axes.index("Z")] > 1
+
+
+def measure_volumes(
+    lateral: Lateral,
+    stack: Stack,
+    settings: Settings,
+    mask: np.ndarray | None,
+    progress: Progress | None,
+) -> tuple[Motion, str]:
+    """The motion with its `z_shifts`, and remarks. `lateral` measures a stack's projection."""
+    flat, count = replace(settings, axial=False), len(stack)
+    # Rounds that turn out to be needless are skipped at the end.
+    monitor = Monitor(progress, 2 * count * (1 + _ROUNDS))
+
+    def measure_flat(planes: Stack, options: Settings) -> tuple[Motion, str]:
+        start = monitor.done
+
+        def report(done: int, total: int) -> None:
+            monitor.tick(max(start + count * done // max(total, 1) - monitor.done, 0))
+
+        return lateral(planes, options, mask, report)
+
+    motion, remarks = measure_flat(stack, flat)
+    volumes = _volumes(stack, settings.channel)
+    region = None if mask is None else checked_mask(mask, stack.frame_shape)
+    shifts, errors = _drift(volumes, motion, region, monitor)
+    assumed = np.zeros(count)
+    for _ in range(_ROUNDS):
+        if np.ptp(shifts - assumed) < _SETTLED:
+            break
+        # What enters and leaves the volume changes its projection, and would pass for motion.
+        slab = replace(stack, data=_slab(volumes, shifts, motion.segments), axes="TYX")
+        again, said = measure_flat(replace(slab, channel_names=None), replace(flat, channel=None))
+        if again.usable.sum() < motion.usable.sum() or again.segments[-1] > motion.segments[-1]:
+            break
+        moved = _distance(again, motion)
+        motion, remarks, assumed = again, said, shifts
+        # Each comparison takes up a small lateral error by itself.
+        if moved < 1 and np.isfinite(errors).all():
+            break
+        shifts, errors = _drift(volumes, motion, region, monitor)
+    monitor.tick(monitor.total - monitor.done)
+    motion = replace(
+        motion, settings=settings, z_shifts=shifts, z_uncertainty=errors, z_step=stack.z_step
+    )
+    return motion, f"{remarks} {_remark(errors, volumes.shape[1])}".strip()
+
+
+def _distance(a: Motion, b: Motion) -> float:
+    """The furthest that two motions differ, in pixels."""
+    points = maps.grid(a.frame_shape, 3)
+    return float(np.abs(maps.project(a.matrices, points) - maps.project(b.matrices, points)).max())
+
+
+def _remark(errors: np.ndarray, slices: int) -> str:
+    missing = np.flatnonzero(np.isinf(errors))
+    if len(missing) == len(errors):
+        few = f"it takes {MIN_SLICES} slices"
+        why = few if slices < MIN_SLICES else "no structure along Z could be followed"
+        return f"Axial drift was not measured, and Z is left as it is: {why}."
+    if len(missing):
+        return (
+            f"Axial drift could not be measured in {len(missing)} of {len(errors)} frames, first "
+            f"in frame {missing[0]}. They keep the Z shift of the last measured frame."
+        )
+    if (typical := np.median(errors)) > 2 * _SETTLED:
+        return f"Axial drift is only known to about {typical:.1f} slices. Try a sharper channel."
+    return ""
+
+
+def _volumes(stack: Stack, channel: int | str | None) -> da.Array:
+    """The grey TZYX volumes, one a chunk."""
+    axes = "TZ" + "".join(axis for axis in "CYXS" if axis in stack.axes)
+    data, index = (
+        stack.data.transpose([*map(stack.axes.index, axes)]),
+        channel_index(stack, channel),
+    )
+    if "C" in axes and index is not None:
+        data, axes, index = data[:, :, index], axes.replace("C", ""), None
+    data = data.rechunk((1, *[-1] * (data.ndim - 1)))
+    if axes == "TZYX":
+        return data
+    dtype = np.result_type(data.dtype, np.float32)
+    return data.map_blocks(
+        partial(_grey_volume, axes=axes, channel=index, kind=dtype),
+        drop_axis=[axes.index(axis) for axis in "CS" if axis in axes],
+        meta=np.empty((0,) * 4, dtype),
+    )
+
+
+def _grey_volume(block: np.ndarray, axes: str, channel: int | None, kind: np.dtype) -> np.ndarray:
+    # `grey_plane` keeps T, so the slices stand in for it.
+    return grey_plane(block[0], "T" + axes[2:], channel).astype(kind, copy=False)[None]
+
+
+def _slab(volumes: da.Array, shifts: np.ndarray, segments: np.ndarray) -> da.Array:
+    """TYX: the sum over the part of the sample that stays in the volume."""
+    slices = volumes.shape[1]
+    weights = np.empty((len(shifts), slices), np.float32)
+    for segment in np.unique(segments):
+        own = shifts[segments == segment]
+        # Where too little stays, the slab is pushed along by the volume's ends.
+        depth = max(slices - np.ptp(own), slices / 4, 1)
+        starts = (own - (own.min() + own.max()) / 2 + (slices - depth) / 2).clip(0, slices - depth)
+        below = np.arange(slices + 1) - starts[:, None]
+        weights[segments == segment] = np.diff(below.clip(0, depth), axis=1)
+    return (volumes * da.from_array(weights, chunks=(1, -1))[..., None, None]).sum(axis=1)
+
+
+def _drift(
+    volumes: da.Array, motion: Motion, mask: np.ndarray | None, monitor: Monitor
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each frame's shift and its error, which is infinite where it was not measured."""
+    count = len(motion)
+    shifts, errors = np.zeros(count), np.full(count, np.inf)
+    if volumes.shape[1] < MIN_SLICES:
+        return shifts, errors
+    held = None if mask is None else delayed(mask, traverse=False)
+    on_sensor, region = (held, None) if motion.settings.mask_follows == "sensor" else (None, held)
+    small = [delayed(reduced)(chunk[0], on_sensor) for chunk in volumes.to_delayed().ravel()]
+    for frames in np.split(np.arange(count), np.flatnonzero(np.diff(motion.segments)) + 1):
+        first, partners = int(frames[0]), _partners(motion.usable[frames])
+        links = []
+        for start in range(0, len(frames), _BATCH):
+            batch = range(start, min(start + _BATCH, len(frames)))
+            pairs = [(first + k, first + t) for t in batch for k in partners[t]]
+            tasks = [
+                delayed(axial_shift)(
+                    small[k], small[t], motion.matrices[[k, t]], motion.frame_shape, region
+                )
+                for k, t in pairs
+            ]
+            found = zip(pairs, run(tasks, monitor), strict=True)
+            links += [(k - first, t - first, z.shift, z.error) for (k, t), z in found if z]
+            monitor.tick(len(batch))
+        if links:
+            origin = motion.reference - first if motion.reference in frames else 0
+            shifts[frames], errors[frames] = _solve(np.array(links), len(frames), origin)
+    return shifts, errors
+
+
+def _partners(usable: np.ndarray) -> list[list[int]]:
+    """The frames to compare each with: near ones follow change, and far ones stop error growing."""
+    good = np.flatnonzero(usable)
+    partners = []
+    for t in range(len(usable)):
+        rank = int(good.searchsorted(t))
+        key = (rank - 1) // _KEY_EVERY * _KEY_EVERY
+        # Clearing the lowest bit leads to the first frame in a logarithmic number of steps.
+        ranks = {rank - 1, rank - 2, key, rank & (rank - 1), 0}
+        partners.append(sorted({int(good[r]) for r in ranks if 0 <= r < len(good)} - {t}))
+    return partners
+
+
+def _solve(links: np.ndarray, count: int, origin: int) -> tuple[np.ndarray, np.ndarray]:
+    """Robust least squares over the largest group of frames that links join."""
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+    from scipy.sparse.linalg import spsolve
+
+    ends, steps, own = links[:, :2].astype(int), links[:, 2], np.hypot(links[:, 3], _BEST_ERROR)
+    entries = np.tile([-1.0, 1.0], len(ends)), (np.arange(ends.size) // 2, ends.ravel())
+    design = sparse.csc_matrix(entries, shape=(len(ends), count))
+    groups = connected_components(design.T @ design, directed=False)[1]
+    measured = np.flatnonzero(groups == np.bincount(groups).argmax())
+    free, shifts, weights = design[:, measured[1:]], np.zeros(count), own**-2
+    for _ in range(20):
+        weighted = free.T @ sparse.diags(weights)
+        shifts[measured[1:]] = spsolve((weighted @ free).tocsc(), weighted @ steps)
+        misfits = design @ shifts - steps
+        weights = 1 / (own**2 + misfits**2 / 4)
+    touches, errors = abs(design).T, np.full(count, np.inf)
+    # A frame's links share its noise, so more of them do not make it surer.
+    errors[measured] = np.sqrt(touches.sum(axis=1).A1[measured] / (touches @ weights)[measured])
+    shifts = shifts[measured[(measured.searchsorted(np.arange(count), "right") - 1).clip(0)]]
+    return shifts - shifts[origin], errors

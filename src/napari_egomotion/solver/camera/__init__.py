@@ -1,0 +1,1 @@
+"""The paper's camera models for one pair, and scenes with depth."""

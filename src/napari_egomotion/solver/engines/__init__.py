@@ -1,0 +1,1 @@
+"""The hot steps, twice: plain defines them, and compiled speeds them up."""

@@ -1,0 +1,29 @@
+"""The numba engine. `plain` defines and documents each step; tests hold the two together."""
+
+from napari_egomotion.solver.engines.compiled.fitting import evidence, fit_level
+from napari_egomotion.solver.engines.compiled.images import (
+    despeckle,
+    noise_level,
+    prepare,
+    pyramid,
+    roughness,
+    strongest,
+)
+from napari_egomotion.solver.engines.compiled.judging import newton, vote
+from napari_egomotion.solver.engines.compiled.patches import track_patches
+from napari_egomotion.solver.engines.compiled.sampling import sample
+
+__all__ = [
+    "despeckle",
+    "evidence",
+    "fit_level",
+    "newton",
+    "noise_level",
+    "prepare",
+    "pyramid",
+    "roughness",
+    "sample",
+    "strongest",
+    "track_patches",
+    "vote",
+]

@@ -1,0 +1,29 @@
+"""The scikit-image engine: the readable definition of every hot step."""
+
+from napari_egomotion.solver.engines.plain.fitting import evidence, fit_level
+from napari_egomotion.solver.engines.plain.images import (
+    despeckle,
+    noise_level,
+    prepare,
+    pyramid,
+    roughness,
+    strongest,
+)
+from napari_egomotion.solver.engines.plain.judging import newton, vote
+from napari_egomotion.solver.engines.plain.patches import track_patches
+from napari_egomotion.solver.engines.plain.sampling import sample
+
+__all__ = [
+    "despeckle",
+    "evidence",
+    "fit_level",
+    "newton",
+    "noise_level",
+    "prepare",
+    "pyramid",
+    "roughness",
+    "sample",
+    "strongest",
+    "track_patches",
+    "vote",
+]

@@ -1,0 +1,1 @@
+"""Preparing a picture: its pyramid, its cells and its points."""

@@ -1,0 +1,250 @@
+"""One picture made ready for measuring: grey, free of specks, and as a pyramid."""
+
+import math
+from functools import cache, cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from napari_egomotion.geometry.maps import Shape
+from napari_egomotion.solver import status
+from napari_egomotion.solver.engines.engine import SIGMA, SPECK_NOISES, Engine
+
+MIN_SIDE = 16
+#: Pixel indices are 32-bit.
+MAX_PIXELS = 2**30
+#: No level has a side shorter than this, unless the picture does.
+_COARSEST_SIDE = 20
+#: Isolated outliers in more than this share of the pixels are impulse noise, or single photons.
+_MANY_SPECKS = 0.01
+#: A picture with less than this share of another's fine detail is out of focus beside it.
+_DEFOCUS = 1 / 6
+
+# glibc returns freed frames to the system, and then faults every page of the next one in again,
+# which takes longer than measuring it. Once it has seen a block this large freed, it keeps them.
+np.empty(2**25 - 2**16, np.uint8)
+
+
+def check_size(shape: Shape, label: str) -> None:
+    size = f"{shape[1]} × {shape[0]} pixels"
+    if min(shape) < MIN_SIDE:
+        raise ValueError(
+            f"{label} is too small to measure at {size}: each side needs {MIN_SIDE}. "
+            "Check that the axes are right, or take a larger crop."
+        )
+    if shape[0] * shape[1] > MAX_PIXELS:
+        raise ValueError(f"{label} has {size}, over the limit of 2³⁰ a frame. Bin or crop it.")
+
+
+@cache
+def to_level(level: int) -> np.ndarray:
+    """The map from a picture's pixels to those of one of its levels."""
+    scale = 0.5**level
+    return np.array([[scale, 0, (scale - 1) / 2], [0, scale, (scale - 1) / 2], [0, 0, 1]])
+
+
+class Picture:
+    """A grey picture's pyramid, finest first. NaN marks what is masked or was not finite."""
+
+    def __init__(self, plane: np.ndarray, engine: Engine, mask: np.ndarray | None = None) -> None:
+        self.plane, self.engine = plane, engine
+        self.shape: Shape = plane.shape
+        #: A level's value times `scale` is the plane's, measured from `black`.
+        pixels, self.black, self.scale = _as_float32(plane)
+        if mask is not None:
+            pixels[~mask] = np.nan
+        count = 1 + max(0, int(math.log2(min(self.shape) / _COARSEST_SIDE)))
+        #: Filled by `guess`, for each size at which features were sought.
+        self.features: dict[int, tuple[np.ndarray, np.ndarray, float]] = {}
+        self._softened: dict[int, np.ndarray] = {}
+        #: Kept where impulses were taken out, which leaves noise no longer white.
+        self._with_impulses: np.ndarray | None = None
+        # In whole numbers a step of one or two is rounding, however quiet the picture is.
+        self._rounding = 0.0 if plane.dtype.kind == "f" else 2.5 / self.scale
+        whole = mask is None and (plane.dtype.kind != "f" or np.isfinite(pixels.sum()))
+        self.has_holes = not whole
+        if whole:
+            self.levels, self.noise, specks, rough = engine.prepare(pixels, self._rounding, count)
+            if specks < _MANY_SPECKS * pixels.size:
+                self._roughness = rough[:4].tolist()
+                return
+            self.levels = engine.pyramid(self._cleaned(_as_float32(plane)[0]), count)
+        else:
+            self.noise = engine.noise_level(pixels)
+            self.levels = self._pyramid_with_holes(pixels, count)
+        self._roughness = [engine.roughness(level) for level in self.levels[:4]]
+
+    def level(self, level: int, *, soft: bool) -> np.ndarray:
+        """A level, or with `soft`, that level blurred once more."""
+        if soft and level not in self._softened:
+            self._softened[level] = self.engine.pyramid(self.levels[level], 1)[0]
+        return self._softened[level] if soft else self.levels[level]
+
+    def _cleaned(self, pixels: np.ndarray) -> np.ndarray:
+        threshold = max(SPECK_NOISES * self.noise, self._rounding)
+        cleaned, specks = self.engine.despeckle(pixels, threshold)
+        if specks < _MANY_SPECKS * pixels.size:
+            return cleaned
+        if _specks_are_signal(pixels, cleaned):
+            return self.engine.despeckle(pixels, 8 * float(np.std(pixels - cleaned)))[0]
+        self._with_impulses = pixels
+        return _without_impulses(pixels, self._rounding)
+
+    def _pyramid_with_holes(self, pixels: np.ndarray, count: int) -> list[np.ndarray]:
+        """Blur only what is known, so that a hole neither leaks nor grows from level to level."""
+        known = np.isfinite(pixels)
+        pixels[~known] = 0
+        # Scattered holes take their neighbours' mean; a larger hole has no side to take it from.
+        total, share = (self.engine.pyramid(x, 1)[0] for x in (pixels, known.astype(np.float32)))
+        rim = ~known & (share > 0.01)
+        pixels[rim] = total[rim] / share[rim]
+        known |= share > 0.22
+        pixels = self._cleaned(pixels) * known
+        shares = self.engine.pyramid(known.astype(np.float32), count)
+        levels = self.engine.pyramid(pixels, count)
+        return [
+            level / np.where(share > (0.9 if k == 0 else 0.6), share, np.float32(np.nan))
+            for k, (level, share) in enumerate(zip(levels, shares, strict=True))
+        ]
+
+    @cached_property
+    def contrast(self) -> float:
+        """The standard deviation of the scene, in the plane's own units."""
+        level = self.levels[min(2, len(self.levels) - 1)]
+        known = level[np.isfinite(level)]
+        return float(known.std(dtype=float)) * self.scale if known.size else 0.0
+
+    @cached_property
+    def grey_step(self) -> float:
+        """In a picture without noise, such as a mask, the usual step between unequal neighbours.
+
+        There a shift by a fraction of a pixel changes few pixels by much, and they are no outliers.
+        """
+        if self.noise > 0:
+            return 0.0
+        rows = self.plane[:: max(1, len(self.plane) // 64)].astype(float)
+        steps = np.abs(np.diff(np.where(np.isfinite(rows), rows, np.nan)))
+        steps = steps[steps > 0]
+        return float(np.median(steps)) / self.scale if steps.size else 0.0
+
+    @cached_property
+    def is_flat(self) -> bool:
+        """Whether there is nothing but one value, to within rounding."""
+        level = self.levels[len(self.levels) // 2]
+        one, other = level.item(0), level.item(level.size // 2)
+        if abs(one - other) > 1e-3 * (abs(one) + abs(other)):
+            return False
+        high, low = np.fmax.reduce(level, axis=None), np.fmin.reduce(level, axis=None)
+        return (
+            not high - low > 1e-6 * max(abs(high), abs(low))
+            and not self._roughness[0] > 1e-9 * high**2
+        )
+
+    @cached_property
+    def is_white(self) -> bool:
+        """Whether no level shows more than pixel noise would. A random texture is white too."""
+        levels, energies = self.levels, self._roughness
+        if self._with_impulses is not None:
+            levels = self.engine.pyramid(self._with_impulses, len(energies))
+            energies = list(map(self.engine.roughness, levels))
+        return not any(
+            energy > noise * energies[0] * (1 + 5 * _scatter(level))
+            for level, energy, noise in zip(levels[1:], energies[1:], _white(), strict=False)
+        )
+
+    @cached_property
+    def sharpness(self) -> tuple[float, float]:
+        """Bounds on the ratio of fine to coarse detail, with the noise taken out of both."""
+        last = len(self._roughness) - 1
+        if last < 2:
+            return 0.0, np.inf
+        bounds = []
+        for k in (1, last):
+            noise = _white()[k - 1] * self._roughness[0]
+            doubt = 3 * noise * _scatter(self.levels[k])
+            bounds.append((self._roughness[k] - noise - doubt, self._roughness[k] - noise + doubt))
+        (fine_low, fine_high), (coarse_low, coarse_high) = bounds
+        if coarse_low <= 0:
+            return 0.0, np.inf
+        # Even the smoothest picture loses only a factor of 16 from one level to the next.
+        return max(fine_low, 0) / coarse_high, max(fine_high / coarse_low, 16.0 ** (1 - last))
+
+    @property
+    def defect(self) -> str:
+        """The likeliest reason why this picture matched nothing."""
+        if self.plane.dtype.kind in "ui":
+            top = self.plane.max()
+            full_scale = top >= 127 and int(top) & (int(top) + 1) == 0
+            if full_scale and np.mean(self.plane[::4, ::4] == top) > 0.4:
+                return status.SATURATED
+        if self.is_flat:
+            return status.BLANK
+        return status.NOISE if self.is_white else status.NO_MATCH
+
+
+def is_defocused(sharpness: tuple[float, float], beside: tuple[float, float]) -> bool:
+    return sharpness[1] < _DEFOCUS * beside[0]
+
+
+def _as_float32(plane: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """A float32 copy that keeps a faint signal on any offset; its black level and its scale."""
+    if plane.dtype.kind in "bui" and plane.dtype.itemsize <= 2:
+        return plane.astype(np.float32, order="C"), 0.0, 1.0
+    stride = max(1, int(np.sqrt(plane.size / 1000))) | 1
+    middle, spread = 0.0, 0.0
+    for sample in (plane[::stride, ::stride], plane):
+        values = np.sort(sample[np.isfinite(sample)]).astype(np.float64)
+        if len(values) and values[-1] > values[0]:
+            middle, tail = values[len(values) // 2], len(values) // 100
+            spread = (values[-1 - tail] - values[tail]) or (values[-1] - values[0])
+            break
+    spread = spread or 1.0
+    wide = np.float32 if plane.dtype.itemsize <= 4 and plane.dtype.kind == "f" else np.float64
+    with np.errstate(over="ignore", invalid="ignore"):
+        pixels = np.subtract(plane, middle, dtype=wide, order="C")
+        pixels /= wide(spread)
+        pixels = pixels.astype(np.float32, copy=False)
+        # Infinities become holes, and so does a no-data marker such as -3e38.
+        pixels[np.abs(pixels) > 1e12] = np.nan
+    return pixels, float(-middle / spread), float(spread)
+
+
+def _specks_are_signal(pixels: np.ndarray, cleaned: np.ndarray) -> bool:
+    """Single photons add light where the scene is bright. Impulses fall anywhere."""
+    removed = pixels - cleaned
+    if np.sum(removed < 0) > 0.1 * np.sum(removed > 0):
+        return False
+    removed, scene = (ndimage.uniform_filter(x, 8)[::8, ::8].ravel() for x in (removed, cleaned))
+    removed, scene = removed - removed.mean(), scene - scene.mean()
+    return bool(removed @ scene >= 0.05 * np.sqrt((removed @ removed) * (scene @ scene)))
+
+
+def _without_impulses(pixels: np.ndarray, least: float) -> np.ndarray:
+    """Replace outliers by the local median, before any blur can smear them."""
+    median = ndimage.median_filter(ndimage.median_filter(pixels, 3), 3)
+    excess = np.abs(pixels - median)
+    # Edges stray further from their median than flat areas do.
+    limit = least + 5 * np.median(excess[::3, ::3]) + ndimage.morphological_gradient(median, 3) / 2
+    good = (excess <= limit).astype(np.float32)
+    ring = np.array([[1, 4, 1], [4, 0, 4], [1, 4, 1]], np.float32)
+    around = ndimage.correlate(np.where(good, pixels, median), ring / ring.sum())
+    return np.where(good, pixels, around)
+
+
+def _scatter(level: np.ndarray) -> float:
+    """The relative standard error of a level's roughness, on noise."""
+    return math.sqrt(8 / (min(len(level), 32) * level.shape[1]))
+
+
+@cache
+def _white() -> tuple[float, ...]:
+    """White noise's roughness on levels 1 to 3, over that on level 0."""
+    taps = np.exp(-(np.arange(-2, 3) ** 2) / (2 * SIGMA**2))
+    kernel, energies = np.ones(1), []
+    for level in range(4):
+        gap = np.eye(1, 2**level)[0]
+        kernel = np.convolve(kernel, np.kron(taps / taps.sum(), gap))
+        flat, bend = (np.convolve(kernel, np.kron(k, gap)) for k in ([0, 1, 0], [1, -2, 1]))
+        energies.append(np.sum((np.outer(flat, bend) + np.outer(bend, flat)) ** 2))
+        kernel = np.convolve(kernel, np.kron([0.5, 0.5], gap))
+    return tuple(float(energy / energies[0]) for energy in energies[1:])

@@ -1,0 +1,139 @@
+from dataclasses import fields
+
+import numpy as np
+import pytest
+from skimage import data
+
+from napari_egomotion.motion.motion import Motion
+from napari_egomotion.motion.settings import Settings
+from napari_egomotion.plugin import presets
+from napari_egomotion.plugin.show import HOW_TO_SAVE
+from napari_egomotion.plugin.widgets import estimate_widget
+from napari_egomotion.plugin.widgets.estimate_widget import EstimateWidget
+
+
+@pytest.fixture
+def widget(viewer):
+    return EstimateWidget(viewer)
+
+
+def test_one_press_gives_a_steady_layer(viewer, widget, run, frames, motion):
+    source = viewer.add_image(frames, name="cells", scale=(1, 0.5, 0.5), units=("px", "um", "um"))
+    assert run(widget) == f"All 5 frames were measured. {HOW_TO_SAVE}"
+    steady = viewer.layers["cells stabilized"]
+    inside = np.asarray(steady.data)[:, 8:-8, 8:-8].astype(int)
+    assert np.abs(inside - inside[0]).max() <= 3
+    found = source.metadata["motion"]
+    assert found is steady.metadata["motion"]
+    np.testing.assert_allclose(found.matrices, motion.matrices, atol=0.05)
+    assert found.table()["shift_x_um"][2] == pytest.approx(2.5, abs=0.05)
+    assert widget.picker.layer.value is source
+
+
+def test_the_options_reach_the_estimate(viewer, widget, run, click, frames):
+    source = viewer.add_image(frames)
+    form = widget.settings.fields
+    assert not form["model"].native.isVisibleTo(widget)
+    click(widget.settings.toggle)
+    assert form["model"].native.isVisibleTo(widget)
+    assert list(form) == [option.name for option in fields(Settings) if option.name != "channel"]
+    assert all(field.tooltip for field in form.values())
+    form["model"].value, form["reference"].value = "translation", "two"
+    assert run(widget) == "Reference must be a whole number or empty, not 'two'."
+    form["reference"].value = "2"
+    run(widget)
+    assert source.metadata["motion"].settings == Settings(model="translation", reference=2)
+
+
+def test_ambiguous_axes_can_be_named(viewer, widget, run, frames, motion):
+    source = viewer.add_image(np.stack([frames, frames]))
+    assert "ambiguous" in run(widget)
+    widget.picker.axes.value = "ctyx"
+    run(widget)
+    np.testing.assert_allclose(source.metadata["motion"].matrices, motion.matrices, atol=0.05)
+    assert viewer.layers[-1].data.shape == source.data.shape
+
+
+def test_a_warning_becomes_a_sentence(viewer, widget, run, frames):
+    frames[3] = 0
+    viewer.add_image(frames)
+    assert run(widget) == "1 of 5 frames were flagged (1 blank)."
+    assert len(viewer.layers) == 2
+
+
+def test_advice_follows_the_summary(monkeypatch, viewer, widget, run, frames, motion):
+    monkeypatch.setattr(estimate_widget, "measure", lambda *_: (motion, "Try another model."))
+    viewer.add_image(frames)
+    assert run(widget) == "All 5 frames were measured. Try another model."
+
+
+def test_a_drone_survey_shows_all_its_frames(viewer, widget, run, frames):
+    viewer.add_image(frames)
+    widget.preset.value = presets.DRONE
+    run(widget)
+    np.testing.assert_allclose(viewer.layers[-1].data.shape, (5, 96 + 8, 128 + 9), atol=1)
+    middle = viewer.layers[-1].extent.world.mean(axis=0)
+    np.testing.assert_allclose(viewer.scene.camera.center[1:], middle[1:], atol=0.6)
+
+
+def test_an_endless_canvas_does_not_lose_the_estimate(monkeypatch, viewer, widget, run, frames):
+    matrices = np.tile(np.eye(3), (5, 1, 1))
+    matrices[4, 2, 0] = 0.02
+    tilting = Motion(matrices, frames.shape[1:])
+    monkeypatch.setattr(estimate_widget, "measure", lambda *_: (tilting, ""))
+    viewer.add_image(frames)
+    widget.preset.value = presets.DRONE
+    assert "spread too far" in run(widget)
+    assert viewer.layers[-1].data.shape == frames.shape
+
+
+@pytest.mark.parametrize("axes", ["TYX", "CTYX", "TYXS"])
+def test_the_weight_map_lies_on_its_source(viewer, widget, run, frames, axes):
+    for t, frame in enumerate(frames):
+        frame[30:60, 10 + 9 * t : 40 + 9 * t] = data.gravel()[:30, :30]
+    if axes != "TYX":
+        frames = np.stack([frames] * 3, axis=0 if "C" in axes else -1)
+    lead = (1,) * (1 + ("C" in axes))
+    source = viewer.add_image(
+        frames, name="cells", rgb="S" in axes, scale=(*lead, 2, 2), translate=(5, 7)
+    )
+    widget.picker.axes.value = axes
+    widget.weights.native.click()
+    assert "moved on its own" in run(widget)
+    layer = viewer.layers["cells weights"]
+    assert [each.name for each in viewer.layers if each.visible] == ["cells", "cells weights"]
+    np.testing.assert_array_equal(layer.extent.world, source.extent.world)
+    assert layer.data.chunksize[axes.index("T")] == 1
+    weights = np.asarray(layer.data[(2,) * len(lead)])
+    assert weights[35:55, 33:53].mean() < 0.2
+    assert weights[15:80, 85:115].mean() > 0.8
+    assert widget.picker.layer.value is source
+
+    widget.weights.native.click()
+    run(widget)
+    assert [each for each in viewer.layers if each.visible] == [viewer.layers[-1]]
+
+
+def test_bad_input_is_a_sentence(viewer, widget, run, frames):
+    assert run(widget).startswith("Open a stack")
+    viewer.add_image(frames[0])
+    assert "several frames" in run(widget)
+    viewer.add_image(frames)
+    widget.settings.fields["reference"].value = "99"
+    assert "reference" in run(widget)
+    assert len(viewer.layers) == 2
+    assert widget.runner.button.enabled
+
+
+def test_the_preset_follows_the_layer_and_sets_the_model(viewer, widget, frames):
+    colour = np.stack([frames] * 3, axis=-1)
+    viewer.add_image(colour, rgb=True)
+    assert widget.preset.value == presets.HANDHELD
+    assert widget.settings.values()["model"] == "homography"
+    viewer.add_image(colour, rgb=True, units=("px", "um", "um"))
+    assert widget.preset.value == presets.MICROSCOPE
+    assert widget.settings.values()["model"] == "rigid"
+    widget.preset.value = presets.DRONE
+    assert widget.settings.values()["model"] == "homography"
+    viewer.add_image(colour, rgb=True, metadata={"model": "affine"})
+    assert widget.settings.values()["model"] == "affine"

@@ -1,0 +1,84 @@
+import numpy as np
+import pytest
+from skimage import data
+
+import napari_egomotion as ego
+from napari_egomotion.geometry import maps
+from napari_egomotion.motion.motion import Motion
+from napari_egomotion.plugin.job import Cancelled
+from napari_egomotion.plugin.widgets.mosaic_widget import MosaicWidget
+from napari_egomotion.plugin.widgets.reads import reporting_reads
+
+
+def test_the_mosaic_and_its_marks_lie_on_the_viewpoint(viewer, run, frames, motion):
+    affine = np.array([[1, 0, 0, 0], [0, 0, 2, 7], [0, -2, 0, 3], [0, 0, 0, 1]])
+    source = viewer.add_image(
+        frames, scale=(1, 2, 3), translate=(0, 5, -9), rotate=30, affine=affine, colormap="green"
+    )
+    source.metadata["motion"] = motion
+    widget = MosaicWidget(viewer)
+    widget.viewpoint.value, widget.frames.value = "2", "0, 2-4"
+    widget.outlines.value = widget.path.value = True
+    assert "from 4 frames, seen from frame 2" in run(widget)
+    _, picture, outlines, path = viewer.layers
+    assert picture.colormap.name == "green"
+
+    def in_layer(layer, row, column):
+        return layer.world_to_data(source.data_to_world((2, row, column))[1:])
+
+    row, column = np.round(in_layer(picture, 30, 40)).astype(int)
+    assert (picture.data[row : row + 20, column : column + 20] == frames[2, 30:50, 40:60]).all()
+    np.testing.assert_allclose(outlines.data[1][0], in_layer(outlines, -0.5, -0.5), atol=1e-4)
+    np.testing.assert_allclose(path.data[0][1], in_layer(path, 47.5, 63.5), atol=1e-4)
+
+
+def test_a_motion_is_estimated_first(viewer, run, frames):
+    source = viewer.add_image(frames)
+    assert "from 5 frames" in run(MosaicWidget(viewer))
+    assert len(source.metadata["motion"]) == 5
+
+
+def test_a_large_mosaic_is_multiscale_and_says_what_it_left_out(viewer, run):
+    shifts = np.array([maps.shift(-400 * t, 0) for t in range(4)])
+    motion = Motion(shifts, (512, 512), segments=np.array([0, 0, 0, 1]))
+    viewer.add_image(np.stack([data.astronaut()] * 4), rgb=True, metadata={"motion": motion})
+    assert run(MosaicWidget(viewer)).endswith("Left out 1, flagged or beyond a cut.")
+    assert viewer.layers[-1].rgb
+    assert [level.shape for level in viewer.layers[-1].data] == [(512, 1312, 3), (256, 656, 3)]
+
+
+@pytest.mark.parametrize(
+    ("field", "text", "said"),
+    [
+        ("frames", "3-9", "from 0 to 4"),
+        ("frames", "some", "'some'"),
+        ("viewpoint", "1.5", "a whole number"),
+        ("viewpoint", "7", "from 0 to 4"),
+        ("fov", "200", "field of view is 200"),
+    ],
+)
+def test_bad_entries_are_explained(viewer, run, frames, motion, field, text, said):
+    viewer.add_image(frames, metadata={"motion": motion})
+    widget = MosaicWidget(viewer)
+    getattr(widget, field).value = text
+    assert said in run(widget)
+    assert len(viewer.layers) == 1
+
+
+@pytest.mark.parametrize("on_disk", [False, True])
+def test_joining_reports_progress_and_stops_when_cancelled(tmp_path, frames, motion, on_disk):
+    if on_disk:
+        ego.save(tmp_path / "a.tif", frames)
+    stack, reports = ego.open_stack(tmp_path / "a.tif" if on_disk else frames), []
+
+    def progress(*report):
+        reports.append(report)
+        if len(reports) == 2:
+            raise Cancelled
+
+    with reporting_reads(stack, progress, 5) as watched:
+        result = ego.mosaic(watched, motion)
+        with pytest.raises(Cancelled):
+            result.image.compute()
+    np.testing.assert_array_equal(result.image, ego.mosaic(stack, motion).image)
+    assert reports == [(1, 5), (2, 5)]

@@ -1,0 +1,114 @@
+import numpy as np
+import pytest
+
+from napari_egomotion.files.opening import open_stack
+from napari_egomotion.plugin.show import show
+from napari_egomotion.plugin.widgets.stabilize_widget import StabilizeWidget
+
+
+def test_a_motion_applies_to_another_layer(viewer, run, frames, motion):
+    viewer.add_image(frames, metadata={"motion": motion})
+    widget = StabilizeWidget(viewer)
+    viewer.add_image(255 - frames, name="other")
+    assert run(widget).startswith("Added the layer other stabilized.")
+    inside = np.asarray(viewer.layers[-1].data)[:, 8:-8, 8:-8]
+    assert (inside == 255 - frames[0, 8:-8, 8:-8]).all()
+
+
+@pytest.mark.parametrize("border", ["crop", "expand"])
+def test_the_output_lies_on_its_source(viewer, run, frames, motion, border):
+    affine = [[1, 0, 0, 0], [0, 0, 2, 7], [0, -2, 0, 3], [0, 0, 0, 1]]
+    source = viewer.add_image(
+        frames, scale=(1, 2, 3), translate=(0, 5, -9), rotate=30, affine=np.array(affine)
+    )
+    source.metadata["motion"] = motion
+    widget = StabilizeWidget(viewer)
+    widget.border.value = border
+    run(widget)
+    output = viewer.layers[-1]
+    assert output.data.shape != frames.shape
+    _, row, column = np.round(output.world_to_data(source.data_to_world((0, 30, 40)))).astype(int)
+    patch = np.asarray(output.data)[:, row : row + 20, column : column + 20]
+    assert (patch == frames[0, 30:50, 40:60]).all()
+
+
+def test_a_motion_file_is_loaded(viewer, run, click, answer_dialog, tmp_path, frames, motion):
+    viewer.add_image(frames)
+    widget = StabilizeWidget(viewer)
+    path = tmp_path / "cells.motion.json"
+    answer_dialog(path)
+    path.write_text("{")
+    click(widget.motions.load_button)
+    assert "cells.motion.json is not a motion file" in widget.runner.message.text()
+    motion.save(path)
+    click(widget.motions.load_button)
+    run(widget)
+    assert viewer.layers[-1].metadata["motion"] == motion
+
+
+def test_another_tools_file_is_loaded(viewer, run, click, answer_dialog, tmp_path, frames, motion):
+    viewer.add_image(frames)
+    widget = StabilizeWidget(viewer)
+    np.save(tmp_path / "tmats.npy", motion.matrices)
+    answer_dialog(tmp_path / "tmats.npy")
+    click(widget.motions.load_button)
+    run(widget)
+    assert (np.asarray(viewer.layers[-1].data)[:, 30:50, 40:60] == frames[0, 30:50, 40:60]).all()
+
+
+def test_a_layer_that_does_not_fit_is_refused(viewer, run, frames, motion):
+    steady = show(viewer, viewer.add_image(frames), motion)
+    widget = StabilizeWidget(viewer)
+    widget.picker.layer.value = steady
+    assert "already applied" in run(widget)
+    viewer.add_image(frames[:3])
+    widget.motions.choice.value = viewer.layers[0]
+    assert "3 frames" in run(widget)
+    assert len(viewer.layers) == 3
+
+
+def test_max_crop_limits_a_crop(viewer, run, frames, motion):
+    viewer.add_image(frames, metadata={"motion": motion})
+    widget = StabilizeWidget(viewer)
+    assert not widget.max_crop.enabled
+    widget.border.value, widget.max_crop.value = "crop", 0.05
+    assert widget.max_crop.enabled
+    assert "Raise max_crop to 0.084" in run(widget)
+    widget.max_crop.value = 0.084
+    run(widget)
+    assert viewer.layers[-1].data.shape == (5, 96 - 8, 128 - 9)
+    widget.border.value = "keep"
+    run(widget)
+    assert viewer.layers[-1].data.shape == frames.shape
+
+
+def test_without_a_motion_one_is_estimated_first(viewer, run, frames, motion):
+    source = viewer.add_image(frames)
+    run(StabilizeWidget(viewer))
+    np.testing.assert_allclose(source.metadata["motion"].matrices, motion.matrices, atol=0.05)
+    assert viewer.layers[-1].name == "frames stabilized"
+
+
+def test_video_is_smoothed_by_default_as_show_does(viewer, run, frames, motion):
+    source = viewer.add_image(np.stack([frames] * 3, axis=-1), rgb=True)
+    shown = show(viewer, source, motion)
+    widget = StabilizeWidget(viewer)
+    assert (widget.smooth.value, widget.border.value) == (8, "crop")
+    run(widget)
+    np.testing.assert_array_equal(viewer.layers[-1].data, shown.data)
+    assert shown.data.shape < source.data.shape
+
+
+def test_saving_as_mp4(viewer, qtbot, click, answer_dialog, tmp_path, frames, motion):
+    viewer.add_image(frames, metadata={"motion": motion})
+    widget = StabilizeWidget(viewer)
+    widget.border.value = "fill"
+    answer_dialog(tmp_path / "steady")
+    click(widget.save_button)
+    qtbot.waitUntil(lambda: not widget.runner.running, timeout=180_000)
+    assert widget.runner.message.text().startswith("Wrote")
+    saved = np.asarray(open_stack(tmp_path / "steady.mp4"))[..., 1]
+    assert np.abs(saved - frames[0].astype(int)).mean() < 3
+    assert len(viewer.layers) == 1
+    click(widget.save_button)
+    assert "steady.mp4 exists" in widget.runner.message.text()
