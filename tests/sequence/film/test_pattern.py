@@ -11,8 +11,8 @@ from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.sequence.film import pattern
 from napari_egomotion.sequence.frames import Frames
-from napari_egomotion.sequence.passes import measure
 from napari_egomotion.sequence.recipe import Recipe
+from napari_egomotion.sequence.stages import measure
 from napari_egomotion.sequence.tasks.running import Monitor
 
 SHAPE, COUNT = (128, 128), 14

@@ -19,7 +19,7 @@ from napari_egomotion.plugin.job import Progress, explain
 from napari_egomotion.plugin.layers.layers import is_output, motion_of
 from napari_egomotion.plugin.message import Message
 from napari_egomotion.plugin.presets import MODEL_OF_PRESET, guess_preset
-from napari_egomotion.sequence.passes import measure
+from napari_egomotion.sequence.stages import measure
 from napari_egomotion.stacks.stack import Stack
 
 Result = TypeVar("Result")

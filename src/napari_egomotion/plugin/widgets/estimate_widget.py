@@ -21,7 +21,7 @@ from napari_egomotion.plugin.layers.layers import show_only, unproxied
 from napari_egomotion.plugin.layers.weights_layer import prepare_weights, show_weights
 from napari_egomotion.plugin.presets import MODEL_OF_PRESET, guess_preset
 from napari_egomotion.plugin.show import HOW_TO_SAVE, Stabilized, prepare_for_preset, show_channels
-from napari_egomotion.sequence.passes import measure
+from napari_egomotion.sequence.stages import measure
 
 
 class _Outcome(NamedTuple):
