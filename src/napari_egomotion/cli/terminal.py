@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import fields
 
 from napari_egomotion.motion.settings import Settings
-from napari_egomotion.sequence.tasks.running import Progress
+from napari_egomotion.sequence.tasks.monitor import Progress
 
 
 class UsageError(ValueError):

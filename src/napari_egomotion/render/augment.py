@@ -16,7 +16,7 @@ from napari_egomotion.render.poster.poster_pixels import read_poster, value_rang
 from napari_egomotion.render.poster.surface import follow_plane
 from napari_egomotion.render.poster.texture import Texture
 from napari_egomotion.render.resampling.resample import converted
-from napari_egomotion.sequence.tasks.running import Progress
+from napari_egomotion.sequence.tasks.monitor import Progress
 
 if TYPE_CHECKING:
     from napari_egomotion.render.poster.occlusion import Occlusion

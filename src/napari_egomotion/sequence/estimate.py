@@ -7,7 +7,7 @@ from napari_egomotion.files.opening import as_stack
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.sequence.stages import measure
-from napari_egomotion.sequence.tasks.running import Progress
+from napari_egomotion.sequence.tasks.monitor import Progress
 from napari_egomotion.solver.status import MotionWarning
 
 

@@ -8,13 +8,14 @@ import numpy as np
 
 from napari_egomotion.geometry import maps
 from napari_egomotion.motion.settings import Settings
+from napari_egomotion.sequence.tasks.shared import Shared
 from napari_egomotion.solver.engines.engine import get_engine
 from napari_egomotion.solver.pair import within
 from napari_egomotion.solver.pictures.picture import Picture
 from napari_egomotion.solver.pictures.template import Template
 
 
-class Recipe:
+class Recipe(Shared):
     def __init__(self, settings: Settings, shape: maps.Shape, aspect: float) -> None:
         self.settings = replace(settings, model=settings.matrix_model)
         self.shape, self.aspect = shape, aspect

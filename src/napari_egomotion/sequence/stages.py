@@ -14,7 +14,7 @@ from napari_egomotion.sequence.film.mean_template import refine_on_mean
 from napari_egomotion.sequence.film.pattern import pattern_advice, separate_pattern
 from napari_egomotion.sequence.frames import Frames, halvings_for
 from napari_egomotion.sequence.recipe import Recipe
-from napari_egomotion.sequence.tasks.running import Monitor, Progress
+from napari_egomotion.sequence.tasks.monitor import Monitor, Progress
 from napari_egomotion.sequence.tracking.blocks import measure_blocks
 from napari_egomotion.sequence.tracking.forest import Forest
 from napari_egomotion.sequence.tracking.gaps import bridge_gaps

@@ -15,7 +15,7 @@ from napari_egomotion.motion.settings import Settings
 from napari_egomotion.sequence.film import mean_template
 from napari_egomotion.sequence.frames import Frames
 from napari_egomotion.sequence.recipe import Recipe
-from napari_egomotion.sequence.tasks.running import Monitor
+from napari_egomotion.sequence.tasks.monitor import Monitor
 
 SHAPE = (96, 96)
 

@@ -13,7 +13,7 @@ from napari_egomotion.sequence.film import pattern
 from napari_egomotion.sequence.frames import Frames
 from napari_egomotion.sequence.recipe import Recipe
 from napari_egomotion.sequence.stages import measure
-from napari_egomotion.sequence.tasks.running import Monitor
+from napari_egomotion.sequence.tasks.monitor import Monitor
 
 SHAPE, COUNT = (128, 128), 14
 STILL = np.array([np.eye(3)] * COUNT)

@@ -10,7 +10,7 @@ from napari_egomotion.render.poster.placement import share_in_view
 from napari_egomotion.render.poster.plate import Plate
 from napari_egomotion.render.poster.surroundings import Window
 from napari_egomotion.render.resampling.resample import resample
-from napari_egomotion.sequence.tasks.running import Progress
+from napari_egomotion.sequence.tasks.monitor import Progress
 
 #: A plate is made from at least and at most so many frames.
 _FEWEST_VIEWS, _MOST_VIEWS = 3, 24

@@ -18,7 +18,7 @@ from napari_egomotion.render.poster.placement import (
 )
 from napari_egomotion.render.poster.surroundings import Window
 from napari_egomotion.sequence.frames import Frames
-from napari_egomotion.sequence.tasks.running import Monitor, Progress
+from napari_egomotion.sequence.tasks.monitor import Monitor, Progress
 from napari_egomotion.sequence.tracking.region import matches_near, planes_in_order
 from napari_egomotion.sequence.tracking.region_template import RegionTemplate
 from napari_egomotion.solver import status

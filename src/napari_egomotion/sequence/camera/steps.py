@@ -14,7 +14,8 @@ from napari_egomotion.geometry.camera import CameraMotion
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.sequence.frames import Frames, Reader
 from napari_egomotion.sequence.recipe import Recipe
-from napari_egomotion.sequence.tasks.running import Monitor, run
+from napari_egomotion.sequence.tasks.monitor import Monitor
+from napari_egomotion.sequence.tasks.running import run
 from napari_egomotion.solver import status
 from napari_egomotion.solver.camera.camera_pair import solve_camera
 from napari_egomotion.solver.camera.depth_step import Step, depth_change

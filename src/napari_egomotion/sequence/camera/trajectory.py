@@ -14,7 +14,7 @@ from napari_egomotion.motion.settings import CAMERA_MODELS, Settings
 from napari_egomotion.sequence.camera.steps import Leg, measure_legs
 from napari_egomotion.sequence.frames import Frames
 from napari_egomotion.sequence.recipe import Recipe
-from napari_egomotion.sequence.tasks.running import Monitor
+from napari_egomotion.sequence.tasks.monitor import Monitor
 from napari_egomotion.solver import status, underfit
 from napari_egomotion.solver.camera.depth_doubt import angle
 from napari_egomotion.solver.camera.depth_step import MOST_DOUBT

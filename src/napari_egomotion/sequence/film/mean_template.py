@@ -16,7 +16,8 @@ from napari_egomotion.motion.motion import Motion
 from napari_egomotion.sequence.film.window import Aligned, Window, align
 from napari_egomotion.sequence.frames import Frames
 from napari_egomotion.sequence.recipe import Recipe
-from napari_egomotion.sequence.tasks.running import Monitor, run
+from napari_egomotion.sequence.tasks.monitor import Monitor
+from napari_egomotion.sequence.tasks.running import run
 from napari_egomotion.sequence.tracking.forest import Forest
 from napari_egomotion.sequence.tracking.readings import Link, Reading
 from napari_egomotion.sequence.tracking.region_template import Region

@@ -16,7 +16,7 @@ from napari_egomotion.sequence.film.pattern_solve import typical
 from napari_egomotion.sequence.frames import Frames, Reader
 from napari_egomotion.sequence.recipe import Recipe
 from napari_egomotion.sequence.tasks import running
-from napari_egomotion.sequence.tasks.running import Monitor
+from napari_egomotion.sequence.tasks.monitor import Monitor
 from napari_egomotion.solver.pictures.picture import MIN_SIDE
 
 #: The pattern is found from this many couples of frames, each up to this many frames apart,

@@ -7,7 +7,7 @@ import numpy as np
 from napari_egomotion.geometry import maps
 from napari_egomotion.sequence.frames import Reader
 from napari_egomotion.sequence.recipe import Recipe
-from napari_egomotion.sequence.tasks.running import Monitor
+from napari_egomotion.sequence.tasks.monitor import Monitor
 from napari_egomotion.sequence.tracking.readings import Link
 from napari_egomotion.sequence.tracking.region_template import RegionTemplate
 from napari_egomotion.solver import status

@@ -10,8 +10,8 @@ from typing import Any
 from dask.task_spec import DataNode, Task, TaskRef
 from distributed import Client, get_worker
 
-from napari_egomotion.sequence.recipe import Recipe
-from napari_egomotion.sequence.tasks.running import Monitor
+from napari_egomotion.sequence.tasks.monitor import Monitor
+from napari_egomotion.sequence.tasks.shared import Shared
 
 #: The seconds between two reports of a task, and between two calls of `progress`.
 _INTERVAL = 0.2
@@ -91,20 +91,20 @@ def run_on_cluster(
 
 
 def _for_workers(graph: dict[Any, Any], topic: str | None) -> dict[Any, Any]:
-    """The graph with each recipe as a node of its own, which a worker then gets only once."""
-    recipes: dict[int, DataNode] = {}
+    """The graph with each shared argument as a node of its own, which a worker gets only once."""
+    shared: dict[int, DataNode] = {}
 
     def sent(argument: Any) -> Any:
         if isinstance(argument, Monitor):
             return _TaskMonitor(topic)
-        if isinstance(argument, Recipe):
-            node = DataNode(f"recipe-{uuid.uuid4().hex}", argument)
-            return TaskRef(recipes.setdefault(id(argument), node).key)
+        if isinstance(argument, Shared):
+            node = DataNode(f"shared-{uuid.uuid4().hex}", argument)
+            return TaskRef(shared.setdefault(id(argument), node).key)
         return argument
 
     changed = {
         key: Task(key, task.func, *map(sent, task.args), **task.kwargs)
         for key, task in graph.items()
-        if type(task) is Task and any(isinstance(x, Monitor | Recipe) for x in task.args)
+        if type(task) is Task and any(isinstance(x, Monitor | Shared) for x in task.args)
     }
-    return graph | changed | {node.key: node for node in recipes.values()}
+    return graph | changed | {node.key: node for node in shared.values()}

@@ -1,9 +1,8 @@
 """Running tasks on the active dask scheduler, with progress and a way to stop."""
 
 import sys
-import threading
 from collections import ChainMap
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import dask
@@ -12,39 +11,10 @@ from dask.callbacks import Callback
 from dask.delayed import Delayed
 from dask.optimization import cull
 
-Progress = Callable[[int, int], None]
+from napari_egomotion.sequence.tasks.monitor import Monitor
+
 #: A layer of more tasks than this is looked into, not copied.
 _LARGE_LAYER = 1000
-
-
-class Monitor:
-    """Counts finished frames for the caller. Once `progress` raises, every task stops with it.
-
-    A copy that is sent to another process does nothing.
-    """
-
-    def __init__(self, progress: Progress | None = None, total: int = 0) -> None:
-        self._progress, self.total, self.done = progress, total, 0
-        self._lock = threading.Lock()
-        self._error: BaseException | None = None
-
-    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return Monitor, ()
-
-    def tick(self, frames: int = 0) -> None:
-        with self._lock:
-            if self._error:
-                raise self._error
-            self.done += frames
-            try:
-                if self._progress:
-                    self._progress(min(self.done, self.total), self.total)
-            except BaseException as error:
-                self._error = error
-                raise
-
-    def stop(self, error: BaseException) -> None:
-        self._error = self._error or error
 
 
 def run(tasks: Sequence[Delayed], monitor: Monitor, frames: Iterable[int] = ()) -> list[Any]:

@@ -9,7 +9,8 @@ from dask import delayed
 
 from napari_egomotion.sequence.frames import Frames, Reader
 from napari_egomotion.sequence.recipe import Recipe
-from napari_egomotion.sequence.tasks.running import Monitor, run
+from napari_egomotion.sequence.tasks.monitor import Monitor
+from napari_egomotion.sequence.tasks.running import run
 from napari_egomotion.solver import status
 from napari_egomotion.solver.pictures.picture import is_defocused
 from napari_egomotion.solver.pictures.surround import field_of_view

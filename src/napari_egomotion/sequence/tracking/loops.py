@@ -9,7 +9,8 @@ from dask import delayed
 from napari_egomotion.geometry import maps, models
 from napari_egomotion.sequence.frames import Frames, Reader
 from napari_egomotion.sequence.recipe import Recipe
-from napari_egomotion.sequence.tasks.running import Monitor, run
+from napari_egomotion.sequence.tasks.monitor import Monitor
+from napari_egomotion.sequence.tasks.running import run
 from napari_egomotion.sequence.tracking import pose_graph
 from napari_egomotion.sequence.tracking.forest import Forest
 from napari_egomotion.sequence.tracking.readings import Link

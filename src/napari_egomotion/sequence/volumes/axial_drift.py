@@ -12,7 +12,8 @@ from napari_egomotion.geometry import maps
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.sequence.frames import channel_index
-from napari_egomotion.sequence.tasks.running import Monitor, Progress, run
+from napari_egomotion.sequence.tasks.monitor import Monitor, Progress
+from napari_egomotion.sequence.tasks.running import run
 from napari_egomotion.sequence.volumes.axial_pair import MIN_SLICES, axial_shift, reduced
 from napari_egomotion.solver.pair import checked_mask
 from napari_egomotion.stacks.grey import grey_plane
