@@ -7,18 +7,15 @@ from scipy.spatial.transform import Rotation
 
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry import plane as planes
-from napari_egomotion.geometry.camera import CameraMotion, field_of_view, intrinsics
+from napari_egomotion.geometry.camera import CameraMotion, intrinsics
 from napari_egomotion.motion.camera_path import CameraPath, path_over, runs_of
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.motion.settings import CAMERA_MODELS, Settings
+from napari_egomotion.motion.settings import CAMERA_MODELS
 from napari_egomotion.sequence.camera.steps import Leg, measure_legs
-from napari_egomotion.sequence.frames import Frames
-from napari_egomotion.sequence.recipe import Recipe
-from napari_egomotion.sequence.tasks.monitor import Monitor
+from napari_egomotion.sequence.state import State
 from napari_egomotion.solver import status, underfit
 from napari_egomotion.solver.camera.depth_doubt import angle
 from napari_egomotion.solver.camera.depth_step import MOST_DOUBT
-from napari_egomotion.stacks.stack import Stack
 
 #: Depths are kept within this factor of the reference's, so that poses stay finite.
 _DEPTH_RANGE = 1e100
@@ -34,30 +31,12 @@ _RARE = 0.05
 _SINGULAR = 1e14
 
 
-def stack_fov(stack: Stack, settings: Settings, aspect: float) -> float | None:
-    """The checked field of view. A missing or useless one is an error only if it was asked for."""
-    try:
-        return field_of_view(
-            stack.frame_shape, settings.fov, settings.focal_length, stack.fov, aspect
-        )
-    except ValueError as error:
-        if settings.model in CAMERA_MODELS or settings.fov or settings.focal_length:
-            raise ValueError(f"Cannot measure {stack._label}. {error}") from None
-        return None
-
-
-def with_camera(
-    motion: Motion,
-    frames: Frames,
-    recipe: Recipe,
-    region: np.ndarray | None,
-    restarts: list[int],
-    monitor: Monitor,
-) -> tuple[Motion, str]:
-    """A motion that was measured with homographies, completed by the camera's path; any advice.
-
-    `restarts` are the frames at which a segment starts although there is no cut.
-    """
+def add_camera_path(state: State) -> State:
+    """Complete a motion that was measured with homographies by the camera's own path."""
+    if state.settings.model not in CAMERA_MODELS:
+        return state
+    motion, frames, recipe, monitor = state.motion, state.frames, state.recipe, state.monitor
+    region, restarts = state.region, list(state.restarts)
     assert motion.fov is not None
     lens, count = intrinsics(recipe.shape, motion.fov, recipe.aspect), len(motion)
     cuts = np.diff(motion.segments, prepend=0)
@@ -101,7 +80,7 @@ def with_camera(
                     if statuses[t] == status.OK:
                         statuses[t] = status.UNKNOWN_DIRECTION
     motion = replace(motion, matrices=matrices, status=tuple(statuses), camera_path=path)
-    return motion, _advice(motion, legs, restarts)
+    return replace(state, motion=motion).remark(_advice(motion, legs, restarts))
 
 
 def _contradicts(leg: Leg, path: CameraPath) -> bool:

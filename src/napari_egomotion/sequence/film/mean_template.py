@@ -16,6 +16,7 @@ from napari_egomotion.motion.motion import Motion
 from napari_egomotion.sequence.film.window import Aligned, Window, align
 from napari_egomotion.sequence.frames import Frames
 from napari_egomotion.sequence.recipe import Recipe
+from napari_egomotion.sequence.state import State
 from napari_egomotion.sequence.tasks.monitor import Monitor
 from napari_egomotion.sequence.tasks.running import run
 from napari_egomotion.sequence.tracking.forest import Forest
@@ -41,6 +42,13 @@ class _Tied(NamedTuple):
 
     frames: dict[int, Link]
     means: list[Link]
+
+
+def measure_against_mean(state: State) -> State:
+    if state.settings.against != "template":
+        return state
+    motion = refine_on_mean(state.motion, state.frames, state.recipe, state.monitor, state.region)
+    return replace(state, motion=motion)
 
 
 def refine_on_mean(

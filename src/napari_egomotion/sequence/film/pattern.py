@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -15,6 +17,7 @@ from napari_egomotion.sequence.film.pattern_signs import has_unfollowed_layer
 from napari_egomotion.sequence.film.pattern_solve import typical
 from napari_egomotion.sequence.frames import Frames, Reader
 from napari_egomotion.sequence.recipe import Recipe
+from napari_egomotion.sequence.state import State
 from napari_egomotion.sequence.tasks import running
 from napari_egomotion.sequence.tasks.monitor import Monitor
 from napari_egomotion.solver.pictures.picture import MIN_SIDE
@@ -44,6 +47,21 @@ class Flatten:
         wide = np.result_type(plane.dtype, np.float32)
         with np.errstate(over="ignore", invalid="ignore"):
             return np.subtract(plane, self.black, dtype=wide) * self.gain
+
+
+def remove_pattern(state: State) -> State:
+    if not state.settings.fixed_pattern:
+        return state
+    recipe = copy(state.recipe)
+    separate_pattern(state.frames, recipe, state.monitor)
+    return replace(state, recipe=recipe)
+
+
+def advise_on_pattern(state: State) -> State:
+    if state.settings.fixed_pattern:
+        return state
+    advice = pattern_advice(state.frames, state.recipe, state.motion, state.monitor)
+    return replace(state, advice=advice or state.advice)
 
 
 def separate_pattern(frames: Frames, recipe: Recipe, monitor: Monitor) -> None:

@@ -12,14 +12,12 @@ from napari_egomotion.geometry import maps
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.sequence.frames import channel_index
-from napari_egomotion.sequence.tasks.monitor import Monitor, Progress
+from napari_egomotion.sequence.state import State, unmeasured
+from napari_egomotion.sequence.tasks.monitor import Monitor
 from napari_egomotion.sequence.tasks.running import run
 from napari_egomotion.sequence.volumes.axial_pair import MIN_SLICES, axial_shift, reduced
-from napari_egomotion.solver.pair import checked_mask
 from napari_egomotion.stacks.grey import grey_plane
 from napari_egomotion.stacks.stack import Stack
-
-Lateral = Callable[[Stack, Settings, np.ndarray | None, Progress | None], tuple[Motion, str]]
 
 #: Frames from one keyframe to the next, and frames whose binned volumes may be held at once.
 _KEY_EVERY, _BATCH = 8, 32
@@ -28,54 +26,43 @@ _SETTLED, _BEST_ERROR = 0.1, 0.02
 _ROUNDS = 3
 
 
-def has_depth(stack: Stack) -> bool:
-    return "Z" in stack.axes and stack.data.shape[stack.axes.index("Z")] > 1
+def axial_passes(stack: Stack, settings: Settings, lateral: int) -> int:
+    """How often at most `add_axial_drift` goes through the frames, given the lateral passes."""
+    return 1 + _ROUNDS * (1 + lateral) if _is_wanted(stack, settings) else 0
 
 
-def measure_volumes(
-    lateral: Lateral,
-    stack: Stack,
-    settings: Settings,
-    mask: np.ndarray | None,
-    progress: Progress | None,
-) -> tuple[Motion, str]:
-    """The motion with its `z_shifts`, and remarks. `lateral` measures a stack's projection."""
-    flat, count = replace(settings, axial=False), len(stack)
-    # Rounds that turn out to be needless are skipped at the end.
-    monitor = Monitor(progress, 2 * count * (1 + _ROUNDS))
+def _is_wanted(stack: Stack, settings: Settings) -> bool:
+    return settings.axial and "Z" in stack.axes and stack.data.shape[stack.axes.index("Z")] > 1
 
-    def measure_flat(planes: Stack, options: Settings) -> tuple[Motion, str]:
-        start = monitor.done
 
-        def report(done: int, total: int) -> None:
-            monitor.tick(max(start + count * done // max(total, 1) - monitor.done, 0))
-
-        return lateral(planes, options, mask, report)
-
-    motion, remarks = measure_flat(stack, flat)
+def add_axial_drift(state: State, measure_planes: Callable[[State], State]) -> State:
+    """Add `z_shifts` to the motion of a stack's projection, which they may call into question."""
+    stack, settings, mask, monitor = state.frames.stack, state.settings, state.mask, state.monitor
+    if not _is_wanted(stack, settings):
+        return state
     volumes = _volumes(stack, settings.channel)
-    region = None if mask is None else checked_mask(mask, stack.frame_shape)
-    shifts, errors = _drift(volumes, motion, region, monitor)
-    assumed = np.zeros(count)
+    shifts, errors = _drift(volumes, state.motion, mask, monitor)
+    assumed = np.zeros(len(stack))
     for _ in range(_ROUNDS):
         if np.ptp(shifts - assumed) < _SETTLED:
             break
         # What enters and leaves the volume changes its projection, and would pass for motion.
-        slab = replace(stack, data=_slab(volumes, shifts, motion.segments), axes="TYX")
-        again, said = measure_flat(replace(slab, channel_names=None), replace(flat, channel=None))
-        if again.usable.sum() < motion.usable.sum() or again.segments[-1] > motion.segments[-1]:
+        before = state.motion
+        data = _slab(volumes, shifts, before.segments)
+        slab = replace(stack, data=data, axes="TYX", channel_names=None)
+        again = measure_planes(unmeasured(slab, replace(settings, channel=None), mask, monitor))
+        after = again.motion
+        if after.usable.sum() < before.usable.sum() or after.segments[-1] > before.segments[-1]:
             break
-        moved = _distance(again, motion)
-        motion, remarks, assumed = again, said, shifts
+        state, assumed = again, shifts
         # Each comparison takes up a small lateral error by itself.
-        if moved < 1 and np.isfinite(errors).all():
+        if _distance(after, before) < 1 and np.isfinite(errors).all():
             break
-        shifts, errors = _drift(volumes, motion, region, monitor)
-    monitor.tick(monitor.total - monitor.done)
+        shifts, errors = _drift(volumes, after, mask, monitor)
     motion = replace(
-        motion, settings=settings, z_shifts=shifts, z_uncertainty=errors, z_step=stack.z_step
+        state.motion, settings=settings, z_shifts=shifts, z_uncertainty=errors, z_step=stack.z_step
     )
-    return motion, f"{remarks} {_remark(errors, volumes.shape[1])}".strip()
+    return replace(state, motion=motion).remark(_remark(errors, volumes.shape[1]))
 
 
 def _distance(a: Motion, b: Motion) -> float:
