@@ -170,3 +170,9 @@ def test_a_worker_may_die(client, frames, tmp_path):
     assert killed.is_set()
     assert seen == sorted(seen)
     assert seen[-1] == len(frames)
+
+
+def test_tasks_run_on_where_a_worker_has_other_internals():
+    from napari_egomotion.sequence.tasks.cluster import _is_cancelled
+
+    assert not _is_cancelled(object(), "key")

@@ -9,12 +9,13 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
-from dask._task_spec import convert_legacy_graph
+from dask.core import get_dependencies
 from dask.delayed import Delayed
-from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
-from dask.task_spec import Task, TaskRef
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, GraphNode, Task, TaskRef
 
 #: From a time point to its plane.
 Reduction = Callable[[np.ndarray], np.ndarray]
@@ -28,10 +29,10 @@ class Chunks:
         before, after = (0,) * time, (0,) * (data.ndim - time - 1)
         self._keys = [(data.name, *before, k, *after) for k in range(data.numblocks[time])]
         graph = dict(data.__dask_optimize__(data.dask, self._keys))
-        self._name, self._layer = f"chunks-{uuid.uuid4().hex}", MaterializedLayer(graph)
+        self._name, self._layer = f"chunks-{uuid.uuid4().hex}", graph
         # What a cluster already holds stays a matter for its scheduler.
         is_held = any(isinstance(value, TaskRef) for value in graph.values())
-        self._nodes = {} if is_held else convert_legacy_graph(graph)
+        self._nodes = {} if is_held else {key: _node(graph, key) for key in graph}
         self._uses = Counter(key for node in self._nodes.values() for key in node.dependencies)
         if not all(key in self._nodes for key in self._uses):
             self._nodes = {}
@@ -58,7 +59,7 @@ class Chunks:
         starts = [self._starts[k] for k in needed]
         reader = _ChunkReader(starts, plans, list(outside), self._time, self._reduction)
         tasks[name] = Task(name, reader.given, *map(TaskRef, outside))
-        layers = {self._name: self._layer, name: MaterializedLayer(tasks)}
+        layers = {self._name: self._layer, name: tasks}
         return Delayed(name, HighLevelGraph(layers, {self._name: set(), name: {self._name}}))
 
     def _own_steps(self, key: Any) -> tuple[list[tuple[Any, Any]], list[Any]]:
@@ -69,6 +70,25 @@ class Chunks:
             for needed in self._nodes[step].dependencies:
                 (own if self._uses[needed] == 1 else shared).append(needed)
         return [(step, self._nodes[step]) for step in reversed(own)], shared
+
+
+def _node(graph: dict[Any, Any], key: Any) -> GraphNode:
+    """A graph's entry as a node. With dask's fusion off, it can also be a tuple or plain data."""
+    if isinstance(graph[key], GraphNode):
+        return graph[key]
+    needed = list(get_dependencies(graph, key))
+    return Task(key, _Entry(key, graph[key], needed), *map(TaskRef, needed))
+
+
+class _Entry:
+    """Has dask compute one entry of a graph, from the values that it needs."""
+
+    def __init__(self, key: Any, entry: Any, needed: list[Any]) -> None:
+        self._key, self._entry, self._needed = key, entry, needed
+
+    def __call__(self, *values: Any) -> Any:
+        known = {key: DataNode(key, x) for key, x in zip(self._needed, values, strict=True)}
+        return dask.get(known | {self._key: self._entry}, self._key, callbacks=[])
 
 
 def _planes(chunk: Any, time: int, reduction: Reduction) -> list[np.ndarray]:

@@ -34,13 +34,23 @@ class _TaskMonitor(Monitor):
     def tick(self, frames: int = 0) -> None:
         worker = get_worker()
         key = worker.get_current_task()
-        # A worker cannot interrupt a thread: it only marks the task.
-        if getattr(worker.state.tasks.get(key), "state", None) == "cancelled":
+        if _is_cancelled(worker, key):
             raise _Abandoned
         self.done += frames
         if self._topic and frames and time.monotonic() > self._reported + _INTERVAL:
             self._reported = time.monotonic()
             worker.log_event(self._topic, (key, self.done))
+
+
+def _is_cancelled(worker: Any, key: Any) -> bool:
+    """A worker cannot interrupt a thread: it only marks the task, in its internal state.
+
+    If that cannot be read, a cancelled task runs to its end.
+    """
+    try:
+        return bool(worker.state.tasks[key].state == "cancelled")
+    except (AttributeError, LookupError, TypeError):
+        return False
 
 
 def run_on_cluster(

@@ -7,7 +7,6 @@ from typing import Any
 
 import dask
 import dask.threaded
-from dask.callbacks import Callback
 from dask.delayed import Delayed
 from dask.optimization import cull
 
@@ -40,8 +39,9 @@ def run(tasks: Sequence[Delayed], monitor: Monitor, frames: Iterable[int] = ()) 
 
             return run_on_cluster(client, graph, keys, sizes, monitor.tick)
         # Passed and not registered, so that other threads' computations never see it.
-        watch = Callback(posttask=finished)
-        return list(get(graph, keys, callbacks=[watch._callback], chunksize=1))
+        start = start_state = pretask = finish = None
+        watch = start, start_state, pretask, finished, finish
+        return list(get(graph, keys, callbacks=[watch], chunksize=1))
     except BaseException as error:
         monitor.stop(error)
         raise
