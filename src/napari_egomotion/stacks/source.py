@@ -2,15 +2,13 @@
 
 import uuid
 from abc import ABC, abstractmethod
-from bisect import bisect_right
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import dask.array as da
 import numpy as np
-from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
-from dask.task_spec import DataNode, Task
+
+from napari_egomotion.stacks.frame_graph import frame_array
 
 MAX_FRAME_PIXELS = 2**30
 
@@ -39,46 +37,7 @@ class FrameSource(ABC):
 
     def to_dask(self, time_axis: int = 0) -> da.Array:
         """Return all frames as a lazy array, one frame a chunk, with time at `time_axis`."""
-        name = f"read-frame-{uuid.uuid4().hex}"
-        layer = _FrameLayer(self, name, time_axis, range(self.shape[0]), in_order=False)
-        graph = HighLevelGraph({name: layer}, {name: set()})
-        chunks: list[tuple[int, ...]] = [(length,) for length in self.shape[1:]]
-        chunks.insert(time_axis, (1,) * self.shape[0])
-        return da.Array(graph, name, tuple(chunks), meta=np.empty((0,) * len(chunks), self.dtype))
-
-
-class _FrameLayer(MaterializedLayer):
-    """One task for each frame, which are put in order once dask says which of them it needs.
-
-    Left alone, dask would read 99, 98, ..., 90, 9, 89, and a video would be decoded many times.
-    """
-
-    def __init__(
-        self, source: FrameSource, name: str, time_axis: int, frames: Iterable[int], in_order: bool
-    ) -> None:
-        self._source, self._name, self._time_axis = source, name, time_axis
-        entries = source.entry_points if in_order else None
-        # One shared node, so that a scheduler pickles the source once and not once a frame.
-        node = DataNode(f"source-{name}", source)
-        tasks: dict[Any, Any] = {node.key: node}
-        before, after = (0,) * time_axis, (0,) * (len(source.shape) - 1 - time_axis)
-        latest: dict[int, Any] = {}
-        for t in frames:
-            key = (name, *before, t, *after)
-            run = t if entries is None else bisect_right(entries, t)
-            tasks[key] = Task(key, _read_chunk, node.ref(), t, time_axis, latest.get(run))
-            latest[run] = tasks[key].ref()
-        super().__init__(tasks)
-
-    def cull(self, keys: set, all_hlg_keys: Collection) -> tuple[Any, dict]:
-        own = (key for key in keys if isinstance(key, tuple) and key in self.mapping)
-        frames = sorted(key[1 + self._time_axis] for key in own)
-        layer = _FrameLayer(self._source, self._name, self._time_axis, frames, in_order=True)
-        return layer, {key: set(task.dependencies) for key, task in layer.mapping.items()}
-
-
-def _read_chunk(source: FrameSource, t: int, time_axis: int, _earlier: object) -> np.ndarray:
-    return np.expand_dims(source.read(t), time_axis)
+        return frame_array(self, f"read-frame-{uuid.uuid4().hex}", time_axis)
 
 
 def check_frame_size(rows: int, columns: int, label: str) -> None:
