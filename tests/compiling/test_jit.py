@@ -78,3 +78,8 @@ def test_kernels_run_uncached_on_a_numba_with_other_internals(package, change, c
     assert use(package) == (2, 0)
     assert not list(package.rglob("*.nbc"))
     assert capfd.readouterr().err.count("cannot cache") == 1
+
+
+def test_kernels_run_on_a_numba_without_events(package):
+    (package / "__init__.py").write_text("from numba.core import event\ndel event.Listener")
+    assert use(package) == (2, 0)

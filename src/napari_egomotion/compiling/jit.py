@@ -2,11 +2,11 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
 import numba
-from numba.core import event
 
 
 def compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -35,17 +35,24 @@ def _report_no_cache() -> None:
     )
 
 
-class _Compilations(event.Listener):
+class _Compilations:
     """Counts the compilations under way. Loading from the cache is none."""
 
     running = 0
 
-    def on_start(self, _: event.Event) -> None:
+    def on_start(self, _: object) -> None:
         self.running += 1
 
-    def on_end(self, _: event.Event) -> None:
+    def on_end(self, _: object) -> None:
         self.running = max(self.running - 1, 0)
 
 
 compilations = _Compilations()
-event.register("numba:compile", compilations)
+# Without numba's events the count stays 0, and the widgets do not say that they are compiling.
+with suppress(Exception):
+    from numba.core import event
+
+    class _Listener(event.Listener):
+        on_start, on_end = compilations.on_start, compilations.on_end
+
+    event.register("numba:compile", _Listener())

@@ -9,7 +9,7 @@ import numpy as np
 from numba import uintp
 
 from napari_egomotion.compiling.jit import compiler
-from napari_egomotion.render.resampling.vectors import copy, mix
+from napari_egomotion.compiling.vectors import copy, mix
 
 _compiled = compiler(fastmath={"contract"})
 

@@ -1,10 +1,16 @@
-"""The innermost steps of resampling, in instructions that numba does not find by itself."""
+"""Vector instructions that numba does not find by itself.
+
+This builds on numba's internals, which any release may change: import the steps from `vectors`.
+"""
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
+
+from napari_egomotion.compiling.jit import compiler
 
 _INDEX = ir.IntType(32)
 _FUSED = ("contract",)
@@ -95,3 +101,54 @@ def _generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
     target = pointer(line, builder.mul(column, column.type(count)), count)
     builder.store(picked(value, list(range(count))), target, align=1)
     return context.get_dummy_value()
+
+
+@intrinsic
+def mix_rows(_: Any, *given: Any) -> Any:
+    """`mix_rows(level, corner, stride, weights, out, k)`, in single precision.
+
+    Sets `out[4 * k : 4 * k + 4] = weights @ level[y : y + 4, x : x + 4]`, from a flat `corner`.
+    numba would fetch the sixteen pixels one by one. This fetches each row as one vector.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pixels, corner, stride, weights, out, k = cgutils.unpack_tuple(builder, arguments[0])
+        kinds, four = signature.args[0], ir.VectorType(ir.FloatType(), 4)
+
+        def vector_at(array: Any, kind: Any, index: Any) -> Any:
+            data = context.make_array(kind)(context, builder, array).data
+            return builder.bitcast(builder.gep(data, [index]), four.as_pointer())
+
+        total = ir.Constant(four, None)
+        for weight in cgutils.unpack_tuple(builder, weights):
+            row = builder.load(vector_at(pixels, kinds[0], corner), align=4)
+            first = builder.insert_element(ir.Constant(four, None), weight, ir.IntType(32)(0))
+            same = builder.shuffle_vector(
+                first, first, ir.Constant(ir.VectorType(ir.IntType(32), 4), None)
+            )
+            fused = ("contract", "nsz")
+            total = builder.fadd(total, builder.fmul(row, same, flags=fused), flags=fused)
+            corner = builder.add(corner, stride)
+        builder.store(total, vector_at(out, kinds[4], builder.mul(k, k.type(4))), align=4)
+        return context.get_dummy_value()
+
+    return types.none(types.StarArgTuple.from_types(given)), generate
+
+
+def check() -> None:
+    """Raise unless each step compiles with this numba, and gives what it should."""
+    level, sums = np.arange(16, dtype=np.float32), np.zeros(4, np.float32)
+    line = np.zeros((2, 1), np.uint8)
+    _try_each(level.astype(np.uint8), np.full((4, 1), 0.5, np.float32), line, level, sums)
+    if line.tolist() != [[3], [7]] or sums.tolist() != [12, 14, 16, 18]:
+        raise ArithmeticError("The vector instructions give wrong results.")
+
+
+@compiler()
+def _try_each(
+    flat: np.ndarray, weights: np.ndarray, line: np.ndarray, level: np.ndarray, sums: np.ndarray
+) -> None:
+    half = np.float32(0.5)
+    mix(flat, 0, 4, weights, 0, half, np.float32(9), line, (0,), (0, 0))
+    copy(flat, 7, line, 1, (0,))
+    mix_rows(level, 0, 4, (half, half, half, half), sums, 0)
