@@ -84,9 +84,9 @@ def check_frame(frame: object, motion: Motion) -> None:
 
 def onto(corners: np.ndarray) -> np.ndarray:
     """The placement with these (x, y) corners."""
-    from skimage.transform import ProjectiveTransform
+    from skimage.transform import estimate_transform
 
-    matrix = np.array(ProjectiveTransform.from_estimate(SQUARE, corners).params)
+    matrix = np.array(estimate_transform("projective", SQUARE, corners).params)
     return matrix / matrix[2, 2]
 
 

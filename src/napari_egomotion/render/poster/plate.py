@@ -54,13 +54,14 @@ class Plate:
     def matte(self, view: np.ndarray) -> np.ndarray:
         """(rows, columns) from 0 to 1: how far each pixel of a view is hidden."""
         from skimage.filters import apply_hysteresis_threshold
-        from skimage.morphology import isotropic_closing, remove_small_objects
+        from skimage.morphology import isotropic_closing
 
         view = self._evened(_softened(view) - self._black, self._clean)
         excess = np.maximum(view - self._high, self._low - view).max(axis=2) / self._tolerance
         excess = np.nan_to_num(excess, nan=0, neginf=0)
         # What differs a little counts where it is joined to a patch that differs clearly.
-        sure = remove_small_objects(ndimage.binary_opening(excess > 1.5), max_size=_SPECK)
+        patches = ndimage.label(ndimage.binary_opening(excess > 1.5))[0]
+        sure = (patches > 0) & (np.bincount(patches.ravel()) > _SPECK)[patches]
         if not sure.any():
             return np.zeros(sure.shape, np.float32)
         likely = ndimage.binary_opening(excess > 0.5)
