@@ -1,16 +1,13 @@
 """Where the camera was at each frame, and the table's columns that tell it."""
 
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from napari_egomotion.geometry import plane as planes
 from napari_egomotion.geometry.camera import CameraMotion
-from napari_egomotion.solver.status import NO_SOLUTION, PLANAR, SOLUTIONS
-
-if TYPE_CHECKING:
-    from napari_egomotion.motion.motion import Motion
+from napari_egomotion.solver.status import SOLUTIONS
 
 #: As a share of the depth at the reference.
 _NEAR = 0.02
@@ -74,31 +71,24 @@ class CameraPath:
         return same and self.solutions == other.solutions
 
 
-def runs_of(motion: "Motion", labels: np.ndarray) -> list[tuple[np.ndarray, int]]:
+class _Frames(Protocol):
+    """What `runs_of` needs of a motion."""
+
+    @property
+    def usable(self) -> np.ndarray: ...
+
+    @property
+    def reference(self) -> int: ...
+
+
+def runs_of(motion: _Frames, labels: np.ndarray) -> list[tuple[np.ndarray, int]]:
     """The frames of each segment or scene, and the frame that it starts from."""
     usable = motion.usable
-    runs = np.split(np.arange(len(motion)), np.flatnonzero(np.diff(labels)) + 1)
+    runs = np.split(np.arange(len(usable)), np.flatnonzero(np.diff(labels)) + 1)
     return [
         (run, motion.reference if motion.reference in run else int(run[usable[run].argmax()]))
         for run in runs
     ]
-
-
-def over_flat_ground(motion: "Motion", lens: np.ndarray) -> CameraPath:
-    """The path that the matrices give if each segment shows one plane."""
-    poses, depths = np.empty((len(motion), 4, 4)), np.empty(len(motion))
-    travel = np.empty((len(motion), 3))
-    usable, views = motion.usable, np.linalg.inv(lens) @ motion.matrices @ lens
-    solutions = np.where(usable, PLANAR, NO_SOLUTION)
-    for run, origin in runs_of(motion, motion.segments):
-        measured = run[usable[run]]
-        # The simpler models cannot show a tilt.
-        can_tilt = motion.settings.matrix_model == "homography" and len(measured)
-        plane = planes.find_plane(views[measured]) if can_tilt else planes.FACING
-        poses[run], travel[run], depths[run] = path_over(plane, views[run], origin - run[0])
-        solutions[run[0]] = NO_SOLUTION
-    parallax = np.full(len(motion), np.nan)
-    return CameraPath(poses, travel, motion.segments, depths, parallax, tuple(solutions))
 
 
 def path_over(plane: np.ndarray, views: np.ndarray, origin: int) -> tuple[np.ndarray, ...]:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -11,16 +11,14 @@ from napari_egomotion.geometry import maps, models
 from napari_egomotion.geometry.camera import intrinsics
 from napari_egomotion.motion.camera_path import runs_of
 from napari_egomotion.motion.edited_path import edited_path
+from napari_egomotion.motion.value import M, MotionValue
 from napari_egomotion.solver.status import EDITED, EXCLUDED, SET, USABLE
-
-if TYPE_CHECKING:
-    from napari_egomotion.motion.motion import Motion
 
 #: In pixels, slices or degrees. More is a slip of the hand, and would cost the others' precision.
 _LARGEST = 1e6
 
 
-def correct(motion: "Motion", frame: int, **typed: float | None) -> "Motion":
+def correct(motion: M, frame: int, **typed: float | None) -> M:
     if np.ndim(frame):
         raise ValueError(f"frame must be one frame number, not {frame!r}.")
     (t,) = _checked_frames(motion, frame)
@@ -46,13 +44,13 @@ def correct(motion: "Motion", frame: int, **typed: float | None) -> "Motion":
     return _settled(motion, status, matrices, z_shifts)
 
 
-def exclude(motion: "Motion", frames: Any) -> "Motion":
+def exclude(motion: M, frames: Any) -> M:
     status = np.array(motion.status, dtype=object)
     status[_checked_frames(motion, frames)] = EXCLUDED
     return _settled(motion, status, motion.matrices, motion.z_shifts)
 
 
-def restore(motion: "Motion", frames: Any) -> "Motion":
+def restore(motion: M, frames: Any) -> M:
     chosen = slice(None) if frames is None else _checked_frames(motion, frames)
     if motion.unedited is None:
         return motion
@@ -61,11 +59,9 @@ def restore(motion: "Motion", frames: Any) -> "Motion":
     return _settled(motion, status, motion.matrices, motion.z_shifts)
 
 
-def _settled(
-    motion: "Motion", status: np.ndarray, typed: np.ndarray, typed_z: np.ndarray
-) -> "Motion":
+def _settled(motion: M, status: np.ndarray, typed: np.ndarray, typed_z: np.ndarray) -> M:
     """The motion with these statuses. Frames that a user set lie where `typed` has them."""
-    measured = motion.unedited or motion
+    measured = cast("M", motion.unedited or motion)
     edited, usable = np.isin(status, EDITED), np.isin(status, USABLE)
     if not edited.any():
         return measured
@@ -138,7 +134,7 @@ def _interpolate(
             matrices[inside], z[inside] = between, z[before] + shares * (z[after] - z[before])
 
 
-def _checked_frames(motion: "Motion", given: Any) -> np.ndarray:
+def _checked_frames(motion: MotionValue, given: Any) -> np.ndarray:
     frames, count = np.ravel(given), len(motion)
     if frames.size and (
         frames.dtype.kind not in "iu" or frames.min() < -count or frames.max() >= count

@@ -1,18 +1,14 @@
 """The camera's path after a user's edits. Frames that were not edited keep their measured poses."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from napari_egomotion.geometry import plane as planes
 from napari_egomotion.motion.camera_path import CameraPath, runs_of
+from napari_egomotion.motion.value import MotionValue
 from napari_egomotion.solver.status import EXCLUDED, NO_SOLUTION, SET
 
-if TYPE_CHECKING:
-    from napari_egomotion.motion.motion import Motion
 
-
-def edited_path(measured: CameraPath, motion: "Motion", changes: np.ndarray) -> CameraPath:
+def edited_path(measured: CameraPath, motion: MotionValue, changes: np.ndarray) -> CameraPath:
     """`changes[t]` maps frame t as measured to frame t as a user set it, in focal units.
 
     One picture cannot tell a small pan from travel, so a change is read as travel and roll.

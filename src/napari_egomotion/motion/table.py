@@ -6,14 +6,13 @@ import numpy as np
 
 from napari_egomotion.geometry import maps
 from napari_egomotion.motion.camera_path import camera_columns
+from napari_egomotion.motion.value import MotionValue
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from napari_egomotion.motion.motion import Motion
 
-
-def build_table(motion: "Motion") -> "pd.DataFrame":
+def build_table(motion: MotionValue) -> "pd.DataFrame":
     import pandas as pd  # A third of a second that `estimate` need not pay.
 
     centre = maps.centre(motion.frame_shape)
@@ -55,7 +54,7 @@ def build_table(motion: "Motion") -> "pd.DataFrame":
     return pd.DataFrame(columns, copy=True)
 
 
-def _shows_camera(motion: "Motion") -> bool:
+def _shows_camera(motion: MotionValue) -> bool:
     """A simple model reads a pan as travel, so a file's own field of view is not reason enough."""
     settings = motion.settings
     asked = settings.fov or settings.focal_length or settings.matrix_model == "homography"

@@ -1,12 +1,9 @@
 """How messages speak of frames."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-if TYPE_CHECKING:
-    from napari_egomotion.motion.motion import Motion
-    from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.motion.value import MotionValue
+from napari_egomotion.stacks.stack import Stack
 
 _MOST_RUNS = 5
 
@@ -20,5 +17,5 @@ def name_frames(frames: np.ndarray) -> str:
     return f"{noun} {', '.join(names)}" + (f" and {rest} more" if rest else "")
 
 
-def name_size(of: "Stack | Motion") -> str:
+def name_size(of: Stack | MotionValue) -> str:
     return f"{len(of)} frames of {of.frame_shape[1]} × {of.frame_shape[0]} px"

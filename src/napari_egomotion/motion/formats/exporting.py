@@ -10,16 +10,16 @@ import numpy as np
 from napari_egomotion.files.atomic import atomic_path
 from napari_egomotion.motion.formats.other_tools import write_correct_drift, write_pystackreg
 from napari_egomotion.motion.formats.table_file import write_table
+from napari_egomotion.motion.value import MotionValue
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from napari_egomotion.motion.motion import Motion
 
 _POSE = ["position_x", "position_y", "position_z", "qx", "qy", "qz", "qw"]
 
 
-def export(motion: "Motion", path: str | os.PathLike[str], format: str | None) -> None:
+def export(motion: MotionValue, path: str | os.PathLike[str], format: str | None) -> None:
     if format is None:
         format = "pystackreg" if Path(path).suffix.lower() == ".npy" else "table"
     if not isinstance(format, str) or format not in WRITERS:
@@ -28,7 +28,7 @@ def export(motion: "Motion", path: str | os.PathLike[str], format: str | None) -
         WRITERS[format](motion, scratch)
 
 
-def _pose_table(motion: "Motion") -> "pd.DataFrame":
+def _pose_table(motion: MotionValue) -> "pd.DataFrame":
     import pandas as pd
     from scipy.spatial.transform import Rotation
 
@@ -41,11 +41,11 @@ def _pose_table(motion: "Motion") -> "pd.DataFrame":
     return table.assign(segment=motion._path.scenes.astype(int), status=list(motion.status))
 
 
-def _write_poses(motion: "Motion", path: Path) -> None:
+def _write_poses(motion: MotionValue, path: Path) -> None:
     _pose_table(motion).to_csv(path, index=False)
 
 
-def _write_tum(motion: "Motion", path: Path) -> None:
+def _write_tum(motion: MotionValue, path: Path) -> None:
     table = _pose_table(motion)
     # Readers match poses by their stamps, so these must rise.
     timed = motion.times is not None and (np.diff(motion.times) > 0).all()
@@ -60,7 +60,7 @@ def _write_tum(motion: "Motion", path: Path) -> None:
             )
 
 
-WRITERS: dict[str, Callable[["Motion", Path], None]] = {
+WRITERS: dict[str, Callable[[MotionValue, Path], None]] = {
     "table": write_table,
     "poses": _write_poses,
     "tum": _write_tum,

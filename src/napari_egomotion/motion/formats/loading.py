@@ -3,24 +3,19 @@
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from napari_egomotion.files.opening import as_stack
 from napari_egomotion.geometry import maps
-from napari_egomotion.motion.formats import motion_file as file
-from napari_egomotion.motion.formats import other_tools
+from napari_egomotion.motion.formats import motion_file, other_tools
 from napari_egomotion.motion.formats.spreadsheet import Sheet, decoded
 from napari_egomotion.motion.formats.table_file import TABLE_COLUMNS, check_agreement, read_table
 from napari_egomotion.motion.settings import Settings
+from napari_egomotion.motion.value import M
 from napari_egomotion.motion.wording import name_size
 from napari_egomotion.stacks.stack import Stack
-
-if TYPE_CHECKING:
-    from napari_egomotion.motion.motion import Motion
-
-M = TypeVar("M", bound="Motion")
 
 #: About three million frames.
 MAX_BYTES = 2**30
@@ -43,7 +38,7 @@ def load(
         start = opened.read(4096)
     _check_size(path, MAX_BYTES)
     if decoded(start).lstrip().startswith("{"):
-        motion = file.parse(path, decoded(path.read_bytes()), build)
+        motion = motion_file.parse(path, decoded(path.read_bytes()), build)
     else:
         sheet = _sheet(path, start)
         try:

@@ -7,14 +7,12 @@ import math
 import warnings
 from pathlib import Path
 from tokenize import TokenError
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from napari_egomotion.motion.formats.spreadsheet import Sheet
-
-if TYPE_CHECKING:
-    from napari_egomotion.motion.motion import Motion
+from napari_egomotion.motion.value import MotionValue
 
 CORRECT_DRIFT_COLUMNS = {"z", "y", "x"}
 FAST4DREG_COLUMNS = {"x-drift", "y-drift"}
@@ -86,7 +84,7 @@ def translations(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return matrices
 
 
-def write_pystackreg(motion: "Motion", path: Path) -> None:
+def write_pystackreg(motion: MotionValue, path: Path) -> None:
     matrices = _affine(motion, "pystackreg")
     if motion.z_shifts.any():
         raise _cannot_hold("pystackreg", "drift along Z", "Estimate with axial=False")
@@ -96,7 +94,7 @@ def write_pystackreg(motion: "Motion", path: Path) -> None:
         np.save(file, matrices, allow_pickle=False)
 
 
-def write_correct_drift(motion: "Motion", path: Path) -> None:
+def write_correct_drift(motion: MotionValue, path: Path) -> None:
     import pandas as pd
 
     tool = "napari-correct-drift"
@@ -111,7 +109,7 @@ def write_correct_drift(motion: "Motion", path: Path) -> None:
     pd.DataFrame(shifts).to_csv(path)
 
 
-def _affine(motion: "Motion", tool: str) -> np.ndarray:
+def _affine(motion: MotionValue, tool: str) -> np.ndarray:
     last = motion.matrices[:, 2:, 2:]
     bend = np.abs(motion.matrices[:, 2:, :2]) * max(motion.frame_shape) ** 2
     if (bend > _ROUNDING * np.abs(last)).any():
@@ -121,7 +119,7 @@ def _affine(motion: "Motion", tool: str) -> np.ndarray:
     return matrices
 
 
-def _check_one_sure_run(motion: "Motion", tool: str) -> None:
+def _check_one_sure_run(motion: MotionValue, tool: str) -> None:
     if motion.segments.any():
         cut = np.flatnonzero(motion.segments)[0]
         raise _cannot_hold(tool, f"the cut before frame {cut}", "Estimate each segment by itself")

@@ -1,7 +1,7 @@
 """The table as a CSV file, with the columns that it takes to read the motion back."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -9,10 +9,9 @@ from napari_egomotion.geometry import maps
 from napari_egomotion.motion.formats.other_tools import translations
 from napari_egomotion.motion.formats.spreadsheet import Sheet, inert, restored
 from napari_egomotion.motion.settings import Settings
+from napari_egomotion.motion.table import build_table
+from napari_egomotion.motion.value import MotionValue
 from napari_egomotion.solver.status import STATUSES
-
-if TYPE_CHECKING:
-    from napari_egomotion.motion.motion import Motion
 
 TABLE_COLUMNS = {"shift_x_px", "shift_y_px"}
 _ENTRIES = [f"m{row}{column}" for row in range(3) for column in range(3)]
@@ -34,7 +33,7 @@ _ROUNDING = {"shift_x_px": 0.006, "shift_y_px": 0.006, "rotation_deg": 0.006, "s
 _PLAIN_MODELS = ("translation", "rigid", "similarity")
 
 
-def write_table(motion: "Motion", path: Path) -> None:
+def write_table(motion: MotionValue, path: Path) -> None:
     more: dict[str, Any] = {"reference": motion.reference}
     more |= zip(_FRAME_SIZE, motion.frame_shape, strict=True)
     if motion.pixel_size:
@@ -46,7 +45,7 @@ def write_table(motion: "Motion", path: Path) -> None:
     more |= zip(_ENTRIES, motion.matrices.reshape(-1, 9).T, strict=True)
     # Last, so that a file that is cut short never ends in a number that looks whole.
     more["model"] = motion.settings.matrix_model
-    motion.table().assign(**more).rename(columns=inert).to_csv(path, index=False)
+    build_table(motion).assign(**more).rename(columns=inert).to_csv(path, index=False)
 
 
 def read_table(sheet: Sheet, frame_shape: maps.Shape | None) -> dict[str, Any]:
@@ -78,10 +77,10 @@ def read_table(sheet: Sheet, frame_shape: maps.Shape | None) -> dict[str, Any]:
     return {**state, "matrices": matrices}
 
 
-def check_agreement(sheet: Sheet, motion: "Motion") -> None:
+def check_agreement(sheet: Sheet, motion: MotionValue) -> None:
     """An edit to a shift must not be lost because the matrices are what is read."""
     with np.errstate(all="ignore"):
-        table = motion.table()
+        table = build_table(motion)
     calibrated = [f"shift_{axis}_{motion.unit}" for axis in "xyz"]
     if calibrated[2].lower() in sheet and "shift_z_slices" not in sheet:
         raise ValueError(f"it has {calibrated[2]} but no shift_z_slices. Keep both, or neither.")
