@@ -8,7 +8,7 @@ import pytest
 from skimage import data
 
 from napari_egomotion.files.opening import open_stack
-from napari_egomotion.files.video import video_reader as video
+from napari_egomotion.files.video import video_reader
 from napari_egomotion.files.video.video_index import VideoIndex
 
 COUNT = 60
@@ -72,7 +72,7 @@ def decoded(monkeypatch):
             yield number, frame
 
     monkeypatch.setattr(VideoIndex, "decode", counting)
-    monkeypatch.setattr(video, "_CACHE_BYTES", 1)
+    monkeypatch.setattr(video_reader, "_CACHE_BYTES", 1)
     return numbers
 
 
@@ -149,7 +149,7 @@ def test_two_runs_decode_each_frame_once(tmp_path, decoded):
 
 
 def test_stepping_backwards_reuses_frames(tmp_path, decoded, monkeypatch):
-    monkeypatch.setattr(video, "_CACHE_BYTES", 2**24)
+    monkeypatch.setattr(video_reader, "_CACHE_BYTES", 2**24)
     stack = open_stack(write(tmp_path / "a.mp4"))
     decoded.clear()
     for t in reversed(range(COUNT)):

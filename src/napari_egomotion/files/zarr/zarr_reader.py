@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_egomotion.files.zarr import zarr_metadata as metadata
+from napari_egomotion.files.zarr import zarr_metadata
 from napari_egomotion.stacks.arrays import check_dtype
 from napari_egomotion.stacks.axes import fields_that_hold, resolve_axes
 from napari_egomotion.stacks.source import FrameSource, check_frame_size, choose_position, damaged
@@ -41,29 +41,29 @@ def open_image(path: Path, position: int | None) -> ZarrImage:
     import zarr
 
     with _reading(path):
-        images = metadata.images_in(path)
+        images = zarr_metadata.images_in(path)
     if not images:
         raise ValueError(f"There is no image in the Zarr store {path}. Copy or export it again.")
     folder = images[choose_position(path, len(images), position)]
     with _reading(path):
-        found = metadata.attributes(folder)
+        found = zarr_metadata.attributes(folder)
         folders = [folder]
         if "multiscales" in found:
             datasets = found["multiscales"][0]["datasets"]
-            folders = [metadata.member(folder, dataset["path"]) for dataset in datasets]
-        descriptions = [metadata.array_description(one) for one in folders]
+            folders = [zarr_metadata.member(folder, dataset["path"]) for dataset in datasets]
+        descriptions = [zarr_metadata.array_description(one) for one in folders]
         if not descriptions or None in descriptions:
             raise ValueError("one of its arrays is missing")
     for description in descriptions:
-        metadata.check_codecs(description or {}, str(path))
+        zarr_metadata.check_codecs(description or {}, str(path))
     with _reading(path):
         # The format is named, so that zarr reads the very description that was checked.
         levels = [
             zarr.open_array(one, mode="r", zarr_format=3 if (one / "zarr.json").exists() else 2)
             for one in folders
         ]
-        letters = metadata.axis_letters(found, levels[0])
-        fields = metadata.zarr_fields(found, letters, levels[0].shape)
+        letters = zarr_metadata.axis_letters(found, levels[0])
+        fields = zarr_metadata.zarr_fields(found, letters, levels[0].shape)
     check_dtype(np.dtype(levels[0].dtype), str(path))
     if math.prod(levels[0].chunks) * levels[0].dtype.itemsize > 2**32:
         raise ValueError(f"The chunks of {path} are past the limit of 4 GiB. Rechunk it first.")
@@ -82,7 +82,7 @@ def _check_whole(array: Any, folder: Path, found: dict[str, Any], letters: str) 
     def stored(place: tuple[int, ...]) -> bool:
         return (folder / array.metadata.encode_chunk_key(place)).exists()
 
-    if metadata.OWN_KEY in found:
+    if zarr_metadata.OWN_KEY in found:
         if not all(map(stored, np.ndindex(*grid))):
             raise ValueError("some of its chunks are missing")
     # Other programs leave out blank chunks. Only labels are likely to end in a blank frame.

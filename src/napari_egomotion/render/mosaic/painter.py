@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.maps import Shape
-from napari_egomotion.render.mosaic import tile_kernels as kernels
+from napari_egomotion.render.mosaic import tile_kernels
 from napari_egomotion.render.mosaic.exposure import even_gains
 from napari_egomotion.render.mosaic.layout import Layout
 from napari_egomotion.render.mosaic.store import FrameStore, halving
@@ -64,7 +64,7 @@ class Painter:
     def coverage(self, tile: Tile) -> np.ndarray:
         steps = np.zeros((len(tile.rows) + 1, len(tile.columns)), np.int32)
         for part in self._footprints(tile, self._touching(tile)):
-            kernels.mark(part.spans, steps[part.box[0].start :, part.box[1]])
+            tile_kernels.mark(part.spans, steps[part.box[0].start :, part.box[1]])
         return steps[:-1].cumsum(axis=0, dtype=np.int32)
 
     def image(
@@ -77,7 +77,7 @@ class Painter:
         frames = np.array([part.frame for part in parts], int)
         best, leaders = np.zeros(shape, np.float32), np.full(shape, -1, np.int32)
         for number, part in enumerate(parts):
-            kernels.lead(self._scores(part), best[part.box], leaders[part.box], number)
+            tile_kernels.lead(self._scores(part), best[part.box], leaders[part.box], number)
         covered = best > 0
         fillers, owners = self._fillers(tile, touching[~self._blended[touching]], covered)
         sums = np.zeros((*shape, store.samples + 1), "f4" if store.dtype == np.uint8 else "f8")
@@ -99,7 +99,7 @@ class Painter:
         if self._dtype.kind == "f":
             result[covered | (owners >= 0)] = np.nan  # It stays where no frame has a number.
         whole = store.dtype.kind == "u"
-        kernels.divide(
+        tile_kernels.divide(
             sums, result, whole / 2, float(np.iinfo(store.dtype).max if whole else np.inf)
         )
         result = converted(result, self._dtype)
@@ -134,14 +134,14 @@ class Painter:
             columns, rows = map(slice, first[k].tolist(), stop[k].tolist())
             where = tile.rows.start + rows.start, rows.stop - rows.start, *layout.frame_shape
             matrix = layout.matrices[k]
-            spans = kernels.find_spans(matrix, a[columns], c[columns], b_start, b_step, *where)
+            spans = tile_kernels.find_spans(matrix, a[columns], c[columns], b_start, b_step, *where)
             if spans.any():
                 yield _Footprint(int(k), (rows, columns), (a[columns], b[rows], c[columns]), spans)
 
     def _scores(self, part: _Footprint) -> np.ndarray:
         scores = np.empty((len(part.rays[1]), len(part.rays[0])), np.float32)
         matrix, tapered = self._to_unit[part.frame], self._blend == "feather"
-        kernels.score(matrix, *part.rays, part.spans, self._across, tapered, scores)
+        tile_kernels.score(matrix, *part.rays, part.spans, self._across, tapered, scores)
         return scores
 
     def _feather(
@@ -152,7 +152,7 @@ class Painter:
         apart = np.linalg.norm(outlines[frames] - outlines[part.frame], axis=2).mean(axis=1)
         seams = np.minimum(self._seam * (3 * apart / scale).clip(0.05, 1), 1)
         weights = self._scores(part)
-        kernels.feather(weights, best[part.box], leaders[part.box], seams.astype(np.float32))
+        tile_kernels.feather(weights, best[part.box], leaders[part.box], seams.astype(np.float32))
         return weights
 
     def _fillers(
@@ -168,7 +168,7 @@ class Painter:
         for part in self._footprints(tile, filling_order(frames)):
             rows, columns = part.box
             spans = part.spans + np.int32(rows.start)
-            if kernels.claim(spans, holes[columns], owners[:, columns], part.frame):
+            if tile_kernels.claim(spans, holes[columns], owners[:, columns], part.frame):
                 needed.append(part)
         return needed, owners
 
@@ -187,7 +187,7 @@ class Painter:
             layers = np.zeros((len(parts), *into.shape), sums.dtype)
             for part, layer in zip(parts, layers, strict=True):
                 self._add(band, part, plane, gains, np.sign(self._scores(part)), layer)
-            kernels.medians(layers, into)
+            tile_kernels.medians(layers, into)
 
     def _add(
         self,
@@ -205,4 +205,4 @@ class Painter:
         matrix = halving(level) @ self._layout.matrices[part.frame]
         grid = np.empty((0, 0, 0), np.float32) if gains is None else gains[part.frame]
         corner, samples = (part.box[0].start, part.box[1].start), (0,) * self._store.samples
-        kernels.add(picture, matrix, grid, *part.rays, weights, sums, corner, samples)
+        tile_kernels.add(picture, matrix, grid, *part.rays, weights, sums, corner, samples)

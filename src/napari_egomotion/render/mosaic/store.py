@@ -109,14 +109,14 @@ class FrameStore:
     def _keep(
         self, frame: int, plane: tuple[int, ...], picture: np.ndarray
     ) -> list[np.ndarray | _Pieces]:
-        from napari_egomotion.render.mosaic import tile_kernels as kernels  # Loads numba.
+        from napari_egomotion.render.mosaic import tile_kernels  # Loads numba.
 
         picture = picture.reshape(*picture.shape[:2], -1)
         rounding = 0.5 if self.dtype.kind == "u" else 0.0
         levels: list[np.ndarray | _Pieces] = []
         for level, kept in enumerate(self._kept):
             if level:
-                picture = kernels.halve(picture, rounding, (0,) * self.samples)
+                picture = tile_kernels.halve(picture, rounding, (0,) * self.samples)
             picture = read_only(picture, self.dtype)
             if self._blended[frame] or picture[..., 0].size < _SMALL:
                 borrowed = level == 0 and self._stack._array is not None

@@ -25,7 +25,7 @@ def resample(
     `matrix` maps (x, y, 1) in the result to `picture`; where its depth is not positive the result
     is 0. For one tile of a larger result, pass `matrix @ maps.shift(left, top)`.
     """
-    from napari_egomotion.render.resampling import resample_kernels as kernels  # Loads numba.
+    from napari_egomotion.render.resampling import resample_kernels  # Loads numba.
 
     check_choice("interpolation", interpolation, INTERPOLATIONS)
     matrix = np.array(matrix, dtype=np.float64, order="C")
@@ -39,13 +39,13 @@ def resample(
         # Copying bytes is exact for every type.
         raw = read_only(source, source.dtype).view(np.uint8)
         result = np.zeros((*shape, raw.shape[2]), np.uint8)
-        kernels.nearest(raw, matrix, result, _unrolled(raw), real)
+        resample_kernels.nearest(raw, matrix, result, _unrolled(raw), real)
         return result.view(picture.dtype).reshape(*shape, *picture.shape[2:])
 
     source = read_only(source, working_type(picture.dtype))
     result = np.zeros((*shape, source.shape[2]), source.dtype)
     if interpolation == "linear" and counts and source.shape[2] == 1:
-        kernels.linear_counts(source, matrix, result, real)
+        resample_kernels.linear_counts(source, matrix, result, real)
         return converted(result, picture.dtype).reshape(*shape, *picture.shape[2:])
     taps: tuple[int, ...] = (0, 0)
     limits = [-np.inf, np.inf]
@@ -53,7 +53,9 @@ def resample(
         # Overshoot stops at the picture's own range, so counts never ring below zero.
         taps, limits = (0,) * 4, [bound.reduce(source, axis=None) for bound in (np.fmin, np.fmax)]
     exact = np.array(limits, np.result_type(source.dtype, np.float32))
-    kernels.interpolate(source, matrix, result, _unrolled(source), taps, exact, not counts, real)
+    resample_kernels.interpolate(
+        source, matrix, result, _unrolled(source), taps, exact, not counts, real
+    )
     return converted(result, picture.dtype).reshape(*shape, *picture.shape[2:])
 
 
