@@ -8,6 +8,7 @@ from typing import Any, get_args
 from napari_egomotion.cli.batch import run_batch
 from napari_egomotion.cli.commands import EXPORT_ENDINGS
 from napari_egomotion.cli.terminal import flag
+from napari_egomotion.files.formats import PICTURE, VIDEO, offered_endings
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.render.augment import FOLLOWS
 from napari_egomotion.render.correction import BORDERS
@@ -55,7 +56,7 @@ def _stabilize(commands: Any) -> argparse.ArgumentParser:
     add("--border", choices=BORDERS, help="what to do about empty edges (default: keep)")
     add("--max-crop", type=float, metavar="SHARE", help="the most to crop, from 0 to 1")
     add("--interpolation", choices=INTERPOLATIONS, help="nearest suits labels (default: cubic)")
-    _add_rendering(add, ("ome.tif", "tif", "zarr", "mp4"))
+    _add_rendering(add, offered_endings(but=PICTURE))
     return parser
 
 
@@ -76,7 +77,7 @@ def _mosaic(commands: Any) -> argparse.ArgumentParser:
         help="even out brightness (default: only in colour footage)",
     )
     add("--projection", choices=PROJECTIONS, help="a cylinder suits a wide pan (default: auto)")
-    _add_rendering(add, ("ome.tif", "tif", "zarr", "png"))
+    _add_rendering(add, offered_endings(but=VIDEO))
     return parser
 
 
@@ -100,7 +101,7 @@ def _augment(commands: Any) -> argparse.ArgumentParser:
     add("--opacity", type=float, help="from 0 to 1 (default: 1)")
     add("--follow", choices=FOLLOWS, help="plane suits scenes with depth (default: scene)")
     add("--occlusion", action="store_true", help="keep what passes before the poster in front")
-    _add_rendering(add, ("ome.tif", "tif", "zarr", "mp4"))
+    _add_rendering(add, offered_endings(but=PICTURE))
     return parser
 
 
@@ -146,7 +147,8 @@ def _command(
     return parser, parser.add_argument_group(f"options of {name}").add_argument
 
 
-def _add_rendering(add: Any, formats: tuple[str, ...]) -> None:
+def _add_rendering(add: Any, endings: list[str]) -> None:
+    formats = [ending.removeprefix(".") for ending in endings]
     default = "mp4 for a video, else ome.tif" if "mp4" in formats else "ome.tif"
     add("--format", choices=formats, help=f"the output's format (default: {default})")
     add(

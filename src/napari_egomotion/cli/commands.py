@@ -14,7 +14,7 @@ import napari_egomotion as ego
 from napari_egomotion.cli.outputs import bare_name
 from napari_egomotion.cli.terminal import UsageError, progress_bar
 from napari_egomotion.files import saving
-from napari_egomotion.files.paths import VIDEO_SUFFIXES
+from napari_egomotion.files.formats import VIDEO, WRITTEN_ENDINGS
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.render.poster.poster_pixels import read_poster
 
@@ -69,7 +69,7 @@ class _Begun(Exception):
 class Render:
     """`stabilize`, `mosaic` and `augment`, whose options are those of the API's functions."""
 
-    endings: tuple[str, ...] = saving.ENDINGS
+    endings: tuple[str, ...] = WRITTEN_ENDINGS
 
     def __init__(self, options: Namespace, settings: Settings) -> None:
         self._options, self._is_mosaic = options, options.command == "mosaic"
@@ -83,7 +83,7 @@ class Render:
 
     def ending(self, source: Path) -> str:
         kind = {"stabilize": "stabilized", "augment": "augmented"}.get(self._options.command)
-        is_clip = source.suffix.lower() in VIDEO_SUFFIXES and not self._is_mosaic
+        is_clip = source.suffix.lower() in VIDEO.endings and not self._is_mosaic
         format = getattr(self._options, "format", "mp4" if is_clip else "ome.tif")
         return f".{kind or 'mosaic'}.{format}"
 

@@ -6,11 +6,12 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from napari_egomotion.cli.terminal import UsageError
+from napari_egomotion.files.formats import FOLDER_ENDINGS
 
 
 def bare_name(path: Path) -> str:
     """A name without .tif, .ome.tif or .motion.json. A folder of pictures keeps its whole name."""
-    if path.is_dir() and path.suffix.lower() != ".zarr":
+    if path.is_dir() and path.suffix.lower() not in FOLDER_ENDINGS:
         return path.name
     stem = Path(path.stem)
     return stem.stem if stem.suffix.lower() in (".ome", ".motion") else path.stem
@@ -49,7 +50,7 @@ def check_free(paths: Iterable[Path], inputs: set[str], overwrite: bool) -> None
     for path in paths:
         if os.path.realpath(path) in inputs:
             raise ValueError(f"{path} is an input, and is never replaced. Choose another --out.")
-        if path.is_dir() and path.suffix.lower() != ".zarr":
+        if path.is_dir() and path.suffix.lower() not in FOLDER_ENDINGS:
             raise IsADirectoryError(f"{path} is a folder. Choose another --out.")
         if os.path.lexists(path) and not overwrite:
             raise FileExistsError(f"{path} exists. Pass --overwrite, or choose another --out.")

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from napari_egomotion.stacks.stack import Stack
+
 _BATCH_BYTES = 32 * 2**20
 _BATCH_FRAMES = 256
 #: A plane larger than this is never computed whole.
@@ -33,6 +35,9 @@ class Export:
     unit: str | None = None
     times: np.ndarray | None = None
     channel_names: tuple[str, ...] | None = None
+    #: For a video: the stack that gives its timing, and the video file that gives its sound.
+    like: Stack | None = None
+    clip: Path | None = None
     _done: int = 0
 
     @property

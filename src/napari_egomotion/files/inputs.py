@@ -9,7 +9,7 @@ from types import FrameType, FunctionType, ModuleType
 
 import numpy as np
 
-from napari_egomotion.files.zarr.zarr_metadata import is_zarr
+from napari_egomotion.files.formats import format_in
 
 
 def refuse_inputs(path: Path, *lazy: object) -> None:
@@ -32,7 +32,7 @@ def refuse_inputs(path: Path, *lazy: object) -> None:
 
 def _is_inside(path: Path, folder: Path) -> bool:
     """A folder of pictures is read without its subfolders, and a Zarr store with them."""
-    parents = path.parents if is_zarr(folder) else [path.parent]
+    parents = path.parents if format_in(folder) else [path.parent]
     return any(parent.exists() and parent.samefile(folder) for parent in parents)
 
 

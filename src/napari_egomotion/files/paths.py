@@ -6,30 +6,22 @@ from pathlib import Path
 from typing import Any
 
 from napari_egomotion.files.channel_files import join_channels
+from napari_egomotion.files.formats import FRAME_ENDINGS, ZARR, Format, format_in
 from napari_egomotion.files.pictures.picture_reader import is_still_picture, open_pictures
-from napari_egomotion.files.tiff.tiff_reader import open_tiff, spans_files
+from napari_egomotion.files.tiff.tiff_reader import spans_files
 from napari_egomotion.files.tiff.tiff_series import is_tiff
-from napari_egomotion.files.video.video_reader import open_video
-from napari_egomotion.files.zarr.zarr_metadata import is_zarr
-from napari_egomotion.files.zarr.zarr_reader import open_zarr
 from napari_egomotion.stacks.axes import single_picture
 from napari_egomotion.stacks.source import damaged
 from napari_egomotion.stacks.stack import Stack
-
-PICTURE_SUFFIXES = frozenset(
-    (".bmp", ".gif", ".jp2", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp")
-)
-#: For guesses from a name alone. A file is opened by its content.
-VIDEO_SUFFIXES = (".avi", ".m4v", ".mkv", ".mov", ".mp4", ".mpeg", ".mpg", ".mts", ".webm", ".wmv")
 
 
 def open_files(source: Any, axes: str | None, position: int | None) -> Stack:
     names = source if isinstance(source, list | tuple) else [source]
     paths = [_existing(name) for name in names]
     folder = None
-    if len(paths) == 1 and is_zarr(paths[0]):
-        return open_zarr(paths[0], axes, position)
     if len(paths) == 1 and paths[0].is_dir():
+        if store := format_in(paths[0]):
+            return _open_one(store, paths[0], axes, position, str(paths[0]))
         folder, paths = paths[0], pictures_in(paths[0])
     by_channel = len(paths) > 1 and isinstance(axes, str) and axes.upper().startswith("C")
     if by_channel and not (paths[0].is_file() and is_tiff(paths[0]) and spans_files(paths[0])):
@@ -41,16 +33,27 @@ def open_files(source: Any, axes: str | None, position: int | None) -> Stack:
             raise ValueError(f"{path} is not a file. Give one folder, or a list of files.")
         if path.stat().st_size == 0:
             raise OSError(f"{path} is empty. Copy or export it again.")
-    first = paths[0]
-    if is_tiff(first) and (len(paths) == 1 or _is_one_set(paths, folder)):
-        return open_tiff(first, axes, position)
+    first, label = paths[0], str(folder or paths[0])
+    if len(paths) == 1 or (is_tiff(first) and _is_one_set(paths, folder)):
+        return _open_one(format_in(first), first, axes, position, label)
+    _refuse_position(position, label)
+    return open_pictures(paths, axes, folder)
+
+
+def _open_one(
+    format: Format | None, path: Path, axes: str | None, position: int | None, label: str
+) -> Stack:
+    if format and format.read and format.has_positions:
+        return format.read(path, axes, position)
+    _refuse_position(position, label)
+    if format and format.read:
+        return format.read(path, axes)
+    raise single_picture(label)
+
+
+def _refuse_position(position: int | None, label: str) -> None:
     if position is not None:
-        raise ValueError(f"{folder or first} has no positions: leave out position={position!r}.")
-    if len(paths) > 1:
-        return open_pictures(paths, axes, folder)
-    if is_still_picture(first):
-        raise single_picture(str(folder or first))
-    return open_video(first, axes)
+        raise ValueError(f"{label} has no positions: leave out position={position!r}.")
 
 
 def _existing(name: str | os.PathLike[str]) -> Path:
@@ -62,10 +65,10 @@ def _existing(name: str | os.PathLike[str]) -> Path:
 
 
 def pictures_in(folder: Path) -> list[Path]:
-    if folder.suffix.lower() == ".zarr":
+    if folder.suffix.lower() in ZARR.endings:
         raise damaged(folder, "it has no Zarr metadata")
     files = [p for p in folder.iterdir() if not p.name.startswith(".") and not p.is_dir()]
-    pictures = [path for path in files if path.suffix.lower() in PICTURE_SUFFIXES] or [
+    pictures = [path for path in files if path.suffix.lower() in FRAME_ENDINGS] or [
         path for path in files if path.is_file() and (is_tiff(path) or is_still_picture(path))
     ]
     if not pictures:
@@ -78,7 +81,7 @@ def pictures_in(folder: Path) -> list[Path]:
 
 def _natural_order(path: Path) -> tuple[list, str]:
     """Sort frame2 before frame10, in any letter case."""
-    stem = path.stem if path.suffix.lower() in PICTURE_SUFFIXES else path.name
+    stem = path.stem if path.suffix.lower() in FRAME_ENDINGS else path.name
     parts = re.split(r"(\d+)", stem.casefold())
     return [int(part) if i % 2 else part for i, part in enumerate(parts)], path.name
 

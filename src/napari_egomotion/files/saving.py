@@ -11,19 +11,12 @@ import numpy as np
 
 from napari_egomotion.files.atomic import atomic_path
 from napari_egomotion.files.export import Export
+from napari_egomotion.files.formats import FOLDER_ENDINGS, VIDEO, format_in, format_to_write
 from napari_egomotion.files.inputs import refuse_inputs
 from napari_egomotion.files.opening import as_stack
-from napari_egomotion.files.pictures.png_writer import write_png
-from napari_egomotion.files.tiff.tiff_writer import write_tiff
-from napari_egomotion.files.video.video_writer import ENDINGS as VIDEO_ENDINGS
-from napari_egomotion.files.video.video_writer import write_video
-from napari_egomotion.files.zarr.zarr_metadata import is_zarr
-from napari_egomotion.files.zarr.zarr_writer import write_zarr
 from napari_egomotion.stacks.arrays import check_dtype, is_layer
 from napari_egomotion.stacks.axes import LETTERS
 from napari_egomotion.stacks.stack import Stack
-
-ENDINGS = (".tif", ".tiff", ".zarr", ".png", *VIDEO_ENDINGS)
 
 
 def save(
@@ -69,8 +62,11 @@ def save(
         If the file exists (FileExistsError), or cannot be written.
     """
     path = Path(path).expanduser()
-    ending = path.suffix.lower()
-    _check_options(path, limits=limits, quality=quality, fps=fps)
+    format, options = format_to_write(path), {"limits": limits, "quality": quality, "fps": fps}
+    for name, value in options.items():
+        if value is not None and name not in format.options:
+            ending = path.suffix.lower()
+            raise ValueError(f"Cannot write {path}: {name} does not apply to {ending} files.")
     if isinstance(data, Stack | str | os.PathLike | list | tuple) or is_layer(data):
         data = as_stack(data, axes)
         data, like = data.data, data if like is None else like
@@ -86,56 +82,46 @@ def save(
     export = _describe(path, levels, like, axes, timeless=is_mosaic)
     export.progress, export.origin = progress, data.origin if is_mosaic else None
     check_destination(path, (levels, like), overwrite=overwrite)
-    if ending not in VIDEO_ENDINGS:
-        write(export, limits)
-        return
-    if "T" not in export.axes:
-        raise export.refusal("a video needs frames, and this has no time axis. Write a TIFF file.")
-    frames = levels[0] if isinstance(levels[0], np.ndarray) else da.asarray(levels[0])
-    like = as_stack(like or frames, export.axes)
-    quality = "high" if quality is None else quality
-    write_video(path, frames, like, quality=quality, fps=fps, limits=limits, progress=progress)
+    write(_as_video(export, like) if format is VIDEO else export, **options)
 
 
-def write(export: Export, limits: tuple[float, float] | None = None) -> None:
-    """Write any format but video."""
+def write(export: Export, **options: object) -> None:
+    """Write the format that the path's ending tells, with those options that apply to it."""
+    format = format_to_write(export.path)
+    assert format.write is not None
     samples = export.sizes().get("S", 1)
-    if samples not in (1, 3, 4):
+    if samples not in (1, 3, 4) and format is not VIDEO:
         if "C" in export.axes:
             raise export.refusal(f"colour needs 3 or 4 samples, not {samples}.")
         export = replace(export, axes=export.axes.replace("S", "C"))
-    name = export.path.name.lower()
     with atomic_path(export.path) as scratch:
-        if name.endswith(".png"):
-            write_png(scratch, replace(export, levels=export.levels[:1]), limits)
-        elif name.endswith(".zarr"):
-            write_zarr(scratch, export)
-        else:
-            write_tiff(scratch, export, prefer_imagej=not name.endswith((".ome.tif", ".ome.tiff")))
+        format.write(scratch, export, **{name: options.get(name) for name in format.options})
+
+
+def _as_video(export: Export, like: Stack | None) -> Export:
+    if "T" not in export.axes:
+        raise export.refusal("a video needs frames, and this has no time axis. Write a TIFF file.")
+    data = export.levels[0]
+    frames = data if isinstance(data, np.ndarray) else da.asarray(data)
+    like = as_stack(like or frames, export.axes)
+    clip = (
+        like.path if like.path and like.path.is_file() and format_in(like.path) is VIDEO else None
+    )
+    return replace(export, levels=[frames], like=like, clip=clip)
 
 
 def check_destination(path: Path, inputs: object, *, overwrite: bool) -> None:
     """Raise if `path` must not be written. `inputs` holds the stacks and arrays being read."""
     refuse_inputs(path, inputs)
-    wants_folder = path.suffix.lower() == ".zarr"
-    if path.is_dir() and not (wants_folder and (is_zarr(path) or not any(path.iterdir()))):
+    wants_folder = path.suffix.lower() in FOLDER_ENDINGS
+    if path.is_dir() and not (
+        wants_folder and (format_in(path) is format_to_write(path) or not any(path.iterdir()))
+    ):
         raise IsADirectoryError(
             f"Cannot write {path}: it is a folder with other content. Choose another name."
         )
     if os.path.lexists(path) and not overwrite:
         raise FileExistsError(f"{path} exists. Choose another name, or pass overwrite=True.")
-
-
-def _check_options(path: Path, **options: object) -> None:
-    ending = path.suffix.lower()
-    if ending not in ENDINGS:
-        raise ValueError(
-            f"Cannot write {path}: end its name with .ome.tif, .tif, .zarr, .mp4 or .png."
-        )
-    for name, value in options.items():
-        applies = ending in VIDEO_ENDINGS or (name, ending) == ("limits", ".png")
-        if value is not None and not applies:
-            raise ValueError(f"Cannot write {path}: {name} does not apply to {ending} files.")
 
 
 def _describe(

@@ -5,6 +5,7 @@ from typing import Any
 
 from napari.layers import Image
 
+from napari_egomotion.files.formats import TIFF, VIDEO
 from napari_egomotion.stacks.stack import Stack
 
 MICROSCOPE = "Microscope drift"
@@ -26,7 +27,6 @@ CORRECTION_OF_PRESET: dict[str, dict[str, Any]] = {
     CAMERA: {},
 }
 
-VIDEO_ENDINGS = (".avi", ".m4v", ".mkv", ".mov", ".mp4", ".mpeg", ".mpg", ".mts", ".webm", ".wmv")
 _MICROSCOPE_UNITS = {"nanometer", "micrometer"}
 
 
@@ -38,9 +38,9 @@ def guess_preset(layer: Image) -> str:
         return MICROSCOPE
     stack = layer.metadata.get("stack")
     path = Path((isinstance(stack, Stack) and stack.path) or layer.source.path or "unknown")
-    if path.suffix.lower() in VIDEO_ENDINGS:
+    if path.suffix.lower() in VIDEO.endings:
         return HANDHELD
-    if not layer.rgb or path.suffix.lower() in (".tif", ".tiff"):
+    if not layer.rgb or path.suffix.lower() in TIFF.frame_endings:
         return MICROSCOPE
     photographs = path.is_dir() or path.suffix.lower() in (".jpg", ".jpeg")
     return DRONE if photographs else HANDHELD

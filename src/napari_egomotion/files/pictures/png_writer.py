@@ -2,6 +2,7 @@
 
 import struct
 import zlib
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,8 @@ _ROWS_AT_ONCE = 64
 _PER_METRE = {"nm": 1e9, "um": 1e6, "mm": 1e3, "m": 1.0}
 
 
-def write_png(scratch: Path, export: Export, limits: tuple[float, float] | None) -> None:
+def write_png(scratch: Path, export: Export, *, limits: tuple[float, float] | None) -> None:
+    export = replace(export, levels=export.levels[:1])
     if export.shape("TZC") != (1, 1, 1):
         raise export.refusal(
             f"a PNG file holds one grey or colour picture, and this is {export.axes} "

@@ -16,15 +16,16 @@ _STORED_AS = {"bool": "uint8", "float16": "float32", "int64": "int32", "uint64":
 _IMAGEJ_TYPES = ("uint8", "uint16", "int16", "float32")
 
 
-def write_tiff(scratch: Path, export: Export, *, prefer_imagej: bool) -> None:
-    """Write an ImageJ hyperstack if that is preferred and can hold the data, else OME-TIFF."""
+def write_tiff(scratch: Path, export: Export) -> None:
+    """Write an ImageJ hyperstack if it can hold the data and the name does not ask for OME-TIFF."""
     import tifffile
 
     sizes = export.sizes()
     dtype = np.dtype(_STORED_AS.get(export.dtype.name, export.dtype.name))
     colour = sizes.get("S", 1) > 1
     fits = (dtype, sizes["S"]) == (np.uint8, 3) if colour else dtype.name in _IMAGEJ_TYPES
-    imagej = prefer_imagej and fits and not (export.tiled or export.irregular_times)
+    wants_ome = export.path.name.lower().endswith((".ome.tif", ".ome.tiff"))
+    imagej = fits and not (wants_ome or export.tiled or export.irregular_times)
     planes = "ZC" if imagej else "".join(a for a in export.axes if a in "ZC")
     order = "".join(a for a in f"T{planes}YX{'S' * colour}" if a in sizes)
     large = (

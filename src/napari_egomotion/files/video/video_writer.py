@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_egomotion.files.atomic import atomic_path
-from napari_egomotion.files.tiff.tiff_series import is_tiff
+from napari_egomotion.files.export import Export
 from napari_egomotion.files.video.video_index import open_video_stream
 from napari_egomotion.files.video.video_pixels import Colours, Converter, value_range
 from napari_egomotion.files.video.video_sound import Sound
@@ -20,40 +19,39 @@ from napari_egomotion.stacks.stack import Stack
 
 #: x264's constant rate factor for each quality. "medium" is x264's own default.
 QUALITIES = {"low": 28, "medium": 23, "high": 18, "best": 12}
-ENDINGS = (".mp4", ".m4v", ".mov")
 _BATCH_BYTES = 64 * 2**20
 _BATCH_FRAMES = 32
 
 
 def write_video(
-    path: Path,
-    data: Any,
-    like: Stack,
+    scratch: Path,
+    export: Export,
     *,
-    quality: str,
+    quality: str | None,
     fps: float | None,
     limits: tuple[float, float] | None,
-    progress: Callable[[int, int], None] | None,
 ) -> None:
-    """Write `data` as H.264, a few frames at a time, with the timing and the sound of `like`.
+    """Write H.264, a few frames at a time, with the timing and the sound of `export.like`.
 
     The pictures are stored upright. An odd width or height grows by a repeated column or row,
     because most players need even ones.
 
-    `save` has checked the destination, and that `data` has the axes and the number of frames of
+    `save` has checked the destination, and that the data has the axes and the length of
     `like`. Without `limits`, 8-bit data and video keep their values, and others span their range.
     """
     import av
 
+    path, like = export.path, export.like
+    assert like is not None
+    quality = "high" if quality is None else quality
     _check_options(quality, fps)
-    frames = _as_frames(path, data, like)
-    report = progress or (lambda done, total: None)
+    frames = _as_frames(path, export.levels[0], like)
+    report = export.progress or (lambda done, total: None)
     with ExitStack() as held:
-        scratch = held.enter_context(atomic_path(path))
         scratch.touch()  # FFmpeg would find out only after the first frames.
         container = source = None
-        if like.path and like.path.is_file() and not is_tiff(like.path):
-            container, source = open_video_stream(like.path)
+        if export.clip:
+            container, source = open_video_stream(export.clip)
             held.enter_context(container)
         timing = frame_timing(like, source, fps)
         if limits is None:

@@ -11,6 +11,7 @@ import napari
 import npe2
 from napari.utils.notifications import show_info
 
+from napari_egomotion.files.formats import VIDEO
 from napari_egomotion.files.opening import open_stack
 from napari_egomotion.files.paths import pictures_in
 from napari_egomotion.files.tiff.tiff_reader import open_pyramid
@@ -18,7 +19,6 @@ from napari_egomotion.files.tiff.tiff_series import is_tiff
 from napari_egomotion.files.zarr.zarr_metadata import is_zarr
 from napari_egomotion.files.zarr.zarr_reader import open_image
 from napari_egomotion.plugin.layers.layers import image_options
-from napari_egomotion.plugin.presets import VIDEO_ENDINGS
 from napari_egomotion.stacks.axes import UNKNOWN
 from napari_egomotion.stacks.source import SeveralPositionsError
 from napari_egomotion.stacks.stack import Stack
@@ -136,7 +136,7 @@ def _read_with_napari(paths: list[str], name: str, refusal: ValueError) -> list[
     first = Path(paths[0])
     if single and first.is_file() and is_tiff(first) and (pyramid := open_pyramid(first)):
         return [_picture_layer(*pyramid, name)]
-    if not single and Path(paths[0]).suffix.lower() in VIDEO_ENDINGS:
+    if not single and Path(paths[0]).suffix.lower() in VIDEO.endings:
         raise refusal
     try:
         layers = npe2.read(paths, stack=len(paths) > 1, plugin_name="napari")

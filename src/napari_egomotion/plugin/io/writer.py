@@ -11,8 +11,9 @@ import numpy as np
 from napari.utils import progress
 
 from napari_egomotion.files.export import Export
+from napari_egomotion.files.formats import PICTURE, VIDEO, format_to_write
 from napari_egomotion.files.opening import as_stack
-from napari_egomotion.files.saving import ENDINGS, VIDEO_ENDINGS, check_destination, save, write
+from napari_egomotion.files.saving import check_destination, save, write
 from napari_egomotion.plugin.layers.layers import source_of
 from napari_egomotion.stacks.arrays import calibrated_as_shown, check_dtype
 from napari_egomotion.stacks.axes import UNKNOWN, letters_from_labels
@@ -30,9 +31,7 @@ def write_layers(path: str, layer_data: list[tuple[Any, dict, str]]) -> list[str
 
 
 def _write(path: Path, layer_data: list[tuple[Any, dict, str]]) -> None:
-    ending = path.suffix.lower()
-    if ending not in ENDINGS:
-        raise ValueError(f"Cannot write {path}: end its name with one of {', '.join(ENDINGS)}.")
+    format = format_to_write(path)
     layers = [
         SimpleNamespace(**{"rgb": False, **meta, "data": data}) for data, meta, _ in layer_data
     ]
@@ -48,7 +47,7 @@ def _write(path: Path, layer_data: list[tuple[Any, dict, str]]) -> None:
         axes, names = "C" + axes, tuple(layer.name for layer in layers)
     check_destination(path, (pyramids, stack), overwrite=True)
     # A video has 8 bits, and PNG 8 or 16. Other pictures are written as they are shown.
-    exact = ending == ".png" and levels[0].dtype in (np.uint8, np.uint16)
+    exact = format is PICTURE and levels[0].dtype in (np.uint8, np.uint16)
     limits = None if first.rgb or exact else getattr(first, "contrast_limits", None)
     with progress(total=0, desc=f"Saving {path.name}") as bar:
 
@@ -56,7 +55,7 @@ def _write(path: Path, layer_data: list[tuple[Any, dict, str]]) -> None:
             bar.total = total
             bar.update(done - bar.n)
 
-        if ending in VIDEO_ENDINGS:
+        if format is VIDEO:
             like = stack if "T" in axes and len(layers) == 1 else None
             save(
                 path,
@@ -71,7 +70,8 @@ def _write(path: Path, layer_data: list[tuple[Any, dict, str]]) -> None:
             mosaic = first.metadata.get("mosaic")
             known = {key: getattr(stack, key) for key in ("pixel_size", "z_step", "unit", "times")}
             origin = getattr(mosaic, "origin", None)
-            write(Export(path, levels, axes, report, origin, channel_names=names, **known), limits)
+            export = Export(path, levels, axes, report, origin, channel_names=names, **known)
+            write(export, limits=limits)
 
 
 def _stack(layer: Any) -> Stack:

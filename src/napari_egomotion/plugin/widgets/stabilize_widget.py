@@ -8,8 +8,9 @@ from napari.components import ViewerModel
 from napari.layers import Image
 from qtpy.QtWidgets import QFileDialog
 
+from napari_egomotion.files.formats import VIDEO
 from napari_egomotion.files.saving import save
-from napari_egomotion.files.video.video_writer import ENDINGS, QUALITIES
+from napari_egomotion.files.video.video_writer import QUALITIES
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.plugin.fields.annotation_fields import AnnotationFields
 from napari_egomotion.plugin.fields.channel_fields import channel_stacks
@@ -126,7 +127,7 @@ class StabilizeWidget(Form):
             if not name:
                 return
             self._destination = Path(name)
-            if self._destination.suffix.lower() not in ENDINGS:
+            if self._destination.suffix.lower() not in VIDEO.written_endings:
                 self._destination = Path(f"{name}.mp4")
                 # The dialog asked about replacing another name.
                 if self._destination.exists():

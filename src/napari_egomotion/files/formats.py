@@ -1,0 +1,106 @@
+"""The table of image formats. A new one is a folder beside this file, and a row here."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from napari_egomotion.files.pictures.picture_reader import is_still_picture
+from napari_egomotion.files.pictures.png_writer import write_png
+from napari_egomotion.files.tiff.tiff_reader import open_tiff
+from napari_egomotion.files.tiff.tiff_series import is_tiff
+from napari_egomotion.files.tiff.tiff_writer import write_tiff
+from napari_egomotion.files.video.video_reader import open_video
+from napari_egomotion.files.video.video_writer import write_video
+from napari_egomotion.files.zarr.zarr_metadata import is_zarr
+from napari_egomotion.files.zarr.zarr_reader import open_zarr
+from napari_egomotion.files.zarr.zarr_writer import write_zarr
+from napari_egomotion.stacks.stack import Stack
+
+
+@dataclass(frozen=True, kw_only=True)
+class Format:
+    """A file is read as its content tells, and written as its name's ending tells."""
+
+    #: For guesses from a name alone. napari.yaml gives these to the plugin's reader.
+    endings: tuple[str, ...]
+    recognizes: Callable[[Path], bool]
+    #: Gets (path, axes), and position too if `has_positions`. None if a file is only one picture.
+    read: Callable[..., Stack] | None
+    has_positions: bool = False
+    is_folder: bool = False
+    #: In a folder, files with these endings are the frames.
+    frame_endings: tuple[str, ...] = ()
+
+    #: Gets (scratch path, Export), and its `options` by name.
+    write: Callable[..., None] | None = None
+    #: The options of `save` that apply.
+    options: tuple[str, ...] = ()
+    written_endings: tuple[str, ...] = ()
+    #: Those that messages and --format suggest.
+    offered_endings: tuple[str, ...] = ()
+
+
+TIFF = Format(
+    endings=(".tif", ".tiff", ".btf"),
+    recognizes=is_tiff,
+    read=open_tiff,
+    has_positions=True,
+    frame_endings=(".tif", ".tiff"),
+    write=write_tiff,
+    written_endings=(".tif", ".tiff"),
+    offered_endings=(".ome.tif", ".tif"),
+)
+ZARR = Format(
+    endings=(".zarr",),
+    recognizes=is_zarr,
+    read=open_zarr,
+    has_positions=True,
+    is_folder=True,
+    write=write_zarr,
+    written_endings=(".zarr",),
+    offered_endings=(".zarr",),
+)
+PICTURE = Format(
+    endings=(".gif", ".jpeg", ".jpg"),
+    recognizes=is_still_picture,
+    read=None,
+    frame_endings=(".bmp", ".gif", ".jp2", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".webp"),
+    write=write_png,
+    options=("limits",),
+    written_endings=(".png",),
+    offered_endings=(".png",),
+)
+VIDEO = Format(
+    endings=(".avi", ".m4v", ".mkv", ".mov", ".mp4", ".mpeg", ".mpg", ".mts", ".webm", ".wmv"),
+    recognizes=Path.is_file,
+    read=open_video,
+    write=write_video,
+    options=("limits", "quality", "fps"),
+    written_endings=(".mp4", ".m4v", ".mov"),
+    offered_endings=(".mp4",),
+)
+#: The first that recognizes a file reads it. Video is last, because FFmpeg tries anything.
+FORMATS = (TIFF, ZARR, PICTURE, VIDEO)
+
+FRAME_ENDINGS = frozenset(ending for row in FORMATS for ending in row.frame_endings)
+FOLDER_ENDINGS = tuple(ending for row in FORMATS if row.is_folder for ending in row.endings)
+WRITTEN_ENDINGS = tuple(ending for row in FORMATS for ending in row.written_endings)
+
+
+def format_in(path: Path) -> Format | None:
+    """The format of what is at `path`. A plain folder has none."""
+    is_folder = path.is_dir()
+    rows = (row for row in FORMATS if row.is_folder == is_folder)
+    return next((row for row in rows if row.recognizes(path)), None)
+
+
+def format_to_write(path: Path) -> Format:
+    for row in FORMATS:
+        if path.suffix.lower() in row.written_endings:
+            return row
+    *others, last = offered_endings()
+    raise ValueError(f"Cannot write {path}: end its name with {', '.join(others)} or {last}.")
+
+
+def offered_endings(but: Format | None = None) -> list[str]:
+    return [ending for row in FORMATS if row is not but for ending in row.offered_endings]
