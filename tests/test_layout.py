@@ -1,7 +1,9 @@
 import ast
 import subprocess
 import sys
+from collections import Counter, defaultdict
 from functools import cache
+from graphlib import CycleError, TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -24,6 +26,8 @@ LAYOUT = [
 ]
 INTERFACE = {"napari", "magicgui", "qtpy", "superqt", "PyQt5", "PyQt6", "PySide6", "vispy"}
 MODULES = [path for path in sorted(ROOT.rglob("*.py")) if path != ROOT / "__init__.py"]
+ENGINES = ROOT / "solver" / "engines"
+MOST_FILES = 14
 
 
 def part_of(path):
@@ -50,6 +54,44 @@ def rank_of(name):
     return next((LAYOUT.index(x) for x in name[1:2] if x in LAYOUT), LAYOUT.index("render") + 0.5)
 
 
+def name_of(path):
+    return path.relative_to(ROOT.parent).with_suffix("").parts
+
+
+@cache
+def links():
+    """Every (importer, imported) of the package, those in functions and for types included."""
+    paths = {
+        tuple(x for x in name_of(path) if x != "__init__"): path for path in ROOT.rglob("*.py")
+    }
+    return [
+        (name_of(path), name_of(paths.get(tuple(name)) or paths[tuple(name[:-1])]))
+        for path in paths.values()
+        for name in imports_of(path)
+        if name[0] == PACKAGE
+    ]
+
+
+def circle_in(pairs):
+    importers = defaultdict(set)
+    for importer, imported in pairs:
+        importers[".".join(imported)].add(".".join(importer))
+    try:
+        TopologicalSorter(importers).prepare()
+    except CycleError as error:
+        return " imports ".join(error.args[1])
+    return None
+
+
+def between_folders(pairs):
+    """The links between sibling folders that these links between modules make."""
+    for importer, imported in pairs:
+        for depth, (one, other) in enumerate(zip(importer[:-1], imported[:-1], strict=False), 1):
+            if one != other:
+                yield importer[:depth], imported[:depth]
+                break
+
+
 def test_the_layout_lists_every_part():
     assert {part_of(path) for path in MODULES} == set(LAYOUT)
 
@@ -64,6 +106,33 @@ def test_imports_point_up_the_layout(part):
         if name[0] == PACKAGE and rank_of(name) > LAYOUT.index(part)
     ]
     assert not faults
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    assert circle_in(links()) is None
+
+
+@pytest.mark.parametrize("part", LAYOUT)
+def test_no_sibling_folders_import_each_other_in_a_circle(part):
+    assert circle_in(link for link in between_folders(links()) if link[0][1] == part) is None
+
+
+def test_a_circle_of_folders_is_found_where_modules_make_none():
+    pairs = [(("p", "a", "x"), ("p", "b", "deep", "y")), (("p", "b", "z"), ("p", "a", "w"))]
+    assert circle_in(pairs) is None
+    assert "p.a imports p.b" in circle_in(between_folders(pairs))
+
+
+def test_names_tell_files_apart():
+    # The plain engine mirrors the compiled one, file for file.
+    mirrored = {ENGINES / "plain" / path.name for path in (ENGINES / "compiled").glob("*.py")}
+    names = Counter(path.name for path in MODULES if path not in mirrored)
+    assert not [name for name, count in names.items() if count > 1 and name != "__init__.py"]
+
+
+def test_a_folder_can_be_taken_in_at_a_glance():
+    sizes = Counter(path.parent for path in MODULES if path.name != "__init__.py")
+    assert not [folder for folder, size in sizes.items() if size > MOST_FILES]
 
 
 def test_no_module_imports_a_private_name():
