@@ -17,6 +17,15 @@ from napari_egomotion.constants import STEP
 def advance(x):
     return x + STEP
 """
+NO_EVENT = """
+from numba.core import event
+
+def register(kind, listener, register=event.register):
+    assert kind != "numba:compile"
+    register(kind, listener)
+
+event.register = register
+"""
 USE = """
 from napari_egomotion.kernel import advance
 print(advance(1), len(advance.stats.cache_hits))
@@ -81,5 +90,5 @@ def test_kernels_run_uncached_on_a_numba_with_other_internals(package, change, c
 
 
 def test_kernels_run_on_a_numba_without_events(package):
-    (package / "__init__.py").write_text("from numba.core import event\ndel event.Listener")
+    (package / "__init__.py").write_text(NO_EVENT)
     assert use(package) == (2, 0)

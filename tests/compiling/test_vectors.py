@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numba import njit
 
-from napari_egomotion.compiling import intrinsics, loops, vectors
+from napari_egomotion.compiling import intrinsics, scalars, vectors
 
 
 def test_this_numba_makes_the_instructions():
@@ -18,7 +18,7 @@ def test_loops_stand_in_on_a_numba_with_other_internals(name, monkeypatch, caplo
     other = SimpleNamespace(**{k: v for k, v in vars(intrinsics.cgutils).items() if k != name})
     monkeypatch.setattr(intrinsics, "cgutils", other)
     monkeypatch.setattr(intrinsics, "_try_each", njit(intrinsics._try_each.py_func))
-    assert vectors._choose() is loops
+    assert vectors._choose() is scalars
     assert "cannot use vector instructions" in caplog.text
 
 
@@ -45,13 +45,13 @@ def test_the_loops_resample_alike(dtype, count, side):
         fill(flat, weights, real.type(70), real.type(170), line, (0,) * count, (0,) * side)
         return line
 
-    np.testing.assert_allclose(resampled(loops), resampled(intrinsics), rtol=1e-5)
+    np.testing.assert_allclose(resampled(scalars), resampled(intrinsics), rtol=1e-5)
 
 
 def test_the_loops_mix_rows_alike():
     level, out = np.random.default_rng(0).random((6, 9), np.float32), np.zeros(8, np.float32)
     weights = np.float32([0.1, 0.5, 0.3, 0.2])
-    for mix_rows in (loops.mix_rows, intrinsics.mix_rows):
+    for mix_rows in (scalars.mix_rows, intrinsics.mix_rows):
         out[:] = 0
         _caller(mix_rows)(level, tuple(weights), out)
         np.testing.assert_allclose(out, [0, 0, 0, 0, *weights @ level[1:5, 2:6]], rtol=1e-6)

@@ -12,7 +12,7 @@ def _choose() -> ModuleType:
 
         intrinsics.check()
     except Exception:
-        from napari_egomotion.compiling import loops
+        from napari_egomotion.compiling import scalars
 
         logging.getLogger(__name__).warning(
             "napari-egomotion cannot use vector instructions with numba %s, so it is slower. "
@@ -20,7 +20,7 @@ def _choose() -> ModuleType:
             "Update napari-egomotion, or install an earlier numba.",
             numba.__version__,
         )
-        return loops
+        return scalars
     return intrinsics
 
 
