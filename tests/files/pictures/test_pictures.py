@@ -16,7 +16,8 @@ PHOTO = data.astronaut()[100:140, 200:260]
 def photograph(path, orientation=1, camera=None):
     exif = Image.Exif()
     exif[0x0112] = orientation
-    exif.get_ifd(0x8769).update(camera or {})
+    if camera:
+        exif[0x8769] = camera
     Image.fromarray(PHOTO).save(path, exif=exif)
 
 

@@ -21,7 +21,8 @@ def write(path, version="0.4", pixels=PIXELS):
     datasets = []
     for step in (1, 2):
         level = pixels[..., ::step, ::step]
-        group.create_array(f"s{step}", data=level, chunks=(2, 1, 1, 16, 16))
+        layout = {"shape": level.shape, "dtype": level.dtype, "chunks": (2, 1, 1, 16, 16)}
+        group.create_array(f"s{step}", **layout)[:] = level
         scale = {"type": "scale", "scale": [2, 1, 1, 0.5 * step, 0.25 * step]}
         datasets.append({"path": f"s{step}", "coordinateTransformations": [scale]})
     found = {
