@@ -21,11 +21,8 @@ class Recipe(Shared):
         self.shape, self.aspect = shape, aspect
         #: True where to look, in every frame.
         self.sensor_mask: np.ndarray | None = None
-        #: Takes the sensor's own pattern out of a plane.
-        self.flatten: Callable[[np.ndarray], np.ndarray] | None = None
 
     def picture(self, plane: np.ndarray) -> Picture:
-        plane = self.flatten(plane) if self.flatten else plane
         return Picture(plane, get_engine(self.settings.engine), self.sensor_mask)
 
     def template(self, picture: Picture, region: np.ndarray | None = None) -> Template:

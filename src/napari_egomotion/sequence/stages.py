@@ -8,11 +8,10 @@ from napari_egomotion.geometry.models import conformed
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import CAMERA_MODELS, Settings
 from napari_egomotion.sequence.camera.trajectory import add_camera_path
-from napari_egomotion.sequence.film.mean_template import measure_against_mean
-from napari_egomotion.sequence.film.pattern import advise_on_pattern, remove_pattern
+from napari_egomotion.sequence.refit import refit
 from napari_egomotion.sequence.state import State, unmeasured
 from napari_egomotion.sequence.tasks.monitor import Monitor, Progress
-from napari_egomotion.sequence.tracking.tracking import track
+from napari_egomotion.sequence.tracking.tracking import join, track
 from napari_egomotion.sequence.volumes.axial_drift import add_axial_drift, axial_passes
 from napari_egomotion.solver.pictures.picture import to_level
 from napari_egomotion.stacks.stack import Stack
@@ -22,7 +21,7 @@ def measure(
     stack: Stack, settings: Settings, mask: np.ndarray | None, progress: Progress | None
 ) -> tuple[Motion, str]:
     """The motion, and what the user should be warned of, which is usually an empty string."""
-    passes = 1 + (settings.against == "template") + (settings.model in CAMERA_MODELS)
+    passes = 2 + (settings.model in CAMERA_MODELS)
     monitor = Monitor(progress, len(stack) * (passes + axial_passes(stack, settings, passes)))
     state = unmeasured(stack, settings, mask, monitor)
     monitor.tick()
@@ -36,14 +35,7 @@ def measure(
 
 def _measure_planes(state: State) -> State:
     """A stage that the settings do not call for returns its input."""
-    for stage in (
-        remove_pattern,
-        track,
-        measure_against_mean,
-        advise_on_pattern,
-        add_camera_path,
-        _to_full_size,
-    ):
+    for stage in (track, refit, join, add_camera_path, _to_full_size):
         state = stage(state)
     return state
 

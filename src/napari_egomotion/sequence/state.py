@@ -12,6 +12,7 @@ from napari_egomotion.motion.settings import CAMERA_MODELS, Settings
 from napari_egomotion.sequence.frames import Frames, halvings_for
 from napari_egomotion.sequence.recipe import Recipe
 from napari_egomotion.sequence.tasks.monitor import Monitor
+from napari_egomotion.sequence.tracking.forest import Forest
 from napari_egomotion.solver import status
 from napari_egomotion.solver.pair import checked_mask
 from napari_egomotion.solver.pictures.picture import check_size
@@ -30,6 +31,10 @@ class State:
     mask: np.ndarray | None
     #: That mask in the pixels of `frames`, if it follows the sample.
     region: np.ndarray | None
+    #: The measurements so far, until they are resolved into `motion`.
+    forest: Forest
+    #: For each frame, the `Doubt` about its link.
+    doubts: np.ndarray
     #: The frames at which a segment starts although there is no cut.
     restarts: tuple[int, ...] = ()
     #: A sentence that names a better setting.
@@ -78,7 +83,7 @@ def unmeasured(
         unit=stack.unit,
         fov=_fov(stack, settings, recipe.aspect),
     )
-    return State(frames, recipe, monitor, motion, mask, region)
+    return State(frames, recipe, monitor, motion, mask, region, Forest(count), np.zeros(count, int))
 
 
 def _fov(stack: Stack, settings: Settings, aspect: float) -> float | None:

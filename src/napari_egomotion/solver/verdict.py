@@ -13,7 +13,7 @@ _SIGNIFICANT = 6.0
 #: With less than this share of the cells in view, a match is too easily an accident.
 _LEAST_OVERLAP = 0.1
 #: A direction with less than this share of the best one's gradient energy is not fixed.
-_WEAKEST = 0.005
+WEAKEST = 0.005
 #: The largest uncertainty of a usable fit: in pixels, but between two shares of the radius.
 _VAGUE_PIXELS, _VAGUE_SHARES = 2.0, (0.01, 0.025)
 #: Texture within this share of the radius from one point may be a single round object.
@@ -26,8 +26,7 @@ def judge(fit: Fit, like: Fit | None = None) -> str:
     """The fit's status. `like` is an earlier fit that was found sound."""
     if not is_match(fit):
         return status.NO_MATCH
-    least, most = (share * fit.template.radius for share in _VAGUE_SHARES)
-    vague = not fit.uncertainty < min(max(_VAGUE_PIXELS, least), most)
+    vague = not fit.uncertainty < most_uncertainty(fit.template.radius)
     # The cells that fixed every direction before still do.
     as_before = (
         like is not None
@@ -37,6 +36,11 @@ def judge(fit: Fit, like: Fit | None = None) -> str:
     )
     free = not (vague or as_before) and _has_free_direction(fit)
     return status.UNDERDETERMINED if vague or free else status.OK
+
+
+def most_uncertainty(radius: float) -> float:
+    least, most = (share * radius for share in _VAGUE_SHARES)
+    return min(max(_VAGUE_PIXELS, least), most)
 
 
 def is_match(fit: Fit) -> bool:
@@ -78,7 +82,7 @@ def _has_free_direction(fit: Fit) -> bool:
     seen, directions = np.linalg.eigh(whiten @ curvature @ whiten.T)
     if seen[0] > 0.1 * seen[-1] > 0:
         return False
-    if not seen[0] > _WEAKEST * seen[-1]:
+    if not seen[0] > WEAKEST * seen[-1]:
         return True
     weakest = directions[:, 0] @ whiten
     along = forms @ weakest @ weakest

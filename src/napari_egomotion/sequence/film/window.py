@@ -1,193 +1,174 @@
-"""One window of frames, aligned to its own mean."""
+"""From a window of consecutive frames to the scenes that it shows, aligned and judged."""
 
+from collections.abc import Callable, Sequence
+from copy import copy
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from napari_egomotion.geometry import maps
+from napari_egomotion.geometry import maps, models
+from napari_egomotion.sequence.film.bands import SEARCHED_PIXELS, Band, level_of
+from napari_egomotion.sequence.film.canvas import extent
+from napari_egomotion.sequence.film.choice import Choice, choose
+from napari_egomotion.sequence.film.cuts import cuts_in
+from napari_egomotion.sequence.film.judgement import Scene, judged, shown
+from napari_egomotion.sequence.film.model import CLOSE, FINE, Film, Hypothesis
+from napari_egomotion.sequence.film.step import Step
 from napari_egomotion.sequence.frames import Reader
 from napari_egomotion.sequence.recipe import Recipe
 from napari_egomotion.sequence.tasks.monitor import Monitor
-from napari_egomotion.sequence.tracking.readings import Link
-from napari_egomotion.sequence.tracking.region_template import RegionTemplate
-from napari_egomotion.solver import status
 from napari_egomotion.solver.engines.engine import get_engine
-from napari_egomotion.solver.pictures.picture import Picture
-from napari_egomotion.solver.pictures.template import Template
-from napari_egomotion.solver.search.ranking import Match
-from napari_egomotion.solver.search.search import Search
+from napari_egomotion.solver.pictures.picture import MIN_SIDE, Picture, level_count
 
-#: A frame's own noise would hold it in place, so each fold is measured against the others' mean.
-_FOLDS = 6
-_MOST_ROUNDS = 10
-#: A mean starts from so many frames, if need be as they lie.
-_SEED = 12
-#: Pixels with less than this share of the best-covered one's frames are left out of a mean.
-_COVERED = 0.3
+#: The finest level has at most this many pixels, since a task holds all frames of its window.
+FINEST_PIXELS = 640 * 512
+#: Neighbouring windows share so many frames, which tie them together.
+OVERLAP = 6
+#: A film that covers more than so many views is cut in two.
+_VIEWS = 4
+#: The fit ends once most frames move by less than this many of the finest level's pixels.
+_SETTLED, _MOST_STEPS = 0.03, 5
 
 
 class Window(NamedTuple):
-    """Consecutive frames, and what the first pass found for them."""
-
-    frames: list[int]
-    #: From the window's own coordinates to each frame.
-    matrices: np.ndarray
-    #: The frames that the first pass tied together.
-    tied: list[int]
-    #: Where to look, in the window's coordinates.
-    region: np.ndarray | None
+    frames: range
+    #: The keyframes' matrices for each frame; NaN for those that they did not tie together.
+    tracked: np.ndarray
+    #: From a frame's matrix to where to look in it, if a region is followed.
+    region: Callable[[np.ndarray], np.ndarray] | None
 
 
-class Mean(NamedTuple):
-    """A mean of the pictures' finest levels, NaN where too few cover it, and a frame's noise."""
-
-    plane: np.ndarray
-    noise: float
-
-    def picture(self, recipe: Recipe) -> Picture:
-        picture = Picture(self.plane, get_engine(recipe.settings.engine))
-        # The mean is blurred already. The points are chosen for a pair with one noisy side.
-        picture.levels[0] = (self.plane / picture.scale + picture.black).astype(np.float32)
-        picture.noise = self.noise / picture.scale / 2
-        return picture
-
-    def template(self, recipe: Recipe, region: np.ndarray | None) -> Template:
-        if region is None:
-            return recipe.template(self.picture(recipe))
-        inside = self._replace(plane=np.where(region, self.plane, np.nan))
-        return RegionTemplate(inside.picture(recipe), recipe.settings.model, recipe.aspect)
+class Modelled(NamedTuple):
+    scenes: list[Scene]
+    #: For each frame: the likeliest reason if it matches nothing, and its contrast.
+    looks: list[tuple[str, float]]
 
 
-class Aligned(NamedTuple):
-    #: For the frames that match the mean, the maps to them from the window's coordinates.
-    links: dict[int, Link]
-    mean: Mean | None
+def model_window(read: Reader, window: Window, recipe: Recipe, monitor: Monitor) -> Modelled:
+    masks = _masks(window, recipe)
+    box = _box(masks, recipe.shape)
+    corner, inner = maps.shift(box[1].start, box[0].start), copy(recipe)
+    inner.shape = box[0].stop - box[0].start, box[1].stop - box[1].start
+    engine, searched = get_engine(recipe.settings.engine), level_of(inner.shape, SEARCHED_PIXELS)
+    kept = range(level_of(inner.shape, FINEST_PIXELS), min(searched + 2, level_count(inner.shape)))
 
-
-def align(read: Reader, window: Window, recipe: Recipe, monitor: Monitor) -> Aligned:
-    pictures = {}
-    for frame in window.frames:
+    looks, levels = [], {}
+    for frame, mask in zip(window.frames, masks, strict=True):
         monitor.tick()
-        if not (picture := recipe.picture(read(frame))).is_flat and picture.contrast > 0:
-            pictures[frame] = picture
-    if len(pictures) < 3:
-        return Aligned({}, None)
-    return _Alignment(pictures, window, recipe, monitor).result()
+        picture = Picture(read(frame)[box], engine, None if mask is None else mask[box])
+        looks.append((picture.defect, picture.contrast))
+        if not picture.is_flat:
+            levels[frame] = {level: picture.levels[level] for level in kept}
+    if len(levels) < 2:
+        return Modelled([], looks)
+
+    bands = {
+        level: Band.of([pyramid[level] for pyramid in levels.values()], level, engine)
+        for level in kept[searched - kept.start :]
+    }
+    film = Film(bands, searched, np.array(list(levels)), inner, monitor.tick, levels)
+    tracked = dict(zip(window.frames, np.linalg.inv(corner) @ window.tracked @ corner, strict=True))
+    scenes = []
+    for choice, ties in _scenes(film, tracked, follows=window.region is not None):
+        scene = judged(*_polished(choice), ties)
+        scenes.append(_in_frame(scene, corner, inner, recipe, is_region=window.region is not None))
+    return Modelled(scenes, looks)
 
 
-class _Alignment:
-    """Measures frames against the mean and makes the mean of those that match, in turns."""
+def _scenes(
+    film: Film, tracked: dict[int, np.ndarray], *, follows: bool
+) -> list[tuple[Choice, np.ndarray]]:
+    """Each scene's motion on the coarse bands, and which frames match as well somewhere else."""
+    if len(film) < 2:
+        return []
 
-    def __init__(
-        self, pictures: dict[int, Picture], window: Window, recipe: Recipe, monitor: Monitor
-    ) -> None:
-        self._pictures, self._window = pictures, window
-        self._recipe, self._monitor = recipe, monitor
-        self._contrast = np.median([picture.contrast for picture in pictures.values()])
-        self._noise = float(np.median([p.noise * p.scale / p.contrast for p in pictures.values()]))
-        self._folds = [list(pictures)[k::_FOLDS] for k in range(min(_FOLDS, len(pictures)))]
-        #: For each fold, the weighted sum of its frames and the sum of the weights.
-        self._sums = np.zeros((len(self._folds), 2, *recipe.shape), np.float32)
-        self._links: dict[int, Link] = {}
-        starts = dict(zip(window.frames, window.matrices, strict=True))
-        #: The frames that make up the mean.
-        self._members = {t: starts[t] for t in window.tied if t in pictures}
-        self._is_blind = len(self._members) < min(_SEED, len(pictures) / 2)
-        if self._is_blind:
-            middle = np.median(list(self._members or pictures))
-            nearest = sorted(pictures, key=lambda t: abs(t - middle))[:_SEED]
-            self._members = {t: starts[t] for t in nearest}
-        for k in range(len(self._folds)):
-            self._sum(k)
+    def parts(*indices: np.ndarray) -> list[tuple[Choice, np.ndarray]]:
+        return [x for part in indices for x in _scenes(film.taking(part), tracked, follows=follows)]
 
-    def result(self) -> Aligned:
-        for turn in range(_MOST_ROUNDS):
-            before = dict(self._members)
-            for k in range(len(self._folds)):
-                self._measure(k, lenient=turn == 0)
-            if self._has_settled(before):
+    every = np.arange(len(film))
+    given = _filled(np.array([tracked[t] for t in film.times]))
+    # Only following a region tells it from its look-alikes, so it is not sought again.
+    start = given if follows and given else film.by_correlation(film.at_rest())
+    if _travels(start, film) or (given and _travels(given, film)):
+        middle, shared = len(film) // 2, min(OVERLAP // 2, len(film) // 4)
+        return parts(every[: middle + shared], every[middle - shared :]) if len(film) > 3 else []
+    choice = Choice(film, film.refined(start, CLOSE)) if follows else choose(film, start, given)
+
+    best, found = choice.film.located(choice.best, near=4, is_fitted=True)
+    present = np.flatnonzero(shown(found))
+    if len(present) < 2:
+        return []
+    choice = choice._replace(best=choice.best if follows else best).taking(present)
+    if cuts := cuts_in(choice.film, choice.best):
+        return parts(*np.split(present, cuts))
+    return [(choice, np.array([found[t].is_tied and not follows for t in present]))]
+
+
+def _travels(motion: Hypothesis, film: Film) -> bool:
+    shape = film.recipe.shape
+    return not np.prod(np.diff(extent(motion.matrices, shape), axis=0)) < _VIEWS * np.prod(shape)
+
+
+def _filled(matrices: np.ndarray) -> Hypothesis | None:
+    """A start from matrices of which most are known, in the coordinates of the middle one."""
+    known = np.flatnonzero(np.isfinite(matrices).all(axis=(1, 2)))
+    if 2 * len(known) <= len(matrices):
+        return None
+    before = known[(known.searchsorted(np.arange(len(matrices)), "right") - 1).clip(0)]
+    return Hypothesis(matrices[before] @ np.linalg.inv(matrices[known[len(known) // 2]]))
+
+
+def _polished(choice: Choice) -> tuple[Choice, Step]:
+    """The fit, with each finer band added in turn."""
+    film, guess = choice.film.finer() or choice.film, choice.best
+    while True:
+        for turn in range(_MOST_STEPS):
+            guess, step = film.step(guess, FINE, learn=turn == 0)
+            if np.quantile(step.lengths, 0.85) < _SETTLED * 2 ** min(film.bands):
                 break
-        if self._links and self._is_blind and not self._is_one_scene():
-            return Aligned({}, None)
-        return Aligned(self._links, self._mean() if self._links else None)
+        if not (finer := film.finer()):
+            return choice._replace(film=film, best=guess), step
+        film = finer
 
-    def _is_one_scene(self) -> bool:
-        """A mean that was started across a cut shows both scenes, and so both match it."""
-        from_all, members = (self._sums, self._folds), sorted(self._members)
-        third = max(len(members) // 3, 1)
-        self._folds, self._sums = [members[:third], members[-third:]], np.zeros_like(self._sums[:2])
-        self._sum(0)
-        self._sum(1)
-        late, early = self._mean(without=0), self._mean(without=1)
-        self._sums, self._folds = from_all
-        template = early.template(self._recipe, self._window.region)
-        search = Search(template, late.picture(self._recipe), np.eye(3))
-        return search.nearby(reach=2).status == status.OK
 
-    def _has_settled(self, before: dict[int, np.ndarray]) -> bool:
-        """Whether no frames join any more, and the mean has become as sharp as it will."""
-        moves = [
-            maps.distance(link.matrix, before[t], self._recipe.shape) - 2 * link.uncertainty
-            for t, link in self._links.items()
-            if t in before
-        ]
-        joined = len(self._members.keys() - before.keys())
-        return not self._links or (joined <= len(before) / 50 and np.mean(moves or [0]) < 0.05)
+def _masks(window: Window, recipe: Recipe) -> Sequence[np.ndarray | None]:
+    if window.region is None:
+        return [recipe.sensor_mask] * len(window.frames)
+    nothing = np.zeros(recipe.shape, bool)
+    masks = [window.region(m) if np.isfinite(m).all() else nothing for m in window.tracked]
+    return masks if recipe.sensor_mask is None else [mask & recipe.sensor_mask for mask in masks]
 
-    def _mean(self, without: int | None = None) -> Mean:
-        total, weight = np.sum([x for k, x in enumerate(self._sums) if k != without], axis=0)
-        covered = weight > _COVERED * weight.max()
-        return Mean(total / np.where(covered, weight, np.float32(np.nan)), self._noise)
 
-    def _sum(self, fold: int) -> None:
-        """Add up a fold's frames at one brightness, so that their edges leave no steps."""
-        from skimage import transform
+def _box(masks: Sequence[np.ndarray | None], shape: maps.Shape) -> tuple[slice, slice]:
+    """Around all that the masks show, and large enough to be a picture."""
+    if masks[0] is None:
+        return np.s_[0 : shape[0], 0 : shape[1]]
+    seen = reduce(np.logical_or, masks)
+    lines = (np.flatnonzero(seen.any(axis=axis)) for axis in (1, 0))
+    rows, columns = (
+        slice(max(int(line[0]) - MIN_SIDE, 0), min(int(line[-1]) + 1 + MIN_SIDE, side))
+        if len(line)
+        else slice(0, side)
+        for line, side in zip(lines, shape, strict=True)
+    )
+    return rows, columns
 
-        self._sums[fold] = 0
-        for frame in (t for t in self._folds[fold] if t in self._members):
-            picture = self._pictures[frame]
-            view = transform.warp(
-                picture.levels[0], self._members[frame], order=3, cval=np.nan, clip=False
-            )
-            view *= picture.scale / picture.contrast
-            seen = np.isfinite(view)
-            total, weight = self._sums[:, :, ::3, ::3].sum(axis=0)
-            shared = seen[::3, ::3] & (weight > 0)
-            if shared.any():
-                view -= np.mean(view[::3, ::3][shared] - total[shared] / weight[shared])
-            elif seen.any():
-                view -= view[seen].mean()
-            # A bleached frame brings more noise, and a flash no more signal than its neighbours.
-            share = np.float32(min(picture.contrast / self._contrast, 1))
-            self._sums[fold, 0] += np.where(seen, view * share, 0)
-            self._sums[fold, 1] += seen * share
 
-    def _measure(self, fold: int, *, lenient: bool) -> None:
-        """If `lenient`, a frame that fails stays in the mean, which may not be sharp yet."""
-        mean = self._mean(without=fold)
-        if not np.isfinite(mean.plane).any():
-            return
-        template = mean.template(self._recipe, self._window.region)
-        for frame in self._folds[fold]:
-            self._monitor.tick()
-            match = self._match(template, frame)
-            if match.status == status.OK:
-                self._members[frame] = match.fit.matrix
-                self._links[frame] = Link.of(frame, frame, match)
-            else:
-                self._links.pop(frame, None)
-                if not lenient:
-                    self._members.pop(frame, None)
-        self._sum(fold)
-
-    def _match(self, template: Template, frame: int) -> Match:
-        picture, members = self._pictures[frame], self._members
-        if frame in members:
-            search = Search(template, picture, members[frame], pause=self._monitor.tick)
-            match = search.nearby(reach=2)
-            if match.status == status.OK or self._window.region is not None:
-                return match
-        neighbour = min((t for t in members if t != frame), key=lambda t: abs(t - frame))
-        allows = self._recipe.allows(members[neighbour], frame - neighbour)
-        search = Search(template, picture, members[neighbour], allows, self._monitor.tick)
-        return search.at_a_glance()
+def _in_frame(
+    scene: Scene, corner: np.ndarray, inner: Recipe, recipe: Recipe, *, is_region: bool
+) -> Scene:
+    """A scene of the box, restated for the whole frame. A region's uncertainty is its own."""
+    if inner.shape == recipe.shape:
+        return scene
+    box, frame = (models.unit_coordinates(x.shape, x.aspect) for x in (inner, recipe))
+    carry = models.carried((frame @ corner @ np.linalg.inv(box))[None])[0]
+    covariance = carry @ scene.covariance @ carry.T
+    over_frame = np.sqrt(
+        np.sum(covariance * models.pixel_metric(recipe.shape, recipe.aspect), axis=(1, 2))
+    )
+    return scene._replace(
+        matrices=corner @ scene.matrices @ np.linalg.inv(corner),
+        covariance=covariance,
+        uncertainty=scene.uncertainty if is_region else np.maximum(over_frame, scene.uncertainty),
+    )

@@ -1,8 +1,10 @@
 """Running tasks on the active dask scheduler, with progress and a way to stop."""
 
 import sys
+import threading
 from collections import ChainMap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import dask
@@ -14,6 +16,8 @@ from napari_egomotion.sequence.tasks.monitor import Monitor
 
 #: A layer of more tasks than this is looked into, not copied.
 _LARGE_LAYER = 1000
+_LIMITS: list[Any] = []
+_LIMITS_LOCK = threading.Lock()
 
 
 def run(tasks: Sequence[Delayed], monitor: Monitor, frames: Iterable[int] = ()) -> list[Any]:
@@ -45,6 +49,21 @@ def run(tasks: Sequence[Delayed], monitor: Monitor, frames: Iterable[int] = ()) 
     except BaseException as error:
         monitor.stop(error)
         raise
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Beside dask's threads, those of BLAS only wait for each other on products of this size."""
+    from threadpoolctl import threadpool_limits
+
+    # The limit is the process's, so only the last of several runs at once may lift it.
+    with _LIMITS_LOCK:
+        _LIMITS.append(threadpool_limits(1, "blas"))
+    try:
+        yield
+    finally:
+        with _LIMITS_LOCK:
+            _LIMITS.pop().restore_original_limits()
 
 
 def _needed(tasks: Sequence[Delayed]) -> dict[Any, Any]:

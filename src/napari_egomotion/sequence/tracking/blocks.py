@@ -6,10 +6,13 @@ a video's entry points, so that neither the chunking nor the scheduler can chang
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from dask import delayed
 
+from napari_egomotion.geometry import maps
+from napari_egomotion.sequence.film.audit import Audit, audit
 from napari_egomotion.sequence.frames import Frames, Reader
 from napari_egomotion.sequence.recipe import Recipe
 from napari_egomotion.sequence.tasks.monitor import Monitor
@@ -19,13 +22,46 @@ from napari_egomotion.sequence.tracking.readings import Link, Reading
 from napari_egomotion.sequence.tracking.track import Track
 from napari_egomotion.solver import status
 from napari_egomotion.solver.pictures.picture import Picture
+from napari_egomotion.solver.search.ranking import Match, is_broad
+from napari_egomotion.solver.search.search import Search
 from napari_egomotion.solver.underfit import better_model
 
 #: A block has at most this many frames, and this many pixels, since lazy ones are read at once.
 _BLOCK_FRAMES, _BLOCK_PIXELS = 64, 2**26
+#: After so many wide searches in vain, a block leaves hard frames to the film's model.
+_PATIENCE = 3
+#: A search was needed if it found a frame this share of the radius from its guess.
+_JUMP = 0.1
+#: The film's model takes a few seconds at most for so many pixels.
+_BRIEF = 2**22
+#: A link that nearly all cells follow leaves no room for a worse one.
+_UNANIMOUS = 0.95
 
 
-def measure_blocks(frames: Frames, recipe: Recipe, monitor: Monitor) -> list[list[Reading]]:
+class Block(NamedTuple):
+    readings: list[Reading]
+    #: Of the link with the least support, and of the last.
+    audits: list[Audit]
+    #: A richer model that fits the last frame clearly better.
+    better_model: str
+    #: Whether frames were placed without the search that they asked for.
+    is_hasty: bool
+
+
+class _Sample(NamedTuple):
+    """A link that may be audited."""
+
+    support: float
+    keyframe: Picture
+    picture: Picture
+    matrix: np.ndarray
+
+
+def is_brief(count: int, pixels: int) -> bool:
+    return count * pixels <= _BRIEF
+
+
+def measure_blocks(frames: Frames, recipe: Recipe, monitor: Monitor) -> list[Block]:
     blocks = _blocks(frames)
     anchor = find_anchor(frames, recipe, monitor)
     shared = delayed(None if recipe.settings.against == "previous" else anchor, traverse=False)
@@ -35,11 +71,11 @@ def measure_blocks(frames: Frames, recipe: Recipe, monitor: Monitor) -> list[lis
         groups.setdefault(frames.entry_point(block.start), []).append(block)
     spans = [range(group[0].start, group[-1].stop) for group in groups.values()]
     tasks = [
-        delayed(_measure_group)(frames.reader(span), group, recipe, shared, monitor)
+        delayed(_measure_group)(frames.reader(span), group, recipe, shared, monitor, len(frames))
         for span, group in zip(spans, groups.values(), strict=True)
     ]
     results = run(tasks, monitor, (len(span) - 1 for span in spans))
-    return [readings for group in results for readings in group]
+    return [block for group in results for block in group]
 
 
 def _blocks(frames: Frames) -> list[range]:
@@ -60,8 +96,13 @@ def _blocks(frames: Frames) -> list[range]:
 
 
 def _measure_group(
-    read: Reader, blocks: Sequence[range], recipe: Recipe, anchor: Anchor | None, monitor: Monitor
-) -> list[list[Reading]]:
+    read: Reader,
+    blocks: Sequence[range],
+    recipe: Recipe,
+    anchor: Anchor | None,
+    monitor: Monitor,
+    count: int,
+) -> list[Block]:
     latest: dict[int, Picture] = {}
 
     def pictures(block: range) -> Iterator[tuple[int, Picture]]:
@@ -77,50 +118,82 @@ def _measure_group(
             yield frame, latest[frame]
             monitor.tick(frame != block.start)
 
-    return [_Block(recipe, anchor, monitor).measure(pictures(block)) for block in blocks]
+    return [_Tracker(recipe, anchor, monitor, count).measure(pictures(block)) for block in blocks]
 
 
-class _Block:
+class _Tracker:
     """Keeps to one track across bad frames, and starts another after a cut."""
 
-    def __init__(self, recipe: Recipe, anchor: Anchor | None, monitor: Monitor) -> None:
+    def __init__(self, recipe: Recipe, anchor: Anchor | None, monitor: Monitor, count: int) -> None:
         self._recipe, self._anchor, self._monitor = recipe, anchor, monitor
+        self._is_brief = is_brief(count, recipe.shape[0] * recipe.shape[1])
         self._only_anchor = recipe.settings.against == "reference"
         self._current: Track | None = None
         #: The last frame that matched nothing. It is the first of a scene if the next matches it.
         self._pending: Track | None = None
+        self._searches_in_vain = self._needless_searches = 0
+        self._samples: list[_Sample] = []
 
-    def measure(self, pictures: Iterator[tuple[int, Picture]]) -> list[Reading]:
+    def measure(self, pictures: Iterator[tuple[int, Picture]]) -> Block:
         readings = [self._read(frame, picture) for frame, picture in pictures]
-        track = self._current
-        if track and track.fit and (better := better_model(track.fit, track.last.picture)):
-            readings[-1] = readings[-1]._replace(better_model=better)
-        return readings
+        samples, track = self._samples, self._current
+        if samples and (samples[0] is samples[1] or samples[0].support > _UNANIMOUS):
+            samples = samples[:1]
+        audits = [audit(*sample[1:], self._recipe) for sample in samples]
+        better = better_model(track.fit, track.last.picture) if track and track.fit else ""
+        return Block(readings, audits, better, self._is_hasty)
 
     def _read(self, frame: int, picture: Picture) -> Reading:
-        tried, defect = [], ""
+        defect = ""
         if picture.is_flat:
             return Reading(frame, None, picture.sharpness, picture.defect, 0.0)
         if self._only_anchor and self._anchor and frame == self._anchor.frame:
             self._current = None
         for track in (self._current, self._pending):
             if track and (self._only_anchor or track.fits_focus(picture)):
-                last = track.last.frame
                 link = track.measure(frame, picture)
+                if link.status == status.OK and track.fit:
+                    last = _Sample(
+                        track.fit.support, track.fit.template.picture, picture, link.matrix
+                    )
+                    self._samples = [
+                        min(*self._samples[:1], last, last, key=lambda x: x.support),
+                        last,
+                    ]
                 # Noise can seem to match vaguely.
                 vague = link.status not in (status.OK, status.TOO_FAR) and picture.is_white
                 if not (vague or link.status in (status.NO_MATCH, status.TOO_FAR)):
                     self._current, self._pending = track, None
                     return Reading(frame, link, picture.sharpness)
-                tried.append(last)
                 defect = link.status if link.status == status.TOO_FAR else defect
         if attached := self._start(frame, picture):
             return Reading(frame, attached, picture.sharpness)
-        defect = defect or picture.defect
-        return Reading(frame, None, picture.sharpness, defect, picture.contrast, tuple(tried))
+        return Reading(frame, None, picture.sharpness, defect or picture.defect, picture.contrast)
+
+    def _search_widely(self, search: Search) -> Match:
+        """Features are left to the bridges, and turns are tried only while they help."""
+        if self._only_anchor:
+            return search.anywhere()
+        if self._is_hasty:
+            return search.nearby(reach=np.inf)
+        if self._searches_in_vain >= _PATIENCE or search.picture.is_white:
+            match = search.at_a_glance()
+        else:
+            match = search.anywhere(turns=not self._searches_in_vain, features=False)
+        self._searches_in_vain += search.was_in_vain
+        gap = maps.distance(match.fit.matrix, search.guess, self._recipe.shape)
+        is_jump = is_broad(match) and gap > _JUMP * search.template.radius
+        self._needless_searches += not is_jump
+        return match
+
+    @property
+    def _is_hasty(self) -> bool:
+        """A brief film that keeps asking for searches is measured sooner by its model."""
+        return self._is_brief and self._needless_searches > _PATIENCE
 
     def _start(self, frame: int, picture: Picture) -> Link | None:
-        track, anchor = Track(self._recipe, frame, picture, self._monitor.tick), self._anchor
+        track = Track(self._recipe, frame, picture, self._monitor.tick, self._search_widely)
+        anchor = self._anchor
         if anchor and frame == anchor.frame:
             track.use(anchor.template)
             self._current, self._pending = track, None

@@ -27,6 +27,11 @@ class Forest:
         #: The squared uncertainties, summed from the root.
         self.variance = np.zeros(count)
 
+    def __copy__(self) -> "Forest":
+        other = Forest(0)
+        vars(other).update({name: value.copy() for name, value in vars(self).items()})
+        return other
+
     def add_block(self, readings: Sequence[Reading], shape: maps.Shape, *, verify: bool) -> None:
         """Append a block. With `verify`, a link to the anchor must agree with the block before."""
         first, *rest = readings
@@ -46,7 +51,7 @@ class Forest:
             keys = {r.link.key for r in rest if r.link and r.link.status == status.OK}
             if first.frame in keys:
                 self.readings.pop()
-                self._append(first._replace(tried=(first.frame - 1,)))
+                self._append(first)
         for reading in rest:
             self._append(reading)
 
@@ -82,6 +87,13 @@ class Forest:
         """Work out again where the links put these frames."""
         for reading in self.readings[start:stop]:
             self._place(reading)
+
+    def is_sound(self, frame: int) -> bool:
+        """Whether a frame has a reliable link, or is a root with some."""
+        if link := self.readings[frame].link:
+            return link.status == status.OK
+        followers = (self.readings[t].link for t in np.flatnonzero(self.root == frame))
+        return any(link and link.status == status.OK for link in followers)
 
     def trees(self) -> dict[int, np.ndarray]:
         """For each root, in order, the frames that are reliably tied to it, itself included."""

@@ -1,8 +1,11 @@
-"""The second pass: measuring across runs of bad frames, wherever the blocks left a break."""
+"""Measuring across every break that is left, with the slowest and widest searches."""
+
+from collections.abc import Container
 
 import numpy as np
 from dask import delayed
 
+from napari_egomotion.sequence.film.audit import audit
 from napari_egomotion.sequence.frames import Frames, Reader
 from napari_egomotion.sequence.recipe import Recipe
 from napari_egomotion.sequence.tasks.monitor import Monitor
@@ -18,7 +21,9 @@ INTERRUPTION = 10
 _MOST_TRIES = 3
 
 
-def bridge_gaps(forest: Forest, frames: Frames, recipe: Recipe, monitor: Monitor) -> None:
+def bridge_gaps(
+    forest: Forest, frames: Frames, recipe: Recipe, monitor: Monitor, restarts: Container[int]
+) -> None:
     trees = forest.trees()
     showing = [
         tree
@@ -31,24 +36,25 @@ def bridge_gaps(forest: Forest, frames: Frames, recipe: Recipe, monitor: Monitor
     tasks = []
     for tree in showing[1:]:
         root = int(tree[0])
-        if keys := _candidates(forest, shown[: np.searchsorted(shown, root)], root, len(tree) > 1):
+        if root not in restarts:
+            keys = _candidates(forest, shown[: np.searchsorted(shown, root)], root)
             tasks.append(
                 delayed(_bridge)(frames.reader([*keys, root]), keys, root, recipe, monitor)
             )
     forest.graft([link for link in run(tasks, monitor) if link])
 
 
-def _candidates(forest: Forest, earlier: np.ndarray, root: int, is_scene: bool) -> list[int]:
+def _candidates(forest: Forest, earlier: np.ndarray, root: int) -> list[int]:
     """The last frames of the trees just before `root`: nearest first, but blurred ones last."""
     reading = forest.readings[root]
     last: dict[int, int] = {}
     for frame in earlier[::-1][: INTERRUPTION + 1].tolist():
         last.setdefault(forest.root[frame], frame)
-    keys = [frame for frame in last.values() if frame not in reading.tried]
+    keys = list(last.values())
     keys.sort(key=lambda frame: is_defocused(forest.readings[frame].sharpness, reading.sharpness))
     # Among many lone frames, the one that ends a scene is the one worth trying.
     keys = [k for n, k in enumerate(keys) if n == 0 or forest.readings[k].link]
-    return keys[:_MOST_TRIES] if is_scene or not reading.tried else []
+    return keys[:_MOST_TRIES]
 
 
 def _bridge(
@@ -62,6 +68,9 @@ def _bridge(
             recipe.allows(np.eye(3), root - key),
         )
         match = Search(template, picture, np.eye(3), allows, monitor.tick).anywhere()
-        if match.status == status.OK:
+        if (
+            match.status == status.OK
+            and audit(template.picture, picture, match.fit.matrix, recipe).matches
+        ):
             return Link.of(key, root, match)
     return None

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from napari_egomotion.solver.pictures.picture import Sharpness
 from napari_egomotion.solver.search.ranking import Match
 
 
@@ -32,10 +33,7 @@ class Reading(NamedTuple):
 
     frame: int
     link: Link | None
-    sharpness: tuple[float, float]
-    #: Without a link: the likeliest reason, the frame's contrast, and what it was tried against.
+    sharpness: Sharpness
+    #: Without a link: the likeliest reason, and the frame's contrast.
     defect: str = ""
     contrast: float = np.nan
-    tried: tuple[int, ...] = ()
-    #: A richer model that fits this frame clearly better.
-    better_model: str = ""

@@ -11,7 +11,7 @@ from napari_egomotion.sequence.recipe import Recipe
 from napari_egomotion.sequence.tracking.forest import Forest
 from napari_egomotion.sequence.tracking.gaps import INTERRUPTION
 from napari_egomotion.solver import status
-from napari_egomotion.solver.pictures.picture import is_defocused
+from napari_egomotion.solver.pictures.picture import Sharpness, is_defocused
 
 #: Noise with less than this share of the scene's contrast is a blank frame.
 _BLANK = 0.1
@@ -50,6 +50,8 @@ def resolve(forest: Forest, recipe: Recipe) -> dict[str, Any]:
         if segment and forest.readings[start].defect == status.TOO_FAR:
             statuses[start] = status.TOO_FAR
 
+    if settings.max_shift and settings.mask_follows == "sensor":
+        _flag(statuses, _too_far(matrices, statuses, segments, recipe), status.TOO_FAR)
     uncertainty = np.where(np.equal(statuses, status.OK), forest.uncertainty_from(origins), np.nan)
     figures = np.full((count, 2), np.nan)
     for reading, found in zip(forest.readings, statuses, strict=True):
@@ -91,12 +93,10 @@ def _statuses(forest: Forest) -> list[str]:
 
     shown = [t for t, found in enumerate(statuses) if found in (status.OK, status.NO_MATCH)]
     if len(shown) > 2:
-        lower = np.array([readings[t].sharpness[0] for t in shown])
-        usual = ndimage.median_filter(
-            lower, min(2 * INTERRUPTION + 1, len(shown) - 1 | 1), mode="mirror"
-        )
+        size = min(2 * INTERRUPTION + 1, len(shown) - 1 | 1), 1
+        usual = ndimage.median_filter([readings[t].sharpness for t in shown], size, mode="mirror")
         for t, beside in zip(shown, usual.tolist(), strict=True):
-            if is_defocused(readings[t].sharpness, (beside, beside)):
+            if is_defocused(readings[t].sharpness, Sharpness(*beside)):
                 statuses[t] = status.DEFOCUSED
     return statuses
 
@@ -132,6 +132,21 @@ def _scenes(forest: Forest, statuses: list[str]) -> list[np.ndarray]:
         else:
             scenes.append(frames)
     return [np.array(scene) for scene in scenes]
+
+
+def _too_far(
+    matrices: np.ndarray, statuses: list[str], segments: np.ndarray, recipe: Recipe
+) -> list[int]:
+    """The frames beyond `max_shift` from the last usable one, by whichever links they were placed."""
+    measured, found = [t for t, word in enumerate(statuses) if word == status.OK], []
+    last = measured[0] if measured else 0
+    for t in measured[1:]:
+        step = matrices[t] @ np.linalg.inv(matrices[last])
+        if segments[t] != segments[last] or recipe.allows(np.eye(3), t - last)(step):
+            last = t
+        else:
+            found.append(t)
+    return found
 
 
 def _flag(statuses: list[str], frames: list[int], reason: str) -> None:

@@ -43,9 +43,14 @@ class Track:
     """An unbroken run of measured frames."""
 
     def __init__(
-        self, recipe: Recipe, frame: int, picture: Picture, pause: Callable[[], None]
+        self,
+        recipe: Recipe,
+        frame: int,
+        picture: Picture,
+        pause: Callable[[], None],
+        search_widely: Callable[[Search], Match] = Search.anywhere,
     ) -> None:
-        self._recipe, self._pause = recipe, pause
+        self._recipe, self._pause, self._search_widely = recipe, pause, search_widely
         self.key, self.last = frame, Placed(frame, picture, np.eye(3))
         self._template: Template | None = None
         #: The last frame's fit, if it was against the present keyframe.
@@ -106,11 +111,11 @@ class Track:
             self._rekey()
             search, movable, match = self._search(frame, picture), False, None
         if match is None:
-            match = search.anywhere()
+            match = self._search_widely(search)
             if movable and match.status not in (status.OK, status.TOO_FAR):
                 self._rekey()
                 search = self._search(frame, picture)
-                match = search.anywhere()
+                match = self._search_widely(search)
             if match.status == status.OK:
                 self._support, self._repeats = match.fit.support, search.has_rivals
         if match.status == status.OK:

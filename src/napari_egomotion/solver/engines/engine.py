@@ -44,6 +44,30 @@ X, Y, VALUE, BRIGHTNESS, GRADIENT_X, GRADIENT_Y = range(6)
 #: The columns of `Evidence.cells`: sums over a cell's visible points, of the residual (R) and of
 #: products of the gradients of the template (F) and of the warped picture (G).
 COUNT, R, RR, FXX, FXY, FYY, FGXX, FGXY, FGYY, GG, FXR, FYR, INLIERS = range(13)
+#: The side of a block, in pixels.
+BLOCK = 4
+
+
+class Moments(NamedTuple):
+    """Sums over blocks of a frame (f), its template (t), and their gradients along x and y."""
+
+    pixels: np.ndarray
+    ff: np.ndarray
+    tt: np.ndarray
+    ft: np.ndarray
+    #: The template's gradient, times the frame and times the template.
+    xf: np.ndarray
+    yf: np.ndarray
+    xt: np.ndarray
+    yt: np.ndarray
+    #: The template's gradient, times itself.
+    xx: np.ndarray
+    xy: np.ndarray
+    yy: np.ndarray
+    #: The template's gradient, times the frame's. Noise cancels out of these.
+    shared_xx: np.ndarray
+    shared_xy: np.ndarray
+    shared_yy: np.ndarray
 
 
 class Points(NamedTuple):
@@ -112,6 +136,8 @@ class Engine(Protocol):
         radius: int,
         iterations: int,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]: ...
+
+    def moments(self, frames: np.ndarray, templates: np.ndarray, fields: int) -> np.ndarray: ...
 
     def fit_level(
         self,

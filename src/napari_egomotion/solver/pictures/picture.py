@@ -2,6 +2,7 @@
 
 import math
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -36,11 +37,23 @@ def check_size(shape: Shape, label: str) -> None:
         raise ValueError(f"{label} has {size}, over the limit of 2³⁰ a frame. Bin or crop it.")
 
 
+def level_count(shape: Shape) -> int:
+    return 1 + max(0, int(math.log2(min(shape) / _COARSEST_SIDE)))
+
+
 @cache
 def to_level(level: int) -> np.ndarray:
     """The map from a picture's pixels to those of one of its levels."""
     scale = 0.5**level
     return np.array([[scale, 0, (scale - 1) / 2], [0, scale, (scale - 1) / 2], [0, 0, 1]])
+
+
+class Sharpness(NamedTuple):
+    #: Bounds on the ratio of fine to coarse detail, with the noise taken out of both.
+    least: float = 0.0
+    most: float = np.inf
+    #: The size of the fine detail, in the plane's own units.
+    fine: float = 0.0
 
 
 class Picture:
@@ -53,7 +66,7 @@ class Picture:
         pixels, self.black, self.scale = _as_float32(plane)
         if mask is not None:
             pixels[~mask] = np.nan
-        count = 1 + max(0, int(math.log2(min(self.shape) / _COARSEST_SIDE)))
+        count = level_count(self.shape)
         #: Filled by `guess`, for each size at which features were sought.
         self.features: dict[int, tuple[np.ndarray, np.ndarray, float]] = {}
         self._softened: dict[int, np.ndarray] = {}
@@ -153,11 +166,10 @@ class Picture:
         )
 
     @cached_property
-    def sharpness(self) -> tuple[float, float]:
-        """Bounds on the ratio of fine to coarse detail, with the noise taken out of both."""
+    def sharpness(self) -> Sharpness:
         last = len(self._roughness) - 1
         if last < 2:
-            return 0.0, np.inf
+            return Sharpness()
         bounds = []
         for k in (1, last):
             noise = _white()[k - 1] * self._roughness[0]
@@ -165,9 +177,12 @@ class Picture:
             bounds.append((self._roughness[k] - noise - doubt, self._roughness[k] - noise + doubt))
         (fine_low, fine_high), (coarse_low, coarse_high) = bounds
         if coarse_low <= 0:
-            return 0.0, np.inf
+            return Sharpness()
         # Even the smoothest picture loses only a factor of 16 from one level to the next.
-        return max(fine_low, 0) / coarse_high, max(fine_high / coarse_low, 16.0 ** (1 - last))
+        most = max(fine_high / coarse_low, 16.0 ** (1 - last))
+        return Sharpness(
+            max(fine_low, 0) / coarse_high, most, max(fine_high, 0) ** 0.5 * self.scale
+        )
 
     @property
     def defect(self) -> str:
@@ -182,8 +197,9 @@ class Picture:
         return status.NOISE if self.is_white else status.NO_MATCH
 
 
-def is_defocused(sharpness: tuple[float, float], beside: tuple[float, float]) -> bool:
-    return sharpness[1] < _DEFOCUS * beside[0]
+def is_defocused(sharpness: Sharpness, beside: Sharpness) -> bool:
+    """Stray light can add coarse detail too, but only blur takes the fine detail away."""
+    return sharpness.most < _DEFOCUS * beside.least and sharpness.fine < 0.8 * beside.fine
 
 
 def _as_float32(plane: np.ndarray) -> tuple[np.ndarray, float, float]:
@@ -215,13 +231,16 @@ def _specks_are_signal(pixels: np.ndarray, cleaned: np.ndarray) -> bool:
     if np.sum(removed < 0) > 0.1 * np.sum(removed > 0):
         return False
     removed, scene = (ndimage.uniform_filter(x, 8)[::8, ::8].ravel() for x in (removed, cleaned))
+    # Means of 64 pixels scatter little more than noise makes them: the specks are all there is.
+    if 64 * scene.var() < 4 * cleaned.var():
+        return True
     removed, scene = removed - removed.mean(), scene - scene.mean()
     return bool(removed @ scene >= 0.05 * np.sqrt((removed @ removed) * (scene @ scene)))
 
 
 def _without_impulses(pixels: np.ndarray, least: float) -> np.ndarray:
     """Replace outliers by the local median, before any blur can smear them."""
-    median = ndimage.median_filter(ndimage.median_filter(pixels, 3), 3)
+    median = _median(_median(pixels))
     excess = np.abs(pixels - median)
     # Edges stray further from their median than flat areas do.
     limit = least + 5 * np.median(excess[::3, ::3]) + ndimage.morphological_gradient(median, 3) / 2
@@ -229,6 +248,19 @@ def _without_impulses(pixels: np.ndarray, least: float) -> np.ndarray:
     ring = np.array([[1, 4, 1], [4, 0, 4], [1, 4, 1]], np.float32)
     around = ndimage.correlate(np.where(good, pixels, median), ring / ring.sum())
     return np.where(good, pixels, around)
+
+
+def _median(pixels: np.ndarray) -> np.ndarray:
+    """Of each 3 × 3 square, by sorting its columns first: ten times as fast as `median_filter`."""
+
+    def in_order(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> tuple[np.ndarray, ...]:
+        low, high = np.minimum(a, b), np.maximum(a, b)
+        return np.minimum(low, c), np.maximum(low, np.minimum(high, c)), np.maximum(high, c)
+
+    rows = np.pad(pixels, 1, "edge")
+    columns = in_order(rows[:-2], rows[1:-1], rows[2:])
+    low, middle, high = (in_order(x[:, :-2], x[:, 1:-1], x[:, 2:]) for x in columns)
+    return in_order(low[2], middle[1], high[0])[1]
 
 
 def _scatter(level: np.ndarray) -> float:

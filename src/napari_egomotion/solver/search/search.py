@@ -41,6 +41,8 @@ class Search:
     pause: Callable[[], None] = lambda: None
     #: Set by the search: whether the pictures also match in another place, however much worse.
     has_rivals: bool = False
+    #: Set by the search: whether the match was weak, and no turn or zoom gave a good one.
+    was_in_vain: bool = False
 
     def nearby(
         self,
@@ -113,8 +115,8 @@ class Search:
             return match
         return self._confirmed(self.by_area(match, match.fit.matrix))
 
-    def anywhere(self, *, features: bool = True) -> Match:
-        """The best match, however far from the guess."""
+    def anywhere(self, *, turns: bool = True, features: bool = True) -> Match:
+        """The best match, however far from the guess. The options allow the two slow searches."""
         match = self._from(self.guess)
         tried: list[np.ndarray] = []
         confirmed = False
@@ -130,7 +132,9 @@ class Search:
         # A match along one edge, or of a few cells, may be the accident that a turn leaves.
         most = 2 * followers(match.fit) > np.count_nonzero(match.fit.votes.seen)
         if not (is_broad(match) or (confirmed and (most or match.fit.correlation > 0.75 * CLEAR))):
-            match = self._first_broad(match, by_turning(self.template, self.picture, self.guess))
+            starts = by_turning(self.template, self.picture, self.guess) if turns else ()
+            before, match = match, self._first_broad(match, starts)
+            self.was_in_vain = match is before or not is_broad(match)
         settled = match.status != status.NO_MATCH and (confirmed or match.fit.support > 0.5)
         if features and not settled and not self._is_white:
             self.pause()

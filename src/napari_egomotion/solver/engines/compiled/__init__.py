@@ -10,6 +10,7 @@ from napari_egomotion.solver.engines.compiled.images import (
     strongest,
 )
 from napari_egomotion.solver.engines.compiled.judging import newton, vote
+from napari_egomotion.solver.engines.compiled.moments import moments
 from napari_egomotion.solver.engines.compiled.patches import track_patches
 from napari_egomotion.solver.engines.compiled.sampling import sample
 
@@ -17,6 +18,7 @@ __all__ = [
     "despeckle",
     "evidence",
     "fit_level",
+    "moments",
     "newton",
     "noise_level",
     "prepare",

@@ -10,6 +10,7 @@ from napari_egomotion.solver.engines.plain.images import (
     strongest,
 )
 from napari_egomotion.solver.engines.plain.judging import newton, vote
+from napari_egomotion.solver.engines.plain.moments import moments
 from napari_egomotion.solver.engines.plain.patches import track_patches
 from napari_egomotion.solver.engines.plain.sampling import sample
 
@@ -17,6 +18,7 @@ __all__ = [
     "despeckle",
     "evidence",
     "fit_level",
+    "moments",
     "newton",
     "noise_level",
     "prepare",

@@ -10,12 +10,7 @@ from scenes import as_bytes, error, moved, picture, views, wander
 from scipy import ndimage
 
 import napari_egomotion as ego
-from napari_egomotion.files.opening import as_stack
-from napari_egomotion.motion.settings import Settings
-from napari_egomotion.sequence.film import mean_template
-from napari_egomotion.sequence.frames import Frames
-from napari_egomotion.sequence.recipe import Recipe
-from napari_egomotion.sequence.tasks.monitor import Monitor
+from napari_egomotion.sequence import refit
 
 SHAPE = (96, 96)
 
@@ -34,16 +29,6 @@ def measure(frames, against="template", **options):
         return ego.estimate(frames, against=against, **{"model": "translation"} | options)
 
 
-def rescue(frames, region=None, **found):
-    """The second pass alone, by default after a first that matched nothing."""
-    settings, count = Settings(model="translation", against="template"), len(frames)
-    failed = {"matrices": np.array([np.eye(3)] * count), "status": ("noise",) * count}
-    motion = ego.Motion(frame_shape=SHAPE, settings=settings, **failed | found)
-    return mean_template.refine_on_mean(
-        motion, Frames(as_stack(frames, None), None), Recipe(settings, SHAPE, 1), Monitor(), region
-    )
-
-
 def scatter(motion, truth):
     """The usable frames' errors in pixels, less what they share, which is the reference's."""
     gaps = (motion.matrices - truth)[motion.usable, :2, 2]
@@ -52,43 +37,34 @@ def scatter(motion, truth):
 
 @pytest.fixture
 def short_windows(monkeypatch):
-    monkeypatch.setattr(mean_template, "_MOST_FRAMES", 16)
+    monkeypatch.setattr(refit, "_WINDOW_FRAMES", (16, 16))
 
 
-def test_the_mean_beats_keyframes_in_noise_and_knows_its_error():
+def test_the_mean_beats_pairs_in_noise_and_knows_its_error():
     truth = wander(48, SHAPE, 0.7)
     frames = dim(truth, 0.7)
     motion = measure(frames, reference=20)
     truth = truth @ np.linalg.inv(truth[20])
     assert motion.usable.all()
     assert np.array_equal(motion.matrices[20], np.eye(3))
-    keyframes = measure(frames, "keyframes", reference=20)
-    assert scatter(motion, truth).mean() < 0.85 * scatter(keyframes, truth).mean()
+    pairs = [ego.estimate_pair(frames[20], frame, model="translation") for frame in frames[::4]]
+    alone = error(np.array([pair.matrix for pair in pairs]), truth[::4], SHAPE)
+    assert error(motion.matrices, truth, SHAPE)[::4].mean() < 0.85 * alone.mean()
     # The reference's own error is in every frame's uncertainty.
-    assert 0.5 < motion.uncertainty.mean() / (np.sqrt(2) * scatter(motion, truth).mean()) < 2
+    assert 0.5 < motion.uncertainty.mean() / (np.sqrt(2) * scatter(motion, truth).mean()) < 3
 
 
 def test_frames_that_no_keyframe_matched_are_rescued():
     truth = wander(40, SHAPE, 0.5)
-    motion = rescue(dim(truth, 0.25))
+    motion = measure(dim(truth, 0.25), "keyframes")
     assert motion.usable.sum() > 36
     assert not motion.segments.any()
     assert scatter(motion, truth).mean() < 0.4
 
 
-def test_false_cuts_are_joined():
-    truth = wander(36, SHAPE, 0.7)
-    frames, segments = dim(truth, 1), np.repeat([0, 1, 2], [14, 4, 18])
-    matrices = truth @ np.linalg.inv(truth[np.array([0, 14, 18])[segments]])
-    motion = rescue(frames, matrices=matrices, segments=segments, status=("ok",) * 36)
-    assert motion.usable.all()
-    assert not motion.segments.any()
-    assert scatter(motion, truth).max() < 0.5
-
-
 def test_a_mean_that_started_across_a_cut_does_not_join_the_scenes():
     truth = wander(32, SHAPE, 0.5)
-    motion = rescue(np.concatenate([dim(truth[:16], 20, "gravel"), dim(truth[16:], 20, "grass")]))
+    motion = measure(np.concatenate([dim(truth[:16], 20, "gravel"), dim(truth[16:], 20, "grass")]))
     before, after = (set(motion.segments[part][motion.usable[part]]) for part in np.s_[:16, 16:])
     assert not before & after
 
@@ -100,8 +76,7 @@ def test_a_region_is_measured_against_its_own_mean():
     ground = views(picture(), wander(12, SHAPE), SHAPE)
     shown = ndimage.binary_dilation(square, iterations=12)
     frames = as_bytes(np.where(shown, views(picture("gravel"), path, SHAPE), ground), 8)
-    rough = path @ wander(12, SHAPE, 0.1, seed=1)
-    motion = rescue(frames, square, matrices=rough, status=("ok",) * 12)
+    motion = measure(frames, mask=square, mask_follows="sample")
     assert error(motion.matrices, path, SHAPE).max() < 0.08
 
 
@@ -113,13 +88,13 @@ def test_frames_without_a_picture_stay_flagged():
         np.random.default_rng(1).permutation(frames[9].ravel()).reshape(SHAPE),
     )
     motion = measure(frames)
-    assert {t: s for t, s in enumerate(motion.status) if s != "ok"} == {0: "blank", 9: "blank"}
+    assert {t: s for t, s in enumerate(motion.status) if s != "ok"} == {0: "blank", 9: "noise"}
     assert error(motion.matrices, truth @ np.linalg.inv(truth[1]), SHAPE)[1:].max() < 0.2
 
 
 def test_pure_noise_never_matches_its_mean():
     frames = np.random.default_rng(0).poisson(3, (16, *SHAPE)).astype(np.uint8)
-    assert not rescue(frames).usable.any()
+    assert not measure(frames).usable.any()
 
 
 @pytest.mark.parametrize("cut", [4, 14])

@@ -1,0 +1,134 @@
+"""Trying several motions, and choosing by how far their evidence spreads over the view."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from napari_egomotion.sequence.film.bands import known
+from napari_egomotion.sequence.film.canvas import Aligned, mixture
+from napari_egomotion.sequence.film.model import (
+    CLOSE,
+    FEWEST_FOR_SENSOR,
+    NONE,
+    ROUGH,
+    ByLevel,
+    Film,
+    Hypothesis,
+)
+from napari_egomotion.sequence.film.patches import TINY, over_patches
+from napari_egomotion.sequence.film.votes import lead_of
+from napari_egomotion.solver.engines.engine import Moments
+
+#: Two motions that differ by less than this many of the searched band's pixels are one.
+_SAME = 0.15
+#: A motion that leads by less than this share of the view may be the wrong one.
+_CLOSE_RACE, _CLEAR_LEAD = 0.05, 0.1
+#: A motion that goes this many of those pixels is no standstill.
+_MOVES = 0.5
+#: With less than this share of the view left unexplained, there is no room for another motion.
+_LEFT_OVER = 0.03
+
+
+class Choice(NamedTuple):
+    film: Film
+    best: Hypothesis
+    #: Motions that came close, each with the probability that it is the right one.
+    others: tuple[tuple[float, Hypothesis], ...] = ()
+
+    def taking(self, frames: np.ndarray) -> "Choice":
+        if len(frames) == len(self.film):
+            return self
+        others = tuple((chance, other.taking(frames)) for chance, other in self.others)
+        return Choice(self.film.taking(frames), self.best.taking(frames), others)
+
+
+def choose(film: Film, start: Hypothesis, tracked: Hypothesis | None) -> Choice:
+    """`start` is from correlation, and `tracked` from the keyframes."""
+    first = _fitted(film, _roughly(film, start))
+    choice, free = Choice(film, first), _unexplained(film, first)
+    if np.mean(free[film.searched]) > _LEFT_OVER:
+        for other in _further_starts(film, first, free):
+            if film.gap(other := _roughly(film, other), choice.best) > _SAME:
+                choice = _contest(choice, _fitted(film, other))
+        if tracked and film.gap(tracked, choice.best) > 1:
+            # Keyframes follow turns, which correlation cannot. But they take any jump on trust.
+            other = _fitted(film, _roughly(film, tracked))
+            if (
+                film.gap(other, choice.best) > _SAME
+                and lead_of(other, choice.best, film).margin > _CLEAR_LEAD
+            ):
+                choice = Choice(film, other)
+    is_filtered = any(band.waves is not None for band in film.bands.values())
+    return _or_periodic_scene(choice) if is_filtered else choice
+
+
+def _further_starts(film: Film, first: Hypothesis, free: ByLevel) -> Iterator[Hypothesis]:
+    """The first motion may be that of an object, or of something that stays with the sensor."""
+    if len(film) >= FEWEST_FOR_SENSOR:
+        yield film.by_correlation(Hypothesis(first.matrices, moves=True, free=free))
+        means = {level: known(band.values).mean(axis=0) for level, band in film.bands.items()}
+        changes = film.by_correlation(Hypothesis(first.matrices, moves=True, layers=means))
+        yield changes._replace(layers=NONE)
+
+
+def _roughly(film: Film, start: Hypothesis) -> Hypothesis:
+    return film.refined(start, ROUGH)
+
+
+def _fitted(film: Film, rough: Hypothesis) -> Hypothesis:
+    guess = film.refined(film.located(rough, 2, is_fitted=False)[0], CLOSE[:1])
+    moves = guess.moves or film.gap(guess, film.at_rest()) > _MOVES
+    found = film.refined(guess._replace(moves=moves, free=NONE), CLOSE[1:])
+    return found
+
+
+def _contest(choice: Choice, other: Hypothesis) -> Choice:
+    film, best, others = choice
+    if film.gap(best, other) < _SAME:
+        return choice
+    lead, disputed = lead_of(other, best, film)
+    if lead > 0:
+        best, other, others = other, best, others if lead < _CLOSE_RACE else ()
+    if (chance := (1 - abs(lead) / _CLOSE_RACE) / 2) > 0 and disputed > _CLEAR_LEAD:
+        others += ((chance, other),)
+    return Choice(film, best, others)
+
+
+def _unexplained(film: Film, guess: Hypothesis) -> ByLevel:
+    """For each frame, weights of the sensor's blocks: 0 near those that follow the motion."""
+    found = {}
+    for level, aligned in film.aligned(guess._replace(layers=NONE), near=len(film)):
+        sums = aligned.band.energies(aligned.band.blurred(), aligned.predictions())
+        ff, tt, ft = (over_patches(x) for x in sums[1:4])
+        likeness = ndimage.maximum_filter(ft.clip(0) ** 2 / (ff * tt + TINY), (1, 3, 3))
+        found[level] = (1 - likeness).clip(0.01) ** 2
+    return found
+
+
+def _or_periodic_scene(choice: Choice) -> Choice:
+    """The film with its spectral peaks, if they move as one with the rest of the picture."""
+    film, whole = choice.film, choice.film.unfiltered()
+    other = whole.refined(whole.by_correlation(whole.at_rest()), ROUGH)
+    (moved, shape), (at_rest, _) = (_waves_left(film, x) for x in (other, film.at_rest()))
+    if not moved < min(at_rest, 0.5):
+        return choice
+    other = whole.refined(other, CLOSE)
+    # Any phase of a single wave passes for a shift. Waves in all directions seldom agree on one.
+    lead = lead_of(choice.best, other._replace(layers=NONE), film).margin
+    if lead > 0.1 + shape / 2:
+        return choice
+    is_same = film.gap(other, choice.best) < 1
+    return Choice(whole, whole.refined(choice.best, CLOSE[-1:]) if is_same else other)
+
+
+def _waves_left(film: Film, guess: Hypothesis) -> tuple[float, float]:
+    """The share of the waves that a motion leaves unexplained, and their cornerness."""
+    shares, totals = mixture(film.times, 1), np.zeros(len(Moments._fields))
+    for band in film.bands.values():
+        if band.waves is not None:
+            totals += [x.sum() for x in Aligned(band, band.waves, guess.matrices, shares).sums()]
+    s = Moments(*totals)
+    left = 1 - max(float(s.ft), 0) ** 2 / (s.ff * s.tt + TINY)
+    return float(left), float(4 * (s.xx * s.yy - s.xy**2) / ((s.xx + s.yy) ** 2 + TINY))

@@ -1,0 +1,41 @@
+"""Where an aligned film stops showing one scene."""
+
+import numpy as np
+
+from napari_egomotion.sequence.film.bands import known
+from napari_egomotion.sequence.film.model import Film, Hypothesis
+from napari_egomotion.sequence.film.patches import TINY
+from napari_egomotion.sequence.film.shifts import SIGNIFICANT, independent_pixels
+
+#: At a cut, frames have less than this share of the likeness that they have before and after it.
+#: A sample that changes, however fast, does so on both sides too.
+_DIP = 0.4
+#: So many frames on each side are compared: one finds short scenes, and more find faint ones.
+_REACHES = (1, 4, 12)
+
+
+def cuts_in(film: Film, guess: Hypothesis) -> list[int]:
+    """The indices of the frames that start a new scene."""
+    products, energies = np.zeros((2, len(film), len(film)))
+    pixels = 0.0
+    for _, aligned in film.aligned(guess, near=1):
+        seen = np.isfinite(aligned.frames).reshape(len(film), -1).astype(np.float32)
+        frames = known(aligned.frames).reshape(len(film), -1)
+        products += frames @ frames.T
+        energies += frames**2 @ seen.T
+        pixels += independent_pixels(float(seen.sum()) / len(film))
+    likeness = products / (np.sqrt(energies * energies.T) + TINY)
+
+    for reach in _REACHES:
+        edges = np.arange(1, len(film))
+        across = np.array([likeness[max(k - reach, 0) : k, k : k + reach].mean() for k in edges])
+        around = np.pad(across, reach, constant_values=np.inf)
+        beside = np.minimum(around[: -2 * reach], around[2 * reach :])
+        pairs = np.minimum(edges, reach) * np.minimum(edges[::-1], reach)
+        clear = (beside - across) * np.sqrt(pairs * pixels) > SIGNIFICANT
+        # A lone frame at either end has been judged by itself.
+        clear[[0, -1]] = False
+        dips = np.flatnonzero(np.isfinite(beside) & clear & (across < _DIP * beside))
+        if len(dips):
+            return [int(edges[dips[across[dips].argmin()]])]
+    return []

@@ -1,0 +1,55 @@
+"""Taking out narrow peaks and lines of a film's spectrum: ripple, bands, row and column noise."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft
+
+from napari_egomotion.sequence.film.patches import TINY, block_means, over_patches, to_pixels
+
+#: Noise gives a wave this many times the power of others as long, once in a hundred pictures' waves.
+_PEAK = 8.0
+#: Less than this share of the power cannot hold a fit.
+_SLIGHT = 0.02
+_ROUNDS = 3
+
+
+def interference(detail: np.ndarray, residuals: np.ndarray | None = None) -> np.ndarray | None:
+    """What the peaks add to (frames, rows, columns) of detail; None if that is slight.
+
+    A scene can have peaks too. Its `residuals` after alignment have only the interference's.
+    """
+    size = tuple(fft.next_fast_len(n + n // 8, real=True) for n in detail.shape[1:])
+    inside = np.s_[:, : detail.shape[1], : detail.shape[2]]
+    source = detail if residuals is None else residuals
+    found = np.zeros((len(detail), *size), np.float32)
+    for turn in range(_ROUNDS + 1):
+        # Bright objects and the padding hide the waves, so the last round's stand in there.
+        rest = source - found[inside]
+        found[inside] += rest * _quietness(rest) if turn else rest
+        spectra = fft.rfft2(found)
+        power = np.mean(spectra.real**2 + spectra.imag**2, axis=0) + TINY
+        excess = (1 - _PEAK * _usual(power, size) / power).clip(0).astype(np.float32)
+        if not turn and np.sum(excess * power) < _SLIGHT * power.sum():
+            return None
+        found = fft.irfft2(spectra * excess, size)
+    return found[inside]
+
+
+def _quietness(rest: np.ndarray) -> np.ndarray:
+    energy = over_patches(block_means(rest**2)) + TINY
+    quiet = np.median(energy, axis=(1, 2), keepdims=True)
+    return to_pixels(np.sqrt(np.minimum(quiet / energy, 1)))
+
+
+def _usual(power: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
+    """The geometric mean of the power of the waves of each length."""
+    rings = _rings(size)
+    counts = np.maximum(np.bincount(rings.ravel()), 1)
+    return np.exp(np.bincount(rings.ravel(), np.log(power).ravel()) / counts)[rings]
+
+
+@lru_cache(maxsize=16)
+def _rings(size: tuple[int, ...]) -> np.ndarray:
+    frequency = np.hypot(fft.fftfreq(size[0])[:, None], fft.rfftfreq(size[1]))
+    return (frequency * min(*size, 128) / 2).astype(int)

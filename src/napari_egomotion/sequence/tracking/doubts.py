@@ -1,0 +1,62 @@
+"""Which blocks the first pass may have got wrong, from their audits."""
+
+from enum import IntEnum
+
+import numpy as np
+
+from napari_egomotion.geometry import maps
+from napari_egomotion.sequence.tracking.blocks import Block, is_brief
+from napari_egomotion.sequence.tracking.forest import Forest
+from napari_egomotion.solver import status
+
+#: The likeness of a pair with nothing but a little noise,
+_CLEAN = 0.95
+#: and in a film of a scene with depth, that of its typical pair and of its worst.
+_TYPICAL, _WORST = 0.9, 0.6
+#: Neighbours that share less than this of their view are photographs, and have no common template.
+_FILM_OVERLAP = 0.8
+_EMPTY = (status.BLANK, status.SATURATED)
+
+
+class Doubt(IntEnum):
+    NONE = 0
+    #: The film's model may do better.
+    SOME = 1
+    #: The links stand only if that model confirms them.
+    GRAVE = 2
+
+
+def doubts_of(blocks: list[Block], forest: Forest, shape: maps.Shape) -> np.ndarray:
+    """Each frame's `Doubt`."""
+    doubts = np.full(len(forest.readings), Doubt.NONE)
+    audits = [audit for block in blocks for audit in block.audits]
+    if audits and all(audit.matches for audit in audits) and _are_photographs(forest, shape):
+        return doubts
+    # A long film is spared the model if its only trouble is depth, which no matrix follows.
+    is_strict = is_brief(len(doubts), shape[0] * shape[1])
+    is_strict |= not audits or np.median([audit.likeness for audit in audits]) < _TYPICAL
+    for block in blocks:
+        span = doubts[block.readings[0].frame : block.readings[-1].frame + 1]
+        np.maximum(span, _doubt(block, is_strict), out=span)
+    # A trouble that shows in many blocks is in the others too.
+    return np.maximum(doubts, Doubt.SOME) if np.mean(doubts > 0) > 1 / 3 else doubts
+
+
+def _doubt(block: Block, is_strict: bool) -> Doubt:
+    shown = [r for r in block.readings[1:] if r.defect not in _EMPTY]
+    lost = sum(not r.link or r.link.status != status.OK for r in shown)
+    if (
+        block.is_hasty
+        or 10 * lost > len(shown)
+        or not all(x.likeness > _WORST and x.is_unbiased for x in block.audits)
+    ):
+        return Doubt.GRAVE
+    is_clean = not lost and all(x.likeness > _CLEAN and x.is_exact for x in block.audits)
+    return Doubt.SOME if is_strict and not is_clean else Doubt.NONE
+
+
+def _are_photographs(forest: Forest, shape: maps.Shape) -> bool:
+    links = [r.link for r in forest.readings if r.link and r.link.key == r.frame - 1]
+    steps = (np.array([link.matrix, np.linalg.inv(link.matrix)]) for link in links)
+    apart = sum(maps.overlap(both, shape).min() < _FILM_OVERLAP for both in steps)
+    return bool(2 * apart > len(forest.readings))
