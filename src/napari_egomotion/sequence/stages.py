@@ -8,7 +8,8 @@ from napari_egomotion.geometry.models import conformed
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import CAMERA_MODELS, Settings
 from napari_egomotion.sequence.camera.trajectory import add_camera_path
-from napari_egomotion.sequence.refit import refit
+from napari_egomotion.sequence.refit.refit import refit
+from napari_egomotion.sequence.refit.trials import review_doubts
 from napari_egomotion.sequence.state import State, unmeasured
 from napari_egomotion.sequence.tasks.monitor import Monitor, Progress
 from napari_egomotion.sequence.tracking.tracking import join, track
@@ -35,7 +36,7 @@ def measure(
 
 def _measure_planes(state: State) -> State:
     """A stage that the settings do not call for returns its input."""
-    for stage in (track, refit, join, add_camera_path, _to_full_size):
+    for stage in (track, review_doubts, refit, join, add_camera_path, _to_full_size):
         state = stage(state)
     return state
 

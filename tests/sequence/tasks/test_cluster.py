@@ -158,7 +158,7 @@ def test_a_worker_may_die(client, frames, tmp_path):
     workers = set(client.run(os.getpid).values())
 
     def progress(done, total):
-        seen.append(done)
+        seen.append(done / total)
         if done and not killed.is_set():
             (victim,) = workers & {int(log.read_text().split()[-1])}
             psutil.Process(victim).kill()
@@ -169,7 +169,7 @@ def test_a_worker_may_die(client, frames, tmp_path):
         assert_same(ego.estimate(slowly(frames, log, 0.03), progress=progress), local)
     assert killed.is_set()
     assert seen == sorted(seen)
-    assert seen[-1] == len(frames)
+    assert seen[-1] == 1
 
 
 def test_tasks_run_on_where_a_worker_has_other_internals():

@@ -1,1 +1,1 @@
-"""What only the whole film shows: its mean, and what stays with the sensor."""
+"""The model of a whole film, and the audit that calls for it."""

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_egomotion.geometry import models
-from napari_egomotion.sequence.film.bands import SEARCHED_PIXELS, Band, level_of
+from napari_egomotion.sequence.film.bands.band import SEARCHED_PIXELS, Band, level_of
+from napari_egomotion.sequence.film.bands.patches import TINY, over_patches
 from napari_egomotion.sequence.film.canvas import Aligned, mixture
-from napari_egomotion.sequence.film.patches import TINY, over_patches
 from napari_egomotion.sequence.film.shifts import SIGNIFICANT, independent_pixels
 from napari_egomotion.sequence.film.step import Step, equations
 from napari_egomotion.sequence.recipe import Recipe
@@ -30,9 +30,11 @@ class Audit(NamedTuple):
     is_unbiased: bool
 
 
-def audit(first: Picture, second: Picture, matrix: np.ndarray, recipe: Recipe) -> Audit:
-    """`matrix` maps the first picture to the second."""
-    level = level_of(recipe.shape, SEARCHED_PIXELS)
+def audit(
+    first: Picture, second: Picture, matrix: np.ndarray, recipe: Recipe, *, quick: bool = False
+) -> Audit:
+    """`matrix` maps the first picture to the second. A `quick` audit looks one level coarser."""
+    level = level_of(recipe.shape, SEARCHED_PIXELS // 4 if quick else SEARCHED_PIXELS)
     band = Band.of([first.levels[level], second.levels[level]], level, first.engine)
     aligned = Aligned(band, band.values, np.array([np.eye(3), matrix]), mixture(np.arange(2), 1))
     sums = np.array(aligned.sums()[:4])[:, 0]

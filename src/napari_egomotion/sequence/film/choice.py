@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from napari_egomotion.sequence.film.bands import known
+from napari_egomotion.sequence.film.bands.band import known
+from napari_egomotion.sequence.film.bands.patches import TINY, over_patches
 from napari_egomotion.sequence.film.canvas import Aligned, mixture
 from napari_egomotion.sequence.film.model import (
     CLOSE,
@@ -17,8 +18,7 @@ from napari_egomotion.sequence.film.model import (
     Film,
     Hypothesis,
 )
-from napari_egomotion.sequence.film.patches import TINY, over_patches
-from napari_egomotion.sequence.film.votes import lead_of
+from napari_egomotion.sequence.film.votes import DECISIVE, lead_of
 from napari_egomotion.solver.engines.engine import Moments
 
 #: Two motions that differ by less than this many of the searched band's pixels are one.
@@ -27,7 +27,7 @@ _SAME = 0.15
 _CLOSE_RACE, _CLEAR_LEAD = 0.05, 0.1
 #: A motion that goes this many of those pixels is no standstill.
 _MOVES = 0.5
-#: With less than this share of the view left unexplained, there is no room for another motion.
+#: With less than this share of the view left unexplained, a motion has no competitor.
 _LEFT_OVER = 0.03
 
 
@@ -36,29 +36,31 @@ class Choice(NamedTuple):
     best: Hypothesis
     #: Motions that came close, each with the probability that it is the right one.
     others: tuple[tuple[float, Hypothesis], ...] = ()
+    #: Whether `best` stands still, and `fixed_pattern` would choose another.
+    may_be_dust: bool = False
 
     def taking(self, frames: np.ndarray) -> "Choice":
         if len(frames) == len(self.film):
             return self
         others = tuple((chance, other.taking(frames)) for chance, other in self.others)
-        return Choice(self.film.taking(frames), self.best.taking(frames), others)
+        return self._replace(
+            film=self.film.taking(frames), best=self.best.taking(frames), others=others
+        )
 
 
 def choose(film: Film, start: Hypothesis, tracked: Hypothesis | None) -> Choice:
     """`start` is from correlation, and `tracked` from the keyframes."""
     first = _fitted(film, _roughly(film, start))
     choice, free = Choice(film, first), _unexplained(film, first)
-    if np.mean(free[film.searched]) > _LEFT_OVER:
+    if not first.moves or np.mean(free[film.searched]) > _LEFT_OVER:
         for other in _further_starts(film, first, free):
             if film.gap(other := _roughly(film, other), choice.best) > _SAME:
                 choice = _contest(choice, _fitted(film, other))
-        if tracked and film.gap(tracked, choice.best) > 1:
+        if tracked and min(film.gap(tracked, x) for x in (first, choice.best)) > 1:
             # Keyframes follow turns, which correlation cannot. But they take any jump on trust.
             other = _fitted(film, _roughly(film, tracked))
-            if (
-                film.gap(other, choice.best) > _SAME
-                and lead_of(other, choice.best, film).margin > _CLEAR_LEAD
-            ):
+            is_new = film.gap(other, choice.best) > _SAME
+            if is_new and lead_of(other, choice.best, film).margin > _CLEAR_LEAD:
                 choice = Choice(film, other)
     is_filtered = any(band.waves is not None for band in film.bands.values())
     return _or_periodic_scene(choice) if is_filtered else choice
@@ -80,20 +82,27 @@ def _roughly(film: Film, start: Hypothesis) -> Hypothesis:
 def _fitted(film: Film, rough: Hypothesis) -> Hypothesis:
     guess = film.refined(film.located(rough, 2, is_fitted=False)[0], CLOSE[:1])
     moves = guess.moves or film.gap(guess, film.at_rest()) > _MOVES
-    found = film.refined(guess._replace(moves=moves, free=NONE), CLOSE[1:])
-    return found
+    return film.refined(guess._replace(moves=moves, free=NONE), CLOSE[1:])
 
 
 def _contest(choice: Choice, other: Hypothesis) -> Choice:
-    film, best, others = choice
+    film, best, others, _ = choice
     if film.gap(best, other) < _SAME:
         return choice
-    lead, disputed = lead_of(other, best, film)
+    if not best.moves:
+        # The sensor layer comes out of the scene slowly, and this contest turns on it.
+        other = film.refined(other, CLOSE[-1:] * 3)
+    has_dust = film.recipe.settings.fixed_pattern
+    lead, disputed = lead_of(other, best, film, has_dust=has_dust)
+    # No film can tell dust before a drifting sample from a still dish under a moving one.
+    is_open = not (best.moves or has_dust) and lead < _CLOSE_RACE
+    if is_open and lead_of(other, best, film, has_dust=True).margin > DECISIVE:
+        return Choice(film, best, ((0.5, other),), may_be_dust=True)
     if lead > 0:
         best, other, others = other, best, others if lead < _CLOSE_RACE else ()
     if (chance := (1 - abs(lead) / _CLOSE_RACE) / 2) > 0 and disputed > _CLEAR_LEAD:
         others += ((chance, other),)
-    return Choice(film, best, others)
+    return Choice(film, best, others, choice.may_be_dust and lead < 0)
 
 
 def _unexplained(film: Film, guess: Hypothesis) -> ByLevel:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from napari_egomotion.sequence.film.bands import known
+from napari_egomotion.sequence.film.bands.band import known
+from napari_egomotion.sequence.film.bands.patches import TINY
 from napari_egomotion.sequence.film.model import Film, Hypothesis
-from napari_egomotion.sequence.film.patches import TINY
 from napari_egomotion.sequence.film.shifts import SIGNIFICANT, independent_pixels
 
 #: At a cut, frames have less than this share of the likeness that they have before and after it.

@@ -15,9 +15,9 @@ from scipy import ndimage
 
 from napari_egomotion.geometry import maps
 from napari_egomotion.sequence.film import sensor, shifts
-from napari_egomotion.sequence.film.bands import Band, known
+from napari_egomotion.sequence.film.bands.band import Band, known
+from napari_egomotion.sequence.film.bands.patches import to_pixels
 from napari_egomotion.sequence.film.canvas import Aligned, mixture
-from napari_egomotion.sequence.film.patches import to_pixels
 from napari_egomotion.sequence.film.step import Step, equations
 from napari_egomotion.sequence.recipe import Recipe
 
@@ -29,7 +29,7 @@ FEWEST_FOR_SENSOR = 5
 
 
 class Round(NamedTuple):
-    """The settings of a step. Far from the answer only near frames match, and regions vote evenly."""
+    """A step's settings. Far from the answer only near frames match, and regions vote evenly."""
 
     #: For `equations`.
     slack: float

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import fft
 
 from napari_egomotion.geometry import maps
-from napari_egomotion.sequence.film.bands import Band, known
-from napari_egomotion.sequence.film.patches import (
+from napari_egomotion.sequence.film.bands.band import Band, known
+from napari_egomotion.sequence.film.bands.patches import (
     TINY,
     block_means,
     over_patches,

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import linalg
 
 from napari_egomotion.geometry import maps, models
-from napari_egomotion.sequence.film.bands import known
+from napari_egomotion.sequence.film.bands.band import known
+from napari_egomotion.sequence.film.bands.patches import TINY, over_patches, over_regions
 from napari_egomotion.sequence.film.canvas import Aligned, mixed
-from napari_egomotion.sequence.film.patches import TINY, over_patches, over_regions
 from napari_egomotion.sequence.recipe import Recipe
 from napari_egomotion.solver.engines.engine import BLOCK
 from napari_egomotion.solver.pictures.grid import motions_and_forms
@@ -111,10 +111,15 @@ class Step:
         #: How far each frame moves, in pixels.
         self.lengths = np.sqrt(np.einsum("ti,ij,tj->t", self._moves, self._metric, self._moves))
 
-    def applied(self, matrices: np.ndarray) -> np.ndarray:
+    def share_of(self, before: "Step") -> float:
+        """How much of an earlier step this one repeats."""
+        weighted = before._moves @ self._metric
+        return float(np.vdot(weighted, self._moves) / (np.vdot(weighted, before._moves) + 1e-30))
+
+    def applied(self, matrices: np.ndarray, times: float = 1.0) -> np.ndarray:
         # Beyond this the gradients say nothing.
         most = 0.05 * max(self._recipe.shape)
-        moves = self._moves * (most / np.maximum(self.lengths, most))[:, None]
+        moves = self._moves * (times * most / np.maximum(times * self.lengths, most))[:, None]
         change = np.linalg.inv(self._unit) @ models.exponential(-moves @ self._basis.T) @ self._unit
         return models.conformed(matrices @ change, self._recipe.settings.model)
 

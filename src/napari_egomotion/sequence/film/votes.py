@@ -5,22 +5,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_egomotion.sequence.film.bands import known
+from napari_egomotion.sequence.film.bands.band import known
+from napari_egomotion.sequence.film.bands.patches import (
+    cornerness,
+    smoothed,
+    territory,
+    unexplained,
+)
 from napari_egomotion.sequence.film.canvas import Aligned, mixed
 from napari_egomotion.sequence.film.model import FEWEST_FOR_SENSOR, Film, Hypothesis
-from napari_egomotion.sequence.film.patches import cornerness, smoothed, territory, unexplained
 from napari_egomotion.sequence.film.sensor import sensor_layer
 from napari_egomotion.solver.engines.engine import BLOCK
 
 #: Votes are averaged over so many frames: noise cancels, and an object has not yet moved far.
 _SPAN = 6
 #: A bright object's halo is wide on a coarse band, so a smaller lead is checked on a finer one,
-_DECISIVE = 0.35
+DECISIVE = 0.35
 #: and the second finest band has only this much of a say, for scenes with no fine detail.
 _COARSE_SAY = 0.2
 #: A sensor layer fits some noise too, and so lowers the logarithm of the residual by up to this.
 _OVERFIT = 0.4
-#: With `fixed_pattern`, a place that stands still has this share of a vote.
+#: Behind dust, a place that stands still has this share of a vote.
 _DUST_SAY = 0.1
 
 
@@ -40,18 +45,19 @@ class Lead(NamedTuple):
     disputed: float
 
 
-def lead_of(motion: Hypothesis, other: Hypothesis, film: Film) -> Lead:
+def lead_of(motion: Hypothesis, other: Hypothesis, film: Film, *, has_dust: bool = False) -> Lead:
+    """With `has_dust`, what stands still has little say."""
     spans = np.arange(len(film)) * max(len(film) // _SPAN, 1) // len(film)
     lasting = (spans == np.unique(spans)[:, None]).astype(np.float32)
     lasting /= lasting.sum(axis=1, keepdims=True)
 
     def votes_on(film: Film, count: int) -> list[np.ndarray]:
         pairs = zip(*(_accounts(film, x, count) for x in (motion, other)), strict=True)
-        return [_votes(*pair, lasting, film.recipe.settings.fixed_pattern) for pair in pairs]
+        return [_votes(*pair, lasting, has_dust) for pair in pairs]
 
     votes = votes_on(film, 2)
     lead = _lead(*votes)
-    if abs(lead.margin) < _DECISIVE and (finer := film.finer()):
+    if abs(lead.margin) < DECISIVE and (finer := film.finer()):
         return _lead(*votes_on(finer, 1), votes[0])
     return lead
 

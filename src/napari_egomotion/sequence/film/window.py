@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_egomotion.geometry import maps, models
-from napari_egomotion.sequence.film.bands import SEARCHED_PIXELS, Band, level_of
+from napari_egomotion.sequence.film.bands.band import SEARCHED_PIXELS, Band, level_of
 from napari_egomotion.sequence.film.canvas import extent
 from napari_egomotion.sequence.film.choice import Choice, choose
 from napari_egomotion.sequence.film.cuts import cuts_in
@@ -27,8 +27,10 @@ FINEST_PIXELS = 640 * 512
 OVERLAP = 6
 #: A film that covers more than so many views is cut in two.
 _VIEWS = 4
-#: The fit ends once most frames move by less than this many of the finest level's pixels.
-_SETTLED, _MOST_STEPS = 0.03, 5
+#: The fit ends once most frames have left to move less than this many of the finest level's pixels.
+_SETTLED, _MOST_STEPS = 0.03, 6
+#: With a standard error of under this many pixels, no finer band is added.
+_ENOUGH = 0.02
 
 
 class Window(NamedTuple):
@@ -37,6 +39,10 @@ class Window(NamedTuple):
     tracked: np.ndarray
     #: From a frame's matrix to where to look in it, if a region is followed.
     region: Callable[[np.ndarray], np.ndarray] | None
+
+    @property
+    def tracked_frames(self) -> np.ndarray:
+        return np.array(self.frames)[np.isfinite(self.tracked[:, 0, 0])]
 
 
 class Modelled(NamedTuple):
@@ -122,12 +128,25 @@ def _filled(matrices: np.ndarray) -> Hypothesis | None:
 def _polished(choice: Choice) -> tuple[Choice, Step]:
     """The fit, with each finer band added in turn."""
     film, guess = choice.film.finer() or choice.film, choice.best
+    metric = models.pixel_metric(film.recipe.shape, film.recipe.aspect)
     while True:
+        before = None
         for turn in range(_MOST_STEPS):
             guess, step = film.step(guess, FINE, learn=turn == 0)
-            if np.quantile(step.lengths, 0.85) < _SETTLED * 2 ** min(film.bands):
+            length = max(np.quantile(step.lengths, 0.85), step.lengths.max() / 4) / 2 ** min(
+                film.bands
+            )
+            # Frames far apart tell little of each other's turn, so such errors shrink slowly. Steps
+            # that repeat each other are a geometric series, whose rest is taken at once.
+            ratio = min(max(step.share_of(before), 0), 0.85) if before else 0.7
+            if length * ratio / (1 - ratio) < _SETTLED:
                 break
-        if not (finer := film.finer()):
+            if before:
+                guess = guess._replace(matrices=step.applied(guess.matrices, ratio / (1 - ratio)))
+            before = None if before else step
+        moves = step.jackknife()
+        error = np.median(np.sqrt(np.sum(moves @ metric * moves, axis=(0, 2))))
+        if error < _ENOUGH or not (finer := film.finer()):
             return choice._replace(film=film, best=guess), step
         film = finer
 

@@ -34,13 +34,13 @@ _PATIENCE = 3
 _JUMP = 0.1
 #: The film's model takes a few seconds at most for so many pixels.
 _BRIEF = 2**22
-#: A link that nearly all cells follow leaves no room for a worse one.
-_UNANIMOUS = 0.95
+#: Where this share of the cells follows every link, one audit in so many frames is enough.
+_UNANIMOUS, _AUDIT_EVERY = 0.95, 128
 
 
 class Block(NamedTuple):
     readings: list[Reading]
-    #: Of the link with the least support, and of the last.
+    #: Of the link with the least support, and of the last. A clean block may have none.
     audits: list[Audit]
     #: A richer model that fits the last frame clearly better.
     better_model: str
@@ -137,9 +137,15 @@ class _Tracker:
     def measure(self, pictures: Iterator[tuple[int, Picture]]) -> Block:
         readings = [self._read(frame, picture) for frame, picture in pictures]
         samples, track = self._samples, self._current
-        if samples and (samples[0] is samples[1] or samples[0].support > _UNANIMOUS):
+        is_unanimous = bool(samples) and samples[0].support > _UNANIMOUS
+        if is_unanimous:
+            samples = samples[:1] if readings[0].frame % _AUDIT_EVERY < len(readings) - 1 else []
+        elif samples and samples[0] is samples[1]:
             samples = samples[:1]
-        audits = [audit(*sample[1:], self._recipe) for sample in samples]
+        audits = [
+            audit(*sample[1:], self._recipe, quick=is_unanimous and not self._is_brief)
+            for sample in samples
+        ]
         better = better_model(track.fit, track.last.picture) if track and track.fit else ""
         return Block(readings, audits, better, self._is_hasty)
 

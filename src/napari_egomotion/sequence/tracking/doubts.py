@@ -5,6 +5,7 @@ from enum import IntEnum
 import numpy as np
 
 from napari_egomotion.geometry import maps
+from napari_egomotion.sequence.film.audit import Audit
 from napari_egomotion.sequence.tracking.blocks import Block, is_brief
 from napari_egomotion.sequence.tracking.forest import Forest
 from napari_egomotion.solver import status
@@ -22,8 +23,10 @@ class Doubt(IntEnum):
     NONE = 0
     #: The film's model may do better.
     SOME = 1
-    #: The links stand only if that model confirms them.
-    GRAVE = 2
+    #: The pictures differ so much that the links stand only if that model confirms them.
+    UNLIKE = 2
+    #: Frames were lost, or an audit found fault with a link.
+    GRAVE = 3
 
 
 def doubts_of(blocks: list[Block], forest: Forest, shape: maps.Shape) -> np.ndarray:
@@ -35,28 +38,30 @@ def doubts_of(blocks: list[Block], forest: Forest, shape: maps.Shape) -> np.ndar
     # A long film is spared the model if its only trouble is depth, which no matrix follows.
     is_strict = is_brief(len(doubts), shape[0] * shape[1])
     is_strict |= not audits or np.median([audit.likeness for audit in audits]) < _TYPICAL
+    latest: list[Audit] = []
     for block in blocks:
+        latest = block.audits or latest
         span = doubts[block.readings[0].frame : block.readings[-1].frame + 1]
-        np.maximum(span, _doubt(block, is_strict), out=span)
+        np.maximum(span, _doubt(block, latest, is_strict), out=span)
     # A trouble that shows in many blocks is in the others too.
     return np.maximum(doubts, Doubt.SOME) if np.mean(doubts > 0) > 1 / 3 else doubts
 
 
-def _doubt(block: Block, is_strict: bool) -> Doubt:
+def _doubt(block: Block, audits: list[Audit], is_strict: bool) -> Doubt:
     shown = [r for r in block.readings[1:] if r.defect not in _EMPTY]
     lost = sum(not r.link or r.link.status != status.OK for r in shown)
-    if (
-        block.is_hasty
-        or 10 * lost > len(shown)
-        or not all(x.likeness > _WORST and x.is_unbiased for x in block.audits)
-    ):
+    if block.is_hasty or 10 * lost > len(shown) or not all(x.is_unbiased for x in audits):
         return Doubt.GRAVE
-    is_clean = not lost and all(x.likeness > _CLEAN and x.is_exact for x in block.audits)
+    if any(x.likeness < _WORST for x in audits):
+        return Doubt.UNLIKE
+    is_clean = not lost and all(x.likeness > _CLEAN and x.is_exact for x in audits)
     return Doubt.SOME if is_strict and not is_clean else Doubt.NONE
 
 
 def _are_photographs(forest: Forest, shape: maps.Shape) -> bool:
     links = [r.link for r in forest.readings if r.link and r.link.key == r.frame - 1]
-    steps = (np.array([link.matrix, np.linalg.inv(link.matrix)]) for link in links)
-    apart = sum(maps.overlap(both, shape).min() < _FILM_OVERLAP for both in steps)
-    return bool(2 * apart > len(forest.readings))
+    if 2 * len(links) <= len(forest.readings):
+        return False
+    steps = np.array([link.matrix for link in links])
+    shared = maps.overlap(np.array([steps, np.linalg.inv(steps)]), shape).min(axis=0)
+    return bool(2 * np.sum(shared < _FILM_OVERLAP) > len(forest.readings))

@@ -91,7 +91,8 @@ def _statuses(forest: Forest) -> list[str]:
         if found == status.NOISE and readings[t].contrast < _BLANK * contrast:
             statuses[t] = status.BLANK
 
-    shown = [t for t, found in enumerate(statuses) if found in (status.OK, status.NO_MATCH)]
+    showing = status.OK, status.NO_MATCH, status.UNDERDETERMINED
+    shown = [t for t, found in enumerate(statuses) if found in showing]
     if len(shown) > 2:
         size = min(2 * INTERRUPTION + 1, len(shown) - 1 | 1), 1
         usual = ndimage.median_filter([readings[t].sharpness for t in shown], size, mode="mirror")
@@ -137,7 +138,7 @@ def _scenes(forest: Forest, statuses: list[str]) -> list[np.ndarray]:
 def _too_far(
     matrices: np.ndarray, statuses: list[str], segments: np.ndarray, recipe: Recipe
 ) -> list[int]:
-    """The frames beyond `max_shift` from the last usable one, by whichever links they were placed."""
+    """The frames beyond `max_shift` from the last usable one, whichever links placed them."""
     measured, found = [t for t, word in enumerate(statuses) if word == status.OK], []
     last = measured[0] if measured else 0
     for t in measured[1:]:

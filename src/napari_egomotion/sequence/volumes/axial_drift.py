@@ -41,7 +41,7 @@ def add_axial_drift(state: State, measure_planes: Callable[[State], State]) -> S
     if not _is_wanted(stack, settings):
         return state
     volumes = _volumes(stack, settings.channel)
-    shifts, errors = _drift(volumes, state.motion, mask, monitor)
+    shifts, errors, spreads = _drift(volumes, state.motion, mask, monitor)
     assumed = np.zeros(len(stack))
     for _ in range(_ROUNDS):
         if np.ptp(shifts - assumed) < _SETTLED:
@@ -58,11 +58,21 @@ def add_axial_drift(state: State, measure_planes: Callable[[State], State]) -> S
         # Each comparison takes up a small lateral error by itself.
         if _distance(after, before) < 1 and np.isfinite(errors).all():
             break
-        shifts, errors = _drift(volumes, after, mask, monitor)
+        shifts, errors, spreads = _drift(volumes, after, mask, monitor)
     motion = replace(
         state.motion, settings=settings, z_shifts=shifts, z_uncertainty=errors, z_step=stack.z_step
     )
-    return replace(state, motion=motion).remark(_remark(errors, volumes.shape[1]))
+    if spreads.max() < 0.5:
+        return replace(state, motion=motion).remark(_remark(errors, volumes.shape[1]))
+    # A tilt moves the slices sideways by about as much as it moves the sides along Z.
+    slice_px = stack.z_step / stack.pixel_size[1] if stack.z_step and stack.pixel_size else 1
+    spreads = np.maximum.accumulate(spreads) * (np.arange(len(stack)) != motion.reference)
+    uncertainty = np.hypot(motion.uncertainty, spreads * slice_px)
+    motion = replace(motion, uncertainty=uncertainty, z_uncertainty=np.hypot(errors, spreads))
+    return replace(state, motion=motion).remark(
+        f"No one shift along Z fits: parts of the sample differ by {spreads.max():.1f} slices or "
+        "more. It tilts, rolls or deforms, which is left in the result."
+    )
 
 
 def _distance(a: Motion, b: Motion) -> float:
@@ -128,12 +138,12 @@ def _slab(volumes: da.Array, shifts: np.ndarray, segments: np.ndarray) -> da.Arr
 
 def _drift(
     volumes: da.Array, motion: Motion, mask: np.ndarray | None, monitor: Monitor
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each frame's shift and its error, which is infinite where it was not measured."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each frame's shift, its error (infinite if it was not measured), and its tiles' spread."""
     count = len(motion)
-    shifts, errors = np.zeros(count), np.full(count, np.inf)
+    shifts, errors, spreads = np.zeros(count), np.full(count, np.inf), np.zeros(count)
     if volumes.shape[1] < MIN_SLICES:
-        return shifts, errors
+        return shifts, errors, spreads
     held = None if mask is None else delayed(mask, traverse=False)
     on_sensor, region = (held, None) if motion.settings.mask_follows == "sensor" else (None, held)
     small = [delayed(reduced)(chunk[0], on_sensor) for chunk in volumes.to_delayed().ravel()]
@@ -149,13 +159,15 @@ def _drift(
                 )
                 for k, t in pairs
             ]
-            found = zip(pairs, run(tasks, monitor), strict=True)
-            links += [(k - first, t - first, z.shift, z.error) for (k, t), z in found if z]
+            for (k, t), z in zip(pairs, run(tasks, monitor), strict=True):
+                if z:
+                    links.append((k - first, t - first, z.shift, z.error))
+                    spreads[t] = max(spreads[t], z.spread)
             monitor.tick(len(batch))
         if links:
             origin = motion.reference - first if motion.reference in frames else 0
             shifts[frames], errors[frames] = _solve(np.array(links), len(frames), origin)
-    return shifts, errors
+    return shifts, errors, spreads
 
 
 def _partners(usable: np.ndarray) -> list[list[int]]:

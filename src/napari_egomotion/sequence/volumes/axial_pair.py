@@ -36,6 +36,8 @@ class AxialShift(NamedTuple):
     shift: float
     error: float
     match: float
+    #: How far the typical tile's own best shift is from `shift`, as when the sample tilts.
+    spread: float = 0.0
 
 
 def _bin_size(shape: maps.Shape) -> int:
@@ -133,7 +135,22 @@ def _search(products: np.ndarray) -> AxialShift | None:
         if as_good and abs(other.shift - best.shift) > 1:
             return None  # The sample repeats along Z.
     # A far better match that could not be pinned down makes this one a coincidence.
-    return best if best.match > 0.7 * matches.max() and best.error < _WORTHLESS else None
+    if not (best.match > 0.7 * matches.max() and best.error < _WORTHLESS):
+        return None
+    return best._replace(spread=_spread(products, wholes, best.shift))
+
+
+def _spread(products: np.ndarray, wholes: np.ndarray, shift: float) -> float:
+    """The median over the tiles that have a clear match."""
+    wholes = wholes[np.abs(wholes - shift) < products.shape[-1] / 4]
+    sums = np.array([[np.trace(x, 0, 1, 2) for x in _overlap(products, n)] for n in wholes])
+    if not len(sums):
+        return 0.0
+    matches = _correlation(*sums.swapaxes(0, 1))
+    clear = matches.max(axis=0) > 0.8
+    gaps = np.abs(wholes[matches.argmax(axis=0)] - shift)[clear]
+    # Whole shifts alone leave up to half a slice.
+    return max(float(np.median(gaps)) - 0.5, 0) if len(gaps) >= _MIN_TILES else 0.0
 
 
 def _aligned(

@@ -5,9 +5,9 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from napari_egomotion.sequence.film.patches import TINY, block_means, over_patches, to_pixels
+from napari_egomotion.sequence.film.bands.patches import TINY, block_means, over_patches, to_pixels
 
-#: Noise gives a wave this many times the power of others as long, once in a hundred pictures' waves.
+#: In one picture of noise, a wave in a hundred has this many times the usual power for its length.
 _PEAK = 8.0
 #: Less than this share of the power cannot hold a fit.
 _SLIGHT = 0.02

@@ -1,0 +1,1 @@
+"""Preparing frames for the model: detail, without light and interference."""
