@@ -99,3 +99,10 @@ def test_light_dust_needs_no_option():
 def test_a_slow_drift_is_not_taken_for_a_pattern():
     slow = np.array([maps.shift(0.1 * t, 0.05 * t) for t in range(COUNT)])
     assert run(film(slow, dust=0), slow, fixed_pattern=False)[0].max() < 0.1
+
+
+def test_heavy_dust_is_flagged_without_the_option_and_the_advice_helps():
+    frames = film(wander())
+    with pytest.warns(ego.MotionWarning, match="fixed_pattern=True"):
+        assert not ego.estimate(frames, model="translation").usable.any()
+    assert run(frames, wander())[0].mean() < 0.25

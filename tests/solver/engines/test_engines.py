@@ -94,3 +94,9 @@ def test_fit_and_evidence(pictures, model):
     votes = both("vote", cells, given[0].starts, light[0], 1 / template.radius, 1e-8)
     assert_alike([[np.asarray(field, float) for field in vote] for vote in votes], 1e-5)
     assert_alike(both("newton", curvature, pulls, trust, 40, light, template.basis), 1e-6)
+
+
+def test_moments():
+    frames, templates = np.random.default_rng(0).normal(size=(2, 3, 16, 24)).astype(np.float32)
+    frames[1, 5:9, :7] = templates[2, 11, 13] = np.nan
+    assert_allclose(*both("moments", frames, templates, 14), atol=1e-4)

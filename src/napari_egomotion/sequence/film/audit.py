@@ -6,10 +6,10 @@ import numpy as np
 
 from napari_egomotion.geometry import models
 from napari_egomotion.sequence.film.bands.band import SEARCHED_PIXELS, Band, level_of
-from napari_egomotion.sequence.film.bands.patches import TINY, over_patches
-from napari_egomotion.sequence.film.canvas import Aligned, mixture
+from napari_egomotion.sequence.film.bands.block_maps import TINY, over_patches
 from napari_egomotion.sequence.film.shifts import SIGNIFICANT, independent_pixels
 from napari_egomotion.sequence.film.step import Step, equations
+from napari_egomotion.sequence.film.templates import Aligned, mixture
 from napari_egomotion.sequence.recipe import Recipe
 from napari_egomotion.solver.engines.engine import BLOCK
 from napari_egomotion.solver.pictures.picture import Picture

@@ -7,8 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_egomotion.sequence.film.bands.band import known
-from napari_egomotion.sequence.film.bands.patches import TINY, over_patches
-from napari_egomotion.sequence.film.canvas import Aligned, mixture
+from napari_egomotion.sequence.film.bands.block_maps import TINY, over_patches
 from napari_egomotion.sequence.film.model import (
     CLOSE,
     FEWEST_FOR_SENSOR,
@@ -18,6 +17,7 @@ from napari_egomotion.sequence.film.model import (
     Film,
     Hypothesis,
 )
+from napari_egomotion.sequence.film.templates import Aligned, mixture
 from napari_egomotion.sequence.film.votes import DECISIVE, lead_of
 from napari_egomotion.solver.engines.engine import Moments
 
@@ -50,6 +50,18 @@ class Choice(NamedTuple):
 
 def choose(film: Film, start: Hypothesis, tracked: Hypothesis | None) -> Choice:
     """`start` is from correlation, and `tracked` from the keyframes."""
+    choice = _best_of_starts(film, start, tracked)
+    if any(band.waves is not None for band in film.bands.values()):
+        whole = film.unfiltered()
+        start = whole.by_correlation(whole.at_rest())
+        motion = _roughly(whole, start)
+        if _waves_are_the_scenes(choice, whole, motion):
+            is_same = film.gap(motion, choice.best) < _MOVES and not choice.others
+            return Choice(whole, choice.best) if is_same else _best_of_starts(whole, start, tracked)
+    return choice
+
+
+def _best_of_starts(film: Film, start: Hypothesis, tracked: Hypothesis | None) -> Choice:
     first = _fitted(film, _roughly(film, start))
     choice, free = Choice(film, first), _unexplained(film, first)
     if not first.moves or np.mean(free[film.searched]) > _LEFT_OVER:
@@ -62,8 +74,7 @@ def choose(film: Film, start: Hypothesis, tracked: Hypothesis | None) -> Choice:
             is_new = film.gap(other, choice.best) > _SAME
             if is_new and lead_of(other, choice.best, film).margin > _CLEAR_LEAD:
                 choice = Choice(film, other)
-    is_filtered = any(band.waves is not None for band in film.bands.values())
-    return _or_periodic_scene(choice) if is_filtered else choice
+    return choice
 
 
 def _further_starts(film: Film, first: Hypothesis, free: ByLevel) -> Iterator[Hypothesis]:
@@ -116,20 +127,18 @@ def _unexplained(film: Film, guess: Hypothesis) -> ByLevel:
     return found
 
 
-def _or_periodic_scene(choice: Choice) -> Choice:
-    """The film with its spectral peaks, if they move as one with the rest of the picture."""
-    film, whole = choice.film, choice.film.unfiltered()
-    other = whole.refined(whole.by_correlation(whole.at_rest()), ROUGH)
-    (moved, shape), (at_rest, _) = (_waves_left(film, x) for x in (other, film.at_rest()))
+def _waves_are_the_scenes(choice: Choice, whole: Film, motion: Hypothesis) -> bool:
+    """Whether the peaks that were taken out move as one with the rest of the picture.
+
+    `whole` is the film with those peaks, and `motion` is what it shows.
+    """
+    film = choice.film
+    (moved, shape), (at_rest, _) = (_waves_left(film, x) for x in (motion, film.at_rest()))
     if not moved < min(at_rest, 0.5):
-        return choice
-    other = whole.refined(other, CLOSE)
+        return False
+    motion = whole.refined(motion, CLOSE)._replace(layers=NONE)
     # Any phase of a single wave passes for a shift. Waves in all directions seldom agree on one.
-    lead = lead_of(choice.best, other._replace(layers=NONE), film).margin
-    if lead > 0.1 + shape / 2:
-        return choice
-    is_same = film.gap(other, choice.best) < 1
-    return Choice(whole, whole.refined(choice.best, CLOSE[-1:]) if is_same else other)
+    return lead_of(choice.best, motion, film).margin < _CLEAR_LEAD + shape / 2
 
 
 def _waves_left(film: Film, guess: Hypothesis) -> tuple[float, float]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from napari_egomotion.sequence.film.bands.band import known
-from napari_egomotion.sequence.film.bands.patches import TINY
+from napari_egomotion.sequence.film.bands.block_maps import TINY
 from napari_egomotion.sequence.film.model import Film, Hypothesis
 from napari_egomotion.sequence.film.shifts import SIGNIFICANT, independent_pixels
 
@@ -14,8 +14,8 @@ _DIP = 0.4
 _REACHES = (1, 4, 12)
 
 
-def cuts_in(film: Film, guess: Hypothesis) -> list[int]:
-    """The indices of the frames that start a new scene."""
+def cut_in(film: Film, guess: Hypothesis) -> int | None:
+    """The index of the frame that most clearly starts a new scene, if any does."""
     products, energies = np.zeros((2, len(film), len(film)))
     pixels = 0.0
     for _, aligned in film.aligned(guess, near=1):
@@ -31,11 +31,13 @@ def cuts_in(film: Film, guess: Hypothesis) -> list[int]:
         across = np.array([likeness[max(k - reach, 0) : k, k : k + reach].mean() for k in edges])
         around = np.pad(across, reach, constant_values=np.inf)
         beside = np.minimum(around[: -2 * reach], around[2 * reach :])
+        beside = np.where(np.isfinite(beside), np.minimum(beside, np.median(across)), -np.inf)
         pairs = np.minimum(edges, reach) * np.minimum(edges[::-1], reach)
-        clear = (beside - across) * np.sqrt(pairs * pixels) > SIGNIFICANT
+        scatter = 1.48 * np.median(np.abs(across - np.median(across))) if reach == 1 else 0
+        clear = beside - across > SIGNIFICANT * np.maximum((pairs * pixels) ** -0.5, scatter)
         # A lone frame at either end has been judged by itself.
         clear[[0, -1]] = False
-        dips = np.flatnonzero(np.isfinite(beside) & clear & (across < _DIP * beside))
+        dips = np.flatnonzero(clear & (across < _DIP * beside))
         if len(dips):
-            return [int(edges[dips[across[dips].argmin()]])]
-    return []
+            return int(edges[dips[across[dips].argmin()]])
+    return None

@@ -16,9 +16,9 @@ from scipy import ndimage
 from napari_egomotion.geometry import maps
 from napari_egomotion.sequence.film import sensor, shifts
 from napari_egomotion.sequence.film.bands.band import Band, known
-from napari_egomotion.sequence.film.bands.patches import to_pixels
-from napari_egomotion.sequence.film.canvas import Aligned, mixture
+from napari_egomotion.sequence.film.bands.block_maps import to_pixels, unexplained
 from napari_egomotion.sequence.film.step import Step, equations
+from napari_egomotion.sequence.film.templates import Aligned, mixture, templates_of
 from napari_egomotion.sequence.recipe import Recipe
 
 #: One array for each band, by its level.
@@ -39,7 +39,8 @@ class Round(NamedTuple):
 
 ROUGH = Round(0.5, 1), Round(0.25, 1)
 CLOSE = Round(0.1, 2), Round(0.02, 4), Round(0.02, 8)
-FINE = Round(0.01, 16)
+#: For a scene that changes, and for one that lasts.
+_FINE = Round(0.01, 3), Round(0.01, 24)
 
 
 class Hypothesis(NamedTuple):
@@ -143,6 +144,19 @@ class Film:
         for settings in rounds:
             guess = self.step(guess, settings, learn=guess.moves or settings in CLOSE[1:])[0]
         return guess
+
+    def fine_round(self, guess: Hypothesis) -> Round:
+        """The settings whose templates predict the frames best."""
+        band = self.bands[self.searched]
+        scene = self._scene(guess, self.searched)
+        frames = Aligned(band, scene, guess.matrices, mixture(self.times, 1)).frames
+
+        def left(settings: Round) -> float:
+            templates = templates_of(frames, mixture(self.times, settings.near))
+            variances = unexplained(band.energies(frames, templates))
+            return float(np.mean(np.log(variances[variances > 0] + 1e-3))) if variances.any() else 0
+
+        return min(_FINE, key=left)
 
     def by_correlation(self, guess: Hypothesis) -> Hypothesis:
         """The guess with its matrices replaced by shifts, each against the frames before."""

@@ -4,14 +4,14 @@ import numpy as np
 from scipy import ndimage
 
 from napari_egomotion.sequence.film.bands.band import Band, known
-from napari_egomotion.sequence.film.bands.patches import (
+from napari_egomotion.sequence.film.bands.block_maps import (
     TINY,
     block_means,
     over_patches,
     to_pixels,
     unexplained,
 )
-from napari_egomotion.sequence.film.canvas import templates_of
+from napari_egomotion.sequence.film.templates import templates_of
 
 
 def sensor_layer(band: Band, predictions: np.ndarray) -> np.ndarray:

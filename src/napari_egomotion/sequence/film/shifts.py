@@ -9,7 +9,7 @@ from scipy import fft
 
 from napari_egomotion.geometry import maps
 from napari_egomotion.sequence.film.bands.band import Band, known
-from napari_egomotion.sequence.film.bands.patches import (
+from napari_egomotion.sequence.film.bands.block_maps import (
     TINY,
     block_means,
     over_patches,

@@ -1,6 +1,7 @@
 """One Gauss-Newton step for all frames at once, and its uncertainty."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +9,8 @@ from scipy import linalg
 
 from napari_egomotion.geometry import maps, models
 from napari_egomotion.sequence.film.bands.band import known
-from napari_egomotion.sequence.film.bands.patches import TINY, over_patches, over_regions
-from napari_egomotion.sequence.film.canvas import Aligned, mixed
+from napari_egomotion.sequence.film.bands.block_maps import TINY, over_patches, over_regions
+from napari_egomotion.sequence.film.templates import Aligned, mixed
 from napari_egomotion.sequence.recipe import Recipe
 from napari_egomotion.solver.engines.engine import BLOCK
 from napari_egomotion.solver.pictures.grid import motions_and_forms
@@ -18,7 +19,7 @@ from napari_egomotion.solver.pictures.grid import motions_and_forms
 _OUTLIER = 4.0
 #: Holds frames that match nothing, and the film as a whole, in place.
 _DAMPING = 0.003
-#: The view is cut into about this many cells along each side, for the jackknife.
+#: The view is cut into about this many cells along each side.
 _CELLS = 5
 
 
@@ -30,6 +31,8 @@ class Equations(NamedTuple):
     #: (3, frames, blocks), for xx, xy and yy: from the template alone, and from it and the frame.
     curvatures: np.ndarray
     shared_curvatures: np.ndarray
+    #: (frames, blocks): how many pixels count.
+    pixels: np.ndarray
     #: (blocks, 2), in the film's coordinates.
     centres: np.ndarray
     #: (frames, frames): how much of each frame's fit rests on each other frame.
@@ -57,6 +60,8 @@ def equations(aligned: Aligned, slack: float, trust: np.ndarray | None = None) -
     some = np.sort(variance[seen][::7])
     excess = variance / (_OUTLIER * some[len(some) // 4] if some.size else 1)
     weights = usual_gain * (likeness + 0.3) / (variance * (1 + excess**2))
+    # At the edge a few pixels can match by chance.
+    weights *= sums.pixels / BLOCK**2
     if trust is not None:
         weights *= aligned.from_sensor(trust)
 
@@ -69,10 +74,14 @@ def equations(aligned: Aligned, slack: float, trust: np.ndarray | None = None) -
     pulls = np.array([sums.xf - gain * sums.xt, sums.yf - gain * sums.yt]) * (weights * scale)
     curvatures = np.array([sums.xx, sums.xy, sums.yy]) * np.maximum(gain, usual_gain)
     shared = np.array([sums.shared_xx, sums.shared_xy, sums.shared_yy])
+    # A template's noise passes for texture, and would shorten the steps.
+    signal, total = (np.vdot(x[0] + x[2], weights) for x in (shared, curvatures))
+    curvatures *= min(max(signal / (total + TINY), 0), 1) * 0.7 + 0.3
     return Equations(
         pulls.reshape(2, count, -1),
         (curvatures * (weights * scale**2)).reshape(3, count, -1),
         (shared * (weights * scale**2)).reshape(3, count, -1),
+        sums.pixels.reshape(count, -1),
         aligned.centres,
         shares * products,
         np.sum(seen & (excess < 1), axis=(1, 2)) / (seen.sum(axis=(1, 2)) + TINY),
@@ -84,83 +93,98 @@ class Step:
     """The small motions that bring all frames to their templates, though those move too."""
 
     def __init__(self, bands: Sequence[Equations], recipe: Recipe) -> None:
-        self.bands, self._recipe, model = bands, recipe, recipe.settings.model
-        self._basis, self._unit = (
-            models.BASES[model],
-            models.unit_coordinates(recipe.shape, recipe.aspect),
-        )
-        self._metric = (
-            self._basis.T @ models.pixel_metric(recipe.shape, recipe.aspect) @ self._basis
-        )
-        self._pulls, self._own, self._shared = (
-            np.concatenate([band[field] for band in bands], axis=2) for field in range(3)
-        )
-        self._centres = np.concatenate([band.centres for band in bands])
-        motions, forms = motions_and_forms(maps.project(self._unit, self._centres), model)
-        x, y = 1 / np.diag(self._unit)[:2]
-        motions = motions @ self._basis * [[x], [y]]
-        forms = forms.reshape(len(forms), 3, -1) * [[x * x], [x * y], [y * y]]
-        self._motions, self._forms = (a.swapaxes(0, 1).astype(np.float32) for a in (motions, forms))
+        self.bands, self._recipe = bands, recipe
+        self._basis = models.BASES[recipe.settings.model]
+        self._unit = models.unit_coordinates(recipe.shape, recipe.aspect)
+        metric = models.pixel_metric(recipe.shape, recipe.aspect)
+        self._metric = self._basis.T @ metric @ self._basis
+        self._cells = cells = _by_cell(bands, recipe)
 
-        # A frame is off from its template by its own error, less the mean of the others' errors.
-        links = np.sum([band.links for band in bands], axis=0).clip(0)
-        links /= links.sum(axis=1, keepdims=True) + TINY
-        self._spread = np.linalg.inv((1 + _DAMPING) * np.eye(len(links)) - links)
-        moves = self._spread @ self._solved(self._steady_curvature(), self._pull(slice(None)))
+        # In each cell a frame is off from its template by its own error, less the mean error of
+        # the frames that show that cell.
+        links = np.sum([band.links for band in bands], axis=0).clip(0) * cells.pixels[:, None]
+        links /= links.sum(axis=2, keepdims=True) + 1e-30
+        whole = cells.curvatures.sum(axis=0)
+        count, size = whole.shape[:2]
+        says = np.linalg.solve(self._ridged(whole), cells.curvatures).reshape(-1, count, size**2)
+        coupling = (links.transpose(1, 2, 0) @ says.swapaxes(0, 1)).reshape(
+            count, count, size, size
+        )
+        coupling = coupling.swapaxes(1, 2).reshape(count * size, -1)
+        self._system = linalg.lu_factor((1 + _DAMPING) * np.eye(len(coupling)) - coupling)
+        moves = self._solved(whole[None], cells.pulls.sum(axis=0)[None])[0]
         self._moves = moves - np.median(moves, axis=0)
         #: How far each frame moves, in pixels.
-        self.lengths = np.sqrt(np.einsum("ti,ij,tj->t", self._moves, self._metric, self._moves))
+        self.lengths = np.sqrt(np.sum(self._moves @ self._metric * self._moves, axis=1))
 
-    def share_of(self, before: "Step") -> float:
-        """How much of an earlier step this one repeats."""
-        weighted = before._moves @ self._metric
-        return float(np.vdot(weighted, self._moves) / (np.vdot(weighted, before._moves) + 1e-30))
-
-    def applied(self, matrices: np.ndarray, times: float = 1.0) -> np.ndarray:
+    def applied(self, matrices: np.ndarray) -> np.ndarray:
         # Beyond this the gradients say nothing.
         most = 0.05 * max(self._recipe.shape)
-        moves = self._moves * (times * most / np.maximum(times * self.lengths, most))[:, None]
+        moves = self._moves * (most / np.maximum(self.lengths, most))[:, None]
         change = np.linalg.inv(self._unit) @ models.exponential(-moves @ self._basis.T) @ self._unit
         return models.conformed(matrices @ change, self._recipe.settings.model)
 
     def jackknife(self) -> np.ndarray:
         """(cells, frames, 8): how each frame would move if one cell of the view were left out."""
-        side = np.sqrt(np.prod(self._recipe.shape)) / _CELLS
-        cells = np.unique((self._centres // side) @ [1, 1e4], return_inverse=True)[1]
-        members = [np.flatnonzero(cells == cell) for cell in range(cells.max() + 1)]
-        pulls = np.array([self._pull(blocks) for blocks in members])
-        shared = np.array([self._curvature(self._shared, blocks) for blocks in members])
+        pulls, shared = self._cells.pulls[..., None], self._cells.shared_curvatures
         whole = shared.sum(axis=0)
-        pulls -= (shared @ self._solved(whole, pulls.sum(axis=0))[..., None])[..., 0]
+        pulls = pulls - shared @ np.linalg.solve(self._ridged(whole), pulls.sum(axis=0))
         # An object that is alone in the view is still taken to fix something.
-        return self._spread @ self._solved(whole - 0.8 * shared, pulls) @ self._basis.T
+        return self._solved(whole - 0.8 * shared, pulls[..., 0]) @ self._basis.T
 
     def weakest_direction(self) -> float:
         """The share of its displacement that the gradients see, for the motion they see least."""
-        shared = self._shared.sum(axis=1, keepdims=True)
-        energy = np.abs(shared[0] + shared[2]) * np.array([1, 0, 1])[:, None, None]
-        seen, reach = (self._curvature(x, slice(None))[0] for x in (shared, energy))
-        ridge = (1e-6 * reach.trace() / self._metric.trace() + 1e-30) * self._metric
-        return float(linalg.eigvalsh(seen, reach + ridge)[0])
-
-    def _steady_curvature(self) -> np.ndarray:
-        """A template's noise passes for texture and shortens the steps. What a frame shares with
-        it has no such bias, but is steady only as a mean over the frames."""
-        own, shared = (self._curvature(x, slice(None)) for x in (self._own, self._shared))
-        sizes = np.einsum("tij,ij->t", own, np.linalg.inv(self._metric))
-        values, axes = np.linalg.eigh(shared.sum(axis=0) / (sizes.sum() + 1e-30))
-        share = 0.3
-        return share * own + (1 - share) * sizes[:, None, None] * (axes * values.clip(0) @ axes.T)
-
-    def _pull(self, blocks: slice | np.ndarray) -> np.ndarray:
-        return (self._pulls[:, :, blocks] @ self._motions[:, blocks]).sum(axis=0, dtype=float)
-
-    def _curvature(self, sums: np.ndarray, blocks: slice | np.ndarray) -> np.ndarray:
-        total = (sums[:, :, blocks] @ self._forms[:, blocks]).sum(axis=0, dtype=float)
-        return total.reshape(-1, *self._metric.shape)
+        seen, reach = self._cells.shared_curvatures.sum(axis=(0, 1)), self._cells.reach
+        return float(linalg.eigvalsh(seen, self._ridged(reach, 1e-6))[0])
 
     def _solved(self, curvatures: np.ndarray, pulls: np.ndarray) -> np.ndarray:
+        """For each set of (frames, parameters) pulls, the motions of all frames together."""
+        offsets = np.linalg.solve(self._ridged(curvatures), pulls[..., None])
+        moves = linalg.lu_solve(self._system, offsets.reshape(len(pulls), -1).T)
+        return moves.T.reshape(pulls.shape)
+
+    def _ridged(self, curvatures: np.ndarray, share: float = 1e-4) -> np.ndarray:
         """Directions that the picture does not fix stay where they are."""
         size = np.abs(np.trace(curvatures, axis1=-2, axis2=-1)) / self._metric.trace()
-        ridge = (1e-4 * size + 1e-20)[..., None, None] * self._metric
-        return np.linalg.solve(curvatures + ridge, pulls[..., None])[..., 0]
+        return curvatures + (share * size + 1e-20)[..., None, None] * self._metric
+
+
+class _Cells(NamedTuple):
+    """The fields of `Equations` for each cell and frame, in the parameters of the model."""
+
+    pulls: np.ndarray
+    curvatures: np.ndarray
+    shared_curvatures: np.ndarray
+    pixels: np.ndarray
+    #: The whole film's curvature if all its gradients saw motion in every direction.
+    reach: np.ndarray
+
+
+def _by_cell(bands: Sequence[Equations], recipe: Recipe) -> _Cells:
+    centres = np.concatenate([band.centres for band in bands])
+    cells = centres // (np.sqrt(np.prod(recipe.shape)) / _CELLS) @ [1, 1e4]
+    order = np.argsort(cells, kind="stable")
+    edges = [*np.unique(cells[order], return_index=True)[1], len(order)]
+    pulls, own, shared, pixels = (
+        np.concatenate([band[field] for band in bands], axis=-1).take(order, axis=-1)
+        for field in range(4)
+    )
+    unit, model = models.unit_coordinates(recipe.shape, recipe.aspect), recipe.settings.model
+    motions, forms = motions_and_forms(maps.project(unit, centres[order]), model)
+    x, y = 1 / np.diag(unit)[:2]
+    motions = motions @ models.BASES[model] * [[x], [y]]
+    forms = forms * np.reshape([x * x, x * y, y * y], (3, 1, 1))
+
+    def summed(sums: np.ndarray, terms: np.ndarray) -> np.ndarray:
+        flat = terms.reshape(*terms.shape[:2], -1).swapaxes(0, 1).astype(np.float32, order="C")
+        parts = [(sums[..., a:b] @ flat[:, a:b]).sum(axis=0) for a, b in pairwise(edges)]
+        return np.array(parts, float).reshape(len(parts), -1, *terms.shape[2:])
+
+    energy = np.abs(shared[0].sum(axis=0) + shared[2].sum(axis=0))
+    return _Cells(
+        summed(pulls, motions),
+        summed(own, forms),
+        summed(shared, forms),
+        np.add.reduceat(pixels, edges[:-1], axis=1).T.astype(float),
+        np.tensordot(energy, forms[:, 0] + forms[:, 2], 1),
+    )

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_egomotion.sequence.film.bands.band import known
-from napari_egomotion.sequence.film.bands.patches import (
+from napari_egomotion.sequence.film.bands.block_maps import (
     cornerness,
     smoothed,
     territory,
     unexplained,
 )
-from napari_egomotion.sequence.film.canvas import Aligned, mixed
 from napari_egomotion.sequence.film.model import FEWEST_FOR_SENSOR, Film, Hypothesis
 from napari_egomotion.sequence.film.sensor import sensor_layer
+from napari_egomotion.sequence.film.templates import Aligned, mixed
 from napari_egomotion.solver.engines.engine import BLOCK
 
 #: Votes are averaged over so many frames: noise cancels, and an object has not yet moved far.
@@ -53,12 +53,12 @@ def lead_of(motion: Hypothesis, other: Hypothesis, film: Film, *, has_dust: bool
 
     def votes_on(film: Film, count: int) -> list[np.ndarray]:
         pairs = zip(*(_accounts(film, x, count) for x in (motion, other)), strict=True)
-        return [_votes(*pair, lasting, has_dust) for pair in pairs]
+        return [_votes(ours, theirs, lasting, has_dust) for ours, theirs in pairs]
 
     votes = votes_on(film, 2)
     lead = _lead(*votes)
     if abs(lead.margin) < DECISIVE and (finer := film.finer()):
-        return _lead(*votes_on(finer, 1), votes[0])
+        return _lead(votes_on(finer, 1)[0], votes[0])
     return lead
 
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from napari_egomotion.geometry import maps, models
 from napari_egomotion.sequence.film.bands.band import SEARCHED_PIXELS, Band, level_of
-from napari_egomotion.sequence.film.canvas import extent
 from napari_egomotion.sequence.film.choice import Choice, choose
-from napari_egomotion.sequence.film.cuts import cuts_in
+from napari_egomotion.sequence.film.cuts import cut_in
 from napari_egomotion.sequence.film.judgement import Scene, judged, shown
-from napari_egomotion.sequence.film.model import CLOSE, FINE, Film, Hypothesis
+from napari_egomotion.sequence.film.model import CLOSE, Film, Hypothesis
 from napari_egomotion.sequence.film.step import Step
+from napari_egomotion.sequence.film.templates import extent
 from napari_egomotion.sequence.frames import Reader
 from napari_egomotion.sequence.recipe import Recipe
 from napari_egomotion.sequence.tasks.monitor import Monitor
@@ -27,8 +27,8 @@ FINEST_PIXELS = 640 * 512
 OVERLAP = 6
 #: A film that covers more than so many views is cut in two.
 _VIEWS = 4
-#: The fit ends once most frames have left to move less than this many of the finest level's pixels.
-_SETTLED, _MOST_STEPS = 0.03, 6
+#: The fit ends once most frames move by less than this many of the finest level's pixels.
+_SETTLED, _MOST_STEPS = 0.02, 6
 #: With a standard error of under this many pixels, no finer band is added.
 _ENOUGH = 0.02
 
@@ -106,9 +106,15 @@ def _scenes(
     if len(present) < 2:
         return []
     choice = choice._replace(best=choice.best if follows else best).taking(present)
-    if cuts := cuts_in(choice.film, choice.best):
-        return parts(*np.split(present, cuts))
-    return [(choice, np.array([found[t].is_tied and not follows for t in present]))]
+    ties = np.array([found[t].is_tied and not follows for t in present])
+    return _cut(choice, ties)
+
+
+def _cut(choice: Choice, ties: np.ndarray) -> list[tuple[Choice, np.ndarray]]:
+    if (cut := cut_in(choice.film, choice.best)) is None:
+        return [(choice, ties)]
+    parts = np.split(np.arange(len(ties)), [cut])
+    return [x for part in parts for x in _cut(choice.taking(part), ties[part])]
 
 
 def _travels(motion: Hypothesis, film: Film) -> bool:
@@ -129,21 +135,13 @@ def _polished(choice: Choice) -> tuple[Choice, Step]:
     """The fit, with each finer band added in turn."""
     film, guess = choice.film.finer() or choice.film, choice.best
     metric = models.pixel_metric(film.recipe.shape, film.recipe.aspect)
+    settings = film.fine_round(guess)
     while True:
-        before = None
         for turn in range(_MOST_STEPS):
-            guess, step = film.step(guess, FINE, learn=turn == 0)
-            length = max(np.quantile(step.lengths, 0.85), step.lengths.max() / 4) / 2 ** min(
-                film.bands
-            )
-            # Frames far apart tell little of each other's turn, so such errors shrink slowly. Steps
-            # that repeat each other are a geometric series, whose rest is taken at once.
-            ratio = min(max(step.share_of(before), 0), 0.85) if before else 0.7
-            if length * ratio / (1 - ratio) < _SETTLED:
+            guess, step = film.step(guess, settings, learn=turn == 0)
+            length = max(np.quantile(step.lengths, 0.85), step.lengths.max() / 4)
+            if length < _SETTLED * 2 ** min(film.bands):
                 break
-            if before:
-                guess = guess._replace(matrices=step.applied(guess.matrices, ratio / (1 - ratio)))
-            before = None if before else step
         moves = step.jackknife()
         error = np.median(np.sqrt(np.sum(moves @ metric * moves, axis=(0, 2))))
         if error < _ENOUGH or not (finer := film.finer()):
@@ -161,9 +159,10 @@ def _masks(window: Window, recipe: Recipe) -> Sequence[np.ndarray | None]:
 
 def _box(masks: Sequence[np.ndarray | None], shape: maps.Shape) -> tuple[slice, slice]:
     """Around all that the masks show, and large enough to be a picture."""
-    if masks[0] is None:
+    given = [mask for mask in masks if mask is not None]
+    if not given:
         return np.s_[0 : shape[0], 0 : shape[1]]
-    seen = reduce(np.logical_or, masks)
+    seen = reduce(np.logical_or, given)
     lines = (np.flatnonzero(seen.any(axis=axis)) for axis in (1, 0))
     rows, columns = (
         slice(max(int(line[0]) - MIN_SIDE, 0), min(int(line[-1]) + 1 + MIN_SIDE, side))

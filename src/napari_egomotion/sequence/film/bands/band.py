@@ -8,8 +8,13 @@ import numpy as np
 from scipy import ndimage
 
 from napari_egomotion.geometry import maps
+from napari_egomotion.sequence.film.bands.block_maps import (
+    TINY,
+    block_means,
+    over_patches,
+    to_pixels,
+)
 from napari_egomotion.sequence.film.bands.interference import interference
-from napari_egomotion.sequence.film.bands.patches import TINY, block_means, over_patches, to_pixels
 from napari_egomotion.solver.engines.engine import BLOCK, Engine, Moments
 from napari_egomotion.solver.pictures.picture import level_count, to_level
 

@@ -5,34 +5,36 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from napari_egomotion.sequence.film.bands.patches import TINY, block_means, over_patches, to_pixels
+from napari_egomotion.sequence.film.bands.block_maps import (
+    TINY,
+    block_means,
+    over_patches,
+    to_pixels,
+)
 
-#: In one picture of noise, a wave in a hundred has this many times the usual power for its length.
+#: A wave with this many times the usual power for its length is a peak. In any one picture,
+#: chance gives that to one wave in a hundred.
 _PEAK = 8.0
 #: Less than this share of the power cannot hold a fit.
 _SLIGHT = 0.02
-_ROUNDS = 3
+_ROUNDS = 4
 
 
-def interference(detail: np.ndarray, residuals: np.ndarray | None = None) -> np.ndarray | None:
-    """What the peaks add to (frames, rows, columns) of detail; None if that is slight.
-
-    A scene can have peaks too. Its `residuals` after alignment have only the interference's.
-    """
+def interference(detail: np.ndarray) -> np.ndarray | None:
+    """What the peaks add to (frames, rows, columns) of detail; None if that is slight."""
     size = tuple(fft.next_fast_len(n + n // 8, real=True) for n in detail.shape[1:])
     inside = np.s_[:, : detail.shape[1], : detail.shape[2]]
-    source = detail if residuals is None else residuals
     found = np.zeros((len(detail), *size), np.float32)
-    for turn in range(_ROUNDS + 1):
+    for turn in range(_ROUNDS):
         # Bright objects and the padding hide the waves, so the last round's stand in there.
-        rest = source - found[inside]
-        found[inside] += rest * _quietness(rest) if turn else rest
+        rest = detail - found[inside]
+        found[inside] += rest * _quietness(rest)
         spectra = fft.rfft2(found)
         power = np.mean(spectra.real**2 + spectra.imag**2, axis=0) + TINY
-        excess = (1 - _PEAK * _usual(power, size) / power).clip(0).astype(np.float32)
-        if not turn and np.sum(excess * power) < _SLIGHT * power.sum():
+        usual = np.minimum(_PEAK * _usual(power, size) / power, 1).astype(np.float32)
+        if not turn and np.sum((1 - usual) * power) < _SLIGHT * power.sum():
             return None
-        found = fft.irfft2(spectra * excess, size)
+        found = fft.irfft2(spectra * (1 - usual**3), size)
     return found[inside]
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from napari_egomotion.geometry import maps
 from napari_egomotion.sequence.film.bands.band import Band, known
-from napari_egomotion.sequence.film.bands.patches import TINY
+from napari_egomotion.sequence.film.bands.block_maps import TINY
 from napari_egomotion.solver.engines.engine import BLOCK, Moments
 
 #: A template is unknown where the frames that show the place have less than this of its weight.

@@ -1,6 +1,6 @@
 """Maps with one value for each block of pixels. A patch is a block with its eight neighbours."""
 
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 
@@ -35,8 +35,8 @@ def over_regions(maps: np.ndarray) -> np.ndarray:
 
 
 def block_means(pixels: np.ndarray) -> np.ndarray:
-    rows = sum(pixels[..., k::BLOCK, :] for k in range(BLOCK))
-    return sum(rows[..., k::BLOCK] for k in range(BLOCK)) / np.float32(BLOCK**2)
+    rows = reduce(np.add, (pixels[..., k::BLOCK, :] for k in range(BLOCK)))
+    return reduce(np.add, (rows[..., k::BLOCK] for k in range(BLOCK))) / BLOCK**2
 
 
 @lru_cache(maxsize=64)

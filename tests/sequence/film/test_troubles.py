@@ -1,0 +1,141 @@
+"""Films with everyday troubles come out right, or say that they did not."""
+
+import warnings
+
+import numpy as np
+import pytest
+from scenes import as_bytes, error, moved, picture, views, wander
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+from troubles import TROUBLES, film, outcome
+
+import napari_egomotion as ego
+from napari_egomotion.sequence.tracking import blocks
+
+SHAPE, COUNT = (128, 128), 20
+TRUTH = wander(COUNT, SHAPE)
+RNG = np.random.default_rng
+
+
+@pytest.fixture(scope="module")
+def scene():
+    return 0.3 + 0.4 * views(picture(), TRUTH, SHAPE)
+
+
+def spots(places, peaks, sigma, side=128):
+    across, down = (np.exp(-((np.arange(side) - x[:, None]) ** 2) / 2 / sigma**2) for x in places.T)
+    return (down.T * peaks) @ across
+
+
+def with_ripple(frames):
+    y, x = np.indices(frames.shape[1:])
+    return frames + 0.1 * np.sin(x / 2 + y / 3 + RNG(0).uniform(0, 7, (len(frames), 1, 1)))
+
+
+@pytest.mark.parametrize("name", TROUBLES)
+def test_each_trouble_is_overcome_within_the_stated_uncertainty(name):
+    word, errors, doubts = outcome(film(1, name, shape=SHAPE))
+    assert word == "right"
+    assert np.mean(errors < 3 * doubts) > 0.9
+
+
+@pytest.mark.parametrize("against", ["keyframes", "previous", "reference", "template"])
+def test_ripple_is_not_followed(scene, against):
+    motion = ego.estimate(as_bytes(with_ripple(scene)), against=against, reference=7)
+    assert error(motion.matrices, TRUTH @ np.linalg.inv(TRUTH[7]), SHAPE).max() < 0.15
+
+
+def test_ripple_is_not_followed_inside_a_mask(scene):
+    frames, mask = as_bytes(with_ripple(scene)), np.zeros(SHAPE, bool)
+    frames[:, :, :40], mask[:, 40:] = as_bytes(picture("camera", 128)[:, :40]), True
+    assert error(ego.estimate(frames, mask=mask).matrices, TRUTH, SHAPE).max() < 0.25
+
+
+def test_the_engines_agree_on_a_troubled_film(scene):
+    frames = as_bytes(with_ripple(scene[:6, :64, :64]))
+    plain, compiled = (ego.estimate(frames, engine=name) for name in ("skimage", "numba"))
+    assert error(plain.matrices, compiled.matrices, (64, 64)).max() < 0.01
+
+
+def test_a_long_film_is_modelled_in_windows_that_join(monkeypatch):
+    monkeypatch.setattr(blocks, "_BRIEF", 0)
+    truth = wander(200, (64, 64), 0.5)
+    frames = as_bytes(with_ripple(0.3 + 0.4 * views(picture(), truth, (64, 64))))
+    motion = ego.estimate(frames, model="translation")
+    assert error(motion.matrices, truth, (64, 64)).max() < 0.2
+
+
+@pytest.mark.parametrize("max_shift", [None, 8])
+def test_like_cells_that_fire_in_turn_do_not_swap(max_shift):
+    cells, peaks = np.array([[40.0, 70], [85, 60]]), [(120, 15), (15, 120)]
+    light = [spots(cells + m[:2, 2], peaks[t // 10], 4) for t, m in enumerate(TRUTH)]
+    motion = ego.estimate(RNG(0).normal(light, 4), model="translation", max_shift=max_shift)
+    assert error(motion.matrices, TRUTH, SHAPE).max() < 0.6
+
+
+def test_beads_are_found_among_blinking_emitters():
+    rng = RNG(0)
+    beads = rng.uniform(25, 100, (4, 2))
+    light = [
+        spots(beads + m[:2, 2], 500, 1.3) + spots(rng.uniform(0, 128, (25, 2)), 300, 1.3)
+        for m in TRUTH
+    ]
+    motion = ego.estimate(rng.poisson(20 + np.array(light)), model="translation")
+    assert error(motion.matrices, TRUTH, SHAPE).max() < 0.3
+
+
+def test_a_lit_band_is_no_blur(scene):
+    frames = 100 * scene
+    frames[2::4, 30:70] += 3000
+    motion = ego.estimate(RNG(0).normal(frames, 1), model="translation")
+    assert error(motion.matrices, TRUTH, SHAPE).max() < 0.3
+
+
+def test_a_window_that_stays_does_not_hold_the_tissue(scene):
+    opening = ndimage.gaussian_filter(1.0 * (np.hypot(*np.indices(SHAPE) - 64) < 50), 2)
+    motion = ego.estimate(RNG(0).poisson(300 * scene * opening + 1), model="translation")
+    assert error(motion.matrices, TRUTH, SHAPE).max() < 0.4
+
+
+def test_masks_whose_outlines_change_are_no_cut():
+    fields = ndimage.gaussian_filter(RNG(0).normal(size=(2, 384, 384)), (0, 7, 7))
+    truth = np.array([np.eye(3), moved(SHAPE, 3, -2)])
+    first, second = (fields[0] + 0.12 * k * fields[1] for k in (0, 1))
+    frames = np.array(
+        [views(x, m[None], SHAPE)[0] > 0 for x, m in zip((first, second), truth, strict=True)]
+    )
+    assert 0.03 < np.mean((first > 0) != (second > 0)) < 0.05
+    assert error(ego.estimate(frames, model="translation").matrices, truth, SHAPE).max() < 0.6
+
+
+def test_two_halves_that_move_apart_are_flagged_until_a_mask_chooses(scene):
+    other = views(picture()[::-1], wander(COUNT, SHAPE, 2, seed=5), SHAPE)
+    left = np.broadcast_to(np.arange(128) < 64, SHAPE)
+    frames = as_bytes(np.where(left, scene, 0.3 + 0.4 * other))
+    with pytest.warns(ego.MotionWarning, match="Choose one with a mask"):
+        assert set(ego.estimate(frames, model="translation").status) == {"ambiguous"}
+    motion = ego.estimate(frames, model="translation", mask=left)
+    assert error(motion.matrices, TRUTH, SHAPE).max() < 0.15
+
+
+def test_a_ball_that_rolls_out_of_the_plane_is_not_called_precise():
+    rng = RNG(0)
+    nuclei = rng.normal(size=(150, 3))
+    nuclei *= 25 * rng.random((150, 1)) ** (1 / 3) / np.linalg.norm(nuclei, axis=1, keepdims=True)
+    volumes = []
+    for degrees in np.linspace(0, 24, 10):
+        places = Rotation.from_euler("y", degrees, degrees=True).apply(nuclei) + 32
+        x, y, z = (np.exp(-((np.arange(64)[:, None] - axis) ** 2) / 8) for axis in places.T)
+        volumes.append(rng.poisson(5 + 200 * np.einsum("zn,yn,xn->zyx", z, y, x, optimize=True)))
+    with pytest.warns(ego.MotionWarning, match="No one"):
+        motion = ego.estimate(np.array(volumes), axes="TZYX")
+    assert motion.uncertainty[-1] > 0.5
+
+
+def test_max_shift_holds_between_any_two_usable_neighbours():
+    truth = wander(40, SHAPE, 4)
+    with warnings.catch_warnings(action="ignore", category=ego.MotionWarning):
+        motion = ego.estimate(as_bytes(views(picture(), truth, SHAPE)), max_shift=6)
+    frames = np.flatnonzero(motion.usable)
+    steps = np.hypot(*np.diff(motion.matrices[frames, :2, 2], axis=0).T) / np.diff(frames)
+    assert steps[np.diff(motion.segments[frames]) == 0].max() < 6.05
