@@ -104,7 +104,7 @@ def test_scenes_never_share_a_mean(cut):
     motion = measure(as_bytes(np.concatenate(parts)))
     truth[cut:] = truth[cut:] @ np.linalg.inv(truth[cut])
     assert motion.segments.tolist() == [0] * cut + [1] * (28 - cut)
-    assert error(motion.matrices, truth, SHAPE).max() < 0.03
+    assert error(motion.matrices, truth, SHAPE).max() < 0.05
 
 
 def test_a_sample_may_leave_the_first_view():

@@ -8,6 +8,7 @@ from napari_egomotion.sequence.film.bands.block_maps import (
     TINY,
     block_means,
     over_patches,
+    smoothed,
     to_pixels,
     unexplained,
 )
@@ -36,7 +37,8 @@ def unexplained_at_rest(band: Band, shares: np.ndarray) -> np.ndarray:
 
 def moving_places(band: Band, predictions: np.ndarray, at_rest: np.ndarray) -> np.ndarray:
     """For each block, 1 unless no motion at all explains the frames better there."""
-    gains = at_rest - _log_unexplained(band, predictions)
+    # A block that noise alone speaks against would be lost, so its neighbours have a say.
+    gains = smoothed(at_rest - _log_unexplained(band, predictions), 0.5)
     significance = gains.mean(axis=0) * len(gains) ** 0.5 / (gains.std(axis=0) + TINY)
     return np.exp(-0.5 * (2 * significance.clip(max=0)) ** 2) + np.float32(1e-3)
 
