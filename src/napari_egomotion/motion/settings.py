@@ -45,7 +45,9 @@ class Settings:
         "keyframes",
         "What each frame is compared with. Keyframes follow a changing sample without adding up "
         "error. The previous frame suits a sample that changes fast, and the reference frame one "
-        "that never changes. A template, the mean of the aligned frames, suits a faint one.",
+        "that never changes. "
+        "A template, the mean of the aligned frames, is used wherever pairs leave doubt, and with "
+        "this choice always.",
         ("keyframes", "previous", "reference", "template"),
     )
     reference: int | None = _option(
@@ -65,8 +67,8 @@ class Settings:
     )
     fixed_pattern: bool = _option(
         False,
-        "Separate what stays with the sensor (dust, vignetting, burnt-in text) from what moves "
-        "with the sample. It takes longer.",
+        "What stands still is dust or burnt-in text, and no part of the sample, even where it "
+        "covers most of the view. It takes longer.",
     )
     axial: bool = _option(
         True, "In a stack with slices, also measure the drift along Z, which is then corrected."

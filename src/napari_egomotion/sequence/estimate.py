@@ -43,7 +43,8 @@ def estimate(
     focal_length : float, optional
         In pixels, in place of `fov`.
     against : {"keyframes", "previous", "reference", "template"}
-        What each frame is compared with. The template is the mean of the aligned frames.
+        What each frame is compared with. The template is the mean of the aligned frames. It also
+        replaces the other three wherever they leave doubt.
     reference : int, optional
         The frame whose matrix is the identity. By default, the first usable one.
     channel : int or str, optional
@@ -55,7 +56,7 @@ def estimate(
     mask_follows : {"sensor", "sample"}
         Whether the mask stays in place, or is drawn on the reference frame and moves with it.
     fixed_pattern : bool
-        Separate dust, vignetting and burnt-in text from what moves with the sample.
+        Take what stands still for dust or text, even where it covers most of the view.
     axial : bool
         In a stack with a Z axis, also measure `Motion.z_shifts`.
     engine : {"numba", "skimage"}

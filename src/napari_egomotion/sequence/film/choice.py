@@ -66,15 +66,21 @@ def _best_of_starts(film: Film, start: Hypothesis, tracked: Hypothesis | None) -
     choice, free = Choice(film, first), _unexplained(film, first)
     if not first.moves or np.mean(free[film.searched]) > _LEFT_OVER:
         for other in _further_starts(film, first, free):
-            if film.gap(other := _roughly(film, other), choice.best) > _SAME:
+            if _leads_elsewhere(film, other := _roughly(film, other), choice.best):
                 choice = _contest(choice, _fitted(film, other))
         if tracked and min(film.gap(tracked, x) for x in (first, choice.best)) > 1:
             # Keyframes follow turns, which correlation cannot. But they take any jump on trust.
-            other = _fitted(film, _roughly(film, tracked))
-            is_new = film.gap(other, choice.best) > _SAME
-            if is_new and lead_of(other, choice.best, film).margin > _CLEAR_LEAD:
-                choice = Choice(film, other)
+            if _leads_elsewhere(film, other := _roughly(film, tracked), choice.best):
+                other = _fitted(film, other)
+                if film.gap(other, choice.best) > _SAME:
+                    is_better = lead_of(other, choice.best, film).margin > _CLEAR_LEAD
+                    return Choice(film, other) if is_better else choice
     return choice
+
+
+def _leads_elsewhere(film: Film, rough: Hypothesis, best: Hypothesis) -> bool:
+    """Near a motion the fit has one optimum. Near a standstill, a pattern can make another."""
+    return film.gap(rough, best) > (_MOVES if best.moves else _SAME)
 
 
 def _further_starts(film: Film, first: Hypothesis, free: ByLevel) -> Iterator[Hypothesis]:

@@ -12,6 +12,8 @@ from napari_egomotion.sequence.film.shifts import SIGNIFICANT, independent_pixel
 _DIP = 0.4
 #: So many frames on each side are compared: one finds short scenes, and more find faint ones.
 _REACHES = (1, 4, 12)
+#: In standard errors: more likeness than any search finds between different scenes.
+_BEYOND_SEARCH = 7.0
 
 
 def cut_in(film: Film, guess: Hypothesis) -> int | None:
@@ -37,7 +39,10 @@ def cut_in(film: Film, guess: Hypothesis) -> int | None:
         clear = beside - across > SIGNIFICANT * np.maximum((pairs * pixels) ** -0.5, scatter)
         # A lone frame at either end has been judged by itself.
         clear[[0, -1]] = False
-        dips = np.flatnonzero(clear & (across < _DIP * beside))
-        if len(dips):
-            return int(edges[dips[across[dips].argmin()]])
+        for k in sorted(edges[clear & (across < _DIP * beside)], key=lambda k: across[k - 1]):
+            # A jump that leaves an object behind makes a dip too, but the scene still matches.
+            before, after = slice(max(k - reach, 0), k), slice(k, k + reach)
+            energy = products[before, before].sum() * products[after, after].sum()
+            if products[before, after].sum() * np.sqrt(pixels / (energy + TINY)) < _BEYOND_SEARCH:
+                return int(k)
     return None

@@ -41,6 +41,7 @@ class Scene(NamedTuple):
     precision: np.ndarray
     #: Whether a second motion in the view is nearly as plausible.
     is_contested: bool
+    #: Whether the scene stands still, and `fixed_pattern` would choose that second motion.
     may_be_dust: bool
     #: How far even the stiller parts of the aligned film move, in pixels.
     deformation: float
@@ -122,9 +123,7 @@ def _deformation(film: Film, motion: Hypothesis) -> float:
         travel[is_followed] += shifts[is_followed]
         followed += is_followed
     lengths = np.hypot(*travel[followed > 0.8 * (len(chosen) - 1)].T)
-    # Noise and changes of brightness move a patch by some of a pixel too.
-    return (
-        max(float(np.quantile(lengths, 0.25)) - 0.5, 0) * 2**film.searched
-        if len(lengths) > 8
-        else 0.0
-    )
+    if len(lengths) <= 8:
+        return 0.0
+    # Noise and changes of brightness move a patch by up to half a pixel too.
+    return max(float(np.quantile(lengths, 0.25)) - 0.5, 0) * 2**film.searched

@@ -22,9 +22,15 @@ from napari_egomotion.sequence.film.bands.block_maps import (
 SIGNIFICANT = 5.0
 #: A Gauss-Newton step finds its way from this many of the band's pixels.
 WITHIN_REACH = 1.5
-_PEAKS = 4
+#: So many peaks are tried, of at least this height.
+_PEAKS, _FAINTEST = 4, 3.5
 #: What each frame leaves of the running template.
 _MEMORY = 0.8
+#: In shares of the view: what a peak e times as high is worth, what a step e times as unlikely
+#: costs, and the lead that moves a frame which has been fitted.
+_FOR_HEIGHT, _FOR_COST, _TO_UNSEAT = 0.3, 0.02, 0.3
+#: A patch votes only beyond this difference in the logarithm of its misfit, which noise can make.
+_INDIFFERENT = 0.3
 
 
 class Peak(NamedTuple):
@@ -101,14 +107,13 @@ def locate(
     misfit, is_tied = _misfit(band, frame, template, best.shift), False
     for peak in others:
         other = _misfit(band, frame, template, peak.shift)
-        # Only a patch that clearly prefers one of the two has a vote.
         votes = known(np.log(misfit / other))
-        votes -= votes.clip(-0.3, 0.3)
+        votes -= votes.clip(-_INDIFFERENT, _INDIFFERENT)
         lead = float(territory(votes, np.abs(votes), quiet=0.02).mean())
         height = math.log(peak.height / max(best.height, 1))
         tie = abs(lead) < 0.01 and abs(height) < 0.5
         is_held = is_fitted and np.hypot(*best.shift) < WITHIN_REACH
-        if lead + 0.3 * height > 0.02 * (peak.cost - best.cost) + 0.3 * is_held:
+        if lead + _FOR_HEIGHT * height > _FOR_COST * (peak.cost - best.cost) + _TO_UNSEAT * is_held:
             best, misfit, is_tied = peak, other, tie
         else:
             is_tied |= tie
@@ -148,11 +153,8 @@ def _peaks(
     found: list[Peak] = []
     for _ in range(4 * _PEAKS):
         row, column = divmod(int(scores.argmax()), size[1])
-        if found and (
-            len(found) == _PEAKS
-            or heights[row, column] < SIGNIFICANT / 2 + 1
-            or scores[row, column] == -np.inf
-        ):
+        is_spent = heights[row, column] < _FAINTEST or scores[row, column] == -np.inf
+        if len(found) == _PEAKS or (found and is_spent):
             break
         around = np.ix_(
             *((np.arange(-2, 3) + k) % n for k, n in zip((row, column), size, strict=True))

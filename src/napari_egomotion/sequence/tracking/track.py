@@ -64,9 +64,6 @@ class Track:
         #: The last fit's votes, carried over to the cells of a new keyframe.
         self._votes: Votes | None = None
         self._repeats = False
-        #: Whether two motions, neither with a majority, compete for the frame. An object hides one
-        #: place in the keyframe and another in the frame, so the last frame is the fairer judge.
-        self._is_torn = False
         self._level = 0
         #: The last step between neighbours, and the step that the next guess assumes.
         self._step = self._velocity = np.eye(3)
@@ -85,7 +82,7 @@ class Track:
         match = search.anywhere() if insist else search.at_a_glance()
         if match.status != status.OK:
             return None
-        if not insist and (_is_stale(match.fit, fresh) or _is_contested(match.fit)):
+        if not insist and (_has_decayed(match.fit, fresh) or _is_contested(match.fit)):
             return None
         self.key, self._template, self._fresh = key, template, fresh
         self.last, self.fit = Placed(frame, picture, match.fit.matrix), match.fit
@@ -102,14 +99,11 @@ class Track:
         """Measure the next frame. Only a usable result moves the track on."""
         against = self._recipe.settings.against
         movable = against != "reference" and self.key != self.last.frame
-        if movable and (against == "previous" or self._is_worn()):
+        if movable and (against == "previous" or self._needs_new_keyframe()):
             self._rekey()
             movable = False
         search = self._search(frame, picture)
         match = self._nearby(search)
-        if movable and (self._has_changed() if match is None else self._is_torn):
-            self._rekey()
-            search, movable, match = self._search(frame, picture), False, None
         if match is None:
             match = self._search_widely(search)
             if movable and match.status not in (status.OK, status.TOO_FAR):
@@ -124,18 +118,14 @@ class Track:
             self._hint = match.fit.matrix
         return Link.of(self.key, frame, match)
 
-    def _is_worn(self) -> bool:
+    def _needs_new_keyframe(self) -> bool:
         if self.fit is None:
             return False
         first = self._first or self.fit
         hidden = self.fit.support < _HIDDEN * first.support and (
             _is_contested(self.fit) or self.fit.votes.misfit > _SPREAD / 2
         )
-        return hidden or _is_stale(self.fit, self._fresh)
-
-    def _has_changed(self) -> bool:
-        """Whether the last frame is a better bet than the keyframe, for a frame that jumped."""
-        return bool(self.fit and maps.overlap(self.fit.matrix, self._recipe.shape) < 0.8)
+        return hidden or _has_decayed(self.fit, self._fresh)
 
     def _search(self, frame: int, picture: Picture) -> Search:
         if self._template is None:
@@ -146,7 +136,6 @@ class Track:
 
     def _nearby(self, search: Search) -> Match | None:
         """The fit next to the guess, if it continues the motion that the track follows."""
-        self._is_torn = False
         # On repeating texture a jump by one period looks like no jump at all.
         if self._support is None or self._repeats:
             return None
@@ -163,9 +152,7 @@ class Track:
         spreads = match.fit.support > self._support / 2 and match.fit.votes.misfit < _SPREAD
         if match.status == status.OK and spreads and last and match.fit.votes.keeps(last.agrees):
             return match
-        near, match = match.fit.matrix, search.by_area(match, search.guess)
-        moved = maps.distance(near, match.fit.matrix, self._recipe.shape) > 2**match.fit.level
-        self._is_torn = bool(moved and match.fit.support < 0.5)
+        match = search.by_area(match, search.guess)
         if match.status != status.OK or match.fit.support < self._support / 2:
             return None
         self._support = match.fit.support
@@ -203,7 +190,7 @@ def _is_contested(fit: Fit) -> bool:
     return fit.support < 0.5 and 5 * count(seen & ~fit.votes.trust) > count(seen)
 
 
-def _is_stale(fit: Fit, fresh: float | None) -> bool:
+def _has_decayed(fit: Fit, fresh: float | None) -> bool:
     worse = fresh is not None and fit.uncertainty > max(_WORSE * fresh, _FINE)
     in_view = count(fit.votes.seen) / max(count(fit.sizes), 1)
     return bool(worse or in_view < _OVERLAP)
