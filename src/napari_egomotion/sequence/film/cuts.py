@@ -10,6 +10,8 @@ from napari_egomotion.sequence.film.shifts import SIGNIFICANT, independent_pixel
 #: At a cut, frames have less than this share of the likeness that they have before and after it.
 #: A sample that changes, however fast, does so on both sides too.
 _DIP = 0.4
+#: A dip to under this share is a cut, however well a logo or chance makes the two sides match.
+_DEEP = 0.25
 #: So many frames on each side are compared: one finds short scenes, and more find faint ones.
 _REACHES = (1, 4, 12)
 #: In standard errors: more likeness than any search finds between different scenes.
@@ -43,6 +45,7 @@ def cut_in(film: Film, guess: Hypothesis) -> int | None:
             # A jump that leaves an object behind makes a dip too, but the scene still matches.
             before, after = slice(max(k - reach, 0), k), slice(k, k + reach)
             energy = products[before, before].sum() * products[after, after].sum()
-            if products[before, after].sum() * np.sqrt(pixels / (energy + TINY)) < _BEYOND_SEARCH:
+            height = products[before, after].sum() * np.sqrt(pixels / (energy + TINY))
+            if height < _BEYOND_SEARCH or across[k - 1] < _DEEP * beside[k - 1]:
                 return int(k)
     return None

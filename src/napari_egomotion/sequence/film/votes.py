@@ -57,7 +57,8 @@ def lead_of(motion: Hypothesis, other: Hypothesis, film: Film, *, has_dust: bool
 
     votes = votes_on(film, 2)
     lead = _lead(*votes)
-    if abs(lead.margin) < DECISIVE and (finer := film.finer()):
+    # Between motions under a pixel apart, little rests on the choice.
+    if abs(lead.margin) < DECISIVE and film.gap(motion, other) > 0.5 and (finer := film.finer()):
         return _lead(votes_on(finer, 1)[0], votes[0])
     return lead
 

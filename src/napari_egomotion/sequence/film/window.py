@@ -13,6 +13,7 @@ from napari_egomotion.sequence.film.choice import Choice, choose
 from napari_egomotion.sequence.film.cuts import cut_in
 from napari_egomotion.sequence.film.judgement import Scene, judged, shown
 from napari_egomotion.sequence.film.model import CLOSE, Film, Hypothesis
+from napari_egomotion.sequence.film.shifts import WITHIN_REACH
 from napari_egomotion.sequence.film.step import Step
 from napari_egomotion.sequence.film.templates import extent
 from napari_egomotion.sequence.frames import Reader
@@ -96,6 +97,9 @@ def _scenes(
     given = _filled(np.array([tracked[t] for t in film.times]))
     # Only following a region tells it from its look-alikes, so it is not sought again.
     start = given if follows and given else film.by_correlation(film.at_rest())
+    # Correlation does not see a zoom. But keyframes that go their own way have run astray.
+    if given and _travels(given, film) and not _share_steps(given, start, film):
+        given = None
     if _travels(start, film) or (given and _travels(given, film)):
         middle, shared = len(film) // 2, min(OVERLAP // 2, len(film) // 4)
         return parts(every[: middle + shared], every[middle - shared :]) if len(film) > 3 else []
@@ -120,6 +124,14 @@ def _cut(choice: Choice, ties: np.ndarray) -> list[tuple[Choice, np.ndarray]]:
 def _travels(motion: Hypothesis, film: Film) -> bool:
     shape = film.recipe.shape
     return not np.prod(np.diff(extent(motion.matrices, shape), axis=0)) < _VIEWS * np.prod(shape)
+
+
+def _share_steps(a: Hypothesis, b: Hypothesis, film: Film) -> bool:
+    """Whether two motions move the view's centre alike in nearly every step."""
+    centre = maps.centre(film.recipe.shape)[None]
+    first, second = (maps.project(x[1:] @ np.linalg.inv(x[:-1]), centre) for x, *_ in (a, b))
+    gaps = np.linalg.norm(first - second, axis=-1) / 2**film.searched
+    return bool(np.quantile(gaps, 0.9) < 2 * WITHIN_REACH)
 
 
 def _filled(matrices: np.ndarray) -> Hypothesis | None:
