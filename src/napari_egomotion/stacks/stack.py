@@ -46,6 +46,14 @@ class Stack:
     channel_names: tuple[str, ...] | None = None
     fov: float | None = None
     path: Path | None = None
+    # How the channels are shown: an entry for each position along C, or one entry without a C axis.
+    # A colour is the (red, green, blue), each from 0 to 1, that the channel rises to from black.
+    _colours: tuple[tuple[float, float, float] | None, ...] | None = None
+    # The pixel values shown as (black, full colour).
+    _ranges: tuple[tuple[float, float] | None, ...] | None = None
+    # (y, x) of pixel (0, 0), on the stage or in a mosaic. In the unit of `pixel_size`, or in pixels
+    # if that is unknown: what napari calls `translate`.
+    _origin: tuple[float, float] | None = None
     _name: str | None = None
     _array: np.ndarray | None = None
     _source: FrameSource | None = None
