@@ -1,12 +1,12 @@
 """Choosing the reader for a path or a list of paths, by content."""
 
 import os
-import re
 from pathlib import Path
 from typing import Any
 
 from napari_egomotion.files.channel_files import join_channels
 from napari_egomotion.files.formats import FRAME_ENDINGS, ZARR, Format, format_in
+from napari_egomotion.files.pictures.names import natural_keys
 from napari_egomotion.files.pictures.picture_reader import is_still_picture, open_pictures
 from napari_egomotion.files.tiff.tiff_reader import spans_files
 from napari_egomotion.files.tiff.tiff_series import is_tiff
@@ -76,14 +76,12 @@ def pictures_in(folder: Path) -> list[Path]:
             f"There are no pictures in the folder {folder}. "
             "Choose the folder that holds the frames, or a video file."
         )
-    return sorted(pictures, key=_natural_order)
+    keys = natural_keys([_stem(path) for path in pictures])
+    return [path for _, path in sorted(zip(keys, pictures, strict=True))]
 
 
-def _natural_order(path: Path) -> tuple[list, str]:
-    """Sort frame2 before frame10, in any letter case."""
-    stem = path.stem if path.suffix.lower() in FRAME_ENDINGS else path.name
-    parts = re.split(r"(\d+)", stem.casefold())
-    return [int(part) if i % 2 else part for i, part in enumerate(parts)], path.name
+def _stem(path: Path) -> str:
+    return path.stem.removesuffix(".ome") if path.suffix.lower() in FRAME_ENDINGS else path.name
 
 
 def _is_one_set(paths: list[Path], folder: Path | None) -> bool:

@@ -135,3 +135,45 @@ def test_only_a_single_picture_keeps_the_transparency_of_its_palette(tmp_path):
         image.save(tmp_path / name, transparency=bytes(range(0, 256, 16)))
     np.testing.assert_array_equal(open_stack(tmp_path), [np.asarray(image.convert("RGB"))] * 2)
     np.testing.assert_array_equal(read_picture(tmp_path / "1.png")[..., 3], 16 * np.asarray(image))
+
+
+@pytest.mark.parametrize(
+    "numbers",
+    [
+        "0.0 0.25 0.5 0.75 1.0",
+        "0 0.05 0.1 1 1.5 10",
+        "1.1 1.2 1.10 1.11 2.12",
+        "1.2.9 1.2.11 1.13.0",
+        "-10 -2.5 0 5",
+        "-1 -2 -10",
+    ],
+)
+def test_order_of_numbers(tmp_path, numbers):
+    for t, number in enumerate(numbers.split()):
+        Image.fromarray(np.full((8, 8), t, "u1")).save(tmp_path / f"t_{number}s.png")
+    assert np.asarray(open_stack(tmp_path))[:, 0, 0].tolist() == list(range(t + 1))
+
+
+@pytest.mark.parametrize(
+    ("shape", "focal", "film_width"),
+    [((36, 64), 3.6, 34.61), ((36, 64), 20.0, 36), ((36, 36), 20.0, 24), ((64, 36), 20.0, 20.25)],
+)
+def test_a_shape_cut_from_the_sensor(tmp_path, shape, focal, film_width):
+    exif = Image.Exif()
+    exif[0x8769] = {0x920A: focal, 0xA405: 20}
+    for t in range(2):
+        Image.fromarray(np.zeros(shape, "u1")).save(tmp_path / f"{t}.jpg", exif=exif)
+    expected = np.degrees(2 * np.arctan(film_width / 2 / 20))
+    assert open_stack(tmp_path).fov == pytest.approx(expected, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    "lens", [{0xA405: 18}, {0x920A: 3.0, 0xA20E: 10000.0, 0xA210: 3, 0xA002: 6000, 0xA003: 4000}]
+)
+def test_exif_of_tiff_frames(tmp_path, lens):
+    for t in range(2):
+        camera = lens | {0x9003: f"2020:01:01 10:00:0{2 * t}", 0x9291: f"{5 * t}"}
+        Image.fromarray(PHOTO).save(tmp_path / f"{t}.tif", tiffinfo={0x8769: camera})
+    stack = open_stack(tmp_path)
+    assert stack.fov == pytest.approx(90)
+    np.testing.assert_allclose(stack.times, [0, 2.5])

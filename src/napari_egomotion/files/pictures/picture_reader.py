@@ -1,5 +1,6 @@
 """Sequences with one file for each frame."""
 
+import struct
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from napari_egomotion.files.orientation import Orientation
-from napari_egomotion.files.pictures.exif import field_of_view, time_taken
+from napari_egomotion.files.pictures.counts import Counts, read_counts, stored_counts
+from napari_egomotion.files.pictures.exif import field_of_view, tiff_camera_tags, time_taken
 from napari_egomotion.files.tiff.tiff_reader import describe_whole, read_whole
 from napari_egomotion.files.tiff.tiff_series import is_tiff
 from napari_egomotion.stacks.arrays import check_dtype
@@ -22,7 +24,6 @@ from napari_egomotion.stacks.stack import Stack
 _FORMATS = ("JPEG", "PNG", "BMP", "PPM", "GIF", "WEBP", "JPEG2000")
 _ORIENTATION, _CAMERA_TAGS = 0x0112, 0x8769
 _GREY_MODES = {"1": "u1", "L": "u1", "LA": "u1", "I;16": "u2", "I": "i4", "F": "f4"}
-_PNG_DEPTH_OFFSET = 24
 _FOV_TOLERANCE_DEGREES = 0.5
 
 
@@ -37,6 +38,7 @@ class _Header:
     orientation: Orientation = field(default_factory=Orientation)
     fields: dict[str, Any] = field(default_factory=dict)
     taken: datetime | None = None
+    counts: Counts | None = None
 
 
 def is_still_picture(path: Path) -> bool:
@@ -78,10 +80,16 @@ def open_pictures(paths: list[Path], axes: str | None, folder: Path | None) -> S
 
 
 def read_picture(path: Path) -> np.ndarray:
-    """One upright picture. Unlike a frame, a grey or palette one keeps its transparency."""
+    """One upright picture. Unlike a frame, it keeps its transparency, and white fills its type."""
     from PIL import ImageOps
 
     header = _header(path)
+    if counts := header.counts:
+        with _picture(path):
+            values = read_counts(path, counts).clip(0, counts.white)
+        values = np.rint(values * (np.iinfo(counts.dtype).max / counts.white)).astype(counts.dtype)
+        samples: Any = {1: 0, 2: [0, 0, 0, 1]}.get(counts.samples, slice(None))
+        return header.orientation.apply(values[..., samples])
     if header.decoder == "pillow" and header.dtype == np.uint8:
         with _picture(path) as image:
             if image.has_transparency_data and image.mode != "RGBA":
@@ -95,6 +103,7 @@ class PictureSource(FrameSource):
     ) -> None:
         self.paths, self.folder = paths, folder
         self._decoders = [header.decoder for header in headers]
+        self._counts = [header.counts for header in headers]
         self._orientations = [header.orientation for header in headers]
         self.shape, self.dtype = (len(paths), *headers[0].shape), headers[0].dtype
         # All frames or none: a mixture of two kinds of grey would flicker.
@@ -105,10 +114,9 @@ class PictureSource(FrameSource):
         if self._decoders[t] == "tiff":
             return self._upright(t, read_whole(path), self.shape[1:])
         with _picture(path) as image:
-            if self._decoders[t] == "deep png":
-                import imagecodecs
-
-                picture = imagecodecs.png_decode(path.read_bytes())
+            if counts := self._counts[t]:
+                picture = read_counts(path, counts)
+                picture = picture[..., 0] if counts.samples <= 2 else picture
             else:
                 mode = _mode(image)
                 # Frames drop a palette's transparency, of which Pillow would warn.
@@ -144,7 +152,7 @@ def _picture(path: Path) -> Iterator[Any]:
         raise OSError(f"{path} is not a picture, or is damaged. Remove or replace it.") from error
     except Image.DecompressionBombError as error:
         raise ValueError(f"{path} has too many pixels. Reduce it, or save it as TIFF.") from error
-    except (OSError, SyntaxError, ValueError, RuntimeError) as error:
+    except (OSError, SyntaxError, ValueError, RuntimeError, struct.error) as error:
         raise damaged(path, str(error)) from error
 
 
@@ -167,7 +175,10 @@ def _header(path: Path) -> _Header:
             shape = (shape[1], shape[0], *shape[2:])
             if fields.get("pixel_size"):
                 fields["pixel_size"] = fields["pixel_size"][::-1]
-        return _Header(shape, dtype, hint, "tiff", orientation, fields)
+        camera = tiff_camera_tags(path)
+        if hint in ("YX", "YXS") and (fov := field_of_view(camera, shape[0], shape[1])):
+            fields["fov"] = fov
+        return _Header(shape, dtype, hint, "tiff", orientation, fields, time_taken(camera))
     with _picture(path) as image:
         from PIL import Image
 
@@ -177,20 +188,18 @@ def _header(path: Path) -> _Header:
         orientation = Orientation.from_exif(exif.get(_ORIENTATION))
         rows, columns = orientation.upright_pair(image.height, image.width)
         mode, kind, animated = _mode(image), image.format, _is_animated(image)
+        counts = stored_counts(path, kind, image.mode)
     if animated:
         raise ValueError(f"{path} is an animation, not one frame. Open it alone.")
     check_frame_size(rows, columns, str(path))
     samples = () if mode in _GREY_MODES else (len(mode),)
     dtype = np.dtype(_GREY_MODES.get(mode, "u1"))
     decoder = "jpeg" if kind in ("JPEG", "MPO") else "pillow"
-    if kind == "PNG" and samples:
-        with path.open("rb") as file:
-            # Pillow would drop the lower 8 bits.
-            if file.read(_PNG_DEPTH_OFFSET + 1)[-1] == 16:
-                dtype, decoder = np.dtype("u2"), "deep png"
+    if counts:
+        dtype, samples = counts.dtype, (counts.samples,) if counts.samples > 2 else ()
     shape, fields = (rows, columns, *samples), {"fov": field_of_view(camera, rows, columns)}
     return _Header(
-        shape, dtype, "YXS"[: len(shape)], decoder, orientation, fields, time_taken(camera)
+        shape, dtype, "YXS"[: len(shape)], decoder, orientation, fields, time_taken(camera), counts
     )
 
 
