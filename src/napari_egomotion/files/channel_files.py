@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from napari_egomotion.stacks.look import PER_CHANNEL, look_fields
 from napari_egomotion.stacks.source import FrameSource
 from napari_egomotion.stacks.stack import Stack
 
@@ -21,9 +22,12 @@ def join_channels(stacks: list[Stack], names: list[str], label: str) -> Stack:
     sources = [stack._source for stack in stacks if stack._source is not None]
     source = ChannelSource(sources)
     data = source.to_dask(first.axes.index("T") + 1)
-    known = {
-        name: getattr(first, name) for name in ("pixel_size", "z_step", "unit", "times", "fov")
-    }
+    shared = ("pixel_size", "z_step", "unit", "times", "fov", "_origin")
+    known = {name: getattr(first, name) for name in shared}
+    known["_inverted"] = all(stack._inverted for stack in stacks)
+    known |= look_fields(
+        **{name: [(getattr(s, name) or [None])[0] for s in stacks] for name in PER_CHANNEL}
+    )
     return Stack(
         data, "C" + first.axes, channel_names=tuple(names), _name=label, _source=source, **known
     )

@@ -10,10 +10,18 @@ import dask.array as da
 import numpy as np
 
 from napari_egomotion.files.atomic import atomic_path
+from napari_egomotion.files.carried import carried
 from napari_egomotion.files.export import Export
-from napari_egomotion.files.formats import FOLDER_ENDINGS, VIDEO, format_in, format_to_write
+from napari_egomotion.files.formats import (
+    FOLDER_ENDINGS,
+    PICTURE,
+    VIDEO,
+    format_in,
+    format_to_write,
+)
 from napari_egomotion.files.inputs import refuse_inputs
 from napari_egomotion.files.opening import as_stack
+from napari_egomotion.files.video.video_pixels import check_limits
 from napari_egomotion.stacks.arrays import check_dtype, is_layer
 from napari_egomotion.stacks.axes import LETTERS
 from napari_egomotion.stacks.stack import Stack
@@ -82,6 +90,8 @@ def save(
     export = _describe(path, levels, like, axes, timeless=is_mosaic)
     export.progress, export.origin = progress, data.origin if is_mosaic else None
     check_destination(path, (levels, like), overwrite=overwrite)
+    if format in (VIDEO, PICTURE) and carried(export).inverted:
+        export.levels, options["limits"] = _as_shown(export.levels[0], limits)
     write(_as_video(export, like) if format is VIDEO else export, **options)
 
 
@@ -96,6 +106,22 @@ def write(export: Export, **options: object) -> None:
         export = replace(export, axes=export.axes.replace("S", "C"))
     with atomic_path(export.path) as scratch:
         format.write(scratch, export, **{name: options.get(name) for name in format.options})
+
+
+def _as_shown(
+    data: Any, limits: tuple[float, float] | None
+) -> tuple[list[Any], tuple[float, float] | None]:
+    """Turn over values of which the lowest is white, for a format that cannot say so."""
+    lazy = da.asarray(data, name=False)
+    top = (
+        np.iinfo(lazy.dtype).max
+        if lazy.dtype.kind == "u"
+        else {"b": 1, "i": -1, "f": 0}[lazy.dtype.kind]
+    )
+    if limits is not None:
+        black, white = check_limits(limits)
+        limits = top - white, top - black
+    return [-lazy if lazy.dtype.kind == "f" else ~lazy], limits
 
 
 def _as_video(export: Export, like: Stack | None) -> Export:
@@ -154,7 +180,7 @@ def _describe(
         letters = as_stack(levels[0]).axes
     export = Export(path, levels, letters)
     if like is not None:
-        sizes = export.sizes()
+        sizes, export.like = export.sizes(), like
         export.pixel_size, export.z_step, export.unit = like.pixel_size, like.z_step, like.unit
         if sizes.get("T", len(like)) != len(like):
             raise export.refusal(

@@ -9,6 +9,7 @@ import numpy as np
 from dask.task_spec import DataNode, Task
 
 from napari_egomotion.stacks.axes import UNKNOWN, letters_from_labels, resolve_axes
+from napari_egomotion.stacks.source import MAX_FRAMES
 from napari_egomotion.stacks.stack import Stack
 from napari_egomotion.stacks.units import calibration, seconds_per
 
@@ -37,6 +38,11 @@ def array_stack(
     if np.isnan(array.shape).any():
         raise ValueError(f"The shape of {label} is unknown: call its compute_chunk_sizes() first.")
     axes = resolve_axes(array.shape, label, axes, hint)
+    if not isinstance(array, da.Array) and (frames := array.shape[axes.index("T")]) > MAX_FRAMES:
+        raise ValueError(
+            f"There are {frames:,} frames in {label}, past the limit of {MAX_FRAMES:,}. "
+            "Give a part of it."
+        )
     if isinstance(array, np.ndarray):
         return Stack(wrap_array(array, axes), axes, _name=name, _array=array)
     if not isinstance(array, da.Array):
@@ -90,7 +96,7 @@ def calibrated_as_shown(stack: Stack, layer: Any) -> Stack:
     steps = dict(zip(stack.axes, zip(np.abs(layer.scale), units, strict=True), strict=False))
     missing = (None, None)
     fields: dict[str, Any] = dict.fromkeys(("pixel_size", "z_step", "unit"))
-    fields |= calibration(*(steps.get(letter, missing) for letter in "YXZ"))
+    fields |= calibration(*(steps.get(letter, missing) for letter in "YXZ"), keep_scale=True)
     interval, unit = steps.get("T", missing)
     if interval and (seconds := seconds_per(unit)):
         fields["times"] = np.arange(len(stack)) * float(interval) * seconds

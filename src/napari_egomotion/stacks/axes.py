@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+from napari_egomotion.stacks.look import PER_CHANNEL
+
 LETTERS = "TZCYXS"
 UNKNOWN = "?"
 _COLOUR_LENGTHS = (3, 4)
@@ -58,7 +60,19 @@ def fields_that_hold(fields: dict[str, Any], hint: str, letters: str) -> dict[st
         for name, letter in (("z_step", "Z"), ("channel_names", "C"))
         if letter not in letters or hint.find(letter) != letters.find(letter)
     }
+    if hint.find("C") != letters.find("C"):
+        moved.update(PER_CHANNEL)
     return {name: value for name, value in fields.items() if name not in moved}
+
+
+def refuse_mosaic(label: str, hint: str, *, saved_as_one: bool, levels: int) -> None:
+    """The channels of a pyramid, and the slices of a mosaic, are not frames under another name."""
+    timeless = "T" not in hint and UNKNOWN not in hint and hint.strip("YXS")
+    if timeless and (saved_as_one or (levels > 1 and "C" in hint)):
+        raise ValueError(
+            f"There is only a single picture in {label}, with the axes {hint}, and motion needs "
+            f'two frames or more. If its {hint[0]} is time, pass axes="T{hint[1:]}".'
+        )
 
 
 def single_picture(label: str) -> ValueError:

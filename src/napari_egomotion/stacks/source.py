@@ -11,6 +11,7 @@ import numpy as np
 from napari_egomotion.stacks.frame_graph import frame_array
 
 MAX_FRAME_PIXELS = 2**30
+MAX_FRAMES = 5_000_000
 
 
 class FrameSource(ABC):
@@ -37,6 +38,7 @@ class FrameSource(ABC):
 
     def to_dask(self, time_axis: int = 0) -> da.Array:
         """Return all frames as a lazy array, one frame a chunk, with time at `time_axis`."""
+        check_frame_count(self.shape[0], "The file")
         return frame_array(self, f"read-frame-{uuid.uuid4().hex}", time_axis)
 
 
@@ -46,6 +48,21 @@ def check_frame_size(rows: int, columns: int, label: str) -> None:
         raise ValueError(
             f"The frames of {label} are {columns} × {rows} pixels, past the limit of "
             f"{MAX_FRAME_PIXELS:,} pixels a frame. Crop or bin them first."
+        )
+
+
+class UnreadableError(OSError):
+    """A file is refused for what it is. Unlike after a ValueError, no other reader should try."""
+
+
+def check_frame_count(
+    count: int, label: str, what: str = "frames", limit: int = MAX_FRAMES
+) -> None:
+    """Refuse a count that a header declares, before anything is made for each."""
+    if count > limit:
+        raise UnreadableError(
+            f"{label} declares {count:,} {what}, past the limit of {limit:,}. If it is not "
+            "damaged, export it in shorter parts."
         )
 
 

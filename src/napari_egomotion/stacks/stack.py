@@ -7,6 +7,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import DTypeLike
 
+from napari_egomotion.stacks.look import PER_CHANNEL
 from napari_egomotion.stacks.source import FrameSource
 
 
@@ -51,6 +52,11 @@ class Stack:
     _colours: tuple[tuple[float, float, float] | None, ...] | None = None
     # The pixel values shown as (black, full colour).
     _ranges: tuple[tuple[float, float] | None, ...] | None = None
+    # ImageJ's exact (3, 256) look-up tables, and its mode: "composite", "color" or "grayscale".
+    _tables: tuple[np.ndarray | None, ...] | None = None
+    _mode: str | None = None
+    # Whether the lowest value is shown as white, as in a MinIsWhite TIFF.
+    _inverted: bool = False
     # (y, x) of pixel (0, 0), on the stage or in a mosaic. In the unit of `pixel_size`, or in pixels
     # if that is unknown: what napari calls `translate`.
     _origin: tuple[float, float] | None = None
@@ -65,6 +71,11 @@ class Stack:
             object.__setattr__(self, "_array", None)
             object.__setattr__(self, "_source", None)
         object.__setattr__(self, "_data_name", self.data.name)
+        # Nor may a change of axes keep the look of channels that are gone.
+        channels = dict(zip(self.axes, self.data.shape, strict=False)).get("C", 1)
+        for name in PER_CHANNEL:
+            if len(getattr(self, name) or ()) != channels:
+                object.__setattr__(self, name, None)
 
     def __len__(self) -> int:
         return int(self.data.shape[self.axes.index("T")])

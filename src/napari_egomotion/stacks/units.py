@@ -1,6 +1,7 @@
 """The many spellings of units of length and time."""
 
 import math
+import re
 
 _METRES = {
     "nm": 1e-9, "um": 1e-6, "mm": 1e-3, "m": 1.0,
@@ -18,8 +19,10 @@ _SHORT_UNITS = ("nm", "um", "mm", "m")
 
 
 def _look_up(table: dict[str, float], unit: object) -> float | None:
-    name = str(unit).strip().lower().replace("metre", "meter")
-    for micro in ("µ", "μ", "\\u00b5"):
+    # ImageJ writes what is not ASCII as Java does.
+    name = re.sub(r"\\u([0-9a-fA-F]{4})", lambda found: chr(int(found[1], 16)), str(unit))
+    name = name.strip().lower().replace("metre", "meter").replace("ångström", "angstrom")
+    for micro in "µμ":
         name = name.replace(micro, "u")
     return table.get(name) or table.get(name.removesuffix("s"))
 
@@ -39,14 +42,25 @@ def seconds_per(unit: object) -> float | None:
 
 
 def calibration(
-    y: tuple[object, object], x: tuple[object, object], z: tuple[object, object] = (None, None)
+    y: tuple[object, object],
+    x: tuple[object, object],
+    z: tuple[object, object] = (None, None),
+    *,
+    keep_scale: bool = False,
 ) -> dict:
-    """Turn a (step, unit) for each axis into the `pixel_size`, `z_step` and `unit` of a Stack."""
+    """Turn a (step, unit) for each axis into the `pixel_size`, `z_step` and `unit` of a Stack.
+
+    Steps without a unit give only the pixels' proportions, unless `keep_scale` says that someone
+    chose them.
+    """
     height, width, depth = positive(y[0]), positive(x[0]), positive(z[0])
     if height is None or width is None:
         return {}
     y_metres, x_metres, z_metres = (_look_up(_METRES, axis[1]) for axis in (y, x, z))
     if y_metres is None or x_metres is None:
+        depth = None if depth == 1 or z_metres else depth
+        if keep_scale and (depth or (height, width) != (1, 1)):
+            return {"pixel_size": (height, width), "z_step": depth}
         return {} if height == width else {"pixel_size": (height, width)}
     unit = next((u for u in reversed(_SHORT_UNITS) if _METRES[u] <= x_metres), "nm")
     metres = _METRES[unit]
@@ -55,3 +69,17 @@ def calibration(
         "z_step": depth * (z_metres / metres) if depth and z_metres else None,
         "unit": unit,
     }
+
+
+def origin_field(y: tuple[object, object], x: tuple[object, object], unit: str | None) -> dict:
+    """Turn a (position, unit) for each axis into the `_origin` of a Stack whose unit is `unit`."""
+    origin = []
+    for position, given in (y, x):
+        metres = _look_up(_METRES, given)
+        if (metres is None) != (unit is None):
+            return {}
+        try:
+            origin.append(float(str(position)) * (metres / _METRES[unit] if metres and unit else 1))
+        except ValueError:
+            return {}
+    return {"_origin": tuple(origin)} if all(map(math.isfinite, origin)) and any(origin) else {}

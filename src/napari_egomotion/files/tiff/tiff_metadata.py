@@ -1,20 +1,22 @@
-"""Calibration, times and channel names from OME and ImageJ TIFF files."""
+"""Calibration, times, names and look from the tags of a TIFF file, and from its description."""
 
+from datetime import datetime
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 
-from napari_egomotion.stacks.units import calibration, positive, seconds_per
+from napari_egomotion.files.tiff.ome_metadata import ome_fields, ome_root, own_notes
+from napari_egomotion.stacks.look import colour_of, display_range, look_fields
+from napari_egomotion.stacks.units import calibration, origin_field, positive, seconds_per
 
 _CENTIMETRE = 3
-
-
-def ome_root(xml: str | None) -> ElementTree.Element | None:
-    try:
-        return ElementTree.fromstring(xml) if xml else None
-    except ElementTree.ParseError:
-        return None
+_MIN_IS_WHITE = 0
+_MODES = ("composite", "color", "grayscale")
+# What ImageJ gives the channels of a composite that has no tables.
+_IMAGEJ_COLOURS = (
+    (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0), (1.0, 1.0, 1.0),
+    (0.0, 1.0, 1.0), (1.0, 0.0, 1.0), (1.0, 1.0, 0.0),
+)  # fmt: skip
 
 
 def tiff_fields(tiff: Any, position: int, frames: int | None) -> dict[str, Any]:
@@ -24,15 +26,20 @@ def tiff_fields(tiff: Any, position: int, frames: int | None) -> dict[str, Any]:
     """
     series = tiff.series[position]
     fields = _tag_calibration(series.keyframe, tiff.imagej_metadata or {})
+    if series.keyframe.tags.valueof("PhotometricInterpretation") == _MIN_IS_WHITE:
+        fields["_inverted"] = True
     root = ome_root(tiff.ome_metadata) if series.kind == "ome" else None
     if root is not None:
         images = [
             p for p in root.findall("{*}Image/{*}Pixels") if p.find("{*}TiffData") is not None
         ]
         if len(images) == len(tiff.series):
-            fields |= _ome_fields(images[position], frames)
-    elif tiff.imagej_metadata:
-        fields |= _imagej_fields(tiff.imagej_metadata, series, frames)
+            fields |= ome_fields(images[position], own_notes(root), frames)
+    elif imagej := tiff.imagej_metadata:
+        fields |= _imagej_fields(imagej, series, frames) | _imagej_look(imagej, series)
+        fields |= _imagej_origin(imagej, fields.get("pixel_size") or (1.0, 1.0))
+    elif tiff.is_metaseries:
+        fields |= _metaseries_fields(tiff, frames)
     return fields
 
 
@@ -51,6 +58,7 @@ def _tag_calibration(page: Any, imagej: dict) -> dict[str, Any]:
         (steps[1], unit),
         # ImageJ leaves out a spacing of 1.
         (imagej.get("spacing", 1 if imagej.get("unit") else None), imagej.get("zunit", unit)),
+        keep_scale=bool(unit),
     )
 
 
@@ -65,35 +73,69 @@ def _imagej_fields(imagej: dict, series: Any, frames: int | None) -> dict[str, A
         names = labels[:channels]
         if len(set(names)) == channels and labels == names * (len(labels) // channels):
             fields["channel_names"] = tuple(names)
+    if fov := positive(imagej.get("fov")):
+        fields["fov"] = fov
     return fields
 
 
-def _ome_fields(pixels: ElementTree.Element, frames: int | None) -> dict[str, Any]:
-    y, x, z = (
-        (pixels.get(f"PhysicalSize{letter}"), pixels.get(f"PhysicalSize{letter}Unit", "um"))
-        for letter in "YXZ"
-    )
-    fields = calibration(y, x, z)
-    names = [channel.get("Name") for channel in pixels.findall("{*}Channel")]
-    if names and all(names):
-        fields["channel_names"] = tuple(names)
-    if frames:
-        fields["times"] = _ome_times(pixels, frames)
+def _imagej_origin(imagej: dict, pixel_size: tuple[float, float]) -> dict[str, Any]:
+    """ImageJ gives the pixel at which its coordinates are zero."""
+    pixel = [imagej.get(key, 0) for key in ("yorigin", "xorigin")]
+    if not any(pixel) or not all(isinstance(value, int | float) for value in pixel):
+        return {}
+    y, x = -np.multiply(pixel, pixel_size)
+    return origin_field((y, None), (x, None), None)
+
+
+def _imagej_look(imagej: dict, series: Any) -> dict[str, Any]:
+    if series.keyframe.samplesperpixel > 1:
+        return {}
+    channels, mode = imagej.get("channels", 1), imagej.get("mode")
+    tables, limits = imagej.get("LUTs", []), list(imagej.get("Ranges", ()))
+    if isinstance(tables, np.ndarray):
+        tables = [tables]
+    if channels == 1:
+        limits = limits or [imagej.get("min"), imagej.get("max")]
+        if not tables and (palette := series.keyframe.colormap) is not None:
+            tables = [(palette >> 8 if palette.max() > 255 else palette).astype(np.uint8)]
+    tables = [table if table.shape == (3, 256) else None for table in tables]
+    colours = [None if table is None else colour_of(table) for table in tables]
+    if not tables and channels > 1 and mode in ("composite", "color"):
+        colours = [*_IMAGEJ_COLOURS[:channels]]
+    ranges = map(display_range, limits[::2], limits[1::2])
+    fields = look_fields(_colours=colours, _ranges=ranges, _tables=tables)
+    return fields | ({"_mode": mode} if tables and mode in _MODES else {})
+
+
+def _metaseries_fields(tiff: Any, frames: int | None) -> dict[str, Any]:
+    """MetaMorph and MetaXpress describe each plane in XML of their own."""
+    plane, fields = _plane_properties(tiff.pages.first), {}
+    if plane.get("spatial-calibration-state") == "on":
+        unit = plane.get("spatial-calibration-units")
+        y, x = ((plane.get(f"spatial-calibration-{a}"), unit) for a in "yx")
+        fields = calibration(y, x)
+    if frames == len(tiff.pages):
+        moments = [time_acquired(page.aspage()) for page in tiff.pages]
+        taken = [moment for moment in moments if moment]
+        times = np.array([(moment - taken[0]).total_seconds() for moment in taken])
+        if len(times) == frames and times[-1] > 0 and (np.diff(times) >= 0).all():
+            fields["times"] = times
     return fields
 
 
-def _ome_times(pixels: ElementTree.Element, frames: int) -> np.ndarray | None:
-    """The recorded time of each frame's first plane, or else the nominal interval."""
-    times = np.full(frames, np.nan)
-    for plane in pixels.findall("{*}Plane"):
-        try:
-            t, delta = int(plane.attrib["TheT"]), float(plane.attrib["DeltaT"])
-            delta *= seconds_per(plane.get("DeltaTUnit", "s")) or np.nan
-            times[t] = np.fmin(times[t], delta)
-        except (KeyError, ValueError, IndexError):
-            continue
-    if np.isfinite(times).all() and (np.diff(times) >= 0).all() and times[-1] > times[0]:
-        return times - times[0]
-    interval = positive(pixels.get("TimeIncrement"))
-    seconds = seconds_per(pixels.get("TimeIncrementUnit", "s"))
-    return np.arange(frames) * interval * seconds if interval and seconds else None
+def time_acquired(page: Any) -> datetime | None:
+    """When the plane of a MetaSeries file was taken."""
+    text = _plane_properties(page).get("acquisition-time-local", "")
+    whole, _, milliseconds = text.partition(".")
+    try:
+        moment = datetime.strptime(whole, "%Y%m%d %H:%M:%S")
+        # They are a count, which is not always padded with zeros.
+        return moment.replace(microsecond=1000 * int(milliseconds or 0))
+    except ValueError:
+        return None
+
+
+def _plane_properties(page: Any) -> dict[str, str]:
+    root = ome_root(page.description) if page.is_metaseries else None
+    found = [] if root is None else root.findall("PlaneInfo/prop")
+    return {entry.get("id", ""): entry.get("value", "") for entry in found}

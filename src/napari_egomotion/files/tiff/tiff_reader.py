@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from napari_egomotion.files.tiff.ome_metadata import ome_root, own_notes
 from napari_egomotion.files.tiff.tiff_metadata import tiff_fields
 from napari_egomotion.files.tiff.tiff_series import (
     check_whole,
@@ -20,8 +21,13 @@ from napari_egomotion.files.tiff.tiff_series import (
     stacks_in,
 )
 from napari_egomotion.stacks.arrays import check_dtype
-from napari_egomotion.stacks.axes import fields_that_hold, resolve_axes
-from napari_egomotion.stacks.source import FrameSource, check_frame_size, choose_position
+from napari_egomotion.stacks.axes import UNKNOWN, fields_that_hold, refuse_mosaic, resolve_axes
+from napari_egomotion.stacks.source import (
+    FrameSource,
+    check_frame_count,
+    check_frame_size,
+    choose_position,
+)
 from napari_egomotion.stacks.stack import Stack
 
 
@@ -43,12 +49,20 @@ def open_tiff(path: Path, axes: str | None, position: int | None) -> Stack:
             check_whole(tiff, series)
             shape, hint = shape_and_hint(series)
         page = series[0].keyframe
-        check_frame_size(page.imagelength, page.imagewidth, str(path))
         check_dtype(series[0].dtype, str(path))
+        if axes is None and page.is_tiled:
+            mosaic = bool(own_notes(ome_root(tiff.ome_metadata)).get("mosaic"))
+            refuse_mosaic(str(path), hint, saved_as_one=mosaic, levels=len(series[0].levels))
+        # A tiled picture of any size can be shown, so it is not refused for its size.
+        if not page.is_tiled:
+            check_frame_size(page.imagelength, page.imagewidth, str(path))
         letters = resolve_axes(shape, str(path), axes, hint)
+        check_frame_size(page.imagelength, page.imagewidth, str(path))
         time_axis = letters.index("T")
+        check_frame_count(shape[time_axis], str(path))
         # ImageJ keeps a frame interval also for frames that are saved as slices.
-        timed = hint[time_axis] == "T" or ("T" not in hint and series[0].kind == "imagej")
+        lone = "T" not in hint and (series[0].kind == "imagej" or tiff.is_metaseries)
+        timed = hint[time_axis] == "T" or lone
         with reading(path):
             fields = tiff_fields(tiff, chosen[0], shape[time_axis] if timed else None)
         source = TiffSource(path, chosen, shape, letters, series[0].dtype)
@@ -60,28 +74,32 @@ def open_tiff(path: Path, axes: str | None, position: int | None) -> Stack:
     return Stack(data, source.axes, path=path, _source=source, **fields)
 
 
-def open_pyramid(path: Path) -> tuple[list[Any], str, dict[str, Any]] | None:
+def open_pyramid(path: Path, position: int = 0) -> tuple[list[Any], str, dict[str, Any]] | None:
     """Return the levels of a tiled picture as zarr arrays, with its axes and calibration."""
     import zarr
 
     with reading(path), open_set(path) as tiff:
-        series = tiff.series[0]
-        if not series.keyframe.is_tiled or series.axes not in ("YX", "YXS"):
+        index, *others = stacks_in(tiff)[position]
+        series = tiff.series[index]
+        shape, hint = shape_and_hint([series])
+        if others or not series.keyframe.is_tiled or UNKNOWN in hint or shape != series.shape:
             return None
+        check_whole(tiff, [series])
         levels = [series.aszarr(level=level) for level in range(len(series.levels))]
         arrays = [zarr.open_array(store, mode="r") for store in levels]
         # zarr opens the file again when it reads, and leaves it open.
         weakref.finalize(arrays[0], tiff.filehandle.close)
-        return arrays, series.axes, tiff_fields(tiff, 0, None)
+        return arrays, hint, fields_that_hold(tiff_fields(tiff, index, None), hint, hint)
 
 
 def describe_whole(path: Path) -> tuple[tuple[int, ...], np.dtype, str, object, dict[str, Any]]:
     """Return the shape, type, axes, orientation code and calibration of a one-frame file."""
     with reading(path), open_alone(path) as tiff:
-        series = [tiff.series[i] for i in stacks_in(tiff)[0]]
+        chosen = stacks_in(tiff)[0]
+        series = [tiff.series[i] for i in chosen]
         check_whole(tiff, series)
         shape, hint = shape_and_hint(series)
-        page, fields = series[0].keyframe, tiff_fields(tiff, 0, None)
+        page, fields = series[0].keyframe, tiff_fields(tiff, chosen[0], None)
         orientation = page.tags.valueof("Orientation")
     check_frame_size(page.imagelength, page.imagewidth, str(path))
     if hint == "SYX":

@@ -1,18 +1,22 @@
 """What a TIFF file holds: its OME set, its series and their axes, and whether it is whole."""
 
 import logging
+import math
 import struct
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
-from napari_egomotion.files.tiff.tiff_metadata import ome_root
+from napari_egomotion.files.tiff.ome_metadata import legal_xml, ome_root
 from napari_egomotion.stacks.axes import LETTERS, UNKNOWN
-from napari_egomotion.stacks.source import damaged
+from napari_egomotion.stacks.source import UnreadableError, check_frame_count, damaged
 
 _SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_MAX_PLANES = 20_000_000
+_RAW_PHOTOMETRICS = (32803, 34892)  # behind a colour filter, and linear
 
 
 def is_tiff(path: Path) -> bool:
@@ -32,7 +36,7 @@ def reading(path: Path) -> Iterator[None]:
     logger.addFilter(from_other_threads)
     try:
         yield
-    except (MemoryError, FileNotFoundError, PermissionError):
+    except (MemoryError, FileNotFoundError, PermissionError, UnreadableError):
         raise
     except Exception as error:
         raise damaged(path, str(error) or type(error).__name__) from error
@@ -42,10 +46,7 @@ def reading(path: Path) -> Iterator[None]:
 
 def open_set(path: Path) -> Any:
     """Open `path`, or the file that holds the metadata of its OME set."""
-    import tifffile
-
-    # Micro-Manager's own index has no calibration, while its OME metadata has.
-    tiff = tifffile.TiffFile(path, is_mmstack=False)
+    tiff = _open(path)
     root = ome_root(tiff.ome_metadata)
     link = None if root is None else root.find("{*}BinaryOnly")
     if link is None:
@@ -55,15 +56,62 @@ def open_set(path: Path) -> Any:
         return tiff
     tiff.close()
     if is_tiff(master):
-        return tifffile.TiffFile(master, is_mmstack=False)
-    return tifffile.TiffFile(path, is_mmstack=False, omexml=master.read_text(encoding="utf-8"))
+        return _open(master)
+    return _open(path, legal_xml(master.read_text(encoding="utf-8")))
+
+
+def _open(path: Path, xml: str | None = None) -> Any:
+    """Open one file, with OME metadata that tifffile can follow. `xml` replaces its own."""
+    import tifffile
+
+    # Micro-Manager's own index has no calibration, while its OME metadata has.
+    tiff = tifffile.TiffFile(path, is_mmstack=False, omexml=xml)
+    try:
+        if xml is None and tiff.is_ome and (mended := _mended(tiff)) != tiff.ome_metadata:
+            tiff.close()
+            return _open(path, mended)
+        _check_declared(tiff, str(path))
+    except BaseException:
+        tiff.close()
+        raise
+    return tiff
+
+
+def _mended(tiff: Any) -> str:
+    """The OME metadata as legal XML, which finds this file also after it was renamed."""
+    xml = legal_xml(tiff.ome_metadata)
+    root = ome_root(xml)
+    if root is None or root.get("UUID"):
+        return xml
+    parts = root.findall(".//{*}TiffData/{*}UUID")
+    names = {(part.get("FileName"), part.text) for part in parts}
+    if len(names) != 1 or parts[0].get("FileName") == tiff.filename or not parts[0].text:
+        return xml
+    root.set("UUID", parts[0].text)
+    return ElementTree.tostring(root, encoding="unicode")
+
+
+def _check_declared(tiff: Any, label: str) -> None:
+    """tifffile makes an entry for each plane that is declared, whether it is there or not."""
+
+    def product(holder: Any, *keys: str) -> int:
+        sizes = (str(holder.get(key, 1)).strip() for key in keys)
+        return math.prod(int(size) for size in sizes if size.isdecimal())
+
+    counts = [product(tiff.imagej_metadata or {}, "frames", "slices", "channels")]
+    if (root := ome_root(tiff.ome_metadata)) is not None:
+        images = root.findall("{*}Image/{*}Pixels")
+        counts.append(sum(product(pixels, "SizeT", "SizeZ", "SizeC") for pixels in images))
+        for key in ("PlaneCount", "NumPlanes"):
+            counts.append(sum(product(part, key) for part in root.iterfind(".//{*}TiffData")))
+    check_frame_count(max(counts), label, "planes", _MAX_PLANES)
 
 
 def open_alone(path: Path) -> Any:
     """Open `path` without the other files of its OME set."""
     import tifffile
 
-    tiff = tifffile.TiffFile(path, is_mmstack=False)
+    tiff = _open(path)
     if not set_members(tiff):
         return tiff
     tiff.close()
@@ -79,7 +127,10 @@ def set_members(tiff: Any) -> set[str]:
 
 def stacks_in(tiff: Any) -> list[list[int]]:
     """Group the file's series into stacks."""
-    found = [(i, s) for i, s in enumerate(tiff.series) if i == 0 or not s.keyframe.is_reduced]
+    _refuse_raw(tiff)
+    every = list(enumerate(tiff.series))
+    # A thumbnail may come first.
+    found = [(i, s) for i, s in every if not s.keyframe.is_reduced] or every[:1]
     if not found:
         raise ValueError("it has no pictures")
     # A file that was written one frame at a time has a series for each.
@@ -87,6 +138,23 @@ def stacks_in(tiff: Any) -> list[list[int]]:
         s.kind != "ome" and s.size == s.keyframe.size for _, s in found
     )
     return [[i for i, _ in found]] if appended else [[i] for i, _ in found]
+
+
+def _refuse_raw(tiff: Any) -> None:
+    """A camera's raw file is a TIFF whose first picture is a preview."""
+    if not tiff.pages or tiff.pages.first.photometric in _RAW_PHOTOMETRICS:
+        return
+    tiff.filehandle.seek(8)
+    canon = tiff.filehandle.read(3) == b"CR\x02"
+    if (
+        canon
+        or tiff.is_dng
+        or any(s.keyframe.photometric in _RAW_PHOTOMETRICS for s in tiff.series)
+    ):
+        raise UnreadableError(
+            f"{tiff.filehandle.path} is a camera's raw file. Develop it first, for example with "
+            "darktable or RawTherapee, and export it as TIFF."
+        )
 
 
 def shape_and_hint(series: list) -> tuple[tuple[int, ...], str]:

@@ -1,5 +1,6 @@
 """Writing OME-TIFF, tiled and with a pyramid for a mosaic, and ImageJ hyperstacks."""
 
+import json
 import math
 from collections.abc import Iterator
 from pathlib import Path
@@ -7,7 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from napari_egomotion.files.carried import Carried, carried
 from napari_egomotion.files.export import TILE, Export
+from napari_egomotion.files.tiff.ome_metadata import OWN_KEY, as_text
+from napari_egomotion.stacks.look import colour_as_hex, colour_of, table_of
 
 _CLASSIC_TIFF_BYTES = 2**32 - 2**25
 _PAGE_OVERHEAD_BYTES = 1024
@@ -36,18 +40,25 @@ def write_tiff(scratch: Path, export: Export) -> None:
         )
         > _CLASSIC_TIFF_BYTES
     )
-    options: dict[str, Any] = {"dtype": dtype, "photometric": "rgb" if colour else "minisblack"}
+    kept = carried(export)
+    grey = "miniswhite" if kept.inverted else "minisblack"
+    options: dict[str, Any] = {"dtype": dtype, "photometric": "rgb" if colour else grey}
     if export.tiled:
         options |= {"tile": (TILE, TILE), "compression": "zlib", "compressionargs": {"level": 1}}
         options["buffersize"] = 32 * 2**20
     height, width = export.pixel_size or (1.0, 1.0)
     if imagej:
         # Past 4 GiB, ImageJ describes only the first page, and the others simply follow it.
-        first = {"metadata": _imagej_metadata(export, order), "truncate": large}
+        first = {"metadata": _imagej_metadata(export, order, kept), "truncate": large}
         first["resolution"] = (1 / width, 1 / height)
+        # ImageJ looks for the table of a lone channel in the palette.
+        if len(tables := _tables(kept)) == 1 and not kept.inverted and dtype != np.int16:
+            first["colormap"] = tables[0].astype(np.uint16) * 257
+            if dtype == np.uint8:
+                options["photometric"] = "palette"
     else:
-        # OME has no place for a pixel aspect without a unit.
-        first = {"metadata": _ome_metadata(export, order), "resolution": (height / width, 1.0)}
+        first = {"metadata": _ome_metadata(export, order, kept)}
+        first["resolution"] = (height / width, 1.0)
         first["subifds"] = len(export.levels) - 1 or None
     kind: dict[str, Any] = {"imagej": True} if imagej else {"ome": True, "bigtiff": large}
     with tifffile.TiffWriter(scratch, **kind) as writer:
@@ -78,39 +89,81 @@ def _segments(export: Export, order: str, level: int, dtype: np.dtype) -> Iterat
     yield from held
 
 
-def _imagej_metadata(export: Export, order: str) -> dict[str, Any]:
+def _imagej_metadata(export: Export, order: str, kept: Carried) -> dict[str, Any]:
     metadata: dict[str, Any] = {"axes": order}
-    if export.unit and export.pixel_size:
-        metadata["unit"] = export.unit
+    if export.pixel_size:
+        metadata["unit"] = export.unit or "pixel"
         if "Z" in order:
             # Left out, it would read as 1.
             metadata["spacing"] = export.z_step or 0
+    if kept.origin:
+        pixel = -np.divide(kept.origin, export.pixel_size or 1.0)
+        metadata["yorigin"], metadata["xorigin"] = pixel.tolist()
     if export.interval:
         metadata["finterval"] = export.interval
+    if kept.fov:
+        metadata["fov"] = float(kept.fov)
     if export.channel_names and "C" in order:
         metadata["Labels"] = list(export.channel_names) * math.prod(export.shape("TZ"))
+    if tables := _tables(kept):
+        metadata["LUTs"] = tables
+        if len(tables) > 1:
+            metadata["mode"] = kept.mode or "composite"
+    if first := kept.ranges[0]:
+        metadata["min"], metadata["max"] = map(float, first)
+    if any(kept.ranges) and len(kept.ranges) > 1:
+        # ImageJ finds a range for itself where it is given (0, 0).
+        metadata["Ranges"] = tuple(float(v) for span in kept.ranges for v in span or (0, 0))
     return metadata
 
 
-def _ome_metadata(export: Export, order: str) -> dict[str, Any]:
+def _tables(kept: Carried) -> list[np.ndarray]:
+    """The file's own look-up tables, except where a channel has another colour by now."""
+    if not any(kept.colours) and all(table is None for table in kept.tables):
+        return []
+    return [
+        table
+        if table is not None and colour in (None, colour_of(table))
+        else table_of(colour or (1.0, 1.0, 1.0))
+        for colour, table in zip(kept.colours, kept.tables, strict=True)
+    ]
+
+
+def _ome_metadata(export: Export, order: str, kept: Carried) -> dict[str, Any]:
     metadata: dict[str, Any] = {"axes": order}
     planes: dict[str, list] = {}
-    if export.unit and export.pixel_size:
-        unit = export.unit.replace("um", "µm")
+    unit = export.unit.replace("um", "µm") if export.unit and export.pixel_size else "pixel"
+    if export.pixel_size:
         for letter, step in zip("YXZ", (*export.pixel_size, export.z_step), strict=True):
             if step:
                 metadata[f"PhysicalSize{letter}"] = float(step)
                 metadata[f"PhysicalSize{letter}Unit"] = unit
-        count = math.prod(export.shape("TZC"))
-        for letter, start, step in zip("YX", export.origin or (), export.pixel_size, strict=False):
-            planes[f"Position{letter}"] = [float(start * step)] * count
-            planes[f"Position{letter}Unit"] = [unit] * count
+    count = math.prod(export.shape("TZC"))
+    for letter, start in zip("YX", kept.origin or (), strict=False):
+        planes[f"Position{letter}"] = [float(start)] * count
+        planes[f"Position{letter}Unit"] = [unit] * count
     if export.interval:
         metadata |= {"TimeIncrement": export.interval, "TimeIncrementUnit": "s"}
     if times := export.irregular_times:
         planes["DeltaT"] = np.repeat(times, math.prod(export.shape("ZC"))).tolist()
     if planes:
         metadata["Plane"] = planes
-    if export.channel_names and "C" in order:
-        metadata["Channel"] = {"Name": list(export.channel_names)}
+    names = list(export.channel_names or ()) if "C" in order else []
+    channels: list[dict[str, Any]] = [{} for _ in kept.colours]
+    for channel, name in zip(channels, names, strict=False):
+        channel["Name"] = as_text(name)
+    for channel, colour in zip(channels, kept.colours, strict=True):
+        if colour:
+            rgba = bytes.fromhex(colour_as_hex(colour) + "FF")
+            channel["Color"] = int.from_bytes(rgba, "big", signed=True)
+    if any(channels):
+        metadata["Channel"] = channels
+    notes = {
+        "mosaic": export.tiled and "T" not in order,
+        "names": not all(name.isprintable() for name in names) and names,
+        "ranges": any(kept.ranges) and [span and [*map(float, span)] for span in kept.ranges],
+        "fov": kept.fov and float(kept.fov),
+    }
+    if notes := {key: value for key, value in notes.items() if value}:
+        metadata["MapAnnotation"] = {OWN_KEY: json.dumps(notes)}
     return metadata

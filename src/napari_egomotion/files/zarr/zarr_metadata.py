@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from napari_egomotion.stacks.axes import UNKNOWN, letters_from_labels
-from napari_egomotion.stacks.units import calibration, positive, seconds_per
+from napari_egomotion.stacks.look import colour_from_hex, display_range, look_fields
+from napari_egomotion.stacks.units import calibration, origin_field, positive, seconds_per
 
-#: The attribute for what OME-Zarr has no place for: colour, and irregular times.
+#: The attribute for what OME-Zarr has no place for: colour, irregular times, and the like.
 OWN_KEY = "napari-egomotion"
 # A store names the code that decodes it, and a codec such as pickle runs whatever it is given.
 _PLAIN_CODECS = frozenset(
@@ -96,15 +97,22 @@ def zarr_fields(found: dict[str, Any], letters: str, shape: tuple[int, ...]) -> 
     if "multiscales" not in found:
         return {}
     multiscale = found["multiscales"][0]
-    scale = np.ones(len(letters))
+    scale, shift = np.ones(len(letters)), np.zeros(len(letters))
     for holder in (multiscale["datasets"][0], multiscale):
         for move in holder.get("coordinateTransformations") or []:
             if move["type"] == "scale":
-                scale = scale * move.get("scale", np.nan)
+                scale, shift = (part * move.get("scale", np.nan) for part in (scale, shift))
+            elif move["type"] == "translation":
+                shift = shift + move.get("translation", np.nan)
     units = [axis.get("unit") for axis in _axes(multiscale, len(letters))]
     steps = dict(zip(letters, zip(scale.tolist(), units, strict=True), strict=True))
     sizes = dict(zip(letters, shape, strict=True))
-    fields = calibration(*(steps.get(letter, (None, None)) for letter in "YXZ"))
+    fields = calibration(*(steps.get(letter, (None, None)) for letter in "YXZ"), keep_scale=True)
+    starts = dict(zip(letters, zip(shift.tolist(), units, strict=True), strict=True))
+    y, x = (starts.get(letter, (None, None)) for letter in "YX")
+    fields |= origin_field(y, x, fields.get("unit"))
+    if fov := positive(found.get(OWN_KEY, {}).get("fov")):
+        fields["fov"] = fov
     interval, unit = steps.get("T", (None, None))
     times = np.array(found.get(OWN_KEY, {}).get("times") or [], float)
     if times.shape == (sizes.get("T"),) and np.isfinite(times).all():
@@ -114,7 +122,24 @@ def zarr_fields(found: dict[str, Any], letters: str, shape: tuple[int, ...]) -> 
     names = [channel.get("label") for channel in found.get("omero", {}).get("channels", [])]
     if len(names) == sizes.get("C") and all(names):
         fields["channel_names"] = tuple(map(str, names))
-    return fields
+    return fields if "S" in letters else fields | _look(found)
+
+
+def _look(found: dict[str, Any]) -> dict[str, Any]:
+    channels = found.get("omero", {}).get("channels", [])
+
+    def chosen(key: str) -> list[dict[str, Any]]:
+        # Viewers need a colour and a window, so `save` makes them up where the stack has none.
+        own = found[OWN_KEY].get(key, []) if OWN_KEY in found else range(len(channels))
+        return [channel if c in own else {} for c, channel in enumerate(channels)]
+
+    windows = [channel.get("window") or {} for channel in chosen("with_range")]
+    fields = look_fields(
+        _colours=[colour_from_hex(channel.get("color")) for channel in chosen("with_colour")],
+        _ranges=[display_range(window.get("start"), window.get("end")) for window in windows],
+    )
+    inverted = channels and all(channel.get("inverted") for channel in channels)
+    return fields | ({"_inverted": True} if inverted else {})
 
 
 def _axes(multiscale: dict[str, Any], count: int) -> list[dict[str, str]]:

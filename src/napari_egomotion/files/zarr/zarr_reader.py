@@ -11,11 +11,18 @@ import numpy as np
 
 from napari_egomotion.files.zarr import zarr_metadata
 from napari_egomotion.stacks.arrays import check_dtype
-from napari_egomotion.stacks.axes import fields_that_hold, resolve_axes
-from napari_egomotion.stacks.source import FrameSource, check_frame_size, choose_position, damaged
+from napari_egomotion.stacks.axes import fields_that_hold, refuse_mosaic, resolve_axes
+from napari_egomotion.stacks.source import (
+    FrameSource,
+    check_frame_count,
+    check_frame_size,
+    choose_position,
+    damaged,
+)
 from napari_egomotion.stacks.stack import Stack
 
 _BLOCK_BYTES = 256 * 2**20
+_MAX_CHUNKS = 50_000_000
 
 
 class ZarrImage(NamedTuple):
@@ -63,6 +70,9 @@ def open_image(path: Path, position: int | None) -> ZarrImage:
             for one in folders
         ]
         letters = zarr_metadata.axis_letters(found, levels[0])
+    for level in levels:
+        _check_counts(level, letters, str(path))
+    with _reading(path):
         fields = zarr_metadata.zarr_fields(found, letters, levels[0].shape)
     check_dtype(np.dtype(levels[0].dtype), str(path))
     if math.prod(levels[0].chunks) * levels[0].dtype.itemsize > 2**32:
@@ -70,6 +80,14 @@ def open_image(path: Path, position: int | None) -> ZarrImage:
     with _reading(path):
         _check_whole(levels[0], folders[0], found, letters)
     return ZarrImage(levels, letters, fields, "image-label" in found)
+
+
+def _check_counts(array: Any, letters: str, label: str) -> None:
+    """A store of a few bytes can declare any shape."""
+    outer = letters.rstrip("S")[:-2]
+    check_frame_count(max(array.shape[: len(outer)], default=1), label)
+    grid = [-(-n // c) for n, c in zip(array.shape, array.chunks, strict=True)]
+    check_frame_count(math.prod(grid), label, "chunks", _MAX_CHUNKS)
 
 
 def _check_whole(array: Any, folder: Path, found: dict[str, Any], letters: str) -> None:
@@ -100,6 +118,9 @@ def open_zarr(path: Path, axes: str | None, position: int | None) -> Stack:
     if "S" in stored:
         kept.sort(key=lambda i: stored[i] == "S")
     shape, hint = tuple(lengths[i] for i in kept), "".join(stored[i] for i in kept)
+    if axes is None:
+        own = zarr_metadata.attributes(path).get(zarr_metadata.OWN_KEY, {})
+        refuse_mosaic(str(path), hint, saved_as_one=bool(own.get("mosaic")), levels=len(levels))
     letters = resolve_axes(shape, str(path), axes, hint)
     check_frame_size(shape[letters.index("Y")], shape[letters.index("X")], str(path))
     fields = fields_that_hold(fields, hint, letters)

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from napari_egomotion.files.carried import Carried, carried
 from napari_egomotion.files.export import Export
 from napari_egomotion.files.zarr.zarr_metadata import OWN_KEY
+from napari_egomotion.stacks.look import colour_as_hex
 
 _CHUNK = 1024
 _COMPRESSOR: Any = {"id": "blosc", "cname": "lz4", "clevel": 5, "shuffle": 1}
@@ -43,10 +45,19 @@ def write_zarr(scratch: Path, export: Export) -> None:
                 at = {**dict(zip(outer, plane, strict=True)), "S": sample}
                 _store(array, tuple(at[a] for a in stored[:-2]), top, picture)
                 _widen(ranges[at.get("C", sample)], picture)
+    kept = carried(export)
+    notes = {
+        "colour": colour,
+        "times": export.irregular_times,
+        "mosaic": export.tiled and "T" not in stored,
+        "fov": kept.fov and float(kept.fov),
+        "with_colour": [c for c, known in enumerate(kept.colours) if known],
+        "with_range": [c for c, known in enumerate(kept.ranges) if known],
+    }
     group.attrs.update(
-        multiscales=[_multiscale(export, stored)],
-        omero={"version": "0.4", "channels": _channels(export, ranges, colour)},
-        **{OWN_KEY: {"colour": colour, "times": export.irregular_times}},
+        multiscales=[_multiscale(export, stored, kept.origin)],
+        omero={"version": "0.4", "channels": _channels(export, ranges, colour, kept)},
+        **{OWN_KEY: notes},
     )
 
 
@@ -64,7 +75,7 @@ def _widen(span: np.ndarray, picture: np.ndarray) -> None:
         span[:] = min(span[0], float(values.min())), max(span[1], float(values.max()))
 
 
-def _multiscale(export: Export, stored: str) -> dict[str, Any]:
+def _multiscale(export: Export, stored: str, origin: tuple[float, float] | None) -> dict[str, Any]:
     length = _UNITS.get(export.unit or "") if export.pixel_size else None
     units = {"T": export.interval and "second", "Z": export.z_step and length}
     units |= dict.fromkeys("YX", length)
@@ -80,9 +91,9 @@ def _multiscale(export: Export, stored: str) -> dict[str, Any]:
     datasets = []
     for level in range(len(export.levels)):
         factor = np.divide(export.shape("YX"), export.shape("YX", level))
-        corner = (np.array(export.origin or (0, 0)) + (factor - 1) / 2) * pixel
+        corner = np.array(origin or (0, 0)) + (factor - 1) / 2 * pixel
         moves = [{"type": "scale", "scale": leading + (pixel * factor).tolist()}]
-        if export.tiled:
+        if export.tiled or origin:
             shift = [0.0] * len(leading) + corner.tolist()
             moves.append({"type": "translation", "translation": shift})
         datasets.append({"path": str(level), "coordinateTransformations": moves})
@@ -90,7 +101,9 @@ def _multiscale(export: Export, stored: str) -> dict[str, Any]:
     return {"version": "0.4", "name": name, "axes": axes, "datasets": datasets}
 
 
-def _channels(export: Export, ranges: np.ndarray, colour: bool) -> list[dict[str, Any]]:
+def _channels(
+    export: Export, ranges: np.ndarray, colour: bool, kept: Carried
+) -> list[dict[str, Any]]:
     names = list(_COLOURS) if colour else export.channel_names
     tints = list(_COLOURS.values()) if colour else _TINTS if len(ranges) > 1 else ["FFFFFF"]
     if colour:
@@ -98,11 +111,19 @@ def _channels(export: Export, ranges: np.ndarray, colour: bool) -> list[dict[str
     channels = []
     for c, (low, high) in enumerate(np.where(np.isfinite(ranges), ranges, 0).tolist()):
         high = high if high > low else low + 1
+        tint, span = (None, None) if colour else (kept.colours[c], kept.ranges[c])
+        start, end = map(float, span or (low, high))
         channels.append(
             {
                 "active": not (colour and c == 3),
-                "color": tints[c % len(tints)],
-                "window": {"min": low, "max": high, "start": low, "end": high},
+                "color": colour_as_hex(tint) if tint else tints[c % len(tints)],
+                "inverted": kept.inverted,
+                "window": {
+                    "min": min(low, start),
+                    "max": max(high, end),
+                    "start": start,
+                    "end": end,
+                },
             }
             | ({"label": names[c]} if names else {})
         )
