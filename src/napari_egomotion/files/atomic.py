@@ -1,33 +1,65 @@
 """Writing that leaves either the whole file or nothing."""
 
 import os
+import re
 import secrets
 import shutil
+import socket
+import time
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+#: A scratch name tells the machine and the process that write it.
+_SCRATCH = re.compile(r"\.(partial|replaced)-([0-9a-f]{8})-(\d{1,9})-[0-9a-f]{8}-(.+)", re.DOTALL)
+#: Whether a process of another machine still runs cannot be asked.
+_ABANDONED_SECONDS = 7 * 24 * 3600
+_NAME_LENGTH = 50
 
 
 @contextmanager
 def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a scratch path beside `path`, which replaces it only if the block succeeds.
 
-    The block may make a file or a folder there.
+    The block may make a file or a folder there. A symbolic link is written through, and what is
+    replaced keeps its mode and group. What killed saves have left in the folder is removed.
     """
     path = Path(path).expanduser()
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {path}: create the folder {path.parent} first.")
+    target = Path(os.path.realpath(path)) if path.is_symlink() else path
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {path}: create the folder {target.parent} first.")
+    if target.exists() and not (target.is_file() or target.is_dir()):
+        raise OSError(f"Cannot write {path}: it is a device or a pipe. Choose another name.")
+    _sweep(target)
     # The name keeps its ending, by which libraries choose the format.
-    scratch = path.with_name(f".partial-{secrets.token_hex(4)}-{path.name[-100:]}")
+    owner = f"{_machine()}-{os.getpid()}-{secrets.token_hex(4)}"
+    scratch = target.with_name(f".partial-{owner}-{path.name[-_NAME_LENGTH:]}")
     try:
         yield scratch
-        _replace(scratch, path)
+        _keep_access(target, scratch)
+        _replace(scratch, target)
     except OSError as error:
         if error.errno is None:
             raise
         raise OSError(error.errno, f"Cannot write {path}: {error.strerror}.") from error
     finally:
         _remove(scratch)
+
+
+def _machine() -> str:
+    return f"{zlib.crc32(os.fsencode(socket.gethostname())):08x}"
+
+
+def _keep_access(old: Path, new: Path) -> None:
+    if not old.exists() or old.is_dir() != new.is_dir():
+        return
+    # Some file systems have neither groups nor modes.
+    if hasattr(os, "chown"):
+        with suppress(OSError):
+            os.chown(new, -1, old.stat().st_gid)
+    with suppress(OSError):
+        shutil.copymode(old, new)
 
 
 def _replace(new: Path, path: Path) -> None:
@@ -44,6 +76,28 @@ def _replace(new: Path, path: Path) -> None:
             old.rename(path)
         raise
     _remove(old)
+
+
+def _sweep(target: Path) -> None:
+    """Remove the scratch files beside `target` whose writer is gone."""
+    for entry in target.parent.glob(".*-*-*-*-*"):
+        if not (found := _SCRATCH.fullmatch(entry.name)):
+            continue
+        kind, machine, process, name = found.groups()
+        # A folder that had stepped aside may be the only copy, until its name is in use again.
+        if kind == "replaced" and not (name == target.name[-_NAME_LENGTH:] and target.exists()):
+            continue
+        with suppress(OSError):
+            if _is_abandoned(entry, machine, int(process)):
+                _remove(entry)
+
+
+def _is_abandoned(entry: Path, machine: str, process: int) -> bool:
+    import psutil
+
+    if machine == _machine() and not psutil.pid_exists(process):
+        return True
+    return time.time() - entry.lstat().st_mtime > _ABANDONED_SECONDS
 
 
 def _remove(path: Path) -> None:
