@@ -121,3 +121,12 @@ def test_z_shifts_move_labels_by_whole_slices_and_leave_projections_alone():
     coarse = Stack(da.from_array(labels), "TYXZ", z_step=4)
     assert column(coarse)[1:] == [[20, 30, 40, 0], [0, 10, 20, 30]]
     np.testing.assert_array_equal(stabilize(labels[..., 0], motion), labels[..., 0])
+
+
+@pytest.mark.parametrize("interpolation", ["linear", "cubic"])
+def test_a_missing_value_does_not_spread_along_z(interpolation):
+    motion = Motion(np.tile(np.eye(3), (2, 1, 1)), (8, 8), z_shifts=[0, 0.3], z_step=1)
+    volumes = np.ones((2, 6, 8, 8), np.float32)
+    volumes[:, 3, 2, 5] = np.nan
+    result = stabilize(volumes, motion, axes="TZYX", interpolation=interpolation)
+    np.testing.assert_allclose(result, volumes, atol=1e-6)

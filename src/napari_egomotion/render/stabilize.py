@@ -46,7 +46,7 @@ def stabilize(
         is needed, smoothing eases off, and locking is an error. By default there is no limit.
     interpolation : {"cubic", "linear", "nearest"}
         "nearest" makes no new values, as labels require. "cubic" is the sharpest, and stays
-        within the range of each picture.
+        within the range of each picture. A pixel is NaN only where its nearest source pixel is.
     axes : str, optional
         The stack's axes, in the letters T, Z, C, Y, X, and S for colour.
 

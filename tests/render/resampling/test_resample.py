@@ -83,18 +83,24 @@ def test_integers_are_rounded(dtype, sign):
     assert resample(ramp, maps.shift(0.3, 0), (1, 2)).tolist() == [[0, sign]]
 
 
-@pytest.mark.parametrize(("interpolation", "reach"), [("nearest", 1), ("linear", 2), ("cubic", 4)])
-def test_nan_stays_local(interpolation, reach):
-    picture = GREY / 255
+@pytest.mark.parametrize("missing", [np.nan, np.inf])
+@pytest.mark.parametrize("interpolation", ["nearest", "linear", "cubic"])
+def test_missing_values_do_not_spread(interpolation, missing):
+    picture = ndimage.gaussian_filter(GREY / 255, 1) + 100
     clean = resample(picture, maps.shift(0.3, 0.4), GREY.shape, interpolation)
-    picture[30, 40] = np.nan
+    lost = np.random.default_rng(0).random(GREY.shape) < 0.01
+    lost[20:30, 30:45] = True
+    picture[lost] = missing
     result = resample(picture, maps.shift(0.3, 0.4), GREY.shape, interpolation)
-    lost = np.isnan(result)
-    assert lost.sum() == reach**2
-    assert not (lost & ~ndimage.binary_dilation(np.isnan(picture), np.ones((5, 5)))).any()
-    np.testing.assert_array_equal(result[~lost], clean[~lost])
-    along_rows = resample(picture, maps.shift(0.3, 0), GREY.shape, interpolation)
-    assert np.isnan(along_rows).sum() == reach
+    np.testing.assert_array_equal(result[lost], picture[lost])
+    np.testing.assert_allclose(result[~lost], clean[~lost], atol=0.05)
+    far = ~ndimage.binary_dilation(lost, np.ones((5, 5)))
+    np.testing.assert_allclose(result[far], clean[far], atol=1e-12)
+
+
+def test_a_picture_of_missing_values_stays_one():
+    blank = np.full((8, 9, 3), np.nan, np.float16)
+    assert np.isnan(resample(blank, maps.shift(0.3, 0.4), (8, 9), "cubic")).all()
 
 
 def test_nothing_is_seen_behind_the_camera():

@@ -3,6 +3,8 @@
 A picture covers its pixels' whole area, up to half a pixel past the outer centres. Outside that
 the result is 0, and inside it the edge is repeated, so no pixel is ever darkened by the border.
 Within the outer centres the values are those of `skimage.transform.warp` with `mode="edge"`.
+
+A result is NaN or infinite only where its nearest source pixel is, so missing values do not spread.
 """
 
 import numpy as np
@@ -15,6 +17,7 @@ INTERPOLATIONS = ("cubic", "linear", "nearest")
 #: The kernels are compiled for these alone, and other types pass through a float.
 _COMPILED = tuple(map(np.dtype, (np.uint8, np.uint16, np.float32, np.float64)))
 _SINGLE_SIDE = 4096
+_NEIGHBOURS = np.array([[1, 7, 1], [7, 0, 7], [1, 7, 1]])[..., None] / 32
 
 
 def resample(
@@ -42,6 +45,12 @@ def resample(
         resample_kernels.nearest(raw, matrix, result, _unrolled(raw), real)
         return result.view(picture.dtype).reshape(*shape, *picture.shape[2:])
 
+    if picture.dtype.kind == "f" and not np.isfinite(source).all():
+        result = resample(_bridged(source), matrix, shape, interpolation)
+        nearest = resample(source, matrix, shape, "nearest")
+        np.copyto(result, nearest, where=~np.isfinite(nearest))
+        return result.reshape(*shape, *picture.shape[2:])
+
     source = read_only(source, working_type(picture.dtype))
     result = np.zeros((*shape, source.shape[2]), source.dtype)
     if interpolation == "linear" and counts and source.shape[2] == 1:
@@ -57,6 +66,26 @@ def resample(
         source, matrix, result, _unrolled(source), taps, exact, not counts, real
     )
     return converted(result, picture.dtype).reshape(*shape, *picture.shape[2:])
+
+
+def _bridged(source: np.ndarray) -> np.ndarray:
+    """A copy without missing values. Those that a kernel can reach are their neighbours' mean."""
+    from scipy import ndimage
+
+    known = np.isfinite(source)
+    values = np.where(known, source, 0).astype(working_type(source.dtype), copy=False)
+    # The cubic kernel reaches two pixels past the nearest one.
+    for _ in range(2):
+        if known.all():
+            break
+        weight = ndimage.correlate(known.astype(values.dtype), _NEIGHBOURS, mode="constant")
+        total = ndimage.correlate(values, _NEIGHBOURS, mode="constant")
+        np.divide(total, weight, out=values, where=~known & (weight > 0))
+        known |= weight > 0
+    # What is out of reach must not widen the range at which overshoot stops.
+    if known.any():
+        values[~known] = values.flat[known.argmax()]
+    return values.astype(source.dtype, copy=False)
 
 
 def _is_whole_shift(matrix: np.ndarray) -> bool:

@@ -50,13 +50,21 @@ def _slice_at(slices: np.ndarray, place: float, interpolation: str) -> np.ndarra
     if interpolation == "nearest" or f == 0:
         return slices[int(place + 0.5)]
     kind = np.result_type(slices.dtype, np.float32)
+    reach = 1 if interpolation == "linear" else 2
+    near = slices.take(range(below + 1 - reach, below + 1 + reach), axis=0, mode="clip")
+    near, nearest = near.astype(kind), slices[int(place + 0.5)]
+    floats = slices.dtype.kind == "f"
+    if floats:
+        # Only a missing value in the nearest slice makes the result missing.
+        np.copyto(near, nearest, where=~np.isfinite(near))
     with np.errstate(invalid="ignore", over="ignore"):
         if interpolation == "linear":
-            values = slices[below].astype(kind) * (1 - f) + slices[below + 1].astype(kind) * f
+            values = near[0] * (1 - f) + near[1] * f
         else:
-            near = slices.take(range(below - 1, below + 3), axis=0, mode="clip").astype(kind)
             a, b, c, d = near
             bend = 2 * a - 5 * b + 4 * c - d + f * (3 * (b - c) + d - a)
             values = b + f / 2 * (c - a + f * bend)
             values = values.clip(near.min(axis=0), near.max(axis=0))
+    if floats:
+        values = np.where(np.isfinite(nearest), values, nearest)
     return converted(values, slices.dtype)
