@@ -139,3 +139,10 @@ def test_max_shift_holds_between_any_two_usable_neighbours():
     frames = np.flatnonzero(motion.usable)
     steps = np.hypot(*np.diff(motion.matrices[frames, :2, 2], axis=0).T) / np.diff(frames)
     assert steps[np.diff(motion.segments[frames]) == 0].max() < 6.05
+
+
+@pytest.mark.parametrize("model", ["translation", "similarity"])
+def test_pure_stripes_are_not_taken_for_interference_over_a_scene(model):
+    frames = views(picture("camera"), TRUTH[:9], (150, 64))
+    with pytest.warns(ego.MotionWarning, match="underdetermined"):
+        assert not ego.estimate(frames[:, :1].repeat(150, axis=1), model=model).usable.any()

@@ -20,6 +20,7 @@ from napari_egomotion.sequence.film.model import (
 from napari_egomotion.sequence.film.templates import Aligned, mixture
 from napari_egomotion.sequence.film.votes import DECISIVE, lead_of
 from napari_egomotion.solver.engines.engine import Moments
+from napari_egomotion.solver.verdict import WEAKEST
 
 #: Two motions that differ by less than this many of the searched band's pixels are one.
 _SAME = 0.15
@@ -64,18 +65,24 @@ def choose(film: Film, start: Hypothesis, tracked: Hypothesis | None) -> Choice:
 def _best_of_starts(film: Film, start: Hypothesis, tracked: Hypothesis | None) -> Choice:
     first = _fitted(film, _roughly(film, start))
     choice, free = Choice(film, first), _unexplained(film, first)
-    if not first.moves or np.mean(free[film.searched]) > _LEFT_OVER:
-        for other in _further_starts(film, first, free):
-            if _leads_elsewhere(film, other := _roughly(film, other), choice.best):
-                choice = _contest(choice, _fitted(film, other))
-        if tracked and min(film.gap(tracked, x) for x in (first, choice.best)) > 1:
-            # Keyframes follow turns, which correlation cannot. But they take any jump on trust.
-            if _leads_elsewhere(film, other := _roughly(film, tracked), choice.best):
-                other = _fitted(film, other)
-                if film.gap(other, choice.best) > _SAME:
-                    is_better = lead_of(other, choice.best, film).margin > _CLEAR_LEAD
-                    return Choice(film, other) if is_better else choice
-    return choice
+    if first.moves and np.mean(free[film.searched]) < _LEFT_OVER:
+        return choice
+    for other in _further_starts(film, first, free):
+        if _leads_elsewhere(film, other := _roughly(film, other), choice.best):
+            choice = _contest(choice, _fitted(film, other))
+    is_new = tracked and min(film.gap(tracked, x) for x in (first, choice.best)) > 1
+    return _or_tracked(choice, tracked) if tracked and is_new else choice
+
+
+def _or_tracked(choice: Choice, tracked: Hypothesis) -> Choice:
+    """Keyframes follow turns, which correlation cannot. But they take any jump on trust."""
+    film, rough = choice.film, _roughly(choice.film, tracked)
+    if not _leads_elsewhere(film, rough, choice.best):
+        return choice
+    other = _fitted(film, rough)
+    is_new = film.gap(other, choice.best) > _SAME
+    is_better = is_new and lead_of(other, choice.best, film).margin > _CLEAR_LEAD
+    return Choice(film, other) if is_better else choice
 
 
 def _leads_elsewhere(film: Film, rough: Hypothesis, best: Hypothesis) -> bool:
@@ -139,12 +146,22 @@ def _waves_are_the_scenes(choice: Choice, whole: Film, motion: Hypothesis) -> bo
     `whole` is the film with those peaks, and `motion` is what it shows.
     """
     film = choice.film
+    if _shows_only_stripes(whole, choice.best):
+        return True
     (moved, shape), (at_rest, _) = (_waves_left(film, x) for x in (motion, film.at_rest()))
     if not moved < min(at_rest, 0.5):
         return False
     motion = whole.refined(motion, CLOSE)._replace(layers=NONE)
     # Any phase of a single wave passes for a shift. Waves in all directions seldom agree on one.
     return lead_of(choice.best, motion, film).margin < _CLEAR_LEAD + shape / 2
+
+
+def _shows_only_stripes(film: Film, motion: Hypothesis) -> bool:
+    """Then all that a filter leaves is its own error, which would pass for a scene."""
+    _, aligned = next(film.aligned(Hypothesis(motion.matrices), near=1))
+    xx, xy, yy = (x.sum() for x in aligned.sums()[-3:])
+    least, most = np.linalg.eigvalsh([[xx, xy], [xy, yy]])
+    return bool(abs(least) < WEAKEST * most)
 
 
 def _waves_left(film: Film, guess: Hypothesis) -> tuple[float, float]:

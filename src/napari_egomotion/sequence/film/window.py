@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from copy import copy
 from functools import reduce
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from napari_egomotion.sequence.frames import Reader
 from napari_egomotion.sequence.recipe import Recipe
 from napari_egomotion.sequence.tasks.monitor import Monitor
 from napari_egomotion.solver.engines.engine import get_engine
-from napari_egomotion.solver.pictures.picture import MIN_SIDE, Picture, level_count
+from napari_egomotion.solver.pictures.picture import MIN_SIDE, Picture, defocused_among, level_count
 
 #: The finest level has at most this many pixels, since a task holds all frames of its window.
 FINEST_PIXELS = 640 * 512
@@ -60,13 +61,17 @@ def model_window(read: Reader, window: Window, recipe: Recipe, monitor: Monitor)
     engine, searched = get_engine(recipe.settings.engine), level_of(inner.shape, SEARCHED_PIXELS)
     kept = range(level_of(inner.shape, FINEST_PIXELS), min(searched + 2, level_count(inner.shape)))
 
-    looks, levels = [], {}
+    looks, levels, sharpness = [], {}, []
     for frame, mask in zip(window.frames, masks, strict=True):
         monitor.tick()
         picture = Picture(read(frame)[box], engine, None if mask is None else mask[box])
         looks.append((picture.defect, picture.contrast))
         if not picture.is_flat:
             levels[frame] = {level: picture.levels[level] for level in kept}
+            sharpness.append(picture.sharpness)
+    # A blurred frame would blur its neighbours' templates.
+    for frame in compress(list(levels), defocused_among(sharpness)):
+        del levels[frame]
     if len(levels) < 2:
         return Modelled([], looks)
 

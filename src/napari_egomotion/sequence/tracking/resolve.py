@@ -1,17 +1,16 @@
 """From the forest to one matrix, status and segment for every frame."""
 
-from itertools import groupby, pairwise
+from itertools import compress, groupby, pairwise
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 from napari_egomotion.geometry import models
 from napari_egomotion.sequence.recipe import Recipe
 from napari_egomotion.sequence.tracking.forest import Forest
 from napari_egomotion.sequence.tracking.gaps import INTERRUPTION
 from napari_egomotion.solver import status
-from napari_egomotion.solver.pictures.picture import Sharpness, is_defocused
+from napari_egomotion.solver.pictures.picture import defocused_among
 
 #: Noise with less than this share of the scene's contrast is a blank frame.
 _BLANK = 0.1
@@ -93,12 +92,8 @@ def _statuses(forest: Forest) -> list[str]:
 
     showing = status.OK, status.NO_MATCH, status.UNDERDETERMINED
     shown = [t for t, found in enumerate(statuses) if found in showing]
-    if len(shown) > 2:
-        size = min(2 * INTERRUPTION + 1, len(shown) - 1 | 1), 1
-        usual = ndimage.median_filter([readings[t].sharpness for t in shown], size, mode="mirror")
-        for t, beside in zip(shown, usual.tolist(), strict=True):
-            if is_defocused(readings[t].sharpness, Sharpness(*beside)):
-                statuses[t] = status.DEFOCUSED
+    blurred = defocused_among([readings[t].sharpness for t in shown])
+    _flag(statuses, list(compress(shown, blurred)), status.DEFOCUSED)
     return statuses
 
 

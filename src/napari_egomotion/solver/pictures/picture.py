@@ -1,6 +1,7 @@
 """One picture made ready for measuring: grey, free of specks, and as a pyramid."""
 
 import math
+from collections.abc import Sequence
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -200,6 +201,14 @@ class Picture:
 def is_defocused(sharpness: Sharpness, beside: Sharpness) -> bool:
     """Stray light can add coarse detail too, but only blur takes the fine detail away."""
     return sharpness.most < _DEFOCUS * beside.least and sharpness.fine < 0.8 * beside.fine
+
+
+def defocused_among(sequence: Sequence[Sharpness]) -> list[bool]:
+    """Which pictures of a sequence are blurred beside most of the twenty around them."""
+    if len(sequence) < 3:
+        return [False] * len(sequence)
+    usual = ndimage.median_filter(sequence, (min(21, len(sequence) - 1 | 1), 1), mode="mirror")
+    return [is_defocused(own, Sharpness(*x)) for own, x in zip(sequence, usual, strict=True)]
 
 
 def _as_float32(plane: np.ndarray) -> tuple[np.ndarray, float, float]:
