@@ -67,7 +67,12 @@ def test_a_version_1_file_still_loads():
         ({"segments": [[]]}, "damaged"),
         ({"settings": {"model": "elastic"}}, "elastic"),
         ({"settings": 3}, "damaged"),
-        ({"surprise": 1}, "surprise"),
+        ({"surprise": 1}, 'the entry "surprise", which.*Remove that entry'),
+        ({"settings": {"note": 1}}, 'the entry "note" in "settings", which.*Remove'),
+        ({"camera_path": {"note": 1}}, 'the entry "note" in "camera_path", which.*Remove'),
+        ({"unedited": {"settings": {}, "note": 1}}, 'the entry "note" in "unedited", which'),
+        ({"camera_path": {}}, '"camera_path" has no poses'),
+        ({"camera_path": [1]}, '"camera_path" must be a group'),
     ],
 )
 def test_a_bad_field_is_refused_with_the_files_name(change, message, tmp_path):

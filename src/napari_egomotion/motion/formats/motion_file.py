@@ -1,5 +1,6 @@
 """The motion file: versioned, strict JSON that round-trips exactly."""
 
+import inspect
 import json
 import os
 from collections.abc import Callable
@@ -19,6 +20,10 @@ VERSION = 1
 _REQUIRED = ("matrices", "frame_shape", "status", "segments", "reference", "settings")
 
 T = TypeVar("T")
+
+
+class _UnknownEntryError(Exception):
+    """Its text names the entry."""
 
 
 def write(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
@@ -63,9 +68,38 @@ def parse(path: Path, text: str, build: Callable[..., T]) -> T:
             raise ValueError(f"{version!r} is not a format version")
         if missing := [key for key in _REQUIRED if content.get(key) in (None, [], {}, "")]:
             raise ValueError(f"it has no {missing[0]}")
-        if content.get("camera_path") is not None:
-            content["camera_path"] = CameraPath(**content["camera_path"])
-        return build(**{**content, "settings": Settings(**content["settings"])})
+        return _motion(build, content, "it")
+    except _UnknownEntryError as error:
+        raise ValueError(
+            f"{path} has the entry {error}, which this release does not know. Remove that entry, "
+            "or upgrade napari-egomotion if a newer version wrote it."
+        ) from None
     except (ValueError, TypeError, OverflowError) as error:
         reason = str(error).rstrip(".")
         raise ValueError(f"{path} is damaged ({reason}). Estimate the motion again.") from None
+
+
+def _motion(build: Callable[..., T], entries: dict[str, Any], place: str) -> T:
+    kinds: dict[str, Any] = {"settings": Settings, "camera_path": CameraPath}
+    given = {key: kind for key, kind in kinds.items() if entries.get(key) is not None}
+    parts = {key: _built(kind, entries[key], f'"{key}"') for key, kind in given.items()}
+    earlier = entries.get("unedited")
+    if isinstance(earlier, dict) and earlier.get("unedited") is None:
+        if earlier.get("settings") is None:
+            raise ValueError('"unedited" has no settings')
+        parts["unedited"] = _motion(build, earlier, '"unedited"')
+    return _built(build, entries | parts, place)
+
+
+def _built(build: Callable[..., T], entries: object, place: str) -> T:
+    """Call `build`, with errors that speak of the file's entries and not of Python's arguments."""
+    if not isinstance(entries, dict):
+        raise ValueError(f"{place} must be a group of named entries")
+    known = inspect.signature(build).parameters
+    if unknown := [key for key in entries if key not in known]:
+        inside = "" if place == "it" else f" in {place}"
+        raise _UnknownEntryError(json.dumps(unknown[0][:60]) + inside)
+    for key, parameter in known.items():
+        if key not in entries and parameter.default is parameter.empty:
+            raise ValueError(f"{place} has no {key}")
+    return build(**entries)
