@@ -53,6 +53,7 @@ contributions:
       # and its like are left to napari, unless in a folder. A list of JPEGs has EXIF to be read.
       filename_patterns:
         ["*.tif", "*.tiff", "*.btf", "*.zarr", "*.gif", "*.jpeg", "*.jpg",
+         "*.npy", "*.nd2", "*.czi", "*.lif", "*.mrc", "*.mrcs", "*.map", "*.st", "*.ali", "*.rec",
          "*.avi", "*.m4v", "*.mkv", "*.mov", "*.mp4", "*.mpeg", "*.mpg", "*.mts", "*.webm", "*.wmv"]
   writers:
     - command: napari-egomotion.write

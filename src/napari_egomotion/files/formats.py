@@ -9,6 +9,16 @@ from napari_egomotion.files.pictures.png_writer import write_png
 from napari_egomotion.files.tiff.tiff_reader import open_tiff
 from napari_egomotion.files.tiff.tiff_series import is_tiff
 from napari_egomotion.files.tiff.tiff_writer import write_tiff
+from napari_egomotion.files.vendors.leica import is_lif, open_lif
+from napari_egomotion.files.vendors.nikon import is_nd2, open_nd2
+from napari_egomotion.files.vendors.raw_arrays import (
+    MRC_ENDINGS,
+    is_mrc,
+    is_npy,
+    open_mrc,
+    open_npy,
+)
+from napari_egomotion.files.vendors.zeiss import is_czi, open_czi
 from napari_egomotion.files.video.video_reader import open_video
 from napari_egomotion.files.video.video_writer import write_video
 from napari_egomotion.files.zarr.zarr_metadata import is_zarr
@@ -60,6 +70,11 @@ ZARR = Format(
     written_endings=(".zarr",),
     offered_endings=(".zarr",),
 )
+NPY = Format(endings=(".npy",), recognizes=is_npy, read=open_npy)
+ND2 = Format(endings=(".nd2",), recognizes=is_nd2, read=open_nd2, has_positions=True)
+CZI = Format(endings=(".czi",), recognizes=is_czi, read=open_czi, has_positions=True)
+LIF = Format(endings=(".lif",), recognizes=is_lif, read=open_lif, has_positions=True)
+MRC = Format(endings=MRC_ENDINGS, recognizes=is_mrc, read=open_mrc)
 PICTURE = Format(
     endings=(".gif", ".jpeg", ".jpg"),
     recognizes=is_still_picture,
@@ -80,7 +95,7 @@ VIDEO = Format(
     offered_endings=(".mp4",),
 )
 #: The first that recognizes a file reads it. Video is last, because FFmpeg tries anything.
-FORMATS = (TIFF, ZARR, PICTURE, VIDEO)
+FORMATS = (TIFF, ZARR, NPY, ND2, CZI, LIF, MRC, PICTURE, VIDEO)
 
 FRAME_ENDINGS = frozenset(ending for row in FORMATS for ending in row.frame_endings)
 FOLDER_ENDINGS = tuple(ending for row in FORMATS if row.is_folder for ending in row.endings)

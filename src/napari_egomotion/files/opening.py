@@ -25,27 +25,29 @@ def open_stack(source: Any, *, axes: str | None = None, position: int | None = N
     Parameters
     ----------
     source
-        The path of a TIFF file, an OME-Zarr store, a video or a folder of pictures; a list of
-        paths, taken in the order given; a NumPy, dask or zarr array; a napari Image layer; or a
-        Stack. The masked pixels of a masked array become NaN.
+        The path of a TIFF file, an OME-Zarr store, a video, a folder of pictures, or an ND2, CZI,
+        LIF, MRC or .npy file; a list of paths, taken in the order given; a NumPy, dask or zarr
+        array; a napari Image layer; or a Stack. The masked pixels of a masked array become NaN.
     axes
         One letter for each axis, where the source does not say or says wrongly: T time, Z depth,
         C channel, Y row, X column, S colour. For a file, leave out axes of length one. For
         several files, begin with C if each is a channel.
     position
-        Which stage position or series to read, from 0, in a TIFF or Zarr that holds several.
+        Which stage position, scene or series to read, from 0, in a file that holds several.
 
     Raises
     ------
     ValueError
         If the source is not a sequence of pictures, or its axes are ambiguous.
     OSError
-        If a file is missing or damaged.
+        If a file is missing or damaged, or the library that reads it is not installed.
     """
     if _is_files(source):
         return open_files(source, axes, position)
     if position is not None:
-        raise ValueError("position= applies only to a TIFF file or a Zarr store: leave it out.")
+        raise ValueError(
+            "position= applies only to a file that holds several stacks: leave it out."
+        )
     return _squeezed(as_stack(source, axes))
 
 
@@ -109,6 +111,9 @@ def _relabelled(stack: Stack, axes: str | None) -> Stack:
         z_step=stack.z_step if kept("ZYX") else None,
         times=stack.times if kept("T") else None,
         channel_names=stack.channel_names if kept("C") else None,
+        _colours=stack._colours if kept("C") else None,
+        _ranges=stack._ranges if kept("C") else None,
+        _origin=stack._origin if kept("YX") else None,
         _source=stack._source if kept("TYXS") else None,
     )
 

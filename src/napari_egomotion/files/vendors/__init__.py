@@ -1,0 +1,1 @@
+"""The formats that are only read: those of microscope makers, MRC, and NumPy's."""

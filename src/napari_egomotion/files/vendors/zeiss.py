@@ -1,0 +1,190 @@
+"""Zeiss CZI, through the package pylibCZIrw."""
+
+import math
+import platform
+import re
+import sys
+from collections import defaultdict
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
+
+import numpy as np
+
+from napari_egomotion.files.vendors.recording import (
+    INSTALL,
+    Recording,
+    first_bytes,
+    library,
+    reading,
+    since_first,
+    take_planes,
+    to_stack,
+)
+from napari_egomotion.stacks.source import check_frame_count, choose_position
+from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.units import calibration, positive
+
+_AXES = "TZC"
+_TYPES = {
+    "Gray8": "u1", "Gray16": "u2", "Gray32Float": "f4",
+    "Bgr24": "u1", "Bgr48": "u2", "Bgr96Float": "f4",
+}  # fmt: skip
+
+
+class _Tile(NamedTuple):
+    place: tuple[int, ...]  # Along _AXES.
+    box: tuple[int, int, int, int]  # Left, top, right, bottom.
+    kind: str
+
+
+def is_czi(path: Path) -> bool:
+    return first_bytes(path, 10) == b"ZISRAWFILE"
+
+
+def open_czi(path: Path, axes: str | None, position: int | None) -> Stack:
+    # The extra leaves it out where it has no wheel: see pyproject.toml.
+    is_intel_mac = sys.platform == "darwin" and platform.machine() != "arm64"
+    install = "pip install pylibCZIrw" if is_intel_mac or sys.version_info >= (3, 14) else INSTALL
+    library("pylibCZIrw.czi", path, "a Zeiss CZI", install)
+    with ExitStack() as closing, reading(path):
+        file = closing.enter_context(_open(path))
+        series, xml = _series(file), _metadata(file)
+    key = sorted(series)[choose_position(path, len(series), position)]
+    tiles = series[key]
+    ranges = _ranges(path, {tile.place for tile in tiles})
+    kinds = {tile.place[-1]: tile.kind for tile in tiles}
+    is_colour = {kind.startswith("Bgr") for kind in kinds.values()}
+    if len(is_colour) > 1 or not set(kinds.values()) <= set(_TYPES):
+        raise ValueError(
+            f"{path} has pixels of type {' and '.join(sorted(set(kinds.values())))}, which cannot "
+            "be one stack. Export the channels that you need as OME-TIFF."
+        )
+    left, top = (min(tile.box[i] for tile in tiles) for i in (0, 1))
+    right, bottom = (max(tile.box[i] for tile in tiles) for i in (2, 3))
+    roi = (left, top, right - left, bottom - top)
+    outer = {a: len(along) for a, along in ranges.items() if len(along) > 1}
+    inner = {"Y": roi[3], "X": roi[2]} | ({"S": 3} if True in is_colour else {})
+    plane = partial(_plane, dict(key), ranges, roi, kinds)
+    recording = Recording(
+        shape=(*outer.values(), *inner.values()),
+        hint="".join((*outer, *inner)),
+        dtype=np.result_type(*(_TYPES[kind] for kind in kinds.values())),
+        open=_open,
+        take=partial(take_planes, plane, tuple(outer.values())),
+    )
+    return to_stack(path, recording, axes, partial(_fields, xml, ranges, kinds, (top, left)))
+
+
+def _open(path: Path) -> Any:
+    from pylibCZIrw import czi
+
+    return czi.open_czi(str(path))
+
+
+def _metadata(file: Any) -> ElementTree.Element:
+    found = ElementTree.fromstring(file.raw_metadata).find("Metadata")
+    return ElementTree.Element("Metadata") if found is None else found
+
+
+def _series(file: Any) -> dict[tuple, list[_Tile]]:
+    """The tiles of each scene, and of each view, phase or other place that is not along _AXES."""
+    series = defaultdict(list)
+
+    def note(_: int, block: Any) -> bool:
+        place, box = block.coordinate.to_dict(), block.logicalRect
+        along = tuple(place.pop(letter, 0) for letter in _AXES)
+        key = (("S", place.pop("S", -1)), *sorted(place.items()))
+        corners = (box.x, box.y, box.x + box.w, box.y + box.h)
+        series[key].append(_Tile(along, corners, block.pixelType.name))
+        return True
+
+    file.enumerate_subblocks_subset(note, only_layer0=True)
+    if not series:
+        raise ValueError("it has no pictures at full resolution")
+    return series
+
+
+def _ranges(path: Path, places: set[tuple[int, ...]]) -> dict[str, range]:
+    """The places along each axis. The library gives black for a plane that is missing."""
+    times, *others = (range(min(along), max(along) + 1) for along in zip(*places, strict=True))
+    check_frame_count(len(times), str(path))
+    each = math.prod(map(len, others))
+    last = sum(place[0] == times[-1] for place in places)
+    stored = len(places)
+    if last < each and len(times) > 1:  # The run was stopped during its last time point.
+        times, stored = times[:-1], stored - last
+    if stored < len(times) * each:
+        raise ValueError(
+            f"{path} holds only {stored:,} of the {len(times) * each:,} planes that its times, "
+            "slices and channels call for. Export a complete part of it as OME-TIFF."
+        )
+    return dict(zip(_AXES, (times, *others), strict=True))
+
+
+def _plane(
+    fixed: dict[str, int],
+    ranges: dict[str, range],
+    roi: tuple[int, ...],
+    kinds: dict[int, str],
+    file: Any,
+    at: tuple[int, ...],
+) -> np.ndarray:
+    steps = iter(at)
+    place = fixed | {a: along[next(steps) if len(along) > 1 else 0] for a, along in ranges.items()}
+    scene = place.pop("S")
+    kind = kinds[place["C"]]
+    plane = file.read(roi=roi, plane=place, scene=None if scene < 0 else scene, pixel_type=kind)
+    return plane[..., ::-1] if kind.startswith("Bgr") else plane[..., 0]
+
+
+def _fields(
+    xml: ElementTree.Element,
+    ranges: dict[str, range],
+    kinds: dict[int, str],
+    corner: tuple[int, int],
+) -> dict[str, Any]:
+    steps = (xml.findtext(f"Scaling/Items/Distance[@Id='{letter}']/Value") for letter in "YXZ")
+    # Stored in metres. A Stack keeps the unit that it is given.
+    fields = calibration(*(((positive(step) or 0) * 1e6, "um") for step in steps))
+    if any(corner):
+        size = fields.get("pixel_size", (1.0, 1.0))
+        fields["_origin"] = (corner[0] * size[0], corner[1] * size[1])
+    described = dict(enumerate(xml.findall("Information/Image/Dimensions/Channels/Channel")))
+    shown = dict(enumerate(xml.findall("DisplaySetting/Channels/Channel")))
+    channels = ranges["C"]
+    names = tuple(described[c].get("Name", "") if c in described else "" for c in channels)
+    if all(names):
+        fields["channel_names"] = names
+    if not kinds[channels[0]].startswith("Bgr"):
+        fields["_colours"] = tuple(_colour(shown.get(c, described.get(c))) for c in channels)
+        fields["_ranges"] = tuple(_shown_range(shown.get(c), kinds[c]) for c in channels)
+    return fields | {"times": _times(xml, ranges["T"])}
+
+
+def _colour(channel: ElementTree.Element | None) -> tuple[float, ...] | None:
+    if channel is None or channel.findtext("ColorMode", "Color") != "Color":
+        return None
+    found = re.fullmatch(r"#(?:[0-9a-f]{2})?([0-9a-f]{6})", channel.findtext("Color", "").lower())
+    rgb = bytes.fromhex(found[1]) if found else b""
+    return tuple(part / 255 for part in rgb) if any(rgb) else None
+
+
+def _shown_range(channel: ElementTree.Element | None, kind: str) -> tuple[float, float] | None:
+    """ZEN gives it as fractions of the pixel type's range."""
+    if channel is None or kind not in ("Gray8", "Gray16"):
+        return None
+    low, high = (positive(channel.findtext(name)) or 0.0 for name in ("Low", "High"))
+    top = np.iinfo(_TYPES[kind]).max
+    return (low * top, high * top) if low < high else None
+
+
+def _times(xml: ElementTree.Element, frames: range) -> np.ndarray | None:
+    where = "Information/Image/Dimensions/T/Positions"
+    offsets = xml.findtext(f"{where}/List/Offsets", "").split()
+    if frames.start >= 0 and len(offsets) >= frames.stop:
+        return since_first([positive(text) or 0.0 for text in offsets[frames.start : frames.stop]])
+    interval = positive(xml.findtext(f"{where}/Interval/Increment"))
+    return np.arange(len(frames)) * interval if interval else None
