@@ -24,7 +24,8 @@ def carried(export: Export) -> Carried:
     """What still holds, for the pixels of `export`, of the stack that they are like."""
     like, (channels, samples) = export.like, export.shape("CS")
     origin = None if like is None else like._origin
-    if export.origin is not None:
+    # A stack without time is the mosaic itself, and its origin is already that of the mosaic.
+    if export.origin is not None and (like is None or "T" in like.axes):
         y, x = np.multiply(export.origin, export.pixel_size or 1.0) + (origin or 0.0)
         origin = float(y), float(x)
     elif like is not None and like.frame_shape != export.shape("YX"):

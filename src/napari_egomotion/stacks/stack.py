@@ -7,7 +7,6 @@ import dask.array as da
 import numpy as np
 from numpy.typing import DTypeLike
 
-from napari_egomotion.stacks.look import PER_CHANNEL
 from napari_egomotion.stacks.source import FrameSource
 
 
@@ -71,11 +70,6 @@ class Stack:
             object.__setattr__(self, "_array", None)
             object.__setattr__(self, "_source", None)
         object.__setattr__(self, "_data_name", self.data.name)
-        # Nor may a change of axes keep the look of channels that are gone.
-        channels = dict(zip(self.axes, self.data.shape, strict=False)).get("C", 1)
-        for name in PER_CHANNEL:
-            if len(getattr(self, name) or ()) != channels:
-                object.__setattr__(self, name, None)
 
     def __len__(self) -> int:
         return int(self.data.shape[self.axes.index("T")])

@@ -86,3 +86,11 @@ def test_plain_arrays_open_from_their_path_or_as_they_are(tmp_path):
         array = zarr.create_array(path, data=PIXELS[:, 0, 0], zarr_format=version)
         for source in path, array:
             np.testing.assert_array_equal(ego.open_stack(source), PIXELS[:, 0, 0])
+
+
+@pytest.mark.parametrize("shape", [(10**8, 8, 8), (2, 10**8, 8, 8), (10**5, 10**5, 8, 8)])
+def test_an_absurd_count_is_refused(tmp_path, shape):
+    chunks = (1,) * (len(shape) - 2) + (8, 8)
+    zarr.create_array(tmp_path / "a.zarr", shape=shape, chunks=chunks, dtype="u1")
+    with pytest.raises(OSError, match=r"a\.zarr declares .* past the limit"):
+        ego.open_stack(tmp_path / "a.zarr")

@@ -136,6 +136,6 @@ def time_acquired(page: Any) -> datetime | None:
 
 
 def _plane_properties(page: Any) -> dict[str, str]:
-    root = ome_root(page.description) if page.is_metaseries else None
+    root = ome_root(page.description)
     found = [] if root is None else root.findall("PlaneInfo/prop")
     return {entry.get("id", ""): entry.get("value", "") for entry in found}
