@@ -95,3 +95,14 @@ def test_the_manifest_puts_the_widgets_in_the_register_menu():
     assert [item.command for item in items] == [
         f"{PLUGIN}.{name}" for name in ("estimate", "stabilize", "mosaic", "augment")
     ]
+
+
+def test_a_tiled_picture_past_the_frame_limit_opens_lazily(viewer, tmp_path, frames, monkeypatch):
+    monkeypatch.setattr("napari_egomotion.stacks.source.MAX_FRAME_PIXELS", 1000)
+    tifffile.imwrite(tmp_path / "tiles.ome.tif", frames, tile=(32, 32), metadata={"axes": "TYX"})
+    (layer,) = viewer.open(tmp_path / "tiles.ome.tif", plugin=PLUGIN)
+    assert layer.data.chunksize == (1, 32, 32)
+    np.testing.assert_array_equal(layer.data, frames)
+    tifffile.imwrite(tmp_path / "strips.tif", frames)
+    with pytest.raises(ValueError, match="past the limit"):
+        viewer.open(tmp_path / "strips.tif", plugin=PLUGIN)

@@ -4,7 +4,7 @@ from magicgui.widgets import PushButton
 from napari.components import ViewerModel
 from napari.layers import Layer
 
-from napari_egomotion.plugin.fields.form import combo_box, tooltip
+from napari_egomotion.plugin.fields.form import combo_box
 from napari_egomotion.plugin.fields.picker import StackPicker
 from napari_egomotion.plugin.job import explain
 from napari_egomotion.plugin.layers.annotations import (
@@ -13,7 +13,7 @@ from napari_egomotion.plugin.layers.annotations import (
     stabilized_layer,
 )
 from napari_egomotion.plugin.layers.layers import is_made_from
-from napari_egomotion.plugin.message import Message
+from napari_egomotion.plugin.message import Message, tooltip
 
 
 class AnnotationFields:

@@ -10,9 +10,10 @@ from napari.layers import Image, Layer
 
 from napari_egomotion.files.opening import as_stack
 from napari_egomotion.motion.settings import Settings
-from napari_egomotion.plugin.fields.form import combo_box, set_row_visible, tooltip
+from napari_egomotion.plugin.fields.form import combo_box, set_row_visible
 from napari_egomotion.plugin.fields.picker import StackPicker
 from napari_egomotion.plugin.layers.layers import is_output
+from napari_egomotion.plugin.message import tooltip
 from napari_egomotion.stacks.stack import Stack
 
 _SUM, _ALONE = "sum of all", "this layer alone"

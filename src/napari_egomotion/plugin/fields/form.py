@@ -1,7 +1,6 @@
 """The frame of every widget: magicgui fields that scroll, above a button that stays in view."""
 
 from collections.abc import Sequence
-from html import escape
 from typing import Any
 
 from magicgui.widgets import CheckBox, ComboBox, LineEdit, PushButton, Widget
@@ -19,11 +18,6 @@ from qtpy.QtWidgets import (
     QVBoxLayout,
     QWidget,
 )
-
-
-def tooltip(text: str) -> str:
-    """Qt wraps a tooltip only if it is rich text."""
-    return f"<p>{escape(text)}</p>"
 
 
 def combo_box(**options: Any) -> ComboBox:

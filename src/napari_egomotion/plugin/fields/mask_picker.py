@@ -8,10 +8,11 @@ from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer, Shapes
 
 from napari_egomotion.motion.settings import Settings
-from napari_egomotion.plugin.fields.form import combo_box, tooltip
+from napari_egomotion.plugin.fields.form import combo_box
 from napari_egomotion.plugin.job import Progress
 from napari_egomotion.plugin.layers.clock import Clock
 from napari_egomotion.plugin.layers.marks import LabelMarks, Marks, ShapeMarks
+from napari_egomotion.plugin.message import tooltip
 from napari_egomotion.stacks.stack import Stack
 
 IGNORE, LOOK = "what to ignore", "where to look"

@@ -12,12 +12,12 @@ from qtpy.QtWidgets import QFileDialog
 from napari_egomotion.geometry.models import MODELS
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import Settings
-from napari_egomotion.plugin.fields.form import combo_box, tooltip
+from napari_egomotion.plugin.fields.form import combo_box
 from napari_egomotion.plugin.fields.picker import StackPicker
 from napari_egomotion.plugin.fields.runner import Task
 from napari_egomotion.plugin.job import Progress, explain
 from napari_egomotion.plugin.layers.layers import is_output, motion_of
-from napari_egomotion.plugin.message import Message
+from napari_egomotion.plugin.message import Message, tooltip
 from napari_egomotion.plugin.presets import MODEL_OF_PRESET, guess_preset
 from napari_egomotion.sequence.stages import measure
 from napari_egomotion.stacks.stack import Stack

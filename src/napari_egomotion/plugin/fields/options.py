@@ -13,8 +13,8 @@ from napari_egomotion.plugin.fields.form import (
     number_in,
     rows,
     text_field,
-    tooltip,
 )
+from napari_egomotion.plugin.message import tooltip
 
 
 class SettingsFields:

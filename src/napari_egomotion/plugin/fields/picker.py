@@ -7,8 +7,9 @@ from napari.components import ViewerModel
 from napari.layers import Image, Layer
 
 from napari_egomotion.files.opening import as_stack
-from napari_egomotion.plugin.fields.form import combo_box, tooltip
+from napari_egomotion.plugin.fields.form import combo_box
 from napari_egomotion.plugin.layers.layers import is_output
+from napari_egomotion.plugin.message import tooltip
 from napari_egomotion.stacks.stack import Stack
 
 _WANTED = "QLineEdit { border: 1px solid #e69f00; }"

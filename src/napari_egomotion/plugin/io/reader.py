@@ -18,7 +18,9 @@ from napari_egomotion.files.tiff.tiff_reader import open_pyramid
 from napari_egomotion.files.tiff.tiff_series import is_tiff
 from napari_egomotion.files.zarr.zarr_metadata import is_zarr
 from napari_egomotion.files.zarr.zarr_reader import open_image
+from napari_egomotion.plugin.io.composite import image_layers
 from napari_egomotion.plugin.layers.layers import image_options
+from napari_egomotion.plugin.save_guard import guard_saves
 from napari_egomotion.stacks.axes import UNKNOWN
 from napari_egomotion.stacks.source import SeveralPositionsError
 from napari_egomotion.stacks.stack import Stack
@@ -34,25 +36,33 @@ def get_reader(path: Paths) -> Callable[[Paths], list[Any]]:
 
 
 def _read(path: Paths) -> list[Any]:
+    guard_saves()
     paths = [path] if isinstance(path, str) else list(path)
     first = Path(paths[0]).absolute()
     name = first.parent.name if len(paths) > 1 else first.name if first.is_dir() else first.stem
     name = name.removesuffix(".zarr").removesuffix(".ome")
     try:
-        return [_layer(open_stack(paths), name)]
+        return _layers(open_stack(paths), name)
     except SeveralPositionsError as several:
         return _read_positions(paths, name, several)
     except ValueError as refusal:
         # Never napari's reader for Zarr: it would decode with any codec.
         if is_zarr(first):
             return _read_zarr_without_time(first, None, name, refusal)
-        return _read_channels(paths, name, refusal) or _read_with_napari(paths, name, refusal)
+        return (
+            _read_channels(paths, name, refusal)
+            or _read_pyramid(paths, 0, name)
+            or _read_with_napari(paths, name, refusal)
+        )
 
 
-def _layer(stack: Stack, name: str) -> tuple:
+def _layers(stack: Stack, name: str) -> list[tuple]:
+    layers = image_layers(stack, [stack.data], name)
     if stack._source is not None:
-        weakref.finalize(stack, stack._source.close)
-    return stack.data, {**image_options(stack), "name": name}, "image"
+        # A later read opens the file again, so the first layer to go may close it.
+        for data, _, _ in layers:
+            weakref.finalize(data, stack._source.close)
+    return layers
 
 
 def _read_positions(paths: list[str], name: str, several: SeveralPositionsError) -> list[Any]:
@@ -68,21 +78,24 @@ def _read_positions(paths: list[str], name: str, several: SeveralPositionsError)
         if not accepted:
             return [(None,)]
         positions = [chosen]
-    layers, refusals = [], []
+    groups, refusals = [], []
     for position in positions:
         label = f"{name} position {position}"
         try:
-            layers.append(_layer(open_stack(paths, position=position), label))
+            groups.append(_layers(open_stack(paths, position=position), label))
         except ValueError as refusal:
             if is_zarr(Path(paths[0])):
-                layers += _read_zarr_without_time(Path(paths[0]), position, label, refusal)
+                groups.append(_read_zarr_without_time(Path(paths[0]), position, label, refusal))
+            elif pyramid := _read_pyramid(paths, position, label):
+                groups.append(pyramid)
             else:
                 refusals.append(refusal)
-    if not layers:
+    if not groups:
         return _read_with_napari(paths, name, several)
     if refusals:
         show_info(f"{len(refusals)} of {several.count} positions were left out. {refusals[0]}")
-    for _, options, _ in layers[1:]:
+    layers = [layer for group in groups for layer in group]
+    for _, options, _ in layers[len(groups[0]) :]:
         options["visible"] = False
     return layers
 
@@ -95,7 +108,7 @@ def _read_channels(paths: list[str], name: str, refusal: ValueError) -> list[Any
     if len({_CHANNEL_TAG.sub("", file.name) for file in files}) > 1:
         return []
     try:
-        return [_layer(open_stack(files, axes="C" + open_stack(files[0]).axes), name)]
+        return _layers(open_stack(files, axes="C" + open_stack(files[0]).axes), name)
     except ValueError:
         return []
 
@@ -108,35 +121,41 @@ def _read_zarr_without_time(
         if len(letters) < 2:
             raise refusal
         return [(da.from_array(levels[0], name=False), {"name": name}, "image")]
-    return [_picture_layer(levels, letters, fields, name, "labels" if is_labels else "image")]
+    return _picture_layers(levels, letters, fields, name, "labels" if is_labels else "image")
 
 
-def _picture_layer(
+def _read_pyramid(paths: list[str], position: int, name: str) -> list[Any]:
+    """A tiled TIFF is read tile by tile, so it can be shown whatever its size."""
+    path = Path(paths[0])
+    if len(paths) == 1 and path.is_file() and is_tiff(path):
+        pyramid = open_pyramid(path, position)
+        return _picture_layers(*pyramid, name) if pyramid else []
+    return []
+
+
+def _picture_layers(
     arrays: list[Any], letters: str, fields: dict[str, Any], name: str, kind: str = "image"
-) -> tuple:
-    """A lazy, calibrated layer from the zarr arrays of a pyramid."""
+) -> list[tuple]:
+    """Lazy, calibrated layers from the zarr arrays of a pyramid."""
     levels = [da.from_array(array, chunks=array.chunks, name=False) for array in arrays]
     if "S" in letters:
         levels = [da.moveaxis(level, letters.index("S"), -1) for level in levels]
         letters = letters.replace("S", "") + "S"
-    options = image_options(Stack(levels[0], letters, **fields))
-    options |= {"name": name, "metadata": {"channel_names": fields.get("channel_names")}}
-    if kind == "labels":
-        del options["rgb"]
-    return (
-        levels if len(levels) > 1 else levels[0],
-        {**options, "multiscale": len(levels) > 1},
-        kind,
-    )
+    stack = Stack(levels[0], letters, **fields)
+    if kind == "image":
+        return image_layers(stack, levels, name)
+    options = image_options(stack) | {"name": name, "metadata": {"picture": stack}}
+    del options["rgb"]
+    multiscale = len(levels) > 1
+    return [(levels if multiscale else levels[0], {**options, "multiscale": multiscale}, kind)]
 
 
 def _read_with_napari(paths: list[str], name: str, refusal: ValueError) -> list[Any]:
     """What is no time series, such as a single picture, opens as it would without this plugin."""
     single = "single picture in" in str(refusal)
-    first = Path(paths[0])
-    if single and first.is_file() and is_tiff(first) and (pyramid := open_pyramid(first)):
-        return [_picture_layer(*pyramid, name)]
-    if not single and Path(paths[0]).suffix.lower() in VIDEO.endings:
+    # napari's reader would load all of what is too large for ours.
+    too_large = "past the limit" in str(refusal)
+    if too_large or (not single and Path(paths[0]).suffix.lower() in VIDEO.endings):
         raise refusal
     try:
         layers = npe2.read(paths, stack=len(paths) > 1, plugin_name="napari")

@@ -1,41 +1,88 @@
 """Saving Image and Labels layers, calibrated. Several become the channels of one file."""
 
-from dataclasses import replace
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 import dask.array as da
-import napari
 import numpy as np
 from napari.utils import progress
+from napari.utils.io import imsave
+from napari.utils.notifications import show_warning
 
+from napari_egomotion.files.atomic import atomic_path
 from napari_egomotion.files.export import Export
-from napari_egomotion.files.formats import PICTURE, VIDEO, format_to_write
-from napari_egomotion.files.opening import as_stack
+from napari_egomotion.files.formats import PICTURE, TIFF, VIDEO, format_to_write
 from napari_egomotion.files.saving import check_destination, save, write
-from napari_egomotion.plugin.layers.layers import source_of
-from napari_egomotion.stacks.arrays import calibrated_as_shown, check_dtype
+from napari_egomotion.plugin.io.as_shown import (
+    channel_names,
+    layer_from,
+    lazy,
+    shown_stack,
+    with_looks,
+)
+from napari_egomotion.plugin.save_guard import is_ours
+from napari_egomotion.stacks.arrays import check_dtype
 from napari_egomotion.stacks.axes import UNKNOWN, letters_from_labels
-from napari_egomotion.stacks.stack import Stack
+
+#: The types that OME-TIFF holds as they are.
+_OME_TYPES = ("i1", "i2", "i4", "u1", "u2", "u4", "f4", "f8", "c8", "c16", "?")
 
 
 def write_layers(path: str, layer_data: list[tuple[Any, dict, str]]) -> list[str]:
     """napari's dialog has already asked whether to replace an existing file."""
     try:
-        _write(Path(path), layer_data)
+        if _is_for_napari(Path(path), layer_data):
+            _write_with_napari(Path(path), layer_data[0])
+        else:
+            _write(Path(path), layer_data)
     except ValueError as refusal:
         # napari takes a ValueError to mean that there is no such writer, and drops its message.
         raise OSError(str(refusal)) from refusal
     return [path]
 
 
+def _is_for_napari(path: Path, layer_data: list[tuple[Any, dict, str]]) -> bool:
+    """Whether this is someone else's layer, to whose TIFF we have nothing to add.
+
+    napari hands us every name that ends in .ome.tif, also if nobody has asked for this plugin.
+    """
+    data, meta, _ = layer_data[0]
+    if len(layer_data) > 1 or format_to_write(path) is not TIFF:
+        return False
+    if is_ours(data, meta) or meta["multiscale"]:
+        return False
+    layer = layer_from(data, meta)
+    try:
+        check_dtype(np.dtype(data.dtype), layer.name)
+        shown_stack(layer)
+    except ValueError:
+        return True
+    # A lazy array stays with us, since napari would load it whole.
+    fits = isinstance(data, np.ndarray) and data.dtype in _OME_TYPES
+    return fits and path.name.lower().endswith(".ome.tif") and not _is_calibrated(layer)
+
+
+def _is_calibrated(layer: Any) -> bool:
+    named = set(letters_from_labels(layer.axis_labels)) != {UNKNOWN} or "axes" in layer.metadata
+    return named or set(layer.scale) != {1} or set(map(str, layer.units)) != {"pixel"}
+
+
+def _write_with_napari(path: Path, layer_tuple: tuple[Any, dict, str]) -> None:
+    data, meta, _ = layer_tuple
+    check_destination(path, data, overwrite=True)
+    with atomic_path(path) as scratch:
+        imsave(str(scratch), np.asarray(data))
+    if _is_calibrated(layer_from(data, meta)):
+        show_warning(
+            f"{path.name} was saved without axes and scale. To keep them, give the layer real "
+            "numbers and axis labels such as T, Z, C, Y and X."
+        )
+
+
 def _write(path: Path, layer_data: list[tuple[Any, dict, str]]) -> None:
     format = format_to_write(path)
-    layers = [
-        SimpleNamespace(**{"rgb": False, **meta, "data": data}) for data, meta, _ in layer_data
-    ]
-    first, stack = layers[0], _stack(layers[0])
+    layers = [layer_from(data, meta) for data, meta, _ in layer_data]
+    first, stack = layers[0], shown_stack(layers[0])
     check_dtype(np.dtype(stack.data.dtype), f"layer {first.name!r}")
     pyramids = [list(layer.data) if layer.multiscale else [layer.data] for layer in layers]
     if "T" in stack.axes or any(_shrinks_in_depth(levels, stack.axes) for levels in pyramids):
@@ -43,8 +90,9 @@ def _write(path: Path, layer_data: list[tuple[Any, dict, str]]) -> None:
     levels, axes, names = pyramids[0], stack.axes, stack.channel_names
     if len(layers) > 1:
         _check_channels(path, layers, pyramids, axes)
-        levels = [da.stack([_lazy(one) for one in level]) for level in zip(*pyramids, strict=False)]
-        axes, names = "C" + axes, tuple(layer.name for layer in layers)
+        levels = [da.stack([lazy(one) for one in level]) for level in zip(*pyramids, strict=False)]
+        axes, names = "C" + axes, channel_names(layers)
+        stack = with_looks(stack, layers)
     check_destination(path, (pyramids, stack), overwrite=True)
     # A video has 8 bits, and PNG 8 or 16. Other pictures are written as they are shown.
     exact = format is PICTURE and levels[0].dtype in (np.uint8, np.uint16)
@@ -67,41 +115,12 @@ def _write(path: Path, layer_data: list[tuple[Any, dict, str]]) -> None:
                 limits=limits,
             )
         else:
-            mosaic = first.metadata.get("mosaic")
             known = {key: getattr(stack, key) for key in ("pixel_size", "z_step", "unit", "times")}
-            origin = getattr(mosaic, "origin", None)
-            export = Export(path, levels, axes, report, origin, channel_names=names, **known)
+            export = Export(path, levels, axes, report, channel_names=names, like=stack, **known)
+            if "mosaic" in first.metadata or ("picture" in first.metadata and axes.strip("YXS")):
+                # An origin marks it as one picture. Where that lies is in the layer's translation.
+                export.origin = (0, 0)
             write(export, limits=limits)
-
-
-def _stack(layer: Any) -> Stack:
-    """The layer's axes and calibration. A picture, a volume or a mosaic has no T."""
-    labels = letters_from_labels(layer.axis_labels)
-    picture = "YX" if len(labels) == 2 and UNKNOWN in labels else labels
-    named = layer.metadata.get("axes")
-    opened = layer.metadata.get("stack")
-    if not named and UNKNOWN not in picture and "T" not in picture:
-        data = layer.data[0] if layer.multiscale else layer.data
-        names = layer.metadata.get("channel_names")
-        stack = Stack(_lazy(data), picture + "S" * layer.rgb, channel_names=names)
-        return calibrated_as_shown(stack, layer)
-    stack = as_stack(layer, named)
-    viewer = napari.current_viewer()
-    if opened is None and viewer is not None and (source := source_of(viewer, layer)):
-        opened = source.metadata.get("stack")
-    # What a layer cannot show comes from the file behind it: times, names and sound.
-    if isinstance(opened, Stack) and _frames(opened) == _frames(stack):
-        times = opened.times if stack.times is None else stack.times
-        return replace(stack, times=times, channel_names=opened.channel_names, path=opened.path)
-    return stack
-
-
-def _frames(stack: Stack) -> dict[str, int]:
-    return {a: n for a, n in zip(stack.axes, stack.data.shape, strict=True) if a in "TC"}
-
-
-def _lazy(array: Any) -> da.Array:
-    return array if isinstance(array, da.Array) else da.from_array(array, name=False)
 
 
 def _shrinks_in_depth(levels: list[Any], axes: str) -> bool:

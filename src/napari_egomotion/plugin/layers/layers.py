@@ -7,6 +7,7 @@ from napari.components import ViewerModel
 from napari.layers import Image, Layer
 
 from napari_egomotion.motion.motion import Motion
+from napari_egomotion.plugin.save_guard import guard_saves
 from napari_egomotion.stacks.stack import Stack
 
 T = TypeVar("T")
@@ -68,8 +69,10 @@ def image_options(stack: Stack) -> dict[str, Any]:
     steps = dict(zip("YX", stack.pixel_size, strict=True)) if stack.pixel_size else {}
     if stack.z_step:
         steps["Z"] = stack.z_step
+    starts = dict(zip("YX", stack._origin or (), strict=False))
     return {
         "rgb": rgb,
+        "translate": [starts.get(letter, 0.0) for letter in axes],
         "scale": [steps.get(letter, 1.0) for letter in axes],
         "units": [stack.unit if stack.unit and letter in steps else "pixel" for letter in axes],
         "axis_labels": list(axes),
@@ -120,6 +123,7 @@ def add_output(
     are the source's axes that it has, by default all. `look` replaces the source's look, for data
     that is not a picture like it.
     """
+    guard_saves()
     layer = Image(
         data,
         name=name,

@@ -12,7 +12,7 @@ from napari.layers import Image, Shapes
 from qtpy.QtWidgets import QFileDialog
 
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.plugin.fields.form import Form, check_box, combo_box, tooltip
+from napari_egomotion.plugin.fields.form import Form, check_box, combo_box
 from napari_egomotion.plugin.fields.motion_source import MotionSource
 from napari_egomotion.plugin.fields.picker import StackPicker
 from napari_egomotion.plugin.fields.runner import Runner, Task
@@ -20,6 +20,7 @@ from napari_egomotion.plugin.job import Progress
 from napari_egomotion.plugin.layers.clock import Clock
 from napari_egomotion.plugin.layers.layers import add_output, placement, show_only, unproxied
 from napari_egomotion.plugin.layers.marks import ShapeMarks
+from napari_egomotion.plugin.message import tooltip
 from napari_egomotion.render.augment import FOLLOWS, augment
 from napari_egomotion.render.poster.placement import checked_corners, upright
 from napari_egomotion.render.poster.poster_pixels import read_poster

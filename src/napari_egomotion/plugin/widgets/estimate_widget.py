@@ -9,7 +9,7 @@ from napari.layers import Image
 
 from napari_egomotion.motion.settings import CAMERA_MODELS, Settings
 from napari_egomotion.plugin.fields.channel_fields import ChannelPicker
-from napari_egomotion.plugin.fields.form import Form, check_box, combo_box, tooltip
+from napari_egomotion.plugin.fields.form import Form, check_box, combo_box
 from napari_egomotion.plugin.fields.lens_fields import LENS_OPTIONS, LensFields
 from napari_egomotion.plugin.fields.mask_picker import MaskPicker
 from napari_egomotion.plugin.fields.options import SettingsFields
@@ -19,6 +19,7 @@ from napari_egomotion.plugin.job import Progress
 from napari_egomotion.plugin.layers.flow_layer import show_flow
 from napari_egomotion.plugin.layers.layers import show_only, unproxied
 from napari_egomotion.plugin.layers.weights_layer import prepare_weights, show_weights
+from napari_egomotion.plugin.message import tooltip
 from napari_egomotion.plugin.presets import MODEL_OF_PRESET, guess_preset
 from napari_egomotion.plugin.show import HOW_TO_SAVE, Stabilized, prepare_for_preset, show_channels
 from napari_egomotion.sequence.stages import measure

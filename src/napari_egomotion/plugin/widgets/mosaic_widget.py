@@ -14,7 +14,6 @@ from napari_egomotion.plugin.fields.form import (
     combo_box,
     number_in,
     text_field,
-    tooltip,
 )
 from napari_egomotion.plugin.fields.motion_source import MotionSource
 from napari_egomotion.plugin.fields.picker import StackPicker
@@ -27,6 +26,7 @@ from napari_egomotion.plugin.layers.layers import (
     show_only,
     unproxied,
 )
+from napari_egomotion.plugin.message import tooltip
 from napari_egomotion.plugin.widgets.reads import reporting_reads
 from napari_egomotion.render.mosaic.layout import PROJECTIONS
 from napari_egomotion.render.mosaic.mosaic import BLENDS, Mosaic, mosaic

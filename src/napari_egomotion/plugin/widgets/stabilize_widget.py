@@ -14,12 +14,13 @@ from napari_egomotion.files.video.video_writer import QUALITIES
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.plugin.fields.annotation_fields import AnnotationFields
 from napari_egomotion.plugin.fields.channel_fields import channel_stacks
-from napari_egomotion.plugin.fields.form import Form, combo_box, tooltip
+from napari_egomotion.plugin.fields.form import Form, combo_box
 from napari_egomotion.plugin.fields.motion_source import MotionSource
 from napari_egomotion.plugin.fields.picker import StackPicker
 from napari_egomotion.plugin.fields.runner import Runner, Task
 from napari_egomotion.plugin.job import Progress
 from napari_egomotion.plugin.layers.layers import unproxied
+from napari_egomotion.plugin.message import tooltip
 from napari_egomotion.plugin.presets import CORRECTION_OF_PRESET, guess_preset
 from napari_egomotion.plugin.show import HOW_TO_SAVE, Stabilized, prepare_stabilized, show_channels
 from napari_egomotion.render.correction import BORDERS
