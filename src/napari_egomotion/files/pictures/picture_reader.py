@@ -28,7 +28,7 @@ _FOV_TOLERANCE_DEGREES = 0.5
 
 
 @dataclass(frozen=True)
-class _Header:
+class Header:
     """What a file says of its picture. The shape is that of the upright picture."""
 
     shape: tuple[int, ...]
@@ -54,29 +54,40 @@ def is_still_picture(path: Path) -> bool:
         return False
 
 
-def open_pictures(paths: list[Path], axes: str | None, folder: Path | None) -> Stack:
-    label = str(folder) if folder else f"{paths[0]} and {len(paths) - 1} more"
+def read_headers(paths: list[Path]) -> list[Header]:
     headers = [_header(path) for path in paths]
-    _check_alike(paths, headers)
+    check_dtype(headers[0].dtype, str(paths[0]))
+    return headers
+
+
+def open_pictures(
+    paths: list[Path], headers: list[Header], axes: str | None, folder: Path | None, label: str
+) -> Stack:
+    """Each file is one time point."""
     first = headers[0]
-    check_dtype(first.dtype, label)
     shape = (len(paths), *first.shape)
     if (axes is None and first.hint.strip("CYXS")) or str(axes).upper().find("T") > 0:
         example = "T" + first.hint.replace(UNKNOWN, "Z").replace("T", "Z")
+        alone = example.replace("Z", "", 1)
         raise ValueError(
             f"The files of {label} are not single pictures: {paths[0].name} has shape "
             f"{first.shape}. Open one file alone. If each is one time point, pass "
-            f'axes="{example}"; if each is one channel, axes="C{example.replace("Z", "", 1)}".'
+            f'axes="{example}"; if each is one channel, axes="C{alone}"; if they are the parts '
+            f'of one recording, axes="{alone}".'
             if first.hint.strip("CYXS")
             else f"Each file of {label} is one frame, so axes={axes!r} must begin with T."
         )
     letters = resolve_axes(shape, label, axes, "T" + first.hint)
     source = PictureSource(paths, headers, folder)
-    fields = fields_that_hold(first.fields, "T" + first.hint, letters)
-    fovs = [header.fields.get("fov") or np.nan for header in headers]
-    fields["fov"] = fovs[0] if np.ptp(fovs) <= _FOV_TOLERANCE_DEGREES else None
-    fields["times"] = _times(headers)
+    fields = fields_that_hold(shared_fields(headers), "T" + first.hint, letters)
     return Stack(source.to_dask(), letters, path=folder, _name=label, _source=source, **fields)
+
+
+def shared_fields(headers: list[Header]) -> dict[str, Any]:
+    """The Stack fields of files that are one time point each."""
+    fovs = [header.fields.get("fov") or np.nan for header in headers]
+    fov = fovs[0] if np.ptp(fovs) <= _FOV_TOLERANCE_DEGREES else None
+    return {**headers[0].fields, "fov": fov, "times": _times(headers)}
 
 
 def read_picture(path: Path) -> np.ndarray:
@@ -99,7 +110,7 @@ def read_picture(path: Path) -> np.ndarray:
 
 class PictureSource(FrameSource):
     def __init__(
-        self, paths: list[Path], headers: list[_Header], folder: Path | None = None
+        self, paths: list[Path], headers: list[Header], folder: Path | None = None
     ) -> None:
         self.paths, self.folder = paths, folder
         self._decoders = [header.decoder for header in headers]
@@ -167,7 +178,7 @@ def _mode(image: Any) -> str:
     return "RGBA" if image.mode == "RGBA" else "RGB"
 
 
-def _header(path: Path) -> _Header:
+def _header(path: Path) -> Header:
     if is_tiff(path):
         shape, dtype, hint, code, fields = describe_whole(path)
         orientation = Orientation.from_exif(code if hint in ("YX", "YXS") else None)
@@ -178,7 +189,7 @@ def _header(path: Path) -> _Header:
         camera = tiff_camera_tags(path)
         if hint in ("YX", "YXS") and (fov := field_of_view(camera, shape[0], shape[1])):
             fields["fov"] = fov
-        return _Header(shape, dtype, hint, "tiff", orientation, fields, time_taken(camera))
+        return Header(shape, dtype, hint, "tiff", orientation, fields, time_taken(camera))
     with _picture(path) as image:
         from PIL import Image
 
@@ -198,24 +209,27 @@ def _header(path: Path) -> _Header:
     if counts:
         dtype, samples = counts.dtype, (counts.samples,) if counts.samples > 2 else ()
     shape, fields = (rows, columns, *samples), {"fov": field_of_view(camera, rows, columns)}
-    return _Header(
+    return Header(
         shape, dtype, "YXS"[: len(shape)], decoder, orientation, fields, time_taken(camera), counts
     )
 
 
-def _check_alike(paths: list[Path], headers: list[_Header]) -> None:
+def check_alike(paths: list[Path], headers: list[Header]) -> None:
     kinds = [f"shape {header.shape} and type {header.dtype}" for header in headers]
     usual = Counter(kinds).most_common(1)[0][0]
     odd = [t for t, kind in enumerate(kinds) if kind != usual]
     if odd:
+        parts = ""
+        if headers[0].hint.strip("CYXS"):
+            parts = f' If the files are parts of one recording, pass axes="T{headers[0].hint[1:]}".'
         more = f" ({len(odd) - 1} more differ)" if len(odd) > 1 else ""
         raise ValueError(
             f"{paths[odd[0]]} has {kinds[odd[0]]}, but {paths[kinds.index(usual)].name} has "
-            f"{usual}{more}. Frames must be of one size and type: remove or convert it."
+            f"{usual}{more}. Frames must be of one size and type: remove or convert it.{parts}"
         )
 
 
-def _times(headers: list[_Header]) -> np.ndarray | None:
+def _times(headers: list[Header]) -> np.ndarray | None:
     taken = [header.taken for header in headers if header.taken]
     if len(taken) < len(headers):
         return None
