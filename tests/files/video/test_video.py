@@ -5,11 +5,13 @@ from fractions import Fraction
 import av
 import numpy as np
 import pytest
+from av.video.reformatter import VideoReformatter
 from skimage import data
 
 from napari_egomotion.files.opening import open_stack
 from napari_egomotion.files.video import video_reader
 from napari_egomotion.files.video.video_index import VideoIndex
+from napari_egomotion.files.video.video_pixels import decoded_picture
 
 COUNT = 60
 SCENE = data.astronaut()
@@ -50,7 +52,8 @@ def write(path, codec="libx264", options=H264, *, prepare=None, stamps=None, mux
 
 def played(path):
     with av.open(str(path)) as container:
-        return np.stack([frame.to_ndarray(format="rgb24") for frame in container.decode(video=0)])
+        frames = container.decode(video=0)
+        return np.stack([decoded_picture(frame, "rgb24", VideoReformatter()) for frame in frames])
 
 
 def assert_exact_in_any_order(stack, expected):

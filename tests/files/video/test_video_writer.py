@@ -1,3 +1,4 @@
+import os
 from dataclasses import replace
 from fractions import Fraction
 
@@ -22,20 +23,20 @@ def write_video(path, data, like, **options):
     save(path, data, like=like, overwrite=True, **options)
 
 
-def film(path, sound=None):
+def film(path, sound=None, rate=48000):
     """Three seconds at 25 frames a second, silent until BEEP."""
     with av.open(str(path), "w") as container:
         stream = container.add_stream("libx264", 25)
         stream.height, stream.width = FRAMES.shape[1:3]
-        track = sound and container.add_stream(sound, 48000, layout="mono")
+        track = sound and container.add_stream(sound, rate, layout="mono")
         for picture in FRAMES:
             container.mux(stream.encode(av.VideoFrame.from_ndarray(picture, "rgb24")))
         container.mux(stream.encode(None))
         if track:
-            seconds = np.arange(3 * 48000) / 48000
+            seconds = np.arange(3 * rate) / rate
             wave = (np.sin(3000 * seconds) * (seconds > BEEP) / 2).astype("f4")
             frame = av.AudioFrame.from_ndarray(wave[None], "flt", "mono")
-            frame.sample_rate, frame.pts, frame.time_base = 48000, 0, Fraction(1, 48000)
+            frame.sample_rate, frame.pts, frame.time_base = rate, 0, Fraction(1, rate)
             container.mux(track.encode(frame) + track.encode(None))
     return open_stack(path)
 
@@ -141,3 +142,29 @@ def test_refusals(tmp_path, out):
         with pytest.raises(ValueError, match=cause):
             write_video(*arguments, **options)
     assert list(tmp_path.iterdir()) == [stack.path]
+
+
+@pytest.mark.parametrize(("rate", "codec"), [(8000, "aac"), (11025, "aac"), (16000, "mp3")])
+def test_mp3_at_a_low_rate(tmp_path, out, rate, codec):
+    stack = film(tmp_path / "a.mkv", "libmp3lame", rate)
+    save(out, stack)
+    name, beep = heard(out)
+    assert name.startswith(codec)
+    assert beep == pytest.approx(heard(stack.path)[1], abs=0.02)
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no such names")
+def test_a_colon_in_a_relative_name(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    save("take12:30.mp4", FRAMES[:3])
+    save("take12:31.mp4", "take12:30.mp4")
+    assert len(open_stack("take12:31.mp4")) == 3
+
+
+def test_tags_that_are_not_utf_8(tmp_path, out):
+    path = film(tmp_path / "a.mkv", "aac").path
+    content = path.read_bytes()
+    assert b"Lavf" in content
+    path.write_bytes(content.replace(b"Lavf", b"L\xe4vf"))
+    save(out, path)
+    assert len(open_stack(out)) == len(FRAMES)

@@ -71,8 +71,10 @@ def open_video_stream(path: Path, reorder_depth: int | None = None) -> tuple[Any
     options = {"protocol_whitelist": "file"}
     if reorder_depth is not None:
         options |= {"skip_frame": "all", "probesize": "32"}
+    # Before av 19, a tag that is not UTF-8 is an error unless it is ignored.
+    lenient: Any = {"metadata_errors": "ignore"} if int(av.__version__.split(".")[0]) < 19 else {}
     try:
-        container = av.open(str(path), options=options, metadata_errors="ignore")
+        container = av.open(str(path.absolute()), options=options, **lenient)
     except av.FFmpegError as error:
         raise OSError(
             f"Cannot read {path}: it is not a TIFF file or a video, or it is damaged or cut short "

@@ -1,4 +1,4 @@
-"""From an array's values to the 8-bit YUV pictures of a video."""
+"""Between an array's values and the YUV pictures of a video."""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -8,8 +8,37 @@ import numpy as np
 # The code points of ITU-T H.273, which FFmpeg uses too.
 _BT709, _UNSPECIFIED, _BT470, _BT601, _BT2020 = 1, 2, 5, 6, 9
 _MATRIX_NAMES = {_BT709: "ITU709", _BT470: "ITU601", _BT601: "ITU601", _BT2020: "BT2020"}
-_LIMITED_RANGE = 1
-_HD_ROWS = 720
+_LIMITED_RANGE, _FULL_RANGE = 1, 2
+_HD_ROWS, _HD_COLUMNS = 720, 1280
+# FFmpeg's SWS_POINT, SWS_FULL_CHR_H_INT and SWS_ACCURATE_RND. Its faster ways round down,
+# and its smoother ones spoil the colours of deep frames.
+_EXACT = 0x10 | 0x2000 | 0x40000
+
+
+def _assumed_matrix(rows: int, columns: int) -> int:
+    """What players take a video without tags for."""
+    return _BT709 if rows >= _HD_ROWS or columns >= _HD_COLUMNS else _BT601
+
+
+def decoded_picture(frame: Any, layout: str, reformatter: Any) -> np.ndarray:
+    """A decoded frame as an array of its own, in the grey or RGB pixel format `layout`."""
+    from av.video.reformatter import Colorspace
+
+    options: dict[str, Any] = {}
+    stored = frame.format
+    is_yuv = layout.startswith("rgb") and not (stored.is_rgb or stored.has_palette)
+    if is_yuv and frame.colorspace == _UNSPECIFIED:
+        matrix = _assumed_matrix(frame.height, frame.width)
+        options["src_colorspace"] = Colorspace[_MATRIX_NAMES[matrix]]
+    if is_yuv:
+        options["interpolation"] = _EXACT
+    converted = reformatter.reformat(frame, format=layout, **options)
+    picture = converted.to_ndarray()
+    if is_yuv and layout != "rgb24" and frame.color_range != _FULL_RANGE:
+        # FFmpeg puts white at 255 × 256, and not at 255 × 257.
+        return picture + np.minimum(picture >> 8, ~picture)
+    # Without a conversion this is the decoder's own memory, which later frames refer to.
+    return picture.copy() if converted is frame else picture
 
 
 class Colours(NamedTuple):
@@ -20,15 +49,20 @@ class Colours(NamedTuple):
     transfer: int = _BT709
 
     @classmethod
-    def like(cls, source: Any, rows: int) -> "Colours":
+    def like(cls, source: Any, rows: int, columns: int) -> "Colours":
         """Those of a video stream. Without one, what players assume if they ignore the tags."""
+        from av.video.reformatter import Colorspace
+
+        assumed = _assumed_matrix(rows, columns)
         if source is None:
-            return cls(_BT709 if rows >= _HD_ROWS else _BT601)
+            return cls(assumed)
         tags = source.codec_context
         # Reading leaves the primaries and the transfer curve as they are.
         kept = (tags.color_primaries, tags.color_trc)
+        # av 17 cannot write BT.2020.
+        known = _MATRIX_NAMES.get(tags.colorspace) in Colorspace.__members__
         return cls(
-            tags.colorspace if tags.colorspace in _MATRIX_NAMES else _BT601,
+            tags.colorspace if known else assumed,
             *(_BT709 if code in (0, _UNSPECIFIED) else code for code in kept),
         )
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from napari_egomotion.files.orientation import Orientation
 from napari_egomotion.files.video.video_index import VideoIndex, index_video, open_video_stream
+from napari_egomotion.files.video.video_pixels import decoded_picture
 from napari_egomotion.stacks.axes import resolve_axes, single_picture
 from napari_egomotion.stacks.source import FrameSource, check_frame_size, damaged
 from napari_egomotion.stacks.stack import Stack
@@ -98,10 +99,7 @@ class VideoSource(FrameSource):
         frame = self._sized_frame(t)
         if not hasattr(self._local, "reformatter"):
             self._local.reformatter = VideoReformatter()
-        converted = self._local.reformatter.reformat(frame, format=self._format)
-        picture = converted.to_ndarray()
-        # Without a conversion this is the decoder's own memory, which later frames refer to.
-        return self.orientation.apply(picture.copy() if converted is frame else picture)
+        return self.orientation.apply(decoded_picture(frame, self._format, self._local.reformatter))
 
     def read_grey(self, t: int) -> np.ndarray | None:
         frame = self._sized_frame(t)

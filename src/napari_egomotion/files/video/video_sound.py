@@ -8,6 +8,8 @@ from napari_egomotion.stacks.stack import Stack
 
 #: What MP4 holds and players know. Other sound becomes AAC.
 _COPIED = ("aac", "mp3", "ac3", "eac3", "alac", "opus", "flac")
+#: MP4 has no place for MPEG 2.5, which is MP3 at lower rates.
+_LOWEST_MP3_RATE = 16000
 _AAC_RATES = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000, 88200, 96000)
 _AAC_LAYOUTS = {1: "mono", 2: "stereo", 6: "5.1", 8: "7.1"}
 _AAC_BITS_A_CHANNEL = 96_000
@@ -52,7 +54,10 @@ class _Track:
         self._next: int | None = None
         sound = source.codec_context
         # Bare AAC, as in transport streams, is given its header by the muxer.
-        self._copied = sound.codec.canonical_name in _COPIED
+        codec = sound.codec.canonical_name
+        self._copied = codec in _COPIED and (
+            codec != "mp3" or sound.sample_rate >= _LOWEST_MP3_RATE
+        )
         if self._copied:
             self._stream = output.add_stream_from_template(source, opaque=True)
         else:

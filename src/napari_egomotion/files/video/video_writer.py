@@ -57,10 +57,12 @@ def write_video(
         if limits is None:
             batches = _batches(frames, np.asarray, lambda done: report(0, len(frames)))
             limits = value_range(frames.dtype, batches, from_video=source is not None)
-        convert = Converter(Colours.like(source, frames.shape[1]), limits)
+        convert = Converter(Colours.like(source, *frames.shape[1:3]), limits)
+        # Absolute, or FFmpeg takes what comes before a colon for a protocol.
+        name = str(scratch.absolute())
         try:
             output = held.enter_context(
-                av.open(str(scratch), "w", format="mp4", options={"movflags": "+faststart"})
+                av.open(name, "w", format="mp4", options={"movflags": "+faststart"})
             )
             stream = _add_picture_stream(output, frames.shape[1:3], like, timing, quality)
             convert.colours.tag(stream.codec_context)
