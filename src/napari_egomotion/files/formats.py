@@ -96,6 +96,8 @@ VIDEO = Format(
 )
 #: The first that recognizes a file reads it. Video is last, because FFmpeg tries anything.
 FORMATS = (TIFF, ZARR, NPY, ND2, CZI, LIF, MRC, PICTURE, VIDEO)
+#: Each file of these is a whole recording, and never a frame of a list.
+VENDORS = (NPY, ND2, CZI, LIF, MRC)
 
 FRAME_ENDINGS = frozenset(ending for row in FORMATS for ending in row.frame_endings)
 FOLDER_ENDINGS = tuple(ending for row in FORMATS if row.is_folder for ending in row.endings)

@@ -2,10 +2,12 @@
 
 import os
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from napari_egomotion.files.formats import VENDORS, format_in
 from napari_egomotion.files.paths import open_files
 from napari_egomotion.files.zarr.zarr_metadata import check_codecs
 from napari_egomotion.stacks.arrays import (
@@ -43,6 +45,7 @@ def open_stack(source: Any, *, axes: str | None = None, position: int | None = N
         If a file is missing or damaged, or the library that reads it is not installed.
     """
     if _is_files(source):
+        _refuse_several_recordings(source, axes)
         return open_files(source, axes, position)
     if position is not None:
         raise ValueError(
@@ -77,6 +80,18 @@ def as_stack(source: Any, axes: str | None = None) -> Stack:
 def _is_files(source: object) -> bool:
     items = source if isinstance(source, list | tuple) else [source]
     return bool(items) and all(isinstance(item, str | os.PathLike) for item in items)
+
+
+def _refuse_several_recordings(source: Any, axes: str | None) -> None:
+    """Among pictures, such a file would be called damaged."""
+    if not isinstance(source, list | tuple) or len(source) < 2 or str(axes).upper()[:1] == "C":
+        return
+    first = Path(source[0]).expanduser()
+    if first.is_file() and format_in(first) in VENDORS:
+        raise ValueError(
+            f"Files such as {first} are not joined in time. Open one at a time, or, if each is a "
+            'channel, pass axes that begin with C, such as axes="CTYX".'
+        )
 
 
 def _stacked(frames: list | tuple) -> np.ndarray:

@@ -63,6 +63,13 @@ def test_a_hundred_million_frames_are_refused(tmp_path, size, message):
         ego.open_stack(tmp_path / "a.npy", axes="TYX")
 
 
+def test_several_files_can_be_channels_but_not_frames(tmp_path):
+    paths = [write_mrc(tmp_path / f"{name}.mrc", FILM[:, c]) for c, name in enumerate("ab")]
+    np.testing.assert_array_equal(ego.open_stack(paths, axes="CTYX").data, FILM.swapaxes(0, 1))
+    with pytest.raises(ValueError, match="Open one at a time"):
+        ego.open_stack(paths)
+
+
 def test_an_open_file_is_not_saved_over_and_a_change_is_noticed(tmp_path):
     path = write_mrc(tmp_path / "misnamed.tif", FILM[:, 0])
     stack = ego.open_stack(path)
