@@ -1,5 +1,6 @@
 """Find how the camera or the stage moved through an image stack, and undo it."""
 
+import sys
 from typing import TYPE_CHECKING, Any
 
 from napari_egomotion.files.opening import open_stack
@@ -18,6 +19,12 @@ from napari_egomotion.stacks.stack import Stack
 
 if TYPE_CHECKING:
     from napari_egomotion.plugin.show import show
+
+if "napari" in sys.modules:
+    # In napari's console a lazy result can become a layer without passing through the plugin.
+    from napari_egomotion.plugin import save_guard
+
+    save_guard.guard_saves()
 
 __all__ = [
     "CameraMotion",

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import npe2
 import numpy as np
 import pytest
@@ -95,3 +98,18 @@ def test_files_named_as_channels_are_one_stack(viewer, tmp_path, frames):
     (layer,) = viewer.open(tmp_path, plugin=PLUGIN)
     assert layer.axis_labels == tuple("CTYX")
     np.testing.assert_array_equal(layer.data[1], frames // 2)
+
+
+def test_a_layer_added_from_the_console_cannot_destroy_its_source(tmp_path):
+    script = """
+import sys, napari, npe2, numpy, tifffile, napari_egomotion as ego
+npe2.PluginManager.instance().register(npe2.PluginManifest.from_distribution("napari"))
+tifffile.imwrite(sys.argv[1], numpy.full((5, 32, 32), 7, "u1"), photometric="minisblack")
+layer = napari.layers.Image(ego.open_stack(sys.argv[1]).data)
+try:
+    layer.save(sys.argv[1], plugin="napari")
+except OSError:
+    print(tifffile.imread(sys.argv[1]).min())
+"""
+    command = [sys.executable, "-c", script, str(tmp_path / "only.tif")]
+    assert subprocess.check_output(command, text=True).split() == ["7"]
