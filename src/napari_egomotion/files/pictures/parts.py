@@ -34,7 +34,8 @@ def open_parts(
     paths: list[Path], headers: list[Header], axes: str | None, folder: Path | None, label: str
 ) -> Stack:
     first = headers[0]
-    stacks, sources = [], []
+    stacks: list[Stack] = []
+    sources: list[FrameSource] = []
     lengths = [_length(header, first) for header in headers]
     letters = resolve_axes(first.shape, str(paths[0]), axes, "T" + first.hint[1:])
     for path, header, length in zip(paths, headers, lengths, strict=True):
@@ -58,7 +59,7 @@ def open_parts(
 
 
 class PartsSource(FrameSource):
-    def __init__(self, parts: list, folder: Path | None) -> None:
+    def __init__(self, parts: list[FrameSource], folder: Path | None) -> None:
         self._parts, self.folder = parts, folder
         *self._starts, count = accumulate((part.shape[0] for part in parts), initial=0)
         self.shape, self.dtype = (count, *parts[0].shape[1:]), parts[0].dtype
