@@ -87,6 +87,11 @@ def test_a_control_character_does_not_hide_the_axes(tmp_path, character):
     assert (stack.axes, stack.channel_names) == ("TCYX", ("a\\x01",) * 2)
 
 
+def test_a_boolean_mask_is_not_turned_over(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", FILM > 2000)
+    assert not open_stack(tmp_path / "a.tif")._inverted
+
+
 def test_deep_grey_with_alpha(tmp_path):
     pixels = np.stack([FILM, FILM[::-1]], -1)
     options = {"photometric": "minisblack", "planarconfig": "contig", "extrasamples": [2]}

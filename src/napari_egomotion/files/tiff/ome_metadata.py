@@ -71,9 +71,9 @@ def ome_fields(
     if fov := positive(notes.get("fov")):
         fields["fov"] = fov
     if (plane := pixels.find("{*}Plane")) is not None:
-        y, x = ((plane.get(f"Position{a}"), plane.get(f"Position{a}Unit")) for a in "YX")
-        if fields.get("unit") or x[1] == "pixel":
-            fields |= origin_field(y, x, fields.get("unit"))
+        top, left = ((plane.get(f"Position{a}"), plane.get(f"Position{a}Unit")) for a in "YX")
+        if fields.get("unit") or left[1] == "pixel":
+            fields |= origin_field(top, left, fields.get("unit"))
     if frames:
         fields["times"] = _times(pixels, frames)
     return fields

@@ -26,7 +26,9 @@ def tiff_fields(tiff: Any, position: int, frames: int | None) -> dict[str, Any]:
     """
     series = tiff.series[position]
     fields = _tag_calibration(series.keyframe, tiff.imagej_metadata or {})
-    if series.keyframe.tags.valueof("PhotometricInterpretation") == _MIN_IS_WHITE:
+    # tifffile marks every boolean array as MinIsWhite, without meaning it.
+    mask = series.dtype == bool and tiff.is_shaped
+    if series.keyframe.tags.valueof("PhotometricInterpretation") == _MIN_IS_WHITE and not mask:
         fields["_inverted"] = True
     root = ome_root(tiff.ome_metadata) if series.kind == "ome" else None
     if root is not None:
