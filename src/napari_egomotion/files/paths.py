@@ -7,7 +7,7 @@ from typing import Any
 
 from napari_egomotion.files.channel_files import join_channels
 from napari_egomotion.files.formats import FRAME_ENDINGS, ZARR, Format, format_in
-from napari_egomotion.files.pictures.grid import open_grid
+from napari_egomotion.files.pictures.file_grid import open_grid
 from napari_egomotion.files.pictures.name_axes import is_grid, positions_in, stray_name, ways_in
 from napari_egomotion.files.pictures.names import natural_keys
 from napari_egomotion.files.pictures.parts import are_parts, open_parts
