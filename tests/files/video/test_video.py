@@ -37,8 +37,8 @@ KINDS = {
 def write(path, codec="libx264", options=H264, *, prepare=None, stamps=None, muxer=None):
     with av.open(str(path), "w", options=muxer or {}) as container:
         stream = container.add_stream(codec, rate=25, options=options)
-        stream.height, stream.width = FRAMES.shape[1:3]
-        stream.pix_fmt = "yuv420p"
+        stream.codec_context.height, stream.codec_context.width = FRAMES.shape[1:3]
+        stream.codec_context.pix_fmt = "yuv420p"
         if prepare:
             prepare(stream)
         for picture in [*FRAMES, None]:
@@ -123,7 +123,12 @@ def test_rotation_and_pixel_aspect(tmp_path, turns, mirror):
     ("layout", "axes", "dtype"), [("gray", "TYX", "u1"), ("yuv420p10le", "TYXS", "u2")]
 )
 def test_grey_and_deep_video(tmp_path, layout, axes, dtype):
-    path = write(tmp_path / "a.mkv", "ffv1", {}, prepare=lambda s: setattr(s, "pix_fmt", layout))
+    path = write(
+        tmp_path / "a.mkv",
+        "ffv1",
+        {},
+        prepare=lambda s: setattr(s.codec_context, "pix_fmt", layout),
+    )
     stack = open_stack(path)
     assert (stack.axes, stack.data[3].compute().dtype) == (axes, dtype)
     green = np.atleast_3d(stack.data[3].compute()).mean(axis=-1) / np.iinfo(dtype).max
@@ -186,7 +191,10 @@ def test_palette_survives_a_seek(tmp_path):
     palette = np.random.default_rng(0).integers(0, 256, (256, 4), np.uint8)
     with av.open(str(path), "w") as container:
         stream = container.add_stream("rawvideo", rate=25)
-        stream.height, stream.width, stream.pix_fmt = *FRAMES.shape[1:3], "pal8"
+        stream.codec_context.height, stream.codec_context.width, stream.codec_context.pix_fmt = (
+            *FRAMES.shape[1:3],
+            "pal8",
+        )
         for picture in FRAMES:
             frame = av.VideoFrame.from_ndarray((picture[..., 0].copy(), palette), "pal8")
             container.mux(stream.encode(frame))

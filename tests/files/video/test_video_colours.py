@@ -15,7 +15,10 @@ def ramp(path, shape, tag, layout="yuv420p", full=False):
     gain, dtype = (4, "<u2") if "10" in layout else (1, "u1")
     with av.open(str(path), "w") as container:
         stream = container.add_stream("ffv1", 25)
-        stream.height, stream.width, stream.pix_fmt = *shape, layout
+        stream.codec_context.height, stream.codec_context.width, stream.codec_context.pix_fmt = (
+            *shape,
+            layout,
+        )
         stream.codec_context.colorspace, stream.codec_context.color_range = tag, 1 + full
         for _ in range(2):
             frame = av.VideoFrame(shape[1], shape[0], layout)
@@ -76,7 +79,7 @@ def test_colour_stays_in_its_place(tmp_path):
     planes[48:] = np.random.default_rng(0).choice([100, 156], (24, 64))
     with av.open(str(tmp_path / "a.mkv"), "w") as container:
         stream = container.add_stream("ffv1", 25)
-        stream.height, stream.width = 48, 64
+        stream.codec_context.height, stream.codec_context.width = 48, 64
         for _ in range(2):
             container.mux(stream.encode(av.VideoFrame.from_ndarray(planes, "yuv420p")))
         container.mux(stream.encode(None))

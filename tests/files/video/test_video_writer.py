@@ -27,7 +27,7 @@ def film(path, sound=None, rate=48000):
     """Three seconds at 25 frames a second, silent until BEEP."""
     with av.open(str(path), "w") as container:
         stream = container.add_stream("libx264", 25)
-        stream.height, stream.width = FRAMES.shape[1:3]
+        stream.codec_context.height, stream.codec_context.width = FRAMES.shape[1:3]
         track = sound and container.add_stream(sound, rate, layout="mono")
         for picture in FRAMES:
             container.mux(stream.encode(av.VideoFrame.from_ndarray(picture, "rgb24")))

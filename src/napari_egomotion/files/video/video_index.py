@@ -212,7 +212,7 @@ def _decode(
                 container.close()
                 container, stream = open_video_stream(path)
             following = islice(_with_data(container.demux(stream)), start, None)
-        stream.thread_type = "AUTO"
+        stream.codec_context.thread_type = "AUTO"
         for number, packet in zip(range(start, len(packets)), following, strict=False):
             if packet.size != packets["size"][number]:
                 raise OSError(f"{path} has changed since it was opened. Open it again.")

@@ -24,7 +24,7 @@ _NEARBY_FRAMES = 8
 def open_video(path: Path, axes: str | None) -> Stack:
     container, stream = open_video_stream(path)
     with container:
-        check_frame_size(stream.height, stream.width, str(path))
+        check_frame_size(stream.codec_context.height, stream.codec_context.width, str(path))
         aspect = float(stream.sample_aspect_ratio or 1)
         index = index_video(path, container, stream)
     if len(index.times) < 2:

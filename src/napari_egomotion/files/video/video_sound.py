@@ -10,7 +10,8 @@ from napari_egomotion.stacks.stack import Stack
 _COPIED = ("aac", "mp3", "ac3", "eac3", "alac", "opus", "flac")
 #: MP4 has no place for MPEG 2.5, which is MP3 at lower rates.
 _LOWEST_MP3_RATE = 16000
-_AAC_RATES = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000, 88200, 96000)
+#: Others become 48 kHz. At low rates, the encoder of av 19 can loop for ever.
+_AAC_RATES = (32000, 44100, 48000, 88200, 96000)
 _AAC_LAYOUTS = {1: "mono", 2: "stereo", 6: "5.1", 8: "7.1"}
 _AAC_BITS_A_CHANNEL = 96_000
 #: Seconds of sound kept from before the first picture, unheard, for the decoder to warm up on.
@@ -64,7 +65,8 @@ class _Track:
             rate = sound.sample_rate if sound.sample_rate in _AAC_RATES else 48000
             layout = _AAC_LAYOUTS.get(sound.channels, "stereo")
             self._stream = output.add_stream("aac", rate, layout=layout)
-            self._stream.bit_rate = min(_AAC_BITS_A_CHANNEL, 4 * rate) * self._stream.channels
+            encoder = self._stream.codec_context
+            encoder.bit_rate = _AAC_BITS_A_CHANNEL * encoder.channels
         if "language" in source.metadata:
             self._stream.metadata["language"] = source.metadata["language"]
 

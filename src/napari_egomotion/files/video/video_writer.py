@@ -121,8 +121,8 @@ def _add_picture_stream(
     output: Any, shape: tuple[int, int], like: Stack, timing: Timing, quality: str
 ) -> Any:
     stream = output.add_stream("libx264", timing.rate, {"crf": str(QUALITIES[quality])})
-    stream.height, stream.width = (side + side % 2 for side in shape)
-    stream.pix_fmt = "yuv420p"
+    stream.codec_context.height, stream.codec_context.width = (side + side % 2 for side in shape)
+    stream.codec_context.pix_fmt = "yuv420p"
     stream.time_base = stream.codec_context.time_base = timing.tick
     stream.codec_context.thread_type = "FRAME"
     height, width = like.pixel_size or (1, 1)
