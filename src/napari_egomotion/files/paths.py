@@ -8,7 +8,13 @@ from typing import Any
 from napari_egomotion.files.channel_files import join_channels
 from napari_egomotion.files.formats import FRAME_ENDINGS, ZARR, Format, format_in
 from napari_egomotion.files.pictures.file_grid import open_grid
-from napari_egomotion.files.pictures.name_axes import is_grid, positions_in, stray_name, ways_in
+from napari_egomotion.files.pictures.name_axes import (
+    is_grid,
+    meanings,
+    positions_in,
+    stray_name,
+    ways_in,
+)
 from napari_egomotion.files.pictures.names import natural_keys
 from napari_egomotion.files.pictures.parts import are_parts, open_parts
 from napari_egomotion.files.pictures.picture_reader import (
@@ -86,6 +92,9 @@ def _open_several(
         )
     headers = [first, *read_headers(paths[1:])]
     gridded = ways and (is_grid(ways) if wanted is None else wanted == len(ways) > 1)
+    # A list states its own order, unless its names plainly tell of other axes.
+    if ways and folder is None and axes is None and UNKNOWN in meanings(ways):
+        gridded = False
     volumes = axes is None and tag == "T" and are_stacks and "T" not in first.hint
     if not (gridded or volumes) and are_parts(names, headers, axes):
         return open_parts(paths, headers, axes, folder, label)

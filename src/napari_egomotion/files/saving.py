@@ -90,15 +90,18 @@ def save(
     export = _describe(path, levels, like, axes, timeless=is_mosaic)
     export.progress, export.origin = progress, data.origin if is_mosaic else None
     check_destination(path, (levels, like), overwrite=overwrite)
-    if format in (VIDEO, PICTURE) and carried(export).inverted:
+    if format is VIDEO and carried(export).inverted:
         export.levels, options["limits"] = _as_shown(export.levels[0], limits)
     write(_as_video(export, like) if format is VIDEO else export, **options)
 
 
-def write(export: Export, **options: object) -> None:
+def write(export: Export, **options: Any) -> None:
     """Write the format that the path's ending tells, with those options that apply to it."""
     format = format_to_write(export.path)
     assert format.write is not None
+    if format is PICTURE and carried(export).inverted:
+        levels, options["limits"] = _as_shown(export.levels[0], options.get("limits"))
+        export = replace(export, levels=levels)
     samples = export.sizes().get("S", 1)
     if samples not in (1, 3, 4) and format is not VIDEO:
         if "C" in export.axes:
