@@ -171,4 +171,4 @@ def test_a_list_with_unclear_names_is_time_in_the_order_given(tmp_path):
     paths = [tmp_path / f"{name}.tif" for name in ("b_1", "b_2", "a_1", "a_2")]
     for value, path in enumerate(paths):
         tifffile.imwrite(path, np.full((20, 20), value, "u1"))
-    assert np.asarray(ego.open_stack(paths).data)[:, 0, 0].tolist() == [0, 1, 2, 3]
+    assert np.asarray(open_stack(paths).data)[:, 0, 0].tolist() == [0, 1, 2, 3]
