@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 from troubles import TROUBLES, film, outcome
 
 import napari_egomotion as ego
+from napari_egomotion.sequence.film import window
 from napari_egomotion.sequence.tracking import blocks
 
 SHAPE, COUNT = (128, 128), 20
@@ -146,3 +147,11 @@ def test_pure_stripes_are_not_taken_for_interference_over_a_scene(model):
     frames = views(picture("camera"), TRUTH[:9], (150, 64))
     with pytest.warns(ego.MotionWarning, match="underdetermined"):
         assert not ego.estimate(frames[:, :1].repeat(150, axis=1), model=model).usable.any()
+
+
+def test_large_frames_are_fitted_through_many_levels(monkeypatch):
+    monkeypatch.setattr(window, "SEARCHED_PIXELS", 32**2)
+    monkeypatch.setattr(window, "_ENOUGH", 0)
+    frames = as_bytes(views(picture(), TRUTH[:6], (256, 256)), 20)
+    motion = ego.estimate(frames, against="template")
+    assert error(motion.matrices, TRUTH[:6], (256, 256)).max() < 0.15

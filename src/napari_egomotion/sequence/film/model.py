@@ -86,7 +86,7 @@ class Film:
         return self._with({k: band.unfiltered() for k, band in self.bands.items()}, filters=False)
 
     def finer(self) -> "Film | None":
-        """The film with the next finer band, if there is one, and with no more than three."""
+        """The film with the next finer band, if there is one. It may lose the coarsest."""
         level = min(self.bands) - 1
         if level not in self.pyramids[self.times[0]]:
             return None
@@ -96,7 +96,7 @@ class Film:
                 self.bands[level + 1].engine,
             )
             self._finer.append(Band.of(levels, level, engine, filtered=self.filters))
-        coarser = {k: band for k, band in self.bands.items() if k <= level + 2}
+        coarser = {k: band for k, band in self.bands.items() if k <= max(level + 2, self.searched)}
         return self._with({level: self._finer[0]} | coarser)
 
     def _with(self, bands: Mapping[int, Band], **changes: Any) -> "Film":

@@ -1,13 +1,16 @@
 """The stage that tries the film's model on a few frames, to tell whether the rest need it."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from napari_egomotion.geometry import maps
+from napari_egomotion.motion.settings import CAMERA_MODELS
 from napari_egomotion.sequence.film.model import FEWEST_FOR_SENSOR
 from napari_egomotion.sequence.refit.windows import confirms, modelled, spans_of, window_of
 from napari_egomotion.sequence.state import State
+from napari_egomotion.sequence.tracking.blocks import is_brief
 from napari_egomotion.sequence.tracking.doubts import Doubt
 
 #: So many frames make a trial.
@@ -26,6 +29,9 @@ def review_doubts(state: State) -> State:
         return state
     if not doubts.any():
         return replace(state, doubts=np.full_like(doubts, Doubt.GRAVE * _is_pinned(state)))
+    if settings.model in CAMERA_MODELS and not is_brief(len(doubts), math.prod(state.recipe.shape)):
+        # Depth makes frames unlike, and no template of a flat scene mends that.
+        return replace(state, doubts=np.where(doubts == Doubt.GRAVE, doubts, Doubt.NONE))
     spans = list(spans_of(doubts > Doubt.NONE, state.recipe.shape))
     if len(spans) > _FEW and doubts.max() < Doubt.GRAVE:
         worst = max(spans, key=lambda span: doubts[span].mean())
