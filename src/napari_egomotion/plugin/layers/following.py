@@ -22,6 +22,14 @@ Follower = Callable[[Motion], Update]
 
 # Kept beside the layers, as their metadata must stay fit to be copied and saved.
 FOLLOWERS: WeakKeyDictionary[Layer, Follower] = WeakKeyDictionary()
+#: The slow half of making a layer again. Its result puts the new data in, on the main thread.
+Remake = Callable[[Motion], Callable[[], None]]
+REMAKERS: WeakKeyDictionary[Layer, Remake] = WeakKeyDictionary()
+
+
+def follow_by_remaking(layer: Layer, remake: Remake) -> None:
+    """Have `layer` made again in the background after an edit. Until then it is out of date."""
+    REMAKERS[layer] = remake
 
 
 @dataclass(frozen=True)
