@@ -13,12 +13,18 @@ from napari_egomotion.stacks.units import calibration, origin_field, positive, s
 #: The key of the annotation, in JSON, for what OME has no place for.
 OWN_KEY = "napari-egomotion"
 _NOT_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_ENTITY = re.compile(r"&(?=\w+;)")
 _REFERENCE = re.compile(r"&#(?:x0*([0-9a-fA-F]{1,4})|0*([0-9]{1,5}));")
 
 
 def as_text(text: str) -> str:
     """Spell out the characters that XML cannot hold, as Python does."""
     return _NOT_XML.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+def as_name(name: str) -> str:
+    """A channel's name without what older releases of tifffile fail to escape in an attribute."""
+    return _ENTITY.sub("& ", as_text(name)).replace('"', "'")
 
 
 def legal_xml(xml: str) -> str:
@@ -60,7 +66,7 @@ def ome_fields(
     names = [channel.get("Name") for channel in channels]
     # The exact names hold only as long as no other program has renamed the channels.
     exact = [str(name) for name in notes.get("names", ())]
-    if [as_text(name).split() for name in exact] == [(name or "").split() for name in names]:
+    if [as_name(name).split() for name in exact] == [(name or "").split() for name in names]:
         names = [*exact]
     if names and all(names):
         fields["channel_names"] = tuple(names)

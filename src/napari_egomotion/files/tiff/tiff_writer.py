@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_egomotion.files.carried import Carried, carried
 from napari_egomotion.files.export import TILE, Export
-from napari_egomotion.files.tiff.ome_metadata import OWN_KEY, as_text
+from napari_egomotion.files.tiff.ome_metadata import OWN_KEY, as_name
 from napari_egomotion.stacks.look import colour_as_hex, colour_of, table_of
 
 _CLASSIC_TIFF_BYTES = 2**32 - 2**25
@@ -151,7 +151,7 @@ def _ome_metadata(export: Export, order: str, kept: Carried) -> dict[str, Any]:
     names = list(export.channel_names or ()) if "C" in order else []
     channels: list[dict[str, Any]] = [{} for _ in kept.colours]
     for channel, name in zip(channels, names, strict=False):
-        channel["Name"] = as_text(name)
+        channel["Name"] = as_name(name)
     for channel, colour in zip(channels, kept.colours, strict=True):
         if colour:
             rgba = bytes.fromhex(colour_as_hex(colour) + "FF")
@@ -160,10 +160,11 @@ def _ome_metadata(export: Export, order: str, kept: Carried) -> dict[str, Any]:
         metadata["Channel"] = channels
     notes = {
         "mosaic": export.tiled and "T" not in order,
-        "names": not all(name.isprintable() for name in names) and names,
+        "names": not all(n.isprintable() and as_name(n) == n for n in names) and names,
         "ranges": any(kept.ranges) and [span and [*map(float, span)] for span in kept.ranges],
         "fov": kept.fov and float(kept.fov),
     }
     if notes := {key: value for key, value in notes.items() if value}:
-        metadata["MapAnnotation"] = {OWN_KEY: json.dumps(notes)}
+        # tifffile takes text that holds an entity for escaped already.
+        metadata["MapAnnotation"] = {OWN_KEY: json.dumps(notes).replace("&", r"\u0026")}
     return metadata
