@@ -1,8 +1,10 @@
 """The frames of a file, read one at a time."""
 
+import textwrap
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import dask.array as da
@@ -87,3 +89,15 @@ def choose_position(path: Path, count: int, position: int | None, detail: str = 
 
 def damaged(path: Path, cause: str) -> OSError:
     return OSError(f"{path} is damaged or cut short: {cause}. Copy or export it again.")
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn the many exceptions that a damaged file draws from a library into one."""
+    try:
+        yield
+    except (MemoryError, FileNotFoundError, PermissionError, UnreadableError):
+        raise
+    except Exception as error:
+        cause = textwrap.shorten(str(error).rstrip("."), 120, placeholder="")
+        raise damaged(path, cause or type(error).__name__) from error

@@ -6,7 +6,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from napari_egomotion.files.tiff.tiff_series import reading
+from napari_egomotion.files.tiff.tiff_series import reading_tiff
 from napari_egomotion.stacks.units import positive
 
 _FOCAL_LENGTH, _FOCAL_LENGTH_35MM = 0x920A, 0xA405
@@ -31,7 +31,7 @@ def tiff_camera_tags(path: Path) -> dict[int, Any]:
     """The EXIF tags of a TIFF file that matter here, by number."""
     import tifffile
 
-    with reading(path), tifffile.TiffFile(path, is_mmstack=False) as tiff:
+    with reading_tiff(path), tifffile.TiffFile(path, is_mmstack=False) as tiff:
         named = tiff.pages.first.tags.valueof("ExifTag")
     if not isinstance(named, dict):
         return {}

@@ -15,7 +15,7 @@ from napari_egomotion.files.tiff.tiff_series import (
     check_whole,
     open_alone,
     open_set,
-    reading,
+    reading_tiff,
     set_members,
     shape_and_hint,
     stacks_in,
@@ -33,18 +33,18 @@ from napari_egomotion.stacks.stack import Stack
 
 def spans_files(path: Path) -> set[str]:
     """Return the names of the files in the OME-TIFF set that `path` belongs to, if any."""
-    with reading(path), open_set(path) as tiff:
+    with reading_tiff(path), open_set(path) as tiff:
         return set_members(tiff)
 
 
 def open_tiff(path: Path, axes: str | None, position: int | None) -> Stack:
-    with reading(path):
+    with reading_tiff(path):
         tiff = open_set(path)
     with tiff:
-        with reading(path):
+        with reading_tiff(path):
             choices = stacks_in(tiff)
         chosen = _choose(choices, tiff, path, position)
-        with reading(path):
+        with reading_tiff(path):
             series = [tiff.series[i] for i in chosen]
             check_whole(tiff, series)
             shape, hint = shape_and_hint(series)
@@ -63,7 +63,7 @@ def open_tiff(path: Path, axes: str | None, position: int | None) -> Stack:
         # ImageJ keeps a frame interval also for frames that are saved as slices.
         lone = "T" not in hint and (series[0].kind == "imagej" or tiff.is_metaseries)
         timed = hint[time_axis] == "T" or lone
-        with reading(path):
+        with reading_tiff(path):
             fields = tiff_fields(tiff, chosen[0], shape[time_axis] if timed else None)
         source = TiffSource(path, chosen, shape, letters, series[0].dtype)
         source.companions = _companions(path, tiff)
@@ -78,7 +78,7 @@ def open_pyramid(path: Path, position: int = 0) -> tuple[list[Any], str, dict[st
     """Return the levels of a tiled picture as zarr arrays, with its axes and calibration."""
     import zarr
 
-    with reading(path), open_set(path) as tiff:
+    with reading_tiff(path), open_set(path) as tiff:
         index, *others = stacks_in(tiff)[position]
         series = tiff.series[index]
         shape, hint = shape_and_hint([series])
@@ -94,7 +94,7 @@ def open_pyramid(path: Path, position: int = 0) -> tuple[list[Any], str, dict[st
 
 def describe_whole(path: Path) -> tuple[tuple[int, ...], np.dtype, str, object, dict[str, Any]]:
     """Return the shape, type, axes, orientation code and calibration of a one-frame file."""
-    with reading(path), open_alone(path) as tiff:
+    with reading_tiff(path), open_alone(path) as tiff:
         chosen = stacks_in(tiff)[0]
         series = [tiff.series[i] for i in chosen]
         check_whole(tiff, series)
@@ -109,7 +109,7 @@ def describe_whole(path: Path) -> tuple[tuple[int, ...], np.dtype, str, object, 
 
 def read_whole(path: Path) -> np.ndarray:
     """Read the file that `describe_whole` describes."""
-    with reading(path), open_alone(path) as tiff:
+    with reading_tiff(path), open_alone(path) as tiff:
         series = [tiff.series[i] for i in stacks_in(tiff)[0]]
         shape, hint = shape_and_hint(series)
         picture = np.stack([one.asarray() for one in series]).reshape(shape)
@@ -143,7 +143,7 @@ class TiffSource(FrameSource):
         t = range(self.shape[0])[t]
         if _stamp(self._path) != self._stamp:
             raise OSError(f"{self._path} has changed since it was opened. Open it again.")
-        with self._lock, reading(self._path):
+        with self._lock, reading_tiff(self._path):
             if self._tiff is None:
                 self._tiff = open_set(self._path)
                 weakref.finalize(self, self._tiff.close)

@@ -12,7 +12,7 @@ from xml.etree import ElementTree
 
 from napari_egomotion.files.tiff.ome_metadata import legal_xml, ome_root
 from napari_egomotion.stacks.axes import LETTERS, UNKNOWN
-from napari_egomotion.stacks.source import UnreadableError, check_frame_count, damaged
+from napari_egomotion.stacks.source import UnreadableError, check_frame_count, reading
 
 _SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _MAX_PLANES = 20_000_000
@@ -25,7 +25,7 @@ def is_tiff(path: Path) -> bool:
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[None]:
+def reading_tiff(path: Path) -> Iterator[None]:
     """Turn the many exceptions that a damaged file draws from tifffile into one."""
 
     # tifffile logs each oddity of each page, and what matters among them is raised here.
@@ -35,11 +35,8 @@ def reading(path: Path) -> Iterator[None]:
     logger = logging.getLogger("tifffile")
     logger.addFilter(from_other_threads)
     try:
-        yield
-    except (MemoryError, FileNotFoundError, PermissionError, UnreadableError):
-        raise
-    except Exception as error:
-        raise damaged(path, str(error) or type(error).__name__) from error
+        with reading(path):
+            yield
     finally:
         logger.removeFilter(from_other_threads)
 

@@ -13,13 +13,12 @@ from napari_egomotion.files.vendors.recording import (
     centred_at,
     first_bytes,
     library,
-    reading,
     since_first,
     take_planes,
     to_stack,
 )
 from napari_egomotion.stacks.axes import LETTERS
-from napari_egomotion.stacks.source import UnreadableError, choose_position
+from napari_egomotion.stacks.source import UnreadableError, choose_position, reading
 from napari_egomotion.stacks.stack import Stack
 from napari_egomotion.stacks.units import calibration, positive
 

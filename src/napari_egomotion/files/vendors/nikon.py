@@ -14,13 +14,12 @@ from napari_egomotion.files.vendors.recording import (
     centred_at,
     first_bytes,
     library,
-    reading,
     since_first,
     take_planes,
     to_stack,
 )
 from napari_egomotion.stacks.axes import LETTERS
-from napari_egomotion.stacks.source import check_frame_count, choose_position, damaged
+from napari_egomotion.stacks.source import check_frame_count, choose_position, damaged, reading
 from napari_egomotion.stacks.stack import Stack
 from napari_egomotion.stacks.units import calibration
 

@@ -12,11 +12,10 @@ from napari_egomotion.files.vendors.recording import (
     Recording,
     first_bytes,
     library,
-    reading,
     to_stack,
 )
 from napari_egomotion.stacks.arrays import check_dtype
-from napari_egomotion.stacks.source import damaged
+from napari_egomotion.stacks.source import damaged, reading
 from napari_egomotion.stacks.stack import Stack
 from napari_egomotion.stacks.units import calibration
 

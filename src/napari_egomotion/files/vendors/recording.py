@@ -1,11 +1,10 @@
 """What the vendors' readers share: from one series of a file, as they describe it, to a Stack."""
 
 import importlib
-import textwrap
 import threading
 import weakref
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,7 +19,7 @@ from napari_egomotion.stacks.source import (
     UnreadableError,
     check_frame_count,
     check_frame_size,
-    damaged,
+    reading,
 )
 from napari_egomotion.stacks.stack import Stack
 from napari_egomotion.stacks.units import origin_field
@@ -60,18 +59,6 @@ def library(name: str, path: Path, kind: str, install: str = INSTALL) -> Any:
 def first_bytes(path: Path, count: int) -> bytes:
     with path.open("rb") as file:
         return file.read(count)
-
-
-@contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Turn the many exceptions that a damaged file draws from a library into one."""
-    try:
-        yield
-    except (MemoryError, FileNotFoundError, PermissionError, UnreadableError):
-        raise
-    except Exception as error:
-        cause = textwrap.shorten(str(error).rstrip("."), 120, placeholder="")
-        raise damaged(path, cause or type(error).__name__) from error
 
 
 def take_planes(

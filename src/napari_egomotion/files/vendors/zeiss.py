@@ -18,12 +18,11 @@ from napari_egomotion.files.vendors.recording import (
     Recording,
     first_bytes,
     library,
-    reading,
     since_first,
     take_planes,
     to_stack,
 )
-from napari_egomotion.stacks.source import check_frame_count, choose_position
+from napari_egomotion.stacks.source import check_frame_count, choose_position, reading
 from napari_egomotion.stacks.stack import Stack
 from napari_egomotion.stacks.units import calibration, positive
 
