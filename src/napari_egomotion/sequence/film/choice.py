@@ -70,8 +70,9 @@ def _best_of_starts(film: Film, start: Hypothesis, tracked: Hypothesis | None) -
     for other in _further_starts(film, first, free):
         if _leads_elsewhere(film, other := _roughly(film, other), choice.best):
             choice = _contest(choice, _fitted(film, other))
-    is_new = tracked and min(film.gap(tracked, x) for x in (first, choice.best)) > 1
-    return _or_tracked(choice, tracked) if tracked and is_new else choice
+    if tracked and min(film.gap(tracked, x) for x in (first, choice.best)) > 1:
+        return _or_tracked(choice, tracked)
+    return choice
 
 
 def _or_tracked(choice: Choice, tracked: Hypothesis) -> Choice:

@@ -162,10 +162,8 @@ class _Tracker:
                     last = _Sample(
                         track.fit.support, track.fit.template.picture, picture, link.matrix
                     )
-                    self._samples = [
-                        min(*self._samples[:1], last, last, key=lambda x: x.support),
-                        last,
-                    ]
+                    weakest = min([*self._samples[:1], last], key=lambda x: x.support)
+                    self._samples = [weakest, last]
                 # Noise can seem to match vaguely.
                 vague = link.status not in (status.OK, status.TOO_FAR) and picture.is_white
                 if not (vague or link.status in (status.NO_MATCH, status.TOO_FAR)):
