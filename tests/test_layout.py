@@ -21,6 +21,7 @@ LAYOUT = [
     "motion",
     "sequence",
     "render",
+    "runs",
     "plugin",
     "cli",
 ]

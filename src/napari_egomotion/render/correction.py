@@ -120,7 +120,8 @@ def correction(
         The share of the width and of the height, from 0 to 1, that "crop" may remove. Where more
         is needed, smoothing eases off, and locking is an error. By default there is no limit.
     """
-    _check_options(motion, smooth, border, max_crop)
+    check_motion(motion)
+    check_geometry(smooth, border, max_crop)
     if smooth is not None:
         applied = _smoothed(motion, float(smooth), border, max_crop)
         return replace(applied, z_shifts=motion.z_shifts)
@@ -173,8 +174,7 @@ def _smoothed(motion: Motion, smooth: float, border: str, max_crop: float | None
     return Correction(matrices @ maps.shift(origin[1], origin[0]), shape, origin)
 
 
-def _check_options(motion: object, smooth: object, border: object, max_crop: object) -> None:
-    check_motion(motion)
+def check_geometry(smooth: object, border: object, max_crop: object) -> None:
     if smooth is not None and (
         isinstance(smooth, bool) or not (isinstance(smooth, Real) and 0 < float(smooth) < math.inf)
     ):

@@ -1,0 +1,1 @@
+"""Keeping and repeating the settings of a widget."""
