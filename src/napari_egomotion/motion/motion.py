@@ -15,6 +15,7 @@ from napari_egomotion.motion.field_checks import positive_pair
 from napari_egomotion.motion.formats import motion_file
 from napari_egomotion.motion.formats.exporting import export
 from napari_egomotion.motion.formats.loading import load
+from napari_egomotion.motion.precision import vague_range
 from napari_egomotion.motion.table import build_table
 from napari_egomotion.motion.value import MotionValue
 from napari_egomotion.solver.status import SET, UNKNOWN_DIRECTION, USABLE
@@ -122,7 +123,7 @@ class Motion(MotionValue):
         return edit.restore(self, frames)
 
     def summary(self) -> str:
-        """One sentence on how many frames were flagged, and why."""
+        """One sentence on how many frames were flagged and why, and how many are only vague."""
         reasons = Counter(status for status in self.status if status not in USABLE)
         segments = self.segments[-1] + 1
         cuts = f", in {segments} segments that each start again" if segments > 1 else ""
@@ -130,6 +131,10 @@ class Motion(MotionValue):
             cuts += f"; in {still} the direction of travel is unknown"
         if typed := self.status.count(SET):
             cuts += f"; {typed} {SET}"
+        vague, span = vague_range(self)
+        if vague:
+            link, verb = "and" if reasons else "but", "is" if vague == 1 else "are"
+            cuts = f", {link} {vague} {verb} uncertain by {span}{cuts}"
         if not reasons:
             return f"All {len(self)} frames {'are usable' if typed else 'were measured'}{cuts}."
         why = ", ".join(f"{count} {reason}" for reason, count in reasons.most_common())

@@ -1,5 +1,6 @@
 """The motion over time, drawn on a matplotlib figure."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from napari_egomotion.motion.motion import Motion
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -18,6 +20,13 @@ _FINEST = 1 / 1000
 #: In units of the scene's depth.
 _SMALLEST_MAP = 0.05
 _AXIAL = "z (slices)"
+_UNCERTAINTY = "uncertainty (px)"
+#: The column that holds the uncertainty of another.
+_ERRORS = {
+    "shift_x_px": "uncertainty_px",
+    "shift_y_px": "uncertainty_px",
+    "shift_z_slices": "uncertainty_z_slices",
+}
 _CAMERA_PANELS = {
     "angle (°)": [
         ("pan_deg", _BLUE, "pan"),
@@ -32,22 +41,38 @@ _CAMERA_PANELS = {
 }
 
 
-def draw_motion(figure: "Figure", motion: Motion) -> list["Axes"]:
+def draw_motion(
+    figure: "Figure",
+    motion: Motion,
+    *,
+    smoothed: np.ndarray | None = None,
+    uncertainty_panel: bool = False,
+) -> list["Axes"]:
     """Replace the figure's content by panels that share the frame number as their x axis.
 
     They are, from the top, the shift, then the rotation and the scale if the model has them.
     Where the table has the camera, they are its orientation and its position, and the figure gets
     one more axes, not returned, with its path.
-    Drift along Z comes last.
+    Drift along Z comes last. A band around each shift spans its uncertainty to either side, and
+    `uncertainty_panel` also gives that a panel of its own.
     Text and background take their colours from matplotlib's current style.
+
+    `smoothed` is (T, 3, 3), from the reference frame to each view of the smooth camera. Pass
+    `render.report.comparison.smoothed_path(motion, correction(motion, smooth=...))`. It is drawn
+    in bold over the measured path. Smoothing acts on the picture, so the panels are then the
+    picture's, also where the camera is known.
     """
     from matplotlib.ticker import MaxNLocator
 
     table = motion.table()
-    has_camera = "pan_deg" in table
+    has_camera = "pan_deg" in table and smoothed is None
+    smooth = None if smoothed is None else _table_of(smoothed, motion)
     panels = _CAMERA_PANELS if has_camera else _picture_panels(motion.settings.model)
     if "shift_z_slices" in table:
         panels = {**panels, _AXIAL: [("shift_z_slices", _PURPLE, "")]}
+    if uncertainty_panel and np.isfinite(motion.uncertainty).any():
+        table["uncertainty_px"] = np.where(motion.usable, motion.uncertainty, np.nan)
+        panels = {**panels, _UNCERTAINTY: [("uncertainty_px", _CUT, "")]}
 
     figure.clear()
     figure.set_layout_engine("constrained")
@@ -65,9 +90,22 @@ def draw_motion(figure: "Figure", motion: Motion) -> list["Axes"]:
     cuts = np.flatnonzero(np.diff(motion._path.scenes if has_camera else motion.segments)) + 1
     for panel, (title, curves) in zip(axes, panels.items(), strict=True):
         for column, colour, label in curves:
-            frames, values = _curve(table[column].to_numpy(), cuts)
+            values = table[column].to_numpy()
             marker = "." if len(motion) <= 30 else ""
-            panel.plot(frames, values, color=colour, label=label, linewidth=1.2, marker=marker)
+            (line,) = panel.plot(
+                *_curve(values, cuts), color=colour, label=label, linewidth=1.2, marker=marker
+            )
+            if smooth is not None and column in smooth:
+                line.set(linewidth=0.8, alpha=0.6)
+                name = f"{label} smoothed" if label else ""
+                bold = _curve(smooth[column].to_numpy(), cuts)
+                panel.plot(*bold, color=colour, label=name, linewidth=1.8)
+        for column, colour, _ in curves:
+            if column in _ERRORS:
+                errors = np.where(motion.usable, table[_ERRORS[column]], np.nan)
+                _draw_band(panel, table[column].to_numpy(), errors, cuts, colour)
+        if title == _UNCERTAINTY:
+            panel.set_ylim(bottom=0)
         _mark_flagged(panel, ~np.isinf(motion.z_uncertainty) if title == _AXIAL else motion.usable)
         _mark_cuts(panel, cuts, len(motion))
         panel.set_ylabel(title, fontsize=8)
@@ -80,7 +118,7 @@ def draw_motion(figure: "Figure", motion: Motion) -> list["Axes"]:
         panel.legend(
             loc="lower right",
             bbox_to_anchor=(1, 1),
-            ncols=5,
+            ncols=6,
             fontsize=8,
             frameon=False,
             borderaxespad=0,
@@ -113,6 +151,30 @@ def _picture_panels(model: str) -> dict[str, list[tuple[str, str, str]]]:
     if model not in ("translation", "rigid"):
         panels["scale"] = [("scale", _PURPLE, "")]
     return panels
+
+
+def _table_of(matrices: np.ndarray, like: Motion) -> "pd.DataFrame":
+    """The shifts, turns and zooms of other matrices for the same frames."""
+    bare = Motion(matrices, like.frame_shape, segments=like.segments, reference=like.reference)
+    return replace(bare, pixel_size=like.pixel_size).table()
+
+
+def _draw_band(
+    panel: "Axes", values: np.ndarray, errors: np.ndarray, cuts: np.ndarray, colour: str
+) -> None:
+    """A long band keeps the envelope of each group of frames."""
+    errors = np.where(np.isfinite(errors), errors, np.nan)
+    if not (errors > 0).any():
+        return
+    starts = np.arange(0, len(values), max(1, int(len(values) * _FINEST)))
+    edges = (
+        starts * 1.0,
+        np.fmin.reduceat(values - errors, starts),
+        np.fmax.reduceat(values + errors, starts),
+    )
+    breaks = np.unique(np.searchsorted(starts, cuts))
+    frames, low, high = (np.insert(edge, breaks, np.nan) for edge in edges)
+    panel.fill_between(frames, low, high, color=colour, alpha=0.25, linewidth=0, gid="uncertainty")
 
 
 def _style(panel: "Axes") -> None:

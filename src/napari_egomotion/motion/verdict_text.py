@@ -1,0 +1,159 @@
+"""The verdict on a motion: how far it went, how sure that is, and what to try."""
+
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_egomotion.files.pictures.picture_reader import PictureSource
+from napari_egomotion.geometry.maps import Shape
+from napari_egomotion.motion.motion import Motion
+from napari_egomotion.motion.precision import distances, figure, vague_range, vagueness
+from napari_egomotion.motion.wording import name_frames
+from napari_egomotion.solver import status
+from napari_egomotion.stacks.stack import Stack
+
+_MOST_FILES = 3
+#: A crop that leaves less of the area than this is worth an alert.
+_LEAST_KEPT = 0.5
+_REMEDIES = {
+    status.BLANK: "another channel, unless the light was off",
+    status.SATURATED: "another channel, unless that was a flash",
+    status.NOISE: "binning the frames, or another channel",
+    status.DEFOCUSED: "placing them by hand, if they are needed",
+    status.NO_MATCH: "a richer model, if they show the same scene",
+    status.UNDERDETERMINED: "a simpler model, or a mask with more texture in it",
+    status.AMBIGUOUS: "a limit on the shift, or a mask around what should stand still",
+    status.TOO_FAR: "a higher limit on the shift, if the jump is real",
+}
+
+
+class Verdict(NamedTuple):
+    """`alert` asks the user to look. `severity` orders films: it is 1 or more with an alert."""
+
+    text: str
+    alert: bool
+    severity: float
+
+
+def verdict(
+    motion: Motion, *, stack: Stack | None = None, kept_shape: Shape | None = None
+) -> Verdict:
+    """`stack` gives the names of flagged files. `kept_shape` is that of the stabilized frames."""
+    flagged = np.flatnonzero(~motion.usable & (np.array(motion.status) != status.EXCLUDED))
+    ratios = vagueness(motion)
+    lost_z = np.flatnonzero(np.isinf(motion.z_uncertainty) & motion.usable)
+    cuts = cuts_of(motion)
+    kept = 1.0 if kept_shape is None else np.prod(kept_shape) / np.prod(motion.frame_shape)
+
+    clauses = [_extent(motion) + _certainty(motion)] if motion.usable.any() else []
+    if kept_shape is not None and kept < 1:
+        size = f"{kept_shape[1]} × {kept_shape[0]} px"
+        clauses.append(f"cropping removes {figure(100 * (1 - kept))} % of the area, to {size}")
+    clauses.append(_flags(motion, flagged, stack))
+    if len(lost_z):
+        clauses.append(f"Z could not be measured in {name_frames(lost_z)}")
+    if len(cuts):
+        clauses.append(f"the measurement starts again at {name_frames(cuts)}")
+    for edit in status.EDITED:
+        if count := motion.status.count(edit):
+            clauses.append(f"{count} {edit}")
+    text = "; ".join(clauses)
+    text = f"{text[0].upper()}{text[1:]}."
+    if remedies := _remedies(motion, flagged, ratios, kept):
+        text += f" Try {'; or '.join(remedies)}."
+
+    # A frame counts in full if it is flagged, and nearly so if it is very vague.
+    harm = ratios.clip(max=1e6) / (1 + ratios.clip(max=1e6))
+    harm[lost_z] = harm[lost_z].clip(min=0.5)
+    harm[flagged] = harm[cuts] = 1
+    alert = bool(harm.max() > 0.5 or len(lost_z) or kept < _LEAST_KEPT or not motion.usable.any())
+    return Verdict(text, alert, float(alert + harm.mean()))
+
+
+def frames_by_doubt(motion: Motion) -> np.ndarray:
+    """Every frame's number: the flagged ones in order, and then from the least certain down."""
+    doubt = np.where(np.isnan(motion.uncertainty), -1.0, motion.uncertainty)
+    rank = np.where(motion.usable, np.where(np.isinf(motion.z_uncertainty), 1, 2), 0)
+    return np.lexsort((-np.where(motion.usable, doubt, 0), rank))
+
+
+def cuts_of(motion: Motion) -> np.ndarray:
+    """The first frames of new scenes. A camera's path goes on where only the matrices restart."""
+    path = motion.camera_path
+    return np.flatnonzero(np.diff(motion.segments if path is None else path.scenes)) + 1
+
+
+def file_name(stack: Stack | None, frame: int) -> str | None:
+    """The file of a frame, where each has its own."""
+    source = None if stack is None else stack._source
+    return source.paths[frame].name if isinstance(source, PictureSource) else None
+
+
+def measured_uncertainties(motion: Motion) -> np.ndarray:
+    """Those of the usable frames, without the references, which are exact by definition."""
+    return motion.uncertainty[motion.usable & (motion.uncertainty > 0)]
+
+
+def _extent(motion: Motion) -> str:
+    table, usable = motion._table, motion.usable
+    far = np.nan_to_num(distances(motion)[usable]).max()
+    text = f"moved up to {figure(far)} px"
+    if (column := f"shift_x_{motion.unit}") in table and motion.unit != "px":
+        real = np.hypot(table[column], table[f"shift_y_{motion.unit}"]).to_numpy()[usable]
+        unit = str(motion.unit).replace("um", "µm")
+        text += f" ({figure(np.nan_to_num(real, posinf=0).max())} {unit})"
+    if "pan_deg" in table and motion.camera_path is not None:
+        turn = np.abs(table[["pan_deg", "tilt_deg", "roll_deg"]].to_numpy()[usable]).max()
+    else:
+        turn = np.abs(table["rotation_deg"].to_numpy()[usable]).max()
+    parts = [text]
+    if depth := np.abs(motion.z_shifts[usable]).max():
+        parts.append(f"{figure(depth)} slices along Z")
+    if turn >= 0.05:
+        parts.append(f"turned {figure(turn)}°")
+    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+
+
+def _certainty(motion: Motion) -> str:
+    values, (count, span) = measured_uncertainties(motion), vague_range(motion)
+    if not len(values):
+        return ", with no known uncertainty"
+    typical = f"about {figure(max(float(np.median(values)), 0.01))} px"
+    if count > len(values) / 2:
+        return f", but that is uncertain by {span} in {count} of {len(motion)} frames"
+    if count:
+        vague = name_frames(np.flatnonzero(vagueness(motion) > 1))
+        return f", sure to {typical}, but only to {span} in {vague}"
+    if values.max() > max(1, 2 * np.median(values)):
+        return f", sure to {typical} ({figure(values.max())} px at worst)"
+    return f", sure to {typical}"
+
+
+def _flags(motion: Motion, flagged: np.ndarray, stack: Stack | None) -> str:
+    if not len(flagged):
+        return "no frame was flagged"
+    reasons = Counter(motion.status[frame] for frame in flagged)
+    why = ", ".join(f"{count} {reason}" for reason, count in reasons.most_common())
+    which = name_frames(flagged)
+    if stack is not None and len(stack) == len(motion) and file_name(stack, 0):
+        which = ", ".join(str(file_name(stack, frame)) for frame in flagged[:_MOST_FILES])
+        which += f" and {len(flagged) - _MOST_FILES} more" * (len(flagged) > _MOST_FILES)
+    return f"{len(flagged)} of {len(motion)} frames were flagged ({why}): {which}"
+
+
+def _remedies(motion: Motion, flagged: np.ndarray, ratios: np.ndarray, kept: float) -> list[str]:
+    remedies = []
+    richest = motion.settings.matrix_model == "homography"
+    if len(flagged):
+        ((reason, _),) = Counter(motion.status[frame] for frame in flagged).most_common(1)
+        hopeless = richest and reason == status.NO_MATCH
+        remedies.append(_REMEDIES.get(status.DEFOCUSED if hopeless else reason, "another model"))
+    if ratios.max() > 1:
+        remedies.append(
+            "a mask around what keeps its shape"
+            + (" and lies at one distance" if richest else ", another channel or another model")
+        )
+    if kept < _LEAST_KEPT:
+        remedies.append("keeping the borders, or smoothing, to lose less")
+    return remedies
