@@ -34,6 +34,8 @@ estimate_pair(f, g, *, model='rigid', fov=None, focal_length=None, mask=None, ma
 mosaic(stack, motion, *, viewpoint=None, frames=None, blend='feather', exposure=None,
     projection='auto', fov=None, axes=None)
 open_stack(source, *, axes=None, position=None)
+report(target, stack, motion, *, smooth=None, border='keep', max_crop=None, axes=None,
+    overwrite=False, progress=None)
 save(path, data, *, like=None, axes=None, overwrite=False, progress=None, limits=None, quality=None,
     fps=None)
 show(viewer, layer, motion, *, axes=None, back=False)

@@ -11,6 +11,7 @@ from napari_egomotion.motion.motion import Motion
 from napari_egomotion.render.augment import augment
 from napari_egomotion.render.correction import Correction, correction
 from napari_egomotion.render.mosaic.mosaic import Mosaic, mosaic
+from napari_egomotion.render.report.report import report
 from napari_egomotion.render.stabilize import stabilize
 from napari_egomotion.sequence.estimate import estimate
 from napari_egomotion.solver.pair import Pair, estimate_pair
@@ -40,6 +41,7 @@ __all__ = [
     "estimate_pair",
     "mosaic",
     "open_stack",
+    "report",
     "save",
     "show",
     "stabilize",

@@ -1,0 +1,62 @@
+"""A doubtful frame over one that it should match, before and after alignment."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_egomotion.geometry import maps
+from napari_egomotion.motion.motion import Motion
+from napari_egomotion.render.correction import correction, facing_forward
+from napari_egomotion.render.report.comparison import overlay
+from napari_egomotion.render.report.planes import as_plane, reduced
+from napari_egomotion.stacks.stack import Stack
+
+_SIDE = 400
+
+
+class CloseUp(NamedTuple):
+    """Overlays in the view of `frame`, which is magenta. `partner` is green."""
+
+    frame: int
+    partner: int
+    before: np.ndarray
+    after: np.ndarray
+
+
+def close_up(stack: Stack, motion: Motion, frame: int, near: np.ndarray) -> CloseUp:
+    """The partner is the reference for the frames `near` it, and else a usable neighbour."""
+    from scipy import ndimage
+
+    partner = _partner(motion, frame, near)
+    step = -(-max(stack.frame_shape) // _SIDE)
+    own, other = (_read(stack, t, step) for t in (frame, partner))
+    # Seen from the frame itself, since a long pan takes it behind the reference's horizon.
+    pair = motion.matrices[[frame, partner]] @ np.linalg.inv(motion.matrices[frame])
+    matrices = np.array(motion.matrices)
+    matrices[[frame, partner]] = facing_forward(maps.normalized(pair), motion.frame_shape)
+    applied, middle = replace(correction(motion), matrices=matrices), (step - 1) / 2
+    points = np.moveaxis(np.indices(own.shape[:2]), 0, -1) * step + middle
+    places = (applied.to_source(applied.to_stabilized(points, frame), partner) - middle) / step
+    places = np.moveaxis(np.nan_to_num(places, nan=-1), -1, 0).round(6)
+    moved = [
+        ndimage.map_coordinates(other[..., k], places, order=1, cval=np.nan)
+        for k in range(other.shape[-1])
+    ]
+    return CloseUp(frame, partner, overlay(own, other), overlay(own, np.dstack(moved)))
+
+
+def _partner(motion: Motion, frame: int, near: np.ndarray) -> int:
+    others = np.flatnonzero(motion.usable & (motion.segments == motion.segments[frame]))
+    others = others[others != frame]
+    if not len(others):
+        return abs(frame - 1) % len(motion)
+    neighbour = int(others[np.abs(others - frame).argmin()])
+    # A flagged frame is never among the near ones, but its neighbour tells where it lies.
+    is_near = (frame if motion.usable[frame] else neighbour) in near
+    return motion.reference if is_near and frame != motion.reference else neighbour
+
+
+def _read(stack: Stack, frame: int, step: int) -> np.ndarray:
+    lazy = stack.data[(slice(None),) * stack.axes.index("T") + (frame,)]
+    return reduced(as_plane(lazy.compute(scheduler="synchronous"), stack.axes), step)
