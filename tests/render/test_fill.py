@@ -58,3 +58,25 @@ def test_nearest_makes_no_new_values():
     labels = (views(picture(), MATRICES, SHAPE) > 0.6) * 10 + 5
     filled = stabilize(labels, Motion(MATRICES, SHAPE), border="fill", interpolation="nearest")
     assert np.unique(np.asarray(filled)).tolist() == [5, 15]
+
+
+@pytest.mark.parametrize("smooth", [None, 6])
+def test_borrowed_pixels_get_the_exposure_and_the_tint_of_their_frame(smooth):
+    gains = np.random.default_rng(1).uniform(0.5, 1, (24, 1, 1, 3))
+    frames, motion = views(picture(), MATRICES, SHAPE)[..., None] * gains, Motion(MATRICES, SHAPE)
+    frames[::2, 15:30, 20:40] = 1  # A lamp that blinks is no change of exposure.
+    filled = np.asarray(stabilize(frames, motion, smooth=smooth, border="fill"))
+    empty = np.asarray(stabilize(frames, motion, smooth=smooth)) == 0
+    seen = np.linalg.inv(correction(motion, smooth=smooth).matrices) @ MATRICES
+    assert np.std((filled - views(picture(), seen, SHAPE)[..., None] * gains)[empty]) < 0.02
+
+
+def test_brightened_pixels_saturate_and_signed_ones_stay():
+    motion = Motion([np.eye(3), maps.shift(8, 0)], SHAPE)
+    frames = np.uint8([100, 200])[:, None, None] * np.ones(SHAPE, np.uint8)
+    frames[0, :, -4:] = 200
+    filled = np.asarray(stabilize(frames, motion, border="fill"))
+    assert filled[1, 0, -8:].tolist() == [200] * 4 + [255] * 4
+    noise = np.random.default_rng(2).normal(size=(2, *SHAPE))
+    filled = np.asarray(stabilize(noise, motion, border="fill"))
+    np.testing.assert_allclose(filled[1, :, -8:], noise[0, :, -8:])

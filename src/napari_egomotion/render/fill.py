@@ -9,7 +9,7 @@ from scipy import spatial
 
 from napari_egomotion.geometry import maps
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.render.resampling.resample import resample
+from napari_egomotion.render.resampling.resample import converted, resample
 from napari_egomotion.render.smoothing import between
 from napari_egomotion.stacks.source import FrameSource
 from napari_egomotion.stacks.stack import Stack
@@ -20,6 +20,8 @@ _OFFSETS = [sign * distance for distance in range(1, _REACH + 1) for sign in (-1
 #: In pixels from its edge, over which one neighbour fades into the next.
 _FEATHER = 8.0
 _CACHE_BYTES = 2**30
+#: Exposure is compared in this many cells a side, each sampled at this many points a side.
+_CELLS, _CELL_POINTS = 8, 6
 
 
 class FilledFrames(FrameSource):
@@ -84,6 +86,9 @@ class FilledFrames(FrameSource):
         half = maps.centre(empty.shape)[:, None]
         total = np.zeros((len(rows), result.shape[2]))
         weight, wanting = np.zeros(len(rows)), np.arange(len(rows))
+        # A flagged frame may not lie where it is said to, and labels and masks have no exposure.
+        matches = self._usable[t] and self._interpolation != "nearest" and self.dtype != bool
+        meter = _ExposureMeter(result, empty) if matches else None
         for n, matrix in self._neighbours(t):
             mapped = matrix @ points[:, wanting]
             with np.errstate(all="ignore"):
@@ -100,17 +105,53 @@ class FilledFrames(FrameSource):
                 weight[found] = 1
             else:
                 share = np.minimum(inset[seen] / _FEATHER, 1 - weight[found])
-                total[found] += share[:, None] * _sample(picture, places)
+                gains = 1.0 if meter is None else meter.gains(picture, matrix)
+                total[found] += share[:, None] * gains * _sample(picture, places)
                 weight[found] += share
             if not len(wanting := wanting[weight[wanting] < 1 - 1e-9]):
                 break
         found = weight > 0
         if self._interpolation != "nearest":
             values = total[found] / weight[found, None]
-            result[rows[found], columns[found]] = (
-                values if result.dtype.kind == "f" else values.round()
-            )
+            result[rows[found], columns[found]] = converted(values, result.dtype)
         empty[rows[found], columns[found]] = False
+
+
+class _ExposureMeter:
+    """Compares other frames with the pixels that a corrected frame has of its own."""
+
+    def __init__(self, own: np.ndarray, empty: np.ndarray) -> None:
+        count = _CELLS * _CELL_POINTS
+        cell_row, cell_column, row, column = np.indices([_CELLS] * 2 + [_CELL_POINTS] * 2)
+        y = ((cell_row * _CELL_POINTS + row + 0.5) * empty.shape[0] / count).astype(np.intp).ravel()
+        x = (cell_column * _CELL_POINTS + column + 0.5) * empty.shape[1] / count
+        x = x.astype(np.intp).ravel()
+        self._points = np.stack([x, y, np.ones(len(x))])
+        self._values, self._filled = own[y, x].astype(np.float64), ~empty[y, x]
+        self._far = np.array(empty.shape[::-1])[:, None] - 1
+
+    def gains(self, picture: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+        """For each channel, the factor that makes `picture` as bright where both show the scene.
+
+        Sums over cells average noise and parallax out. Their median ignores what moved or lit up.
+        """
+        mapped = matrix @ self._points
+        with np.errstate(all="ignore"):
+            places = mapped[:2] / mapped[2]
+            shared = self._filled & (mapped[2] > 0) & ((places >= 0) & (places <= self._far)).all(0)
+            if not shared.any():
+                return np.ones(self._values.shape[1])
+            pair = np.zeros((2, *self._values.shape))
+            pair[:, shared] = self._values[shared], _sample(picture, places[:, shared])
+            pair = np.where(np.isfinite(pair).all(axis=0), pair, 0)
+            cells = pair.reshape(2, _CELLS**2, _CELL_POINTS**2, -1)
+            sums = cells.sum(axis=2)
+            # Values that scatter about zero have no ratio.
+            lit = (sums > 0.9 * np.abs(cells).sum(axis=2)).all(axis=0)
+            ratios = np.where(lit, sums[0] / sums[1], 1)
+            weights = np.where(lit, np.sqrt(np.sqrt(sums[0]) * np.sqrt(sums[1])), 0)
+        weights[:, ~lit.any(axis=0)] = 1
+        return np.quantile(ratios, 0.5, axis=0, weights=weights, method="inverted_cdf")
 
 
 def _sample(picture: np.ndarray, places: np.ndarray) -> np.ndarray:
