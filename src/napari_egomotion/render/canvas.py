@@ -142,3 +142,13 @@ def whole_canvas(matrices: np.ndarray, shape: Shape, first: int = 0) -> Canvas:
             f"{_EXPAND_REMEDY}"
         )
     return (int(start[0]), int(start[1])), (int(size[0]), int(size[1]))
+
+
+def slice_range(z_shifts: np.ndarray, *, shared: bool) -> tuple[int, int]:
+    """The slices that all volumes fill, or else any: the first, and how many more than a volume's.
+
+    A slice is half a step thick on each side. Volumes have few, so a tremor must not cost two.
+    """
+    steps = np.floor(z_shifts + 0.5).astype(int)
+    low, high = int(steps.min()), int(steps.max())
+    return (-low, low - high) if shared else (-high, high - low)

@@ -1,7 +1,7 @@
 """`Correction`: the geometry that `stabilize` applies, for pixels and for points."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from numbers import Real
 
 import numpy as np
@@ -16,6 +16,7 @@ from napari_egomotion.render.canvas import (
     centred_margins,
     clearances,
     shared_canvas,
+    slice_range,
     whole_canvas,
 )
 
@@ -39,13 +40,18 @@ class Correction:
         Where the output's first pixel lies in the reference frame or, when smoothing, in the
         view of the smooth camera.
     z_shifts : (T,) float64
-        Slice k of output frame t shows the source at k + `z_shifts[t]`.
+        Slice k of output frame t shows the source at k + `z_shifts[t]`. Like `matrices`, it
+        includes what "crop" or "expand" takes or adds before the first slice.
     """
 
     matrices: np.ndarray
     shape: Shape
     origin: tuple[int, int]
     z_shifts: np.ndarray = field(default_factory=lambda: np.empty(0))
+    # What `origin` is for Y and X: where the first slice lies, in slices of the measured stack.
+    _z_origin: int = 0
+    # How many slices the output has more than the source. A motion does not know their number.
+    _z_growth: int = 0
 
     def __post_init__(self) -> None:
         z_shifts = self.z_shifts if len(self.z_shifts) else np.zeros(len(self.matrices))
@@ -86,7 +92,7 @@ class Correction:
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         # Copies of an array are writeable again, unless they pass through the constructor.
-        return type(self), (self.matrices, self.shape, self.origin, self.z_shifts)
+        return type(self), tuple(getattr(self, each.name) for each in fields(self))
 
     def __repr__(self) -> str:
         size = f"{self.shape[1]} × {self.shape[0]} px"
@@ -103,7 +109,8 @@ def correction(
     """The geometry that locks every frame to the reference frame, or smooths the camera's path.
 
     Nothing is rescaled. Each segment is corrected on its own, and flagged frames have no say in
-    the path or in the size of the output.
+    the path or in the size of the output. `smooth` and `border` also act along Z, and `max_crop`
+    does not.
 
     Parameters
     ----------
@@ -124,14 +131,31 @@ def correction(
     check_geometry(smooth, border, max_crop)
     if smooth is not None:
         applied = _smoothed(motion, float(smooth), border, max_crop)
-        return replace(applied, z_shifts=motion.z_shifts)
-    matrices = facing_forward(motion.matrices, motion.frame_shape)
+    else:
+        matrices = facing_forward(motion.matrices, motion.frame_shape)
+        if border in ("keep", "fill"):
+            applied = Correction(matrices, motion.frame_shape, (0, 0))
+        else:
+            applied = _locked(motion, matrices, border)
+        if max_crop is not None:
+            _check_loss(applied.shape, motion.frame_shape, max_crop)
+    return _along_z(applied, motion, smooth, border) if motion.z_shifts.any() else applied
+
+
+def _along_z(applied: Correction, motion: Motion, smooth: float | None, border: str) -> Correction:
+    shifts = motion.z_shifts
+    if smooth is not None:
+        from napari_egomotion.render.smoothing import axial_shake  # Loads SciPy.
+
+        shifts = axial_shake(motion, float(smooth))
     if border in ("keep", "fill"):
-        return Correction(matrices, motion.frame_shape, (0, 0), motion.z_shifts)
-    applied = _locked(motion, matrices, border)
-    if max_crop is not None:
-        _check_loss(applied.shape, motion.frame_shape, max_crop)
-    return replace(applied, z_shifts=motion.z_shifts)
+        return replace(applied, z_shifts=shifts)
+    measured = shifts[motion.usable] if motion.usable.any() else np.zeros(1)
+    if border == "crop":
+        # A guess must not leave slices empty.
+        shifts = shifts.clip(measured.min(), measured.max())
+    origin, growth = slice_range(measured, shared=border == "crop")
+    return replace(applied, z_shifts=shifts + origin, _z_origin=origin, _z_growth=growth)
 
 
 def _locked(motion: Motion, matrices: np.ndarray, border: str) -> Correction:

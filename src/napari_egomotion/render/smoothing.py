@@ -107,6 +107,22 @@ class SmoothPath:
         return (_EYE + changes)[self._stand_ins]
 
 
+def axial_shake(motion: Motion, smooth: float) -> np.ndarray:
+    """(T,) slices: the path along Z less the smooth one. Guesses are never used."""
+    frames = np.flatnonzero(motion.usable)
+    shake = np.zeros(len(motion))
+    stiffness = np.array([min(smooth, _LONGEST) / _HALVED]) ** 4
+    for known in np.split(frames, np.flatnonzero(np.diff(motion.segments[frames])) + 1):
+        if len(known) > 2:
+            span = np.arange(known[0], known[-1] + 1)
+            accelerations = np.diff(np.interp(span, known, motion.z_shifts[known]), 2)
+            bands = roughness_bands(np.ones(len(span)), np.ones(len(accelerations)), stiffness)
+            pull = np.diff(np.pad(accelerations, 2), 2) * stiffness
+            shake[span] = linalg.solveh_banded(bands[0], pull, lower=True)
+    # Rounding must not resample a volume that needs no correction.
+    return shake.round(9)[_stand_ins(motion)]
+
+
 def _stand_ins(motion: Motion) -> np.ndarray:
     """Each frame's number, but the nearest usable one before and after a segment's usable ones."""
     frames = np.arange(len(motion))

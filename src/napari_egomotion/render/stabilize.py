@@ -10,7 +10,8 @@ from napari_egomotion.motion.motion import Motion
 from napari_egomotion.render.argument_checks import check_choice, fitting_stack
 from napari_egomotion.render.correction import Correction, correction
 from napari_egomotion.render.resampling.resample import INTERPOLATIONS, resample
-from napari_egomotion.render.resampling.z_shift import level
+from napari_egomotion.render.resampling.z_shift import has_slices, level, slices_per_step
+from napari_egomotion.stacks.stack import Stack
 
 
 def stabilize(
@@ -29,9 +30,8 @@ def stabilize(
     ----------
     stack : Stack, path, array or napari Image layer
         Any stack with the motion's number of frames and frame size. All channels and slices of a
-        time point move alike. A stack with slices is also moved back by `motion.z_shifts`, in
-        full: `smooth`, "crop" and "expand" act on Y and X alone. Slices from outside the volume
-        are 0, or with "fill" the nearest slice.
+        time point move alike. A stack with slices is also corrected along Z, where `smooth`
+        and `border` act too, and `max_crop` does not. "fill" there repeats the nearest slice.
     motion : Motion
     smooth : float, optional
         The time scale in frames, like a Gaussian's sigma: quicker motion is removed, and slower
@@ -40,7 +40,7 @@ def stabilize(
         "keep" leaves the frame's size, and empty pixels are 0. "crop" shows the largest rectangle
         that every frame fills; when smoothing, it is centred and has the frame's proportions.
         "expand" shows all of every usable frame. "fill" is "keep", with the empty pixels taken
-        from neighbouring frames.
+        from neighbouring frames and matched in brightness, unless `interpolation` is "nearest".
     max_crop : float, optional
         The share of the width and of the height, from 0 to 1, that "crop" may remove. Where more
         is needed, smoothing eases off, and locking is an error. By default there is no limit.
@@ -59,7 +59,11 @@ def stabilize(
     check_choice("interpolation", interpolation, INTERPOLATIONS)
     applied = correction(motion, smooth=smooth, border=border, max_crop=max_crop)
     stack = fitting_stack(stack, axes, motion)
-    stack = level(stack, motion, interpolation, fill=border == "fill")
+    if has_slices(stack):
+        scale = slices_per_step(stack, motion)
+        growth = round(applied._z_growth * scale)
+        full = border in ("fill", "crop")
+        stack = level(stack, applied.z_shifts * scale, growth, interpolation, fill=full)
     if border == "fill":
         from napari_egomotion.render.fill import FilledFrames  # Loads SciPy.
 
@@ -75,6 +79,14 @@ def stabilize(
         chunks=tuple(chunks),
         meta=np.empty((0,) * source.ndim, source.dtype),
     )
+
+
+def first_pixel(stack: Stack, motion: Motion, applied: Correction) -> dict[int, float]:
+    """Where the stabilized stack starts, in the pixels and slices of `stack`, by axis number."""
+    start: dict[int, float] = dict(zip(map(stack.axes.index, "YX"), applied.origin, strict=True))
+    if has_slices(stack):
+        start[stack.axes.index("Z")] = applied._z_origin * slices_per_step(stack, motion)
+    return start
 
 
 def _stabilize_block(

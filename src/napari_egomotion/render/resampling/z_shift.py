@@ -10,19 +10,42 @@ from napari_egomotion.render.resampling.resample import converted
 from napari_egomotion.stacks.stack import Stack
 
 
-def level(stack: Stack, motion: Motion, interpolation: str, *, fill: bool) -> Stack:
-    """The stack with each volume moved back along Z. One without slices stays as it is.
+def slices_per_step(stack: Stack, motion: Motion) -> float:
+    """How many of this stack's slices make one of the stack that was measured."""
+    if stack.z_step and motion.z_step and stack.unit == motion.unit:
+        return motion.z_step / stack.z_step
+    return 1.0
+
+
+def has_slices(stack: Stack) -> bool:
+    return "Z" in stack.axes and stack.data.shape[stack.axes.index("Z")] > 1
+
+
+def level(
+    stack: Stack, shifts: np.ndarray, growth: int, interpolation: str, *, fill: bool
+) -> Stack:
+    """The stack with `growth` more slices, of which k shows k + `shifts[t]`.
 
     Slices from outside the volume are 0, or with `fill` the nearest one.
     """
-    axes, shifts = stack.axes, motion.z_shifts
-    if "Z" not in axes or stack.data.shape[axes.index("Z")] == 1 or not shifts.any():
+    if not (shifts.any() or growth):
         return stack
-    if stack.z_step and motion.z_step and stack.unit == motion.unit:
-        shifts = shifts * (motion.z_step / stack.z_step)
+    axes = stack.axes
     source = stack.data.rechunk({axes.index("T"): 1, axes.index("Z"): -1})
-    move = partial(_level_block, shifts=shifts, axes=axes, interpolation=interpolation, fill=fill)
-    data = source.map_blocks(move, meta=np.empty((0,) * source.ndim, source.dtype))
+    depth = source.shape[axes.index("Z")]
+    if depth + growth < 1:
+        raise ValueError(
+            f"border='crop' leaves nothing: {stack._label} has {depth} slices, and drifts by "
+            f"{-growth} along Z. Use border='keep' or 'expand', or fewer frames."
+        )
+    chunks = list(source.chunks)
+    chunks[axes.index("Z")] = (depth + growth,)
+    move = partial(_level_block, shifts=shifts, axes=axes, depth=depth + growth)
+    data = source.map_blocks(
+        partial(move, interpolation=interpolation, fill=fill),
+        chunks=tuple(chunks),
+        meta=np.empty((0,) * source.ndim, source.dtype),
+    )
     return replace(stack, data=data)
 
 
@@ -31,14 +54,15 @@ def _level_block(
     *,
     shifts: np.ndarray,
     axes: str,
+    depth: int,
     interpolation: str,
     fill: bool,
     block_id: tuple[int, ...] = (),
 ) -> np.ndarray:
     shift = float(shifts[block_id[axes.index("T")]])
     slices = np.moveaxis(np.asarray(block), axes.index("Z"), 0)
-    result, last = np.zeros_like(slices), len(slices) - 1
-    for z in range(len(slices)):
+    result, last = np.zeros((depth, *slices.shape[1:]), slices.dtype), len(slices) - 1
+    for z in range(depth):
         # As in Y and X, a volume reaches half a step past its outer centres.
         if fill or -0.5 <= z + shift < last + 0.5:
             result[z] = _slice_at(slices, min(max(z + shift, 0), last), interpolation)
