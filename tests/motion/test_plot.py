@@ -48,3 +48,13 @@ def test_a_camera_that_approaches_is_seen_from_above_and_its_path_breaks_at_a_cu
     assert path.get_title() == "path from above"
     forward = path.lines[0].get_ydata()
     np.testing.assert_allclose(forward, [0, 0.1, 0.2, np.nan, 0, 0.05], atol=1e-3)
+
+
+def test_a_band_spans_the_uncertainty_and_the_smoothed_path_is_drawn_beside():
+    matrices, smoothed = ([maps.shift(x, 0) for x in path] for path in ([0, 3, 1], [0, 1, 2]))
+    motion = Motion(matrices, (9, 9), uncertainty=[0, 0.5, 2], fov=60)
+    shifts = draw_motion(Figure(), motion, smoothed=np.array(smoothed))[0]
+    lines = {line.get_label(): line.get_ydata() for line in shifts.lines}
+    np.testing.assert_allclose([lines["x"], lines["x smoothed"]], [[0, 3, 1], [0, 1, 2]])
+    corners = set(map(tuple, shifts.collections[0].get_paths()[0].vertices))
+    assert corners == {(0, 0), (1, 2.5), (1, 3.5), (2, -1), (2, 3)}

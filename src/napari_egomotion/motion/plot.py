@@ -95,7 +95,7 @@ def draw_motion(
             (line,) = panel.plot(
                 *_curve(values, cuts), color=colour, label=label, linewidth=1.2, marker=marker
             )
-            if smooth is not None and column in smooth:
+            if smooth is not None and column in smooth and title != _UNCERTAINTY:
                 line.set(linewidth=0.8, alpha=0.6)
                 name = f"{label} smoothed" if label else ""
                 bold = _curve(smooth[column].to_numpy(), cuts)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_egomotion.files.pictures.picture_reader import PictureSource
+from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.precision import distances, figure, vague_range, vagueness
@@ -14,6 +15,8 @@ from napari_egomotion.solver import status
 from napari_egomotion.stacks.stack import Stack
 
 _MOST_FILES = 3
+#: In degrees. A smaller turn is not worth a mention.
+_LEAST_TURN = 0.05
 #: A crop that leaves less of the area than this is worth an alert.
 _LEAST_KEPT = 0.5
 _REMEDIES = {
@@ -97,22 +100,29 @@ def measured_uncertainties(motion: Motion) -> np.ndarray:
 
 def _extent(motion: Motion) -> str:
     table, usable = motion._table, motion.usable
-    far = np.nan_to_num(distances(motion)[usable]).max()
+    direct = np.nan_to_num(distances(motion)[usable]).max()
+    # Towards the horizon of a long pan the distance explodes, but it cannot exceed its steps.
+    far = min(direct, _path_length(motion))
     text = f"moved up to {figure(far)} px"
-    if (column := f"shift_x_{motion.unit}") in table and motion.unit != "px":
+    if (column := f"shift_x_{motion.unit}") in table and motion.unit != "px" and far:
         real = np.hypot(table[column], table[f"shift_y_{motion.unit}"]).to_numpy()[usable]
         unit = str(motion.unit).replace("um", "µm")
-        text += f" ({figure(np.nan_to_num(real, posinf=0).max())} {unit})"
-    if "pan_deg" in table and motion.camera_path is not None:
-        turn = np.abs(table[["pan_deg", "tilt_deg", "roll_deg"]].to_numpy()[usable]).max()
-    else:
-        turn = np.abs(table["rotation_deg"].to_numpy()[usable]).max()
-    parts = [text]
+        text += f" ({figure(np.nan_to_num(real, posinf=0).max() * far / direct)} {unit})"
     if depth := np.abs(motion.z_shifts[usable]).max():
-        parts.append(f"{figure(depth)} slices along Z")
-    if turn >= 0.05:
-        parts.append(f"turned {figure(turn)}°")
-    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+        text += f" plus {figure(depth)} slices along Z"
+    angles = ["pan_deg", "tilt_deg", "roll_deg"] if "pan_deg" in table else ["rotation_deg"]
+    if (turn := np.abs(table[angles].to_numpy()[usable]).max()) >= _LEAST_TURN:
+        text += f" and turned {figure(turn)}°"
+    return text
+
+
+def _path_length(motion: Motion) -> float:
+    """How far the picture's centre goes in all steps together, in pixels."""
+    matrices = np.concatenate([[np.eye(3)], motion.matrices[motion.usable]])
+    centre = maps.centre(motion.frame_shape)[None]
+    with np.errstate(all="ignore"):
+        steps = maps.project(matrices[1:] @ np.linalg.inv(matrices[:-1]), centre) - centre
+        return float(np.nansum(np.hypot(steps[..., 0], steps[..., 1])))
 
 
 def _certainty(motion: Motion) -> str:

@@ -5,12 +5,14 @@ import zlib
 from dataclasses import replace
 from pathlib import Path
 
+import dask.array as da
 import numpy as np
 
 from napari_egomotion.files.export import Export
 from napari_egomotion.files.video.video_pixels import as_bytes, check_limits
+from napari_egomotion.stacks.coverage import coverage_of
 
-_COLOUR_TYPES = {1: 0, 3: 2, 4: 6}
+_COLOUR_TYPES = {1: 0, 2: 4, 3: 2, 4: 6}
 _FILTER_SUB = 1
 _ROWS_AT_ONCE = 64
 _PER_METRE = {"nm": 1e9, "um": 1e6, "mm": 1e3, "m": 1.0}
@@ -33,6 +35,9 @@ def write_png(scratch: Path, export: Export, *, limits: tuple[float, float] | No
             "for black and white."
         )
     rows, columns, samples = export.shape("YXS")
+    coverage = _coverage_with_gaps(export)
+    if coverage is not None and samples != 4:
+        samples += 1
     depth = 1 if limits else export.dtype.itemsize
     with scratch.open("wb") as file:
 
@@ -45,12 +50,14 @@ def write_png(scratch: Path, export: Export, *, limits: tuple[float, float] | No
         if density := _density(export):
             chunk(b"pHYs", density)
         packer, step = zlib.compressobj(3), samples * depth
-        for _, _, band in export.pieces("YXS" if "S" in export.axes else "YX"):
+        for _, first, band in export.pieces("YXS" if "S" in export.axes else "YX"):
+            shown = None if coverage is None else np.asarray(coverage[first:][: len(band)] > 0)
             for top in range(0, len(band), _ROWS_AT_ONCE):
                 part = band[top : top + _ROWS_AT_ONCE]
-                part = np.ascontiguousarray(
-                    as_bytes(part, limits) if limits else part, f">u{depth}"
-                )
+                part = as_bytes(part, limits) if limits else part
+                if shown is not None:
+                    part = _with_alpha(part, shown[top : top + _ROWS_AT_ONCE])
+                part = np.ascontiguousarray(part, f">u{depth}")
                 raw = part.reshape(len(part), -1).view(np.uint8)
                 lead = np.full((len(raw), 1), _FILTER_SUB, np.uint8)
                 lines = np.hstack([lead, raw[:, :step], raw[:, step:] - raw[:, :-step]])
@@ -58,6 +65,20 @@ def write_png(scratch: Path, export: Export, *, limits: tuple[float, float] | No
                     chunk(b"IDAT", packed)
         chunk(b"IDAT", packer.flush())
         chunk(b"IEND", b"")
+
+
+def _coverage_with_gaps(export: Export) -> da.Array | None:
+    """A mosaic's coverage, unless the frames fill it and it needs no transparency."""
+    coverage = None if export.origin is None else coverage_of(export.levels[0])
+    if coverage is None or coverage.shape != export.shape("YX") or coverage.all().compute():
+        return None
+    return coverage
+
+
+def _with_alpha(pixels: np.ndarray, shown: np.ndarray) -> np.ndarray:
+    pixels = np.atleast_3d(pixels)
+    opacity = pixels[..., 3] if pixels.shape[2] == 4 else np.iinfo(pixels.dtype).max
+    return np.dstack([pixels[..., :3], np.where(shown, opacity, 0).astype(pixels.dtype)])
 
 
 def _density(export: Export) -> bytes | None:

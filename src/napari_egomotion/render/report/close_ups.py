@@ -7,8 +7,9 @@ import numpy as np
 
 from napari_egomotion.geometry import maps
 from napari_egomotion.motion.motion import Motion
+from napari_egomotion.motion.verdict_text import frames_by_doubt
 from napari_egomotion.render.correction import correction, facing_forward
-from napari_egomotion.render.report.comparison import overlay
+from napari_egomotion.render.report.comparison import overlay, spread
 from napari_egomotion.render.report.planes import as_plane, reduced
 from napari_egomotion.stacks.stack import Stack
 
@@ -22,6 +23,17 @@ class CloseUp(NamedTuple):
     partner: int
     before: np.ndarray
     after: np.ndarray
+
+
+def worst_frames(motion: Motion, most: int) -> list[int]:
+    """Flagged frames, and then the least certain. They lie apart, since neighbours look alike."""
+    chosen: list[int] = spread(np.flatnonzero(~motion.usable), most).tolist()
+    order, gap = frames_by_doubt(motion), len(motion) // (3 * most)
+    left = order[motion.usable[order] & (order != motion.reference)]
+    while len(chosen) < most and len(left):
+        chosen.append(int(left[0]))
+        left = left[np.abs(left - left[0]) > gap]
+    return chosen
 
 
 def close_up(stack: Stack, motion: Motion, frame: int, near: np.ndarray) -> CloseUp:

@@ -110,9 +110,8 @@ def compare(
                 there = np.nan_to_num(applied.to_stabilized(crossing, frame))
             # An expanded canvas can be many frames wide.
             coarser = max(step, -(-max(after.shape[:2]) // (2 * side)))
-            sums = [_Sums(before, crossing, side, step), _Sums(after, there, side, coarser)]
-            if step == 1:
-                sums[1] = _Sums(after, there, 2 * side, coarser)
+            window = side if step > 1 else 2 * side
+            sums = [_Sums(before, crossing, side, step), _Sums(after, there, window, coarser)]
         sums[0].add(before, frame, frame in averaged)
         sums[1].add(after, frame, frame in averaged, applied, stack.frame_shape)
         if progress:
@@ -129,8 +128,9 @@ def overlay(frame: np.ndarray, reference: np.ndarray) -> np.ndarray:
     Both are (rows, columns), or planes, of one size. Each gets its own contrast, so what agrees is
     grey even after bleaching. Where one is NaN, the other is a dim grey.
     """
-    magenta, green = (stretched(_grey(np.asarray(each, np.float32))) for each in (frame, reference))
-    alone = np.isnan(magenta) | np.isnan(green)
+    greys = [_grey(np.asarray(each, np.float32)) for each in (frame, reference)]
+    alone = np.isnan(greys[0]) | np.isnan(greys[1])
+    magenta, green = (stretched(grey, grey if alone.all() else grey[~alone]) for grey in greys)
     dim = np.nan_to_num(np.fmax(magenta, green)) / 3
     colours = np.where(alone[..., None], dim[..., None], np.dstack([magenta, green, magenta]))
     return np.rint(255 * colours).astype(np.uint8)
@@ -214,7 +214,9 @@ def _grey(plane: np.ndarray) -> np.ndarray:
     plane = np.where(np.isfinite(plane), plane, np.nan)
     if plane.ndim == 2:
         return plane
-    return np.mean([stretched(plane[..., k]) for k in range(plane.shape[-1])], axis=0)
+    channels = np.array([stretched(channel, channel) for channel in np.moveaxis(plane, -1, 0)])
+    with np.errstate(invalid="ignore"):
+        return np.nansum(channels, axis=0) / np.isfinite(channels).sum(axis=0, dtype=np.float32)
 
 
 def _most_detailed(small: np.ndarray, step: int) -> np.ndarray:

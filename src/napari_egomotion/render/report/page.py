@@ -9,6 +9,7 @@ import numpy as np
 
 from napari_egomotion.files.atomic import atomic_path
 
+KYMOGRAPH = "kymograph"
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 :root { color-scheme: light dark; --paper: #fff; --card: #f3f5f8; --ink: #1b2027; --soft: #58616e;
@@ -41,6 +42,7 @@ figure { margin: 0; min-width: 0; break-inside: avoid }
 figure img { display: block; width: 100%; height: auto; max-height: 40rem; object-fit: contain;
   object-position: left; border-radius: 4px }
 .kymograph img { height: 11rem; object-fit: fill; image-rendering: pixelated }
+.map img { background: #000; object-position: center }
 .plot img { max-height: none }
 figcaption { margin-top: .2rem }
 dl { display: grid; grid-template-columns: 9rem 1fr; gap: .15rem 1rem; margin: 0;
@@ -81,8 +83,10 @@ def picture(pixels: np.ndarray, caption: str, *, aspect: float = 1, kind: str = 
             (max(1, round(image.width * wide)), max(1, round(image.height * tall)))
         )
     # Colour at full resolution, since the overlays speak through thin coloured fringes.
-    image.save(file, "JPEG", quality=88, subsampling=0)
-    shown = tag("img", src=data_address(file.getvalue(), "jpeg"), alt=caption)
+    # A kymograph is enlarged so much that JPEG's blocks would show.
+    format = "png" if kind == KYMOGRAPH else "jpeg"
+    image.save(file, format, quality=88, subsampling=0)
+    shown = tag("img", src=data_address(file.getvalue(), format), alt=caption)
     return tag("figure", shown, tag("figcaption", caption), class_=kind)
 
 

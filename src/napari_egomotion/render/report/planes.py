@@ -53,9 +53,9 @@ def limits_of(values: np.ndarray) -> tuple[float, float]:
     return float(low), float(high if high > low else low + max(1, abs(low)))
 
 
-def stretched(values: np.ndarray) -> np.ndarray:
-    """From 0 to 1 between the values' own limits. NaN stays."""
-    low, high = limits_of(values)
+def stretched(values: np.ndarray, sample: np.ndarray) -> np.ndarray:
+    """From 0 to 1 between the limits of `sample`. NaN stays."""
+    low, high = limits_of(sample)
     return ((values - low) / (high - low)).clip(0, 1)
 
 

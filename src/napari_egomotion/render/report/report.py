@@ -7,11 +7,11 @@ from typing import Any
 
 from napari_egomotion.files.saving import check_destination
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.motion.verdict_text import frames_by_doubt, verdict
+from napari_egomotion.motion.verdict_text import verdict
 from napari_egomotion.render.argument_checks import fitting_stack
 from napari_egomotion.render.correction import correction
 from napari_egomotion.render.report import comparison, methods, sections
-from napari_egomotion.render.report.close_ups import close_up
+from napari_egomotion.render.report.close_ups import close_up, worst_frames
 from napari_egomotion.render.report.index_page import verdict_box
 from napari_egomotion.render.report.overview import frames_for_overview, overview
 from napari_egomotion.render.report.page import tag, write_page
@@ -75,9 +75,7 @@ def report(
 
     budget, near = comparison.frame_budget(stack), comparison.same_place(motion)
     compared = len(comparison.choose_frames(motion, budget, smooth)[0])
-    worst = frames_by_doubt(motion)
-    worst = worst[(worst != motion.reference) | ~motion.usable[worst]]
-    worst = worst[: min(_WORST_FRAMES, budget // 2)].tolist()
+    worst = worst_frames(motion, min(_WORST_FRAMES, budget // 2))
     mapped = frames_for_overview(motion, near, budget) if smooth is None else []
     total = compared + len(worst) + len(mapped) + 1
 
@@ -113,7 +111,7 @@ def report(
             else sections.map_section(whole_way, len(mapped), motion._aspect)
         ),
         *sections.mean_section(found, motion, smooth is not None),
-        *sections.kymograph_section(found, len(motion)),
+        *sections.kymograph_section(found, stack),
         *(sections.worst_section(close_ups, stack, motion) if close_ups else []),
         *sections.facts_section(facts),
         tag("h2", "For a methods section"),

@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,22 +12,29 @@ from napari_egomotion.motion.precision import figure
 from napari_egomotion.motion.verdict_text import file_name
 from napari_egomotion.motion.wording import name_frames
 from napari_egomotion.render.report.close_ups import CloseUp
-from napari_egomotion.render.report.comparison import Comparison
-from napari_egomotion.render.report.page import Markup, data_address, picture, tag
+from napari_egomotion.render.report.comparison import Comparison, frame_budget
+from napari_egomotion.render.report.page import KYMOGRAPH, Markup, data_address, picture, tag
+from napari_egomotion.render.report.planes import Display
 from napari_egomotion.stacks.stack import Stack
 
 #: Legible on the light page and on the dark one.
 _INK = "#767f8b"
 #: The plot's widths in inches, for a desk and for a phone.
 _WIDE, _NARROW = 8.0, 4.0
-#: A kymograph of fewer frames has no lines to follow.
-_FEWEST_LINES = 3
+#: Where the view leaves a place within fewer frames, a kymograph has no stripes to follow.
+_FEWEST_LINES = 10
 
 
 def plot_section(motion: Motion, smoothed: np.ndarray | None) -> list[Markup]:
-    text = "Any band spans the uncertainty to either side. Red marks flagged frames."
-    if smoothed is not None:
-        text = f"Thin lines are the measured path, and bold ones the smoothed path. {text}"
+    has_shifts = smoothed is not None or "pan_deg" not in motion._table
+    remarks = {
+        "Thin lines are the measured path, and bold ones the smoothed path.": smoothed is not None,
+        "The bands span the uncertainty to either side.": (motion.uncertainty > 0).any()
+        and has_shifts,
+        "Lengths are in units of the distance to the scene.": not has_shifts,
+        "Red marks the frames that are not usable.": not motion.usable.all(),
+    }
+    text = " ".join(remark for remark, holds in remarks.items() if holds)
     wide, narrow = (_plot(motion, smoothed, width) for width in (_WIDE, _NARROW))
     sources = tag(
         "picture",
@@ -50,28 +58,30 @@ def mean_section(found: Comparison, motion: Motion, smoothing: bool) -> list[Mar
     return parts
 
 
-def kymograph_section(found: Comparison, count: int) -> list[Markup]:
-    if len(found.frames) < _FEWEST_LINES:
+def kymograph_section(found: Comparison, stack: Stack) -> list[Markup]:
+    if len(found.frames) < min(_FEWEST_LINES, len(stack) / 2, frame_budget(stack)):
         return []
     text = (
-        f"One line of the picture, with time running down over {_which(found.frames, count)}. "
+        f"One line of pixels, with time running down over {_which(found.frames, len(stack))}. "
         "Drift slants the stripes, and shake makes them ragged."
     )
-    row, column = found.crossing
+    # Single frames are brighter and noisier than their mean, so they need their own contrast.
+    lines = np.hstack([found.before.along_x, found.before.along_y])
+    found, (row, column) = replace(found, display=Display.of(stack, lines)), found.crossing
     return [
         tag("h2", "Kymographs"),
         tag("p", text, class_="soft"),
-        _sides(found, "along_x", f", along row {row}", kind="kymograph"),
-        _sides(found, "along_y", f", along column {column}", kind="kymograph"),
+        _sides(found, "along_x", f", along row {row}", kind=KYMOGRAPH),
+        _sides(found, "along_y", f", along column {column}", kind=KYMOGRAPH),
     ]
 
 
 def map_section(pixels: np.ndarray, frames: int, aspect: float) -> list[Markup]:
     text = (
-        "The view travels, so a mean shows only its start. Here errors show as doubled or broken "
+        "The view travels, so a mean shows only one place. Here errors show as doubled or broken "
         "edges."
     )
-    shown = picture(pixels, f"A mosaic of {frames} frames, reduced", aspect=aspect)
+    shown = picture(pixels, f"A mosaic of {frames} frames, reduced", aspect=aspect, kind="map")
     return [tag("h2", "The whole way"), tag("p", text, class_="soft"), shown]
 
 
