@@ -16,6 +16,7 @@ import napari_egomotion as ego
 from napari_egomotion.cli import cluster_option, main
 from napari_egomotion.cli.arguments import add_commands
 from napari_egomotion.motion.settings import Settings
+from napari_egomotion.runs import batch
 
 SHAPE = (96, 128)
 
@@ -46,7 +47,7 @@ def truth(tmp_path, monkeypatch):
 
 @pytest.fixture
 def no_estimate(monkeypatch):
-    monkeypatch.setattr(ego, "estimate", lambda *_, **__: pytest.fail("The long work began."))
+    monkeypatch.setattr(batch, "measure", lambda *_, **__: pytest.fail("The long work began."))
 
 
 def test_bad_inputs_do_not_stop_the_others_and_namesakes_stay_apart(truth, capsys):
@@ -92,7 +93,7 @@ def test_mosaic_and_augment_give_what_the_api_gives():
     assert run("mosaic a.tif --frames 1:5 --viewpoint 2 --format png") == 0
     with Image.open("a.mosaic.png") as mosaic:
         expected = ego.mosaic("a.tif", motion, viewpoint=2, frames=slice(1, 5)).image
-        np.testing.assert_array_equal(mosaic, expected)
+        np.testing.assert_array_equal(mosaic.getchannel(0), expected)
     assert run("augment a.tif --poster poster.png --corners -5 40 -5 90 60 90 60 40 --frame 2") == 0
     corners = [(-5, 40), (-5, 90), (60, 90), (60, 40)]
     expected = ego.augment("a.tif", motion, "poster.png", corners, frame=2)
@@ -154,7 +155,7 @@ def test_an_interruption_ends_the_batch(monkeypatch, tmp_path):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(ego, "estimate", interrupt)
+    monkeypatch.setattr(batch, "measure", interrupt)
     assert run("stabilize a.tif") == 130
     assert [path.name for path in tmp_path.iterdir()] == ["a.tif"]
 

@@ -7,7 +7,8 @@ from importlib.metadata import version
 import napari_egomotion as ego
 from napari_egomotion.cli.arguments import add_commands
 from napari_egomotion.cli.demo import add_demo
-from napari_egomotion.cli.terminal import UsageError, complain, explain
+from napari_egomotion.cli.terminal import complain, explain
+from napari_egomotion.runs.outputs import UsageError
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -5,8 +5,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, get_args
 
-from napari_egomotion.cli.batch import run_batch
-from napari_egomotion.cli.commands import EXPORT_ENDINGS
+from napari_egomotion.cli.from_options import run_batch
 from napari_egomotion.cli.terminal import flag
 from napari_egomotion.files.formats import PICTURE, VIDEO, offered_endings
 from napari_egomotion.motion.settings import Settings
@@ -15,11 +14,12 @@ from napari_egomotion.render.correction import BORDERS
 from napari_egomotion.render.mosaic.layout import PROJECTIONS
 from napari_egomotion.render.mosaic.mosaic import BLENDS
 from napari_egomotion.render.resampling.resample import INTERPOLATIONS
+from napari_egomotion.runs.operations import EXPORT_ENDINGS
 
 
 def add_commands(commands: Any) -> None:
     """An option that is not given stays out of the namespace, so the API's default holds."""
-    for add in (_estimate, _stabilize, _mosaic, _augment):
+    for add in (_estimate, _stabilize, _mosaic, _augment, _report):
         parser = add(commands)
         _add_settings(parser)
         parser.set_defaults(run=run_batch)
@@ -47,14 +47,7 @@ def _stabilize(commands: Any) -> argparse.ArgumentParser:
         "walk.mp4 --model similarity --smooth 15 --border crop --max-crop 0.1",
         "red.tif --motion green.motion.json --out red-steady.tif",
     )
-    add(
-        "--smooth",
-        type=float,
-        metavar="FRAMES",
-        help="remove only motion that is quicker than this (default: lock to the reference frame)",
-    )
-    add("--border", choices=BORDERS, help="what to do about empty edges (default: keep)")
-    add("--max-crop", type=float, metavar="SHARE", help="the most to crop, from 0 to 1")
+    _add_geometry(add)
     add("--interpolation", choices=INTERPOLATIONS, help="nearest suits labels (default: cubic)")
     _add_rendering(add, offered_endings(but=PICTURE))
     return parser
@@ -88,20 +81,32 @@ def _augment(commands: Any) -> argparse.ArgumentParser:
         "put a poster into the scene, and write NAME.augmented.ome.tif or .mp4",
         "street.mp4 --model homography --poster logo.png --corners 20 40 20 160 100 160 100 40",
     )
-    add("--poster", type=Path, required=True, metavar="PICTURE", help="grey, RGB or RGBA")
+    add("--poster", type=Path, metavar="PICTURE", help="grey, RGB or RGBA (required)")
     add(
         "--corners",
         type=float,
         nargs=8,
-        required=True,
         metavar=("ROW", "COL") * 4,
-        help="the poster's outer corners in pixels, clockwise from its top left",
+        help="the poster's outer corners in pixels, clockwise from its top left (required)",
     )
     add("--frame", type=int, help="the frame that the corners refer to (default: 0)")
     add("--opacity", type=float, help="from 0 to 1 (default: 1)")
     add("--follow", choices=FOLLOWS, help="plane suits scenes with depth (default: scene)")
     add("--occlusion", action="store_true", help="keep what passes before the poster in front")
     _add_rendering(add, offered_endings(but=PICTURE))
+    return parser
+
+
+def _report(commands: Any) -> argparse.ArgumentParser:
+    parser, add = _command(
+        commands,
+        "report",
+        "show how well the motion is undone, in NAME.report.html, and rank several in index.html",
+        "cells.tif",
+        "plate/*.tif --motion motions --border crop --out reports",
+    )
+    _add_geometry(add)
+    _add_motion(add)
     return parser
 
 
@@ -136,6 +141,18 @@ def _command(
         "the file to write",
     )
     add("--overwrite", action="store_true", default=False, help="replace existing outputs")
+    add(
+        "--settings",
+        type=Path,
+        metavar="FILE",
+        help="take the options from a file that a widget saved; those given here win",
+    )
+    if name != "report":
+        add(
+            "--report",
+            action="store_true",
+            help="also write an HTML report for each input, and index.html for several",
+        )
     add("--axes", default=None, help="such as TZYX, of T, Z, C, Y, X and S (colour)")
     add("--position", type=int, default=None, metavar="N", help="a stage position, from 0")
     add(
@@ -151,6 +168,21 @@ def _add_rendering(add: Any, endings: list[str]) -> None:
     formats = [ending.removeprefix(".") for ending in endings]
     default = "mp4 for a video, else ome.tif" if "mp4" in formats else "ome.tif"
     add("--format", choices=formats, help=f"the output's format (default: {default})")
+    _add_motion(add)
+
+
+def _add_geometry(add: Any) -> None:
+    add(
+        "--smooth",
+        type=float,
+        metavar="FRAMES",
+        help="remove only motion that is quicker than this (default: lock to the reference frame)",
+    )
+    add("--border", choices=BORDERS, help="what to do about empty edges (default: keep)")
+    add("--max-crop", type=float, metavar="SHARE", help="the most to crop, from 0 to 1")
+
+
+def _add_motion(add: Any) -> None:
     add(
         "--motion",
         type=Path,

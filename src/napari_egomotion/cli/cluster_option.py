@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from napari_egomotion.cli.terminal import UsageError
+from napari_egomotion.runs.outputs import UsageError
 
 #: In seconds.
 PATIENCE = 10.0

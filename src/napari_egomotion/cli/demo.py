@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import napari_egomotion as ego
-from napari_egomotion.cli.outputs import make_folder
 from napari_egomotion.cli.terminal import progress_bar
 from napari_egomotion.files.atomic import atomic_path
 from napari_egomotion.geometry import maps
 from napari_egomotion.motion.plot import draw_motion
+from napari_egomotion.runs.outputs import make_folder
 
 _DRIFT_FILES = ("motion.csv", "sample.motion.json", "sample.tif", "stabilized.tif", "motion.png")
 _PAN_FILES = ("mosaic.png", "augmented.mp4")

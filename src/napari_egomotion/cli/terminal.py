@@ -2,17 +2,15 @@
 
 import re
 import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import fields
+from pathlib import Path
 
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.sequence.tasks.monitor import Progress
-
-
-class UsageError(ValueError):
-    """The options are wrong, whatever the inputs hold."""
 
 
 def flag(name: str) -> str:
@@ -55,3 +53,35 @@ def progress_bar(label: str) -> Iterator[Progress]:
             bar.update(done - bar.n)
 
         yield show
+
+
+class Terminal:
+    """The `Listener` of a batch that the command runs."""
+
+    def __init__(self, options: Namespace) -> None:
+        self._options = options
+
+    @contextmanager
+    def working_on(self, source: Path, number: int, count: int) -> Iterator[None]:
+        """Show warnings as plain lines, and for every input, not only the first."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            try:
+                yield
+            finally:
+                for text in dict.fromkeys(str(warning.message) for warning in caught):
+                    self.warn(source, text)
+
+    def step(self, label: str) -> AbstractContextManager[Progress]:
+        return progress_bar(label)
+
+    def say(self, text: str) -> None:
+        print(text, flush=True)
+
+    def warn(self, source: Path, text: str) -> None:
+        complain(f"warning: {source}: {explain(text, self._options)}")
+
+    def fail(self, source: Path, error: Exception) -> str:
+        text = explain(error, self._options)
+        complain(text if str(source) in text else f"{source}: {text}")
+        return text

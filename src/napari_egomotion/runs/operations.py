@@ -1,9 +1,6 @@
 """What each command does with one stack: the files it writes, its early checks, and its work."""
 
-import inspect
-from argparse import Namespace
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -11,12 +8,14 @@ from typing import Any
 import numpy as np
 
 import napari_egomotion as ego
-from napari_egomotion.cli.outputs import bare_name
-from napari_egomotion.cli.terminal import UsageError, progress_bar
 from napari_egomotion.files import saving
 from napari_egomotion.files.formats import VIDEO, WRITTEN_ENDINGS
-from napari_egomotion.motion.settings import Settings
+from napari_egomotion.render.correction import check_geometry
 from napari_egomotion.render.poster.poster_pixels import read_poster
+from napari_egomotion.render.report.report import report
+from napari_egomotion.runs.outputs import UsageError, bare_name
+from napari_egomotion.runs.run_settings import RENDERERS, RunSettings
+from napari_egomotion.sequence.tasks.monitor import Progress
 
 EXPORT_ENDINGS = {
     "table": ".motion.csv",
@@ -25,16 +24,36 @@ EXPORT_ENDINGS = {
     "pystackreg": ".pystackreg.npy",
     "correct-drift": ".drift.csv",
 }
+#: What the result of each render function is called in a file's name.
+RESULT_NAMES = {"stabilize": "stabilized", "mosaic": "mosaic", "augment": "augmented"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """What to do with every input. The fields after `run` are the command's options."""
+
+    #: "estimate", "report", or the render function of `run`.
+    command: str
+    run: RunSettings
+    out: Path
+    overwrite: bool = False
+    position: int | None = None
+    format: str | None = None
+    export: tuple[str, ...] = ()
+    motion: Path | None = None
+    report: bool = False
+    #: Files that the options were read from, which no output may replace.
+    also_read: tuple[Path, ...] = ()
 
 
 class Estimate:
     #: An --out with one of these endings is a file, and not a folder.
     endings: tuple[str, ...] = (".json", ".csv", ".npy")
 
-    def __init__(self, options: Namespace, settings: Settings) -> None:
-        self._settings = settings
-        self._formats = list(dict.fromkeys(["table", *getattr(options, "export", ())]))
-        if options.out.suffix.lower() in self.endings[1:]:
+    def __init__(self, request: Request) -> None:
+        self._settings = settings = request.run.estimate
+        self._formats = list(dict.fromkeys(["table", *request.export]))
+        if request.out.suffix.lower() in self.endings[1:]:
             raise UsageError("--out must be a folder or a .json file. Use --export for the rest.")
         if "pystackreg" in self._formats and settings.matrix_model == "homography":
             raise UsageError("A pystackreg file cannot hold a homography. Pass a simpler --model.")
@@ -53,13 +72,37 @@ class Estimate:
         if {"poses", "tum"} & set(self._formats) and not has_lens:
             raise ValueError("Poses need the field of view. Pass --fov or --focal-length.")
 
-    def write(self, stack: ego.Stack, motion: ego.Motion, main: Path) -> None:
+    def write(self, stack: ego.Stack, motion: ego.Motion, main: Path, progress: Progress) -> None:
         motion.save(main)
         for name, path in zip(self._formats, self.outputs(main)[1:], strict=True):
             try:
                 motion.export(path, format=name)
             except ValueError as refusal:
                 raise ValueError(f"{refusal} The motion itself is in {main}.") from None
+
+
+class Report:
+    """It shows the stack as `stabilize` would, if that is what the run does."""
+
+    endings: tuple[str, ...] = (".html",)
+
+    def __init__(self, request: Request) -> None:
+        self._overwrite = request.overwrite
+        given = request.run.options if request.run.render == "stabilize" else {}
+        defaults = {"smooth": None, "border": "keep", "max_crop": None}
+        self.geometry: dict[str, Any] = {key: given.get(key, x) for key, x in defaults.items()}
+
+    def ending(self, source: Path) -> str:
+        return ".report.html"
+
+    def outputs(self, main: Path) -> list[Path]:
+        return [main]
+
+    def check(self, stack: ego.Stack, main: Path, motion: ego.Motion | None) -> None:
+        check_geometry(**self.geometry)
+
+    def write(self, stack: ego.Stack, motion: ego.Motion, main: Path, progress: Progress) -> None:
+        report(main, stack, motion, **self.geometry, overwrite=self._overwrite, progress=progress)
 
 
 class _Begun(Exception):
@@ -71,21 +114,17 @@ class Render:
 
     endings: tuple[str, ...] = WRITTEN_ENDINGS
 
-    def __init__(self, options: Namespace, settings: Settings) -> None:
-        self._options, self._is_mosaic = options, options.command == "mosaic"
-        self._function: Callable[..., Any] = getattr(ego, options.command)
-        accepted = inspect.signature(self._function).parameters.keys() - {"motion", "axes"}
-        self._given = {name: value for name, value in vars(options).items() if name in accepted}
-        self._settings = settings
+    def __init__(self, request: Request) -> None:
+        self._request, self._is_mosaic = request, request.command == "mosaic"
+        self._function, self._given = RENDERERS[request.command], request.run.options
+        self._settings = request.run.estimate
         if "poster" in self._given:
-            read_poster(options.poster)
-            self._given["corners"] = np.reshape(options.corners, (4, 2))
+            read_poster(self._given["poster"])
 
     def ending(self, source: Path) -> str:
-        kind = {"stabilize": "stabilized", "augment": "augmented"}.get(self._options.command)
         is_clip = source.suffix.lower() in VIDEO.endings and not self._is_mosaic
-        format = getattr(self._options, "format", "mp4" if is_clip else "ome.tif")
-        return f".{kind or 'mosaic'}.{format}"
+        format = self._request.format or ("mp4" if is_clip else "ome.tif")
+        return f".{RESULT_NAMES[self._request.command]}.{format}"
 
     def outputs(self, main: Path) -> list[Path]:
         return [main]
@@ -115,8 +154,16 @@ class Render:
             except ValueError as refusal:
                 raise ValueError(str(refusal).replace(str(trial), str(main))) from None
 
-    def write(self, stack: ego.Stack, motion: ego.Motion, main: Path) -> None:
-        with progress_bar(f"Writing {main.name}") as progress:
-            watched = {"progress": progress} if self._options.command == "augment" else {}
-            result = self._function(stack, motion, **self._given, **watched)
-            ego.save(main, result, like=stack, overwrite=self._options.overwrite, progress=progress)
+    def write(self, stack: ego.Stack, motion: ego.Motion, main: Path, progress: Progress) -> None:
+        watched = {"progress": progress} if self._request.command == "augment" else {}
+        result = self._function(stack, motion, **self._given, **watched)
+        ego.save(main, result, like=stack, overwrite=self._request.overwrite, progress=progress)
+
+
+Operation = Estimate | Report | Render
+
+
+def operation_for(request: Request) -> Operation:
+    if request.command == "estimate":
+        return Estimate(request)
+    return Report(request) if request.command == "report" else Render(request)

@@ -3,10 +3,14 @@
 import os
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from itertools import chain, count
 from pathlib import Path
 
-from napari_egomotion.cli.terminal import UsageError
 from napari_egomotion.files.formats import FOLDER_ENDINGS
+
+
+class UsageError(ValueError):
+    """The options are wrong, whatever the inputs hold."""
 
 
 def bare_name(path: Path) -> str:
@@ -54,6 +58,13 @@ def check_free(paths: Iterable[Path], inputs: set[str], overwrite: bool) -> None
             raise IsADirectoryError(f"{path} is a folder. Choose another --out.")
         if os.path.lexists(path) and not overwrite:
             raise FileExistsError(f"{path} exists. Pass --overwrite, or choose another --out.")
+
+
+def index_path(folder: Path, overwrite: bool) -> Path:
+    """An earlier index must not stop a batch from doing the rest, so the new one gets a number."""
+    names = chain(["index.html"], (f"index-{number}.html" for number in count(2)))
+    paths = (folder / name for name in names)
+    return next(x for x in paths if not os.path.lexists(x) or (overwrite and x.is_file()))
 
 
 def make_folder(folder: Path) -> None:

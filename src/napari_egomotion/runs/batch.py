@@ -1,0 +1,179 @@
+"""Running one command on many inputs, of which some may be bad."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+import napari_egomotion as ego
+from napari_egomotion.motion.verdict_text import verdict
+from napari_egomotion.motion.wording import name_frames
+from napari_egomotion.render.report.index_page import Entry, write_index
+from napari_egomotion.runs.operations import (
+    Estimate,
+    Operation,
+    Render,
+    Report,
+    Request,
+    operation_for,
+)
+from napari_egomotion.runs.outputs import (
+    UsageError,
+    bare_name,
+    check_free,
+    distinct_names,
+    index_path,
+    make_folder,
+)
+from napari_egomotion.sequence.stages import measure
+from napari_egomotion.sequence.tasks.monitor import Progress
+
+#: An --out with such an ending is surely not meant as a folder.
+_FILE_ENDINGS = (
+    *Estimate.endings, *Render.endings, *Report.endings, ".avi", ".gif", ".jpeg", ".jpg", ".txt",
+)  # fmt: skip
+
+
+class Listener(Protocol):
+    """Who is told how a batch goes: the terminal, or a widget."""
+
+    def working_on(self, source: Path, number: int, count: int) -> AbstractContextManager[None]: ...
+
+    def step(self, label: str) -> AbstractContextManager[Progress]: ...
+
+    def say(self, text: str) -> None: ...
+
+    def warn(self, source: Path, text: str) -> None: ...
+
+    def fail(self, source: Path, error: Exception) -> str:
+        """The error in the user's words. If this raises, the batch ends."""
+
+
+class Outcome(NamedTuple):
+    entries: list[Entry]
+    index: Path | None
+
+    @property
+    def failed(self) -> list[Entry]:
+        return [entry for entry in self.entries if entry.error is not None]
+
+
+@dataclass(frozen=True)
+class _Job:
+    source: Path
+    motion: Path | None
+    #: Each operation with its main output. A report comes last.
+    steps: tuple[tuple[Operation, Path], ...]
+
+    @property
+    def outputs(self) -> list[Path]:
+        return [path for operation, main in self.steps for path in operation.outputs(main)]
+
+    @property
+    def report(self) -> Path | None:
+        operation, path = self.steps[-1]
+        return path if isinstance(operation, Report) else None
+
+
+class Batch:
+    """Making one refuses what is wrong for all inputs. The command and the widget both run it."""
+
+    def __init__(self, request: Request, sources: Sequence[Path], listener: Listener) -> None:
+        self._request, self._listener = request, listener
+        self._jobs = _jobs(request, list({os.path.realpath(x): x for x in sources}.values()))
+        self._entries: dict[_Job, Entry] = {}
+
+    def run(
+        self, cluster: AbstractContextManager[None] | None = None, *, always_index: bool = False
+    ) -> Outcome:
+        """`cluster` is entered only if there is work. Reports of several inputs get an index."""
+        request, jobs, index = self._request, self._jobs, None
+        self._refuse_by_name()
+        if ready := [job for job in jobs if job not in self._entries]:
+            folder = ready[0].outputs[0].parent
+            with cluster or nullcontext():
+                make_folder(folder)
+                for number, job in enumerate(ready, 1):
+                    with (
+                        self._isolated(job),
+                        self._listener.working_on(job.source, number, len(ready)),
+                    ):
+                        self._run(job, f"{job.source.name} ({number} of {len(ready)})")
+            if jobs[0].report and (always_index or len(jobs) > 1):
+                index = index_path(folder, request.overwrite)
+                write_index(index, self._entries.values(), overwrite=request.overwrite)
+        return Outcome(list(self._entries.values()), index)
+
+    def _refuse_by_name(self) -> None:
+        request = self._request
+        poster = request.run.options.get("poster")
+        shared = [*request.also_read, request.motion, isinstance(poster, str | Path) and poster]
+        read = {os.path.realpath(x) for x in (*shared, *(job.source for job in self._jobs)) if x}
+        for job in self._jobs:
+            with self._isolated(job):
+                if not job.source.exists():
+                    raise FileNotFoundError("There is no such file or folder. Check the path.")
+                check_free(job.outputs, read, request.overwrite)
+
+    @contextmanager
+    def _isolated(self, job: _Job) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:  # Decoders raise all kinds, and the other inputs must go on.
+            self._entries[job] = Entry(
+                str(job.source), error=self._listener.fail(job.source, error)
+            )
+
+    def _run(self, job: _Job, label: str) -> None:
+        request, run, listener = self._request, self._request.run, self._listener
+        stack = ego.open_stack(job.source, axes=run.axes, position=request.position)
+        motion = None if job.motion is None else ego.Motion.load(job.motion, stack=stack)
+        for operation, main in job.steps:
+            operation.check(stack, main, motion)
+        if motion is None:
+            with listener.step(f"Estimating {label}") as progress:
+                motion, remarks = measure(stack, run.estimate, run.mask, progress)
+            if remarks:
+                listener.warn(job.source, remarks)
+        listener.say(f"{job.source}: {motion.summary()}")
+        if not motion.usable.all():
+            listener.say(f"  flagged: {name_frames(np.flatnonzero(~motion.usable))}")
+        entry = Entry(str(job.source))
+        for operation, main in job.steps:
+            with listener.step(f"Writing {main.name}") as progress:
+                operation.write(stack, motion, main, progress)
+            if isinstance(operation, Report):
+                kept = ego.correction(motion, **operation.geometry).shape
+                found = verdict(motion, stack=stack, kept_shape=kept)
+                entry = Entry(entry.name, main.name, found)
+        listener.say(f"  wrote {', '.join(map(str, job.outputs))}")
+        self._entries[job] = entry
+
+
+def _jobs(request: Request, sources: list[Path]) -> list[_Job]:
+    operation, out = operation_for(request), request.out
+    is_file = out.suffix.lower() in operation.endings
+    if is_file and len(sources) > 1:
+        raise UsageError(f"--out {out} names one file, for {len(sources)} inputs. Give a folder.")
+    if is_file and not out.name.lower().endswith(request.format or ""):
+        raise UsageError(f"--out {out} does not end in {request.format}. Leave out --format.")
+    if not is_file and out.suffix.lower() in _FILE_ENDINGS and not out.is_dir():
+        raise UsageError(f"--out must be a folder, or end in {', '.join(operation.endings)}.")
+    jobs = []
+    for source, name in zip(sources, distinct_names(sources), strict=True):
+        if request.position is not None:
+            name += f"-position{request.position}"
+        motion = request.motion
+        if motion is not None and motion.is_dir():
+            motion /= f"{name}.motion.json"
+        main = out if is_file else out / (name + operation.ending(source))
+        steps = [(operation, main)]
+        if request.report and not isinstance(operation, Report):
+            report = Report(request)
+            steps.append((report, main.with_name(bare_name(main) + report.ending(source))))
+        jobs.append(_Job(source, motion, tuple(steps)))
+    return jobs
