@@ -36,11 +36,18 @@ def correct(motion: M, frame: int, **typed: float | None) -> M:
         cos, sin = math.cos(angle), math.sin(angle)
         turn[:2, :2] = np.array([[cos, -sin], [sin, cos]]) * size / size[:, None]
     target = centre + np.array([given.get("shift_x", x), given.get("shift_y", y)])
+    moved = maps.shift(*target) @ turn @ maps.shift(*-(centre + np.array([x, y]))) @ matrix
+    return place(motion, t, moved, given.get("shift_z"))
+
+
+def place(motion: M, frame: int, matrix: np.ndarray, z_shift: float | None = None) -> M:
+    """The motion in which a user has given `frame` this matrix."""
     matrices, z_shifts = motion.matrices.copy(), motion.z_shifts.copy()
-    matrices[t] = maps.shift(*target) @ turn @ maps.shift(*-(centre + np.array([x, y]))) @ matrix
-    z_shifts[t] = given.get("shift_z", z_shifts[t])
+    matrices[frame] = matrix
+    if z_shift is not None:
+        z_shifts[frame] = z_shift
     status = np.array(motion.status, dtype=object)
-    status[t] = SET
+    status[frame] = SET
     return _settled(motion, status, matrices, z_shifts)
 
 

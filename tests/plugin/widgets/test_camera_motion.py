@@ -56,12 +56,12 @@ def test_another_layer_brings_its_own_field_of_view(viewer, run, frames):
     assert source.metadata["motion"].fov == 62.5
 
 
-def test_poses_are_exported(panel, click, answer_dialog, tmp_path):
+def test_poses_are_exported(panel, answer_dialog, tmp_path):
     answer_dialog(tmp_path / "path.txt")
-    click(panel.exports.tum)
+    panel.exports.tum.trigger()
     assert_allclose(np.loadtxt(tmp_path / "path.txt")[2, 1:4], (-5 / 64, -1 / 64, 0), atol=1e-4)
     answer_dialog(tmp_path / "poses.csv")
-    click(panel.exports.poses)
+    panel.exports.poses.trigger()
     assert pd.read_csv(tmp_path / "poses.csv")["position_x"][2] == pytest.approx(-5 / 64, abs=1e-4)
 
 

@@ -32,7 +32,7 @@ _PER_ITEM = (
 
 def stabilized_layer(viewer: ViewerModel, wanted: Callable[[Layer], bool]) -> Image | None:
     """The topmost of the wanted stabilized layers, and a visible one if there is any."""
-    found = [x for x in viewer.layers if isinstance(x, Image) and x in FOLLOWERS]
+    found = [x for x in viewer.layers if isinstance(FOLLOWERS.get(x), Restabilizer)]
     return max(filter(wanted, reversed(found)), key=lambda layer: layer.visible, default=None)
 
 

@@ -9,6 +9,7 @@ from napari.layers import Image, Vectors
 
 from napari_egomotion.files.opening import as_stack
 from napari_egomotion.motion.motion import Motion
+from napari_egomotion.plugin.layers.following import FOLLOWERS, Update
 from napari_egomotion.plugin.layers.layers import is_made_from, made_from, placement, show_only
 from napari_egomotion.render.flow_arrows import WHOLE, Flow
 
@@ -33,11 +34,11 @@ def show_flow(
         edge_color="yellow",
         vector_style="arrow",
         opacity=0.9,
-        metadata=made_from(source) | {_FLOW: component},
+        metadata=made_from(source) | {_FLOW: component, "applied_motion": motion},
         **placement(source),
     )
     viewer.add_layer(layer)
-    _Feeder(viewer, layer, flow, axes)
+    FOLLOWERS[layer] = _Feeder(viewer, layer, flow, axes).follow
     show_only(viewer, source, source, layer)
     return layer
 
@@ -54,6 +55,15 @@ class _Feeder:
         viewer.dims.events.point.connect(self._on_slide)
         viewer.layers.events.removed.connect(self._on_removal)
         self._feed()
+
+    def follow(self, motion: Motion) -> Update:
+        flow = Flow(motion, self._layer.metadata[_FLOW])
+
+        def update(_: Vectors) -> None:
+            self._flow, self._slice = flow, None
+            self._feed()
+
+        return update
 
     def _feed(self, *_: object) -> None:
         viewer = self._viewer()
@@ -78,5 +88,6 @@ class _Feeder:
     def _leave(self, *_: object) -> None:
         viewer = self._viewer()
         if viewer is not None and self._layer not in viewer.layers:
+            FOLLOWERS.pop(self._layer, None)
             viewer.dims.events.point.disconnect(self._on_slide)
             viewer.layers.events.removed.disconnect(self._on_removal)

@@ -1,8 +1,8 @@
-"""Layers that were made from a motion, and follow when a user edits it."""
+"""Layers that were made from a motion: they follow when a user edits it, or say that they lag."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -10,7 +10,7 @@ from napari.components import ViewerModel
 from napari.layers import Image, Layer
 
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.plugin.layers.layers import is_output, motion_of, placement
+from napari_egomotion.plugin.layers.layers import is_output, placement, source_of
 from napari_egomotion.render.correction import correction
 from napari_egomotion.render.stabilize import stabilize
 from napari_egomotion.stacks.stack import Stack
@@ -19,12 +19,22 @@ from napari_egomotion.stacks.stack import Stack
 Update = Callable[[Any], None]
 #: The slow half, for any thread. It changes nothing, so an edit can still be refused.
 Follower = Callable[[Motion], Update]
+#: The slow half of making a layer again. Its result puts the new data in, on the main thread.
+Remake = Callable[[Motion], Callable[[], None]]
+
+OUT_OF_DATE = "(out of date) "
+_KEYS = ("motion", "applied_motion")
+
+
+class _Lag(NamedTuple):
+    shown: Motion
+    present: Motion
+
 
 # Kept beside the layers, as their metadata must stay fit to be copied and saved.
 FOLLOWERS: WeakKeyDictionary[Layer, Follower] = WeakKeyDictionary()
-#: The slow half of making a layer again. Its result puts the new data in, on the main thread.
-Remake = Callable[[Motion], Callable[[], None]]
 REMAKERS: WeakKeyDictionary[Layer, Remake] = WeakKeyDictionary()
+_LAGS: WeakKeyDictionary[Layer, _Lag] = WeakKeyDictionary()
 
 
 def follow_by_remaking(layer: Layer, remake: Remake) -> None:
@@ -32,47 +42,83 @@ def follow_by_remaking(layer: Layer, remake: Remake) -> None:
     REMAKERS[layer] = remake
 
 
+def present_motion(viewer: ViewerModel, layer: Layer | None) -> Motion | None:
+    """The motion that `layer` holds or was made with, as it has been edited since."""
+    if layer is None:
+        return None
+    if layer in _LAGS:
+        return _LAGS[layer].present
+    held = (layer.metadata.get(key) for key in _KEYS)
+    own = next((motion for motion in held if isinstance(motion, Motion)), None)
+    return present_motion(viewer, source_of(viewer, layer)) if own is None else own
+
+
+def is_out_of_date(layer: Layer) -> bool:
+    return layer in _LAGS
+
+
+def mark_current(layer: Layer, motion: Motion) -> None:
+    """Record that `layer` now shows `motion`."""
+    if _LAGS.pop(layer, None):
+        layer.name = layer.name.removeprefix(OUT_OF_DATE)
+    layer.metadata.update({key: motion for key in _KEYS if key in layer.metadata})
+
+
+def _mark_lagging(layer: Layer, old: Motion, new: Motion) -> None:
+    shown = _LAGS[layer].shown if layer in _LAGS else old
+    if shown is new:
+        mark_current(layer, new)
+        return
+    _LAGS[layer] = _Lag(shown, new)
+    # In front, since the layer list cuts long names short.
+    layer.name = OUT_OF_DATE + layer.name.removeprefix(OUT_OF_DATE)
+
+
 @dataclass(frozen=True)
 class Handover:
     """The layers that hold or show `old`, on their way to an edited motion."""
 
     old: Motion
+    #: Those whose data does not depend on the motion.
     holders: list[Layer]
     followers: list[tuple[Layer, Follower]]
-    #: The names of results that have to be made again, such as mosaics.
-    stale: list[str]
+    #: Results that have to be made again, such as mosaics.
+    laggards: list[Layer]
 
     @classmethod
     def of(cls, viewer: ViewerModel, old: Motion) -> "Handover":
-        layers = [
-            layer
-            for layer in viewer.layers
-            if motion_of(layer) is old or layer.metadata.get("applied_motion") is old
-        ]
-        stale = [x for x in layers if isinstance(x, Image) and is_output(x) and x not in FOLLOWERS]
-        return cls(
-            old,
-            [layer for layer in layers if layer not in stale],
-            [(layer, FOLLOWERS[layer]) for layer in layers if layer in FOLLOWERS],
-            [layer.name for layer in stale],
-        )
+        handover = cls(old, [], [], [])
+        for layer in viewer.layers:
+            if present_motion(viewer, layer) is not old:
+                continue
+            if layer in FOLLOWERS:
+                handover.followers.append((layer, FOLLOWERS[layer]))
+            # Annotations that were taken back lie on the original, whatever the motion.
+            elif is_output(layer) and layer.metadata.get("view") != "original":
+                handover.laggards.append(layer)
+            else:
+                handover.holders.append(layer)
+        return handover
 
     def prepare(self, new: Motion) -> Callable[[], list[str]]:
         """The slow work, for any thread. Call the result on the main thread: it gives remarks."""
         updates = [(layer, follower(new)) for layer, follower in self.followers]
 
         def finish() -> list[str]:
-            remarks = [f"Make {name} again: it has the earlier motion." for name in self.stale]
             for layer in self.holders:
-                for key in ("motion", "applied_motion"):
-                    if layer.metadata.get(key) is self.old:
-                        layer.metadata[key] = new
+                # A new estimate may have arrived meanwhile.
+                layer.metadata.update({k: new for k in _KEYS if layer.metadata.get(k) is self.old})
+            for layer in self.laggards:
+                _mark_lagging(layer, self.old, new)
+            remarks = []
             for layer, update in updates:
                 try:
                     update(layer)
                 except ValueError as error:  # Such as a point that was added past the last frame.
-                    layer.metadata["applied_motion"] = self.old
                     remarks.append(f"{layer.name} did not follow. {error}")
+                    _mark_lagging(layer, self.old, new)
+                else:
+                    mark_current(layer, new)
             return remarks
 
         return finish

@@ -7,7 +7,7 @@ from napari.layers import Image
 from napari.utils import Colormap
 
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.plugin.layers.layers import add_output, show_only
+from napari_egomotion.plugin.layers.layers import add_output, motion_of, show_only
 from napari_egomotion.render.weights import weight_maps
 from napari_egomotion.stacks.stack import Stack
 
@@ -35,5 +35,6 @@ def show_weights(viewer: ViewerModel, source: Image, weights: da.Array) -> None:
     if weights.ndim < source.ndim:  # Colours that napari shows on a slider.
         weights = da.broadcast_to(weights[..., None], (*weights.shape, source.data.shape[-1]))
     look = {"colormap": _TINT, "contrast_limits": (0, 1), "opacity": 0.7, "rgb": False}
-    layer = add_output(viewer, source, weights, name=f"{source.name} weights", look=look)
+    name, held = f"{source.name} weights", {"applied_motion": motion_of(source)}
+    layer = add_output(viewer, source, weights, name=name, look=look, metadata=held)
     show_only(viewer, source, source, layer)

@@ -1,33 +1,51 @@
-"""The buttons that write a motion to a file."""
+"""The button whose menu writes a motion to a file."""
 
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from qtpy.QtWidgets import QFileDialog, QPushButton
+from qtpy.QtGui import QAction
+from qtpy.QtWidgets import QFileDialog, QMenu, QPushButton, QWidget
 
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.plugin.job import explain
-from napari_egomotion.plugin.message import Message
+from napari_egomotion.plugin.layers.subject import Subject
 
 #: One for each of a dialog's file types. The first is the default.
 _Writers = dict[str, Callable[[Motion, Path], None]]
+#: Reports to the user, with an alert or without.
+Say = Callable[[str, bool], None]
 
 
-class ExportButtons:
-    """`current` gives the motion on show, and the name of its layer."""
+def ask_target(
+    parent: QWidget, title: str, subject: Subject, ending: str, kinds: list[str]
+) -> tuple[Path | None, str]:
+    """A file to write, proposed beside the source, and the file type that was chosen."""
+    source = subject.film.stack.path if subject.film else None
+    proposed = (source.parent if source else Path()) / f"{subject.name}{ending}"
+    name, kind = QFileDialog.getSaveFileName(parent, title, str(proposed), ";;".join(kinds))
+    kind = kind if kind in kinds else kinds[0]
+    if not name or Path(name).suffix:
+        return Path(name) if name else None, kind
+    path = Path(name + kind.partition("*")[2].split()[0].rstrip(")"))
+    # The dialog has asked about another name.
+    if path.exists():
+        raise ValueError(f"{path} exists. To replace it, choose it by its full name.")
+    return path, kind
 
-    def __init__(self, current: Callable[[], tuple[Motion | None, str]], message: Message) -> None:
-        self._current, self._message = current, message
-        self.save = self._button(
-            "Save motion",
-            "Write a file that Stabilize and Motion.load can read.",
-            ".motion.json",
-            {"Motion (*.json)": Motion.save},
+
+class ExportButton(QPushButton):
+    def __init__(self, current: Callable[[], Subject | None], say: Say) -> None:
+        super().__init__("Export motion")
+        self.setToolTip("Write the measured numbers. For the pictures, use a widget's Save….")
+        self._current, self._say = current, say
+        self._menu = QMenu(self)
+        self.setMenu(self._menu)
+        self.save = self._entry(
+            "Motion file, to load again", ".motion.json", {"Motion (*.json)": Motion.save}
         )
-        self.table = self._button(
-            "Export",
-            "Write the table as CSV, or a file for pystackreg or napari-correct-drift.",
+        self.table = self._entry(
+            "Motion table, for other programs",
             ".motion.csv",
             {
                 "Table (*.csv)": Motion.export,
@@ -35,41 +53,32 @@ class ExportButtons:
                 "napari-correct-drift (*.csv)": partial(Motion.export, format="correct-drift"),
             },
         )
-        self.poses = self._button(
-            "Export poses",
-            "Write the camera's positions and quaternions as CSV.",
-            ".poses.csv",
-            {"CSV (*.csv)": partial(Motion.export, format="poses")},
+        self.poses = self._entry(
+            "Camera poses", ".poses.csv", {"CSV (*.csv)": partial(Motion.export, format="poses")}
         )
-        self.tum = self._button(
-            "Export TUM",
-            "Write the poses as a TUM trajectory, which evo reads.",
+        self.tum = self._entry(
+            "TUM trajectory",
             ".tum.txt",
             {"TUM trajectory (*.txt *.tum)": partial(Motion.export, format="tum")},
         )
-        self.buttons = [self.save, self.table, self.poses, self.tum]
 
     def offer_poses(self, offered: bool) -> None:
         self.poses.setVisible(offered)
         self.tum.setVisible(offered)
 
-    def _button(self, title: str, tip: str, ending: str, writers: _Writers) -> QPushButton:
-        button = QPushButton(f"{title}…")
-        button.setToolTip(tip)
-        button.clicked.connect(lambda: self._write(title, ending, writers))
-        return button
+    def _entry(self, title: str, ending: str, writers: _Writers) -> QAction:
+        action = QAction(f"{title}…", self._menu)
+        action.triggered.connect(lambda: self._write(title, ending, writers))
+        self._menu.addAction(action)
+        return action
 
     def _write(self, title: str, ending: str, writers: _Writers) -> None:
-        motion, name = self._current()
-        path, chosen = QFileDialog.getSaveFileName(
-            self._message, title, f"{name}{ending}", ";;".join(writers)
-        )
-        write = writers.get(chosen) or next(iter(writers.values()))
-        if not path or motion is None:
+        if (subject := self._current()) is None:
             return
         try:
-            write(motion, Path(path))
+            path, kind = ask_target(self, title, subject, ending, list(writers))
+            if path is not None:
+                writers[kind](subject.motion, path)
+                self._say(f"Wrote the motion to {path}.", False)
         except (OSError, ValueError) as error:
-            self._message.say(explain(error), alert=True)
-        else:
-            self._message.say(f"Wrote {path}.")
+            self._say(explain(error), True)

@@ -1,14 +1,14 @@
-"""The dock with the table and the plot, tied to the time slider."""
+"""The dock with the verdict, Compare, the table and the plot, tied to the time slider."""
 
-from collections.abc import Callable
-from functools import partial
-
+import numpy as np
 from napari.components import ViewerModel
-from napari.layers import Image, Layer
+from napari.layers import Labels, Layer
 from qtpy.QtCore import QEvent
 from qtpy.QtGui import QAction
 from qtpy.QtWidgets import (
+    QComboBox,
     QHBoxLayout,
+    QLabel,
     QMenu,
     QPushButton,
     QSizePolicy,
@@ -17,28 +17,26 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from napari_egomotion.files.opening import as_stack
 from napari_egomotion.motion.motion import Motion
+from napari_egomotion.motion.verdict_text import Verdict, verdict
+from napari_egomotion.plugin.background import Background
+from napari_egomotion.plugin.compare.compare_control import CompareControl
 from napari_egomotion.plugin.job import explain
-from napari_egomotion.plugin.layers.clock import Clock
 from napari_egomotion.plugin.layers.flow_layer import show_flow
-from napari_egomotion.plugin.layers.following import Handover
-from napari_egomotion.plugin.layers.layers import is_output, motion_of, source_name, source_of
+from napari_egomotion.plugin.layers.following import present_motion
+from napari_egomotion.plugin.layers.subject import Subject, subject_of
 from napari_egomotion.plugin.message import Message
-from napari_egomotion.plugin.panel.editor import Edit, Editor
-from napari_egomotion.plugin.panel.export_buttons import ExportButtons
-from napari_egomotion.plugin.panel.plot_view import MotionPlot
+from napari_egomotion.plugin.panel.editor import Editor
+from napari_egomotion.plugin.panel.export_buttons import ExportButton
+from napari_egomotion.plugin.panel.mend_bar import MendBar
+from napari_egomotion.plugin.panel.plot_view import MAP, MotionPlot
+from napari_egomotion.plugin.panel.report_button import ReportButton
 from napari_egomotion.plugin.panel.table_view import MotionTable
 from napari_egomotion.render.flow_arrows import PARTS, WHOLE
+from napari_egomotion.render.report.comparison import smoothed_path
 
 DOCK_NAME = "Motion"
-
-
-def _button(text: str, tip: str, action: Callable[[], None]) -> QPushButton:
-    button = QPushButton(text)
-    button.setToolTip(tip)
-    button.clicked.connect(action)
-    return button
+_NO_MOTION = "No layer holds a motion. Layers > Register > Estimate motion makes one."
 
 
 class MotionPanel(QWidget):
@@ -47,19 +45,25 @@ class MotionPanel(QWidget):
     def __init__(self, viewer: ViewerModel) -> None:
         super().__init__()
         self._viewer = viewer
-        self._layer: Layer | None = None
+        self._subject: Subject | None = None
+        self._verdict = Verdict("", False, 0)
+        self._smoothed: np.ndarray | None = None
         self.motion: Motion | None = None
         self.message = Message()
-        self.exports = ExportButtons(lambda: (self.motion, self._name), self.message)
-        self.exclude_button = _button(
-            "Exclude frame", "Place this frame between its neighbours (Delete).", self._exclude
-        )
-        self.restore_button = _button(
-            "Restore frame", "Take back what was typed or excluded in this frame.", self._restore
-        )
         self.editor = Editor(viewer, self)
         self.editor.edited.connect(self._show_edited)
-        self.editor.refused.connect(self._refuse)
+        self.editor.refused.connect(lambda reason: self._show_edited(reason, alert=True))
+        self.mend = MendBar(self.editor, self._say)
+        self.mend.frame_chosen.connect(self._go_to)
+        self.compare = CompareControl(viewer, self)
+        self.compare.edit_requested.connect(self.mend.submit)
+        self.plot, self.plot_choice = MotionPlot(viewer.theme), QComboBox()
+        self.plot.frame_chosen.connect(self._go_to)
+        self.plot_choice.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToContents)
+        self.plot_choice.textActivated.connect(self._draw)
+        self.smoothing = Background(self)
+        self.report = ReportButton(lambda: self._subject, self._say)
+        self.exports = ExportButton(lambda: self._subject, self._say)
         self.flow_button = QPushButton("Show flow")
         self.flow_button.setToolTip("Draw arrows of the step from the previous frame.")
         menu = QMenu(self)
@@ -69,176 +73,190 @@ class MotionPanel(QWidget):
             menu.addAction(action)
         menu.triggered.connect(self._show_flow)
         self.flow_button.setMenu(menu)
-        self._splitter = QSplitter()
-        self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
-
-        self._buttons = [self.flow_button, *self.exports.buttons]
-        column = QVBoxLayout()
-        for button in self._buttons:
-            column.addWidget(button)
-        column.addStretch()
-        left = QWidget()
-        self._left = QVBoxLayout(left)
-        self._left.setContentsMargins(0, 0, 0, 0)
-        self._left.setSpacing(2)
-        top = QHBoxLayout()
-        top.addWidget(self.message, stretch=1)
-        for button in (self.exclude_button, self.restore_button):
-            top.addWidget(button)
-            self._buttons.append(button)
-        self._left.addLayout(top)
-        self._splitter.addWidget(left)
-        layout = QHBoxLayout(self)
-        layout.setContentsMargins(4, 0, 4, 0)
-        layout.addWidget(self._splitter, stretch=1)
-        layout.addLayout(column)
-
+        self._lay_out()
+        self._forget(_NO_MOTION)
         self._connections = [
             (viewer.dims.events.point, self._follow_slider),
             (viewer.events.theme, self._follow_theme),
             (viewer.layers.selection.events.active, self._follow_selection),
+            (viewer.layers.events.inserted, self.compare.turn_off),
             (viewer.layers.events.removed, self._follow_removal),
         ]
         for emitter, callback in self._connections:
             emitter.connect(callback)
 
-    def show_layer(self, layer: Layer) -> None:
-        """Show the motion that `layer` holds."""
-        time_axis = as_stack(layer, layer.metadata.get("axes")).axes.index("T")
-        self._layer, self._clock = layer, Clock(self._viewer, layer, time_axis)
-        motion = layer.metadata["motion"]
-        if motion is not self.motion:
-            sizes = self._splitter.sizes() if self.motion is not None else None
-            self._clear()
-            self.table, self.plot = MotionTable(motion), MotionPlot(motion, self._viewer.theme)
-            for view in (self.table, self.plot):
-                view.frame_chosen.connect(self._go_to)
-            self.table.edit_requested.connect(self._edit)
-            self.table.exclusion_requested.connect(self._exclude)
-            self.table.refused.connect(self._refuse)
-            self._left.addWidget(self.table, stretch=1)
-            self._splitter.addWidget(self.plot)
-            self._splitter.setSizes(sizes or ([500, 500] if self.plot.has_path else [600, 400]))
-            self.exports.offer_poses(self.plot.has_path)
-            for name in PARTS:
-                self.flow_actions[name].setEnabled(self.plot.has_path)
-            self.motion = motion
-        self._enable_buttons(True)
-        self.message.say(
-            f"{self._name}, {motion.settings.model}. {motion.summary()}",
-            alert=not motion.usable.all(),
+    def _lay_out(self) -> None:
+        top = QHBoxLayout()
+        for widget in (QLabel("Compare"), self.compare, self.mend):
+            top.addWidget(widget)
+        top.addStretch()
+        top.addWidget(QLabel("Plot"))
+        top.addWidget(self.plot_choice)
+        self._splitter = QSplitter()
+        self._splitter.setChildrenCollapsible(False)
+        self._splitter.addWidget(self.plot)
+        column = QVBoxLayout()
+        for button in (self.report, self.exports, self.flow_button):
+            column.addWidget(button)
+        column.addStretch()
+        bottom = QHBoxLayout()
+        bottom.addWidget(self._splitter, stretch=1)
+        bottom.addLayout(column)
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(4, 0, 4, 0)
+        layout.setSpacing(3)
+        layout.addLayout(top)
+        layout.addWidget(self.message)
+        layout.addLayout(bottom, stretch=1)
+        self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
+
+    def show_layer(self, layer: Layer, *, is_edit: bool = False) -> None:
+        """Show the motion that `layer` holds, or was made with."""
+        try:
+            subject = subject_of(self._viewer, layer)
+        except ValueError as error:
+            return self._forget(explain(error))
+        if subject is None:
+            return self._forget(_NO_MOTION)
+        motion, film = subject.motion, subject.film
+        view = MAP if subject.is_survey else ""
+        if is_edit or motion is self.motion:
+            view = self.plot.view
+        # After an edit the table keeps its order and its place, for going on to the next frame.
+        if motion is not self.motion and not (is_edit and self.table.replace_motion(motion)):
+            self._make_table(motion)
+        self._set_subject(subject, is_edit)
+        has_camera = "pan_deg" in motion._table
+        self.exports.offer_poses(has_camera)
+        for name in PARTS:
+            self.flow_actions[name].setEnabled(has_camera)
+        self._draw(view)
+        if film and film.stabilized is not None and film.geometry.get("smooth"):
+            self.smoothing.start(lambda _: smoothed_path(motion, film.applied), self._add_smoothed)
+        stack, kept_shape = (film.stack, film.kept_shape) if film else (None, None)
+        found = verdict(motion, stack=stack, kept_shape=kept_shape)
+        self._verdict = found._replace(
+            text=f"{subject.name}, {motion.settings.model}. {found.text}"
         )
-        self._follow_slider()
+        self._say("", False)
+        return self._show_frame()
+
+    def show_any(self) -> None:
+        """Show the selected layer's motion, or else that of the topmost layer with one."""
+        layers = [self._viewer.layers.selection.active, *reversed(self._viewer.layers)]
+        if found := [layer for layer in layers if present_motion(self._viewer, layer)]:
+            self.show_layer(found[0])
+        else:
+            self._forget(_NO_MOTION)
 
     def event(self, event: QEvent | None) -> bool:
         # This is all that the widget learns when its dock is closed.
         if event and event.type() == QEvent.Type.ParentChange and self.parent() is None:
             for emitter, callback in self._connections:
                 emitter.disconnect(callback)
+            self.compare.turn_off()
+            self.report.work.cancel()
+        # Without its control in view, nobody could get the canvas back.
+        elif event and event.type() == QEvent.Type.Hide and not event.spontaneous():
+            self.compare.turn_off()
         return super().event(event)
 
-    @property
-    def _name(self) -> str:
-        return "" if self._layer is None else source_name(self._viewer, self._layer)
+    def _set_subject(self, subject: Subject | None, is_edit: bool = False) -> None:
+        self._subject, self.motion = subject, subject.motion if subject else None
+        self.smoothing.cancel()
+        self._smoothed = None
+        self.mend.show_subject(subject, is_edit=is_edit)
+        self.compare.show_subject(subject, awaits_edit=self.editor.busy)
+        for widget in (self.plot_choice, self.report.button, self.exports, self.flow_button):
+            widget.setEnabled(subject is not None)
+        self._splitter.setVisible(subject is not None)
 
-    def _clear(self) -> None:
+    def _make_table(self, motion: Motion) -> None:
+        sizes = [560, 440]
+        if self._splitter.count() > 1:
+            sizes = self._splitter.sizes()
+            self.table.blockSignals(True)
+            self.table.setParent(None)  # type: ignore[call-overload]
+            self.table.deleteLater()
+        self.table: MotionTable = MotionTable(motion)
+        self.table.frame_chosen.connect(self._go_to)
+        self.table.edit_requested.connect(self.mend.submit)
+        self.table.exclusion_requested.connect(self.mend.exclude)
+        self.table.refused.connect(lambda reason: self._say(reason, True))
+        self._splitter.insertWidget(0, self.table)
+        self._splitter.setSizes(sizes)
+
+    def _draw(self, view: str) -> None:
         if self.motion is not None:
-            views: list[QWidget] = [self.table, self.plot]
-            for view in views:
-                view.blockSignals(True)
-                view.setParent(None)  # type: ignore[call-overload]
-                view.deleteLater()
-        self.motion = None
-        self._enable_buttons(False)
+            self.plot.show_motion(self.motion, view, self._smoothed)
+            self.plot_choice.clear()
+            self.plot_choice.addItems(self.plot.views)
+            self.plot_choice.setCurrentText(self.plot.view)
 
-    def _enable_buttons(self, enabled: bool) -> None:
-        for button in self._buttons:
-            button.setEnabled(enabled)
+    def _add_smoothed(self, path: np.ndarray) -> None:
+        self._smoothed = path
+        self._draw(self.plot.view)
+
+    def _say(self, remark: str, alert: bool) -> None:
+        """The verdict stays in view, after any remark."""
+        text = f"{remark}\n{self._verdict.text}".strip()
+        self.message.say(text, alert=alert or self._verdict.alert)
 
     def _show_flow(self, action: QAction) -> None:
-        if self.motion is None or self._layer is None:
-            return
-        # On a stabilized layer, the arrows would lie beside what moved.
-        holders = [x for x in self._viewer.layers if motion_of(x) is self.motion]
-        own = source_of(self._viewer, self._layer) if is_output(self._layer) else self._layer
-        sources = [x for x in (own, *holders) if isinstance(x, Image)]
-        sources = [x for x in sources if x is own or not is_output(x)]
-        if not sources:
-            self.message.say(f"The flow is drawn on {self._name}, which was deleted.", alert=True)
+        if (subject := self._subject) is None:
             return
         try:
-            show_flow(self._viewer, sources[0], self.motion, action.data())
+            # On a stabilized layer, the arrows would lie beside what moved.
+            if subject.source is None:
+                raise ValueError(f"The flow is drawn on {subject.name}, which was deleted.")
+            show_flow(self._viewer, subject.source, subject.motion, action.data())
         except ValueError as error:
-            self.message.say(explain(error), alert=True)
+            self._say(explain(error), True)
 
-    def _edit(self, edit: Edit) -> None:
-        if self.motion is None or self._layer is None:
-            return
-        # A mosaic will keep the motion that it was made with, so the panel moves to its source.
-        holders = Handover.of(self._viewer, self.motion).holders
-        if self._layer not in holders:
-            if not (images := [layer for layer in holders if motion_of(layer)]):
-                self._refuse(f"{self._layer.name} cannot follow an edit. Select {self._name}.")
-                return
-            self.show_layer(images[0])
-        self.editor.submit(self.motion, edit)
-
-    def _exclude(self) -> None:
-        if (frame := self.table.frame) is not None:
-            self._edit(partial(Motion.excluded, frames=frame))
-
-    def _restore(self) -> None:
-        if (frame := self.table.frame) is not None:
-            self._edit(partial(Motion.restored, frames=frame))
-
-    def _refuse(self, reason: str) -> None:
-        self.message.say(reason, alert=True)
-
-    def _show_edited(self, old: Motion, new: Motion, remark: str) -> None:
-        if self.motion is not old or self._layer is None or motion_of(self._layer) is not new:
-            return
-        # The table keeps its order and its place, so the user can go on to the next frame.
-        if self.table.replace_motion(new):
-            self.plot.replace_motion(new)
-            self.motion = new
-        self.show_layer(self._layer)
-        if remark:
-            self.message.say(f"{self.message.text()} {remark}", alert=True)
+    def _show_edited(self, remark: str, *, alert: bool = False) -> None:
+        if self._subject is not None:
+            self.show_layer(self._subject.layer, is_edit=True)
+            self._say(remark, alert)
 
     def _go_to(self, frame: int) -> None:
-        self._clock.go_to(frame)
+        if self._subject and self._subject.clock:
+            self._subject.clock.go_to(frame)
+        self._show_frame(frame)
 
-    def _follow_slider(self) -> None:
-        if self.motion is None or self._layer not in self._viewer.layers:
+    def _show_frame(self, frame: int | None = None) -> None:
+        if (subject := self._subject) is None:
             return
-        if (frame := self._clock.frame) in range(len(self.motion)):
+        if frame is None and subject.clock and subject.image in self._viewer.layers:
+            frame = subject.clock.frame
+        if frame is not None and frame in range(len(subject.motion)):
+            self.mend.frame = frame
             self.table.show_frame(frame)
             self.plot.show_frame(frame)
 
+    def _follow_slider(self) -> None:
+        if self._subject and self._subject.image in self._viewer.layers:
+            self._show_frame()
+            self.compare.follow_sliders()
+
     def _follow_theme(self) -> None:
-        if self.motion is not None:
-            self.plot.set_theme(self._viewer.theme)
+        self.plot.set_theme(self._viewer.theme)
 
     def _follow_selection(self) -> None:
         layer = self._viewer.layers.selection.active
-        if layer is not self._layer and motion_of(layer):
-            self._try_layer(layer)
+        # Painting has an undo of its own.
+        self.mend.take_keys(not isinstance(layer, Labels))
+        if present_motion(self._viewer, layer):
+            self.show_layer(layer)
+        elif layer is not None:
+            self.compare.turn_off()
 
     def _follow_removal(self) -> None:
-        if self._layer in self._viewer.layers:
-            return
-        if others := [layer for layer in self._viewer.layers if motion_of(layer)]:
-            self._try_layer(others[-1])
+        if self._subject and self._subject.layer in self._viewer.layers:
+            self.show_layer(self._subject.layer)
         else:
-            self._forget("No layer holds a motion. Layers > Register > Estimate motion makes one.")
-
-    def _try_layer(self, layer: Layer) -> None:
-        try:
-            self.show_layer(layer)
-        except ValueError as error:
-            self._forget(explain(error))
+            self.show_any()
 
     def _forget(self, reason: str) -> None:
-        self._layer = None
-        self._clear()
-        self.message.say(reason)
+        self._set_subject(None)
+        self._verdict = Verdict(reason, False, 0)
+        self._say("", False)

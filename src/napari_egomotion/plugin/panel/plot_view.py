@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.backend_bases import MouseButton
 from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
 from matplotlib.figure import Figure
@@ -13,40 +14,64 @@ from qtpy.QtGui import QColor, QPainter, QPaintEvent, QPen
 
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.plot import draw_motion, path_points
+from napari_egomotion.plugin.panel.ground_map import draw_map
+
+MAP = "Map of the path"
 
 
 class MotionPlot(FigureCanvasQTAgg):
-    """Click or drag to choose a frame."""
+    """One of `views` at a time, since a low dock has no room for more. Click to choose a frame."""
 
     frame_chosen = Signal(int)
 
-    def __init__(self, motion: Motion, theme: str) -> None:
+    def __init__(self, theme: str) -> None:
         super().__init__(Figure(layout="constrained"))
         self.frame: int | None = None
+        self.views: list[str] = []
+        self.view, self._last = "", -1
         self._theme = theme
-        self.replace_motion(motion)
+        self._axes: list[Axes] = []
+        self._map: Axes | None = None
         self.setToolTip("Click or drag to go to a frame.")
         self.mpl_connect("button_press_event", self._choose)
         self.mpl_connect("motion_notify_event", self._choose)
 
-    def replace_motion(self, motion: Motion) -> None:
+    def show_motion(self, motion: Motion, view: str, smoothed: np.ndarray | None = None) -> None:
+        """Show `view` if this motion has it, and else its first."""
         self._last = len(motion) - 1
-        self._axes = draw_motion(self.figure, motion)
-        self._map = next((axes for axes in self.figure.axes if axes not in self._axes), None)
-        self.has_path = self._map is not None
-        self._places = path_points(motion)[0] if self.has_path else np.empty((0, 2))
-        for axes in self._axes:
-            # Upright labels are taller than the panels of a low dock.
-            label = axes.get_ylabel().replace(" (", "\n(")
-            axes.set_ylabel(label, rotation=0, ha="right", va="center")
+        drawn = draw_motion(self.figure, motion, smoothed=smoothed, uncertainty_panel=True)
+        panels = {axes.get_ylabel().partition(" (")[0].capitalize(): axes for axes in drawn}
+        self.views = [*panels, MAP]
+        self.view = view if view in self.views else self.views[0]
+        if self.view == MAP:
+            self.figure.clear()
+            self._axes, self._map = [], self.figure.add_subplot()
+            self._places = draw_map(self._map, motion)
+        else:
+            self._map = next((axes for axes in self.figure.axes if axes not in drawn), None)
+            self._keep(panels[self.view], drawn)
+            if self._map is not None:
+                self._places = path_points(motion)[0]
         self.set_theme(self._theme)
+
+    def _keep(self, panel: Axes, drawn: list[Axes]) -> None:
+        for other in drawn:
+            if other is not panel:
+                self.figure.delaxes(other)
+        count = len(self.figure.axes)
+        cells = self.figure.add_gridspec(1, count, width_ratios=[1.5, 1][:count])
+        for column, axes in enumerate(self.figure.axes):
+            axes.set_subplotspec(cells[column])
+        panel.tick_params(labelbottom=True)
+        panel.set_xlabel("frame", labelpad=0)
+        self._axes = [panel]
 
     def sizeHint(self) -> QSize:
         return QSize(400, 200)
 
     def minimumSizeHint(self) -> QSize:
         # Any smaller, and the labels leave no room for the curves.
-        return QSize(440 if self.has_path else 280, 170)
+        return QSize(360, 130)
 
     def set_theme(self, name: str) -> None:
         self._theme, theme = name, get_theme(name)
@@ -54,12 +79,12 @@ class MotionPlot(FigureCanvasQTAgg):
         self.figure.set_facecolor(paper)
         for axes in self.figure.axes:
             axes.set_facecolor(paper)
-            axes.tick_params(colors=self._ink, labelsize=7)
+            axes.tick_params(colors=self._ink, labelsize=8)
             axes.spines[:].set_color(theme.secondary.as_hex())
             if legend := axes.get_legend():
                 legend.get_frame().set_facecolor(paper)
         for text in self.figure.findobj(Text):
-            text.set(color=self._ink, fontsize=7)
+            text.set(color=self._ink, fontsize=8)
         self.draw_idle()
 
     def show_frame(self, frame: int) -> None:
@@ -68,7 +93,7 @@ class MotionPlot(FigureCanvasQTAgg):
 
     def paintEvent(self, event: QPaintEvent) -> None:
         super().paintEvent(event)
-        if self.frame is None:
+        if self.frame is None or self.frame > self._last:
             return
         # Qt paints the cursor over the finished figure, so playback never redraws the curves.
         painter = QPainter(self)
@@ -81,7 +106,7 @@ class MotionPlot(FigureCanvasQTAgg):
             painter.drawLine(
                 QLineF(x / ratio, (height - low) / ratio, x / ratio, (height - high) / ratio)
             )
-        if self._map is not None:
+        if self._map is not None and np.isfinite(self._places[self.frame]).all():
             x, y = self._map.transData.transform(self._places[self.frame])
             painter.setRenderHint(QPainter.RenderHint.Antialiasing)
             painter.drawEllipse(QPointF(x / ratio, (height - y) / ratio), 4, 4)
@@ -92,6 +117,6 @@ class MotionPlot(FigureCanvasQTAgg):
             return
         if event.inaxes is self._map:
             gaps = np.linalg.norm(self._places - (event.xdata, event.ydata), axis=1)
-            self.frame_chosen.emit(int(gaps.argmin()))
+            self.frame_chosen.emit(int(np.nan_to_num(gaps, nan=np.inf).argmin()))
         else:
             self.frame_chosen.emit(min(max(round(event.xdata), 0), self._last))

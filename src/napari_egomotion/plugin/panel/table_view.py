@@ -5,21 +5,31 @@ from typing import Any
 
 import numpy as np
 from qtpy.QtCore import QAbstractTableModel, QModelIndex, Qt, Signal
-from qtpy.QtGui import QColor, QKeyEvent
-from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QLineEdit, QTableView
+from qtpy.QtGui import QColor, QKeyEvent, QPainter
+from qtpy.QtWidgets import (
+    QAbstractItemView,
+    QHeaderView,
+    QLineEdit,
+    QStyledItemDelegate,
+    QStyleOptionViewItem,
+    QTableView,
+)
 
 from napari_egomotion.motion.motion import Motion
+from napari_egomotion.motion.settings import CAMERA_MODELS
 from napari_egomotion.plugin.message import ALERT_COLOUR
 from napari_egomotion.solver.status import EXCLUDED, SET
 
 _Role = Qt.ItemDataRole
 _ROOT = QModelIndex()
-# What must be in view without scrolling: the verdict, then the camera if there is one.
-_FIRST = (
-    "frame", "status", "pan_deg", "tilt_deg", "roll_deg", "position_x", "position_y", "position_z",
+# What must be in view without scrolling: the verdict, then the camera if that was asked for.
+_FIRST = ("frame", "status")
+_CAMERA = (
+    "pan_deg", "tilt_deg", "roll_deg", "position_x", "position_y", "position_z",
     "solution", "parallax_px", "theta_deg", "alpha_deg", "beta_deg", "A", "B", "C",
 )  # fmt: skip
 _SET_COLOUR = QColor(61, 155, 224, 90)
+_FIELD_COLOUR = QColor(61, 155, 224, 170)
 _TYPE_HERE = "Double-click a cell to correct it."
 _STEP = "In the step from the previous frame: "
 _MEANINGS = {
@@ -65,7 +75,8 @@ class MotionModel(QAbstractTableModel):
 
     def _read(self, motion: Motion) -> None:
         table = motion.table()
-        self._names = [name for name in dict.fromkeys([*_FIRST, *table.columns]) if name in table]
+        first = _FIRST + (_CAMERA if motion.settings.model in CAMERA_MODELS else ())
+        self._names = [name for name in dict.fromkeys([*first, *table.columns]) if name in table]
         self._columns = [table[name].to_numpy() for name in self._names]
         self._usable, self._status = motion.usable, motion.status
         self._editable = _editable_columns(motion)
@@ -95,6 +106,8 @@ class MotionModel(QAbstractTableModel):
         value = self._columns[index.column()][frame]
         if role in (_Role.DisplayRole, _Role.EditRole):
             return _cell_text(value)
+        if role == _Role.ToolTipRole and self._names[index.column()] in self._editable:
+            return _TYPE_HERE
         if role == _Role.BackgroundRole and not self._usable[frame]:
             return self._flag_colour
         if role == _Role.BackgroundRole and self._status[frame] == SET:
@@ -165,6 +178,20 @@ def _cell_text(value: Any) -> str:
     return f"{value:.1e}" if 1e-12 < abs(float(value)) < 1e-4 else f"{value:z.4f}"
 
 
+class _FieldDelegate(QStyledItemDelegate):
+    """Draws the cells that take a value as entry fields."""
+
+    def paint(
+        self, painter: QPainter | None, option: QStyleOptionViewItem, index: QModelIndex
+    ) -> None:
+        super().paint(painter, option, index)
+        if painter and index.flags() & Qt.ItemFlag.ItemIsEditable:
+            painter.save()
+            painter.setPen(_FIELD_COLOUR)
+            painter.drawRoundedRect(option.rect.adjusted(1, 1, -2, -2), 2, 2)
+            painter.restore()
+
+
 class MotionTable(QTableView):
     """A sortable table with one current frame."""
 
@@ -179,6 +206,7 @@ class MotionTable(QTableView):
         self.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
         self.setHorizontalScrollMode(QAbstractItemView.ScrollMode.ScrollPerPixel)
         self.setWordWrap(False)
+        self.setItemDelegate(_FieldDelegate(self))
         self.edit_requested, self.refused = self._model.edit_requested, self._model.refused
         rows, columns = self.verticalHeader(), self.horizontalHeader()
         selection = self.selectionModel()

@@ -1,0 +1,44 @@
+"""The map of a survey: where each frame lies on the reference frame's plane."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+
+from napari_egomotion.geometry import maps
+from napari_egomotion.motion.motion import Motion
+from napari_egomotion.plugin.message import ALERT_COLOUR
+from napari_egomotion.render.correction import facing_forward
+
+_PATH, _OUTLINE = "#b584d9", "#909090"
+_MOST_OUTLINES = 60
+
+
+def draw_map(axes: Axes, motion: Motion) -> np.ndarray:
+    """(T, 2): the frames' centres as they are drawn. Those beyond the horizon are NaN."""
+    rows, columns = motion.frame_shape
+    points = [(*maps.centre((rows, columns)), 1), (0, 0, 1), (columns, 0, 1)]
+    points += [(columns, rows, 1), (0, rows, 1)]
+    back = np.linalg.inv(facing_forward(motion.matrices, motion.frame_shape))
+    mapped = (back @ np.transpose(points)).swapaxes(1, 2)
+    places = mapped[..., :2] / np.where(mapped[..., 2:] > 0, mapped[..., 2:], np.nan)
+    centres, corners = places[:, 0], places[:, 1:]
+    cuts = np.flatnonzero(np.diff(motion.segments)) + 1
+    few = len(motion) <= 4 * _MOST_OUTLINES
+    path = np.insert(centres, cuts, np.nan, axis=0)
+    axes.plot(*path.T, color=_PATH, linewidth=1.4, marker="." if few else "", markersize=4)
+    axes.plot(*centres[motion.reference], "s", color=_PATH, markersize=5)
+    axes.plot(*centres[~motion.usable].T, ".", color=ALERT_COLOUR)
+    whole = corners[motion.usable & np.isfinite(corners).all(axis=(1, 2))]
+    outlines = whole[:: len(whole) // _MOST_OUTLINES + 1]
+    look = PolyCollection(
+        list(outlines), facecolor="none", edgecolor=(_OUTLINE, 0.3), linewidth=0.5
+    )
+    # Outlines near the horizon would shrink the path to a dot.
+    axes.add_collection(look, autolim=False)
+    axes.update_datalim([(0, 0), (columns, rows)])
+    axes.autoscale_view()
+    axes.set_aspect(1 / motion._aspect, adjustable="datalim")
+    axes.yaxis.set_inverted(True)
+    axes.set_ylabel("map (px)")
+    axes.spines[["top", "right"]].set_visible(False)
+    return centres

@@ -1,0 +1,95 @@
+"""One frame against its anchor, the frame that it is judged by: moved by hand, or refined."""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+
+from napari_egomotion.geometry import maps, models
+from napari_egomotion.motion.edit import place
+from napari_egomotion.motion.motion import Motion
+from napari_egomotion.sequence.frames import channel_index, halvings_for
+from napari_egomotion.sequence.recipe import Recipe
+from napari_egomotion.solver import status, verdict
+from napari_egomotion.solver.pictures.picture import to_level
+from napari_egomotion.solver.search.search import Search
+from napari_egomotion.stacks.grey import grey_plane, halved
+from napari_egomotion.stacks.stack import Stack
+
+#: The reference is an anchor for the frames that share this much of its view.
+_OVERLAP = 0.5
+#: How far off a frame that was placed by eye may be, in the pixels that are measured.
+_REACH = 8
+
+
+def anchors(motion: Motion, frame: int) -> list[int]:
+    """The reference if `frame` shows the same place, and then the nearest other usable frame."""
+    others = np.flatnonzero(motion.usable & (motion.segments == motion.segments[frame]))
+    others = others[others != frame]
+    if not len(others):
+        raise ValueError(f"Frame {frame} has no usable frame in its scene to be compared with.")
+    nearest, reference = int(others[np.abs(others - frame).argmin()]), motion.reference
+    if reference in others and reference != nearest:
+        shared = maps.overlap(from_anchor(motion, frame, reference), motion.frame_shape)
+        if shared >= _OVERLAP:
+            return [reference, nearest]
+    return [nearest]
+
+
+def from_anchor(motion: Motion, frame: int, anchor: int) -> np.ndarray:
+    """The map from the anchor's pixels to the frame's."""
+    return maps.normalized(motion.matrices[frame] @ np.linalg.inv(motion.matrices[anchor]))
+
+
+def measured_plane(stack: Stack, motion: Motion, frame: int) -> np.ndarray:
+    """The grey picture of a frame, of the channel that was measured if the stack has that."""
+    channel = None
+    with suppress(ValueError):  # A layer may hold just one of the channels.
+        channel = channel_index(stack, motion.settings.channel)
+    point = stack.data[(slice(None),) * stack.axes.index("T") + (frame,)]
+    return grey_plane(point.compute(scheduler="synchronous"), stack.axes.replace("T", ""), channel)
+
+
+def nudged(
+    motion: Motion, frame: int, anchor: int, right: float, down: float, turn: float = 0.0
+) -> Motion:
+    """Move the frame as it lies on its anchor: in pixels, and clockwise in degrees."""
+    if turn and motion.settings.model == "translation":
+        raise ValueError("A translation cannot turn. Estimate with the model 'rigid' first.")
+    cos, sin = math.cos(math.radians(turn)), math.sin(math.radians(turn))
+    square = np.diag([motion._aspect, 1, 1]) @ maps.shift(*-maps.centre(motion.frame_shape))
+    back = np.linalg.inv(square) @ np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]]) @ square
+    lying = from_anchor(motion, frame, anchor) @ back @ maps.shift(-right, -down)
+    return _placed(motion, frame, anchor, lying)
+
+
+def refined(motion: Motion, stack: Stack, frame: int) -> Motion:
+    """Fit the frame from where it lies now. It is a ValueError if no sound match is near."""
+    halvings = halvings_for(stack, math.prod(stack.frame_shape))
+    plane, down = halved(measured_plane(stack, motion, frame), halvings), to_level(halvings)
+    recipe = Recipe(motion.settings, (plane.shape[0], plane.shape[1]), motion._aspect)
+    picture = recipe.picture(plane)
+    if picture.is_flat:
+        raise ValueError(f"Frame {frame} cannot be refined: it is {picture.defect}. Exclude it.")
+    found = status.NO_MATCH
+    for anchor in anchors(motion, frame):
+        other = recipe.picture(halved(measured_plane(stack, motion, anchor), halvings))
+        if other.is_flat:
+            continue
+        start = down @ from_anchor(motion, frame, anchor) @ np.linalg.inv(down)
+        found, fit = Search(recipe.template(other), picture, start).nearby(reach=_REACH)
+        strayed = maps.distance(fit.matrix, start, recipe.shape) > 3 * _REACH
+        if strayed or (fit.support < 0.5 and not verdict.shares_detail(fit, picture)):
+            found = status.NO_MATCH
+        if found == status.OK:
+            return _placed(motion, frame, anchor, np.linalg.inv(down) @ fit.matrix @ down)
+    raise ValueError(
+        f"Frame {frame} cannot be refined from here ({found}). Drag it closer in the overlay, "
+        "place it by eye, or exclude it."
+    )
+
+
+def _placed(motion: Motion, frame: int, anchor: int, lying: np.ndarray) -> Motion:
+    flat = not motion.matrices[[frame, anchor], 2, :2].any()
+    kind = "affine" if flat and motion.settings.matrix_model != "homography" else "homography"
+    return place(motion, frame, models.conformed(lying @ motion.matrices[anchor], kind))
