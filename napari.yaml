@@ -16,6 +16,12 @@ contributions:
     - id: napari-egomotion.augment
       title: Augment
       python_name: napari_egomotion.plugin.widgets.augment_widget:AugmentWidget
+    - id: napari-egomotion.batch
+      title: Batch
+      python_name: napari_egomotion.plugin.widgets.batch_widget:BatchWidget
+    - id: napari-egomotion.table
+      title: Motion table and plot
+      python_name: napari_egomotion.plugin.panel.dock:TableWidget
     - id: napari-egomotion.read
       title: Open a stack lazily
       python_name: napari_egomotion.plugin.io.reader:get_reader
@@ -40,12 +46,18 @@ contributions:
       display_name: Mosaic
     - command: napari-egomotion.augment
       display_name: Augment
+    - command: napari-egomotion.batch
+      display_name: Batch
+    - command: napari-egomotion.table
+      display_name: Motion table and plot
   menus:
     napari/layers/register:
       - command: napari-egomotion.estimate
       - command: napari-egomotion.stabilize
       - command: napari-egomotion.mosaic
       - command: napari-egomotion.augment
+      - command: napari-egomotion.batch
+      - command: napari-egomotion.table
   readers:
     - command: napari-egomotion.read
       accepts_directories: true

@@ -112,7 +112,11 @@ FLAGS = {
     "--blend={feather,median,nearest} --exposure --no-exposure --projection={auto,plane,cylinder}",
     "augment": SHARED_FLAGS + " --motion --format={ome.tif,tif,zarr,mp4} --poster --corners "
     "--frame --opacity --follow={scene,plane} --occlusion",
+    "report": SHARED_FLAGS + " --motion --smooth --max-crop --border={keep,crop,expand,fill}",
 }
+FLAGS["report"] += " --settings"
+for _command in ("estimate", "stabilize", "mosaic", "augment"):
+    FLAGS[_command] += " --settings --report"
 
 
 def resolved(names):
@@ -189,7 +193,7 @@ def test_the_command_and_the_plugins_ids():
     assert entry_points(group="console_scripts")["napari-egomotion"].load() is main
     commands = PluginManifest.from_file(ROOT / "napari.yaml").contributions.commands
     names = "estimate stabilize mosaic augment read write drifting_timelapse handheld_pan"
-    expected = {f"napari-egomotion.{name}" for name in [*names.split(), "drone_survey"]}
+    expected = {f"napari-egomotion.{name}" for name in [*names.split(), "drone_survey", "batch"]}
     assert {command.id for command in commands} == expected
 
 

@@ -133,6 +133,7 @@ def test_refusals_come_before_the_long_work(line, message, no_estimate, capsys, 
         ("stabilize a.tif --out c.jpg", "must be a folder, or end in"),
         ("stabilize a.tif --motion m.json --model affine", "Leave out --model"),
         ("mosaic a.tif --frames 3", "--frames"),
+        ("augment a.tif --poster a.tif", "needs --corners"),
         ("estimate a.tif --scheduler 127.0.0.1", "HOST:PORT"),
     ],
 )
@@ -142,7 +143,7 @@ def test_wrong_usage(line, message, no_estimate, capsys):
     assert message in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("command", ["estimate", "stabilize", "mosaic", "augment"])
+@pytest.mark.parametrize("command", ["estimate", "stabilize", "mosaic", "augment", "report"])
 def test_help_offers_every_setting(command, capsys):
     with pytest.raises(SystemExit, match="0"):
         run(f"{command} --help")
@@ -193,3 +194,40 @@ def test_the_help_gives_the_defaults_of_the_api(command):
     shown = {action.dest: action.help for action in commands.choices[command]._actions}
     assert defaults
     assert {name: re.search(r"default: (\w+)", shown[name])[1] for name in defaults} == defaults
+
+
+def test_reports_of_several_inputs_get_an_index_with_the_worst_first():
+    write("b.tif", blank=3)
+    Path("cut.tif").write_bytes(Path("a.tif").read_bytes()[:100])
+    assert run("stabilize a.tif b.tif cut.tif --border crop --report --out out") == 1
+    index = Path("out/index.html").read_text(encoding="utf-8")
+    assert index.index(">cut.tif") < index.index(">b.tif") < index.index(">a.tif")
+    links = re.findall(r'<a href="([^"]+)"', index)
+    assert links == ["b.stabilized.report.html", "a.stabilized.report.html"]
+    rows, columns = ego.open_stack("out/a.stabilized.ome.tif").frame_shape
+    assert f"{columns} × {rows} px" in Path("out", links[1]).read_text(encoding="utf-8")
+
+
+def test_one_report_needs_no_index_and_an_earlier_index_is_kept(truth):
+    ego.Motion(truth, SHAPE).save("m.json")
+    assert run("report a.tif --motion m.json --out one/r.html") == 0
+    assert [path.name for path in Path("one").iterdir()] == ["r.html"]
+    Path("index.html").write_text("mine")
+    assert run("report a.tif absent.tif --motion m.json --smooth 3") == 1
+    assert Path("index.html").read_text() == "mine"
+    assert 'href="a.report.html"' in Path("index-2.html").read_text(encoding="utf-8")
+
+
+def test_a_settings_file_gives_the_options_and_flags_win(capsys):
+    kept = Path(__file__).parents[1] / "runs" / "files" / "version-1.settings.json"
+    Path("s.json").write_bytes(kept.read_bytes())
+    assert run("stabilize a.tif --settings s.json --model rigid --border keep") == 0
+    mask = np.indices(SHAPE)[0] >= 10
+    motion = ego.estimate("a.tif", against="previous", reference=1, max_shift=20.5, mask=mask)
+    expected = ego.stabilize("a.tif", motion, smooth=4, interpolation="linear")
+    np.testing.assert_array_equal(ego.open_stack("a.stabilized.ome.tif"), expected)
+    assert run("estimate a.tif --settings s.json --focal-length 99") == 0
+    assert ego.Motion.load("a.motion.json").settings.model == "translation"
+    assert run("estimate a.tif --settings s.json --out s.json --overwrite") == 1
+    assert run("estimate a.tif --settings a.motion.json") == 1
+    assert "Cannot use the settings a.motion.json" in capsys.readouterr().err

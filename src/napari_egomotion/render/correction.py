@@ -198,7 +198,7 @@ def _smoothed(motion: Motion, smooth: float, border: str, max_crop: float | None
     return Correction(matrices @ maps.shift(origin[1], origin[0]), shape, origin)
 
 
-def check_geometry(smooth: object, border: object, max_crop: object) -> None:
+def check_geometry(smooth: object = None, border: object = "keep", max_crop: object = None) -> None:
     if smooth is not None and (
         isinstance(smooth, bool) or not (isinstance(smooth, Real) and 0 < float(smooth) < math.inf)
     ):

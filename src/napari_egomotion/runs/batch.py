@@ -87,6 +87,11 @@ class Batch:
         self._jobs = _jobs(request, list({os.path.realpath(x): x for x in sources}.values()))
         self._entries: dict[_Job, Entry] = {}
 
+    @property
+    def main_outputs(self) -> dict[Path, Path]:
+        """For each input, the file that is written first."""
+        return {job.source: job.outputs[0] for job in self._jobs}
+
     def run(
         self, cluster: AbstractContextManager[None] | None = None, *, always_index: bool = False
     ) -> Outcome:

@@ -3,19 +3,19 @@
 from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
 import numpy as np
 
-import napari_egomotion as ego
 from napari_egomotion.files import saving
 from napari_egomotion.files.formats import VIDEO, WRITTEN_ENDINGS
+from napari_egomotion.motion.motion import Motion
 from napari_egomotion.render.correction import check_geometry
 from napari_egomotion.render.poster.poster_pixels import read_poster
 from napari_egomotion.render.report.report import report
 from napari_egomotion.runs.outputs import UsageError, bare_name
 from napari_egomotion.runs.run_settings import RENDERERS, RunSettings
 from napari_egomotion.sequence.tasks.monitor import Progress
+from napari_egomotion.stacks.stack import Stack
 
 EXPORT_ENDINGS = {
     "table": ".motion.csv",
@@ -67,12 +67,12 @@ class Estimate:
         others = (bare_name(main) + EXPORT_ENDINGS[name] for name in self._formats)
         return [main, *map(main.with_name, others)]
 
-    def check(self, stack: ego.Stack, main: Path, motion: ego.Motion | None) -> None:
+    def check(self, stack: Stack, main: Path, motion: Motion | None) -> None:
         has_lens = stack.fov or self._settings.fov or self._settings.focal_length
         if {"poses", "tum"} & set(self._formats) and not has_lens:
             raise ValueError("Poses need the field of view. Pass --fov or --focal-length.")
 
-    def write(self, stack: ego.Stack, motion: ego.Motion, main: Path, progress: Progress) -> None:
+    def write(self, stack: Stack, motion: Motion, main: Path, progress: Progress) -> None:
         motion.save(main)
         for name, path in zip(self._formats, self.outputs(main)[1:], strict=True):
             try:
@@ -88,9 +88,7 @@ class Report:
 
     def __init__(self, request: Request) -> None:
         self._overwrite = request.overwrite
-        given = request.run.options if request.run.render == "stabilize" else {}
-        defaults = {"smooth": None, "border": "keep", "max_crop": None}
-        self.geometry: dict[str, Any] = {key: given.get(key, x) for key, x in defaults.items()}
+        self.geometry = request.run.geometry()
 
     def ending(self, source: Path) -> str:
         return ".report.html"
@@ -98,10 +96,10 @@ class Report:
     def outputs(self, main: Path) -> list[Path]:
         return [main]
 
-    def check(self, stack: ego.Stack, main: Path, motion: ego.Motion | None) -> None:
+    def check(self, stack: Stack, main: Path, motion: Motion | None) -> None:
         check_geometry(**self.geometry)
 
-    def write(self, stack: ego.Stack, motion: ego.Motion, main: Path, progress: Progress) -> None:
+    def write(self, stack: Stack, motion: Motion, main: Path, progress: Progress) -> None:
         report(main, stack, motion, **self.geometry, overwrite=self._overwrite, progress=progress)
 
 
@@ -129,12 +127,12 @@ class Render:
     def outputs(self, main: Path) -> list[Path]:
         return [main]
 
-    def check(self, stack: ego.Stack, main: Path, motion: ego.Motion | None) -> None:
+    def check(self, stack: Stack, main: Path, motion: Motion | None) -> None:
         """Before an estimate, rehearse on a motion that stands still, to hear of refusals."""
         saving.check_destination(main, stack, overwrite=True)
         if motion is not None:
             return
-        still = ego.Motion(np.tile(np.eye(3), (len(stack), 1, 1)), stack.frame_shape)
+        still = Motion(np.tile(np.eye(3), (len(stack), 1, 1)), stack.frame_shape)
         # Any field of view stands in for the one that the estimate gets from a focal length.
         still = replace(still, fov=60.0 if self._settings.focal_length else None)
         quick = {k: v for k, v in self._given.items() if k not in ("follow", "occlusion")}
@@ -148,16 +146,16 @@ class Render:
         with TemporaryDirectory() as folder:
             trial = Path(folder, main.name)
             try:
-                ego.save(trial, data, like=stack, progress=stop)
+                saving.save(trial, data, like=stack, progress=stop)
             except _Begun:
                 pass
             except ValueError as refusal:
                 raise ValueError(str(refusal).replace(str(trial), str(main))) from None
 
-    def write(self, stack: ego.Stack, motion: ego.Motion, main: Path, progress: Progress) -> None:
+    def write(self, stack: Stack, motion: Motion, main: Path, progress: Progress) -> None:
         watched = {"progress": progress} if self._request.command == "augment" else {}
         result = self._function(stack, motion, **self._given, **watched)
-        ego.save(main, result, like=stack, overwrite=self._request.overwrite, progress=progress)
+        saving.save(main, result, like=stack, overwrite=self._request.overwrite, progress=progress)
 
 
 Operation = Estimate | Report | Render

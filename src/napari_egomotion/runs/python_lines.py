@@ -1,9 +1,11 @@
 """A run as lines of Python."""
 
 import textwrap
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from napari_egomotion.runs.operations import Request
 from napari_egomotion.runs.run_settings import RunSettings, run_lengths
 
 _WIDTH = 88
@@ -11,40 +13,83 @@ _WIDTH = 88
 
 def python_lines(run: RunSettings) -> str:
     """Lines that leave `stack`, `motion` and `result`. A film with no path needs `viewer`."""
-    masked = run.mask is not None and run.motion_file is None
-    lines = [*["import numpy as np"] * masked, "import napari_egomotion as ego", ""]
+    lines = _preamble(run, masked=run.motion_file is None)
     lines += [f"# {line}" for line in textwrap.wrap(run.caveat, _WIDTH - 2)]
     axes = {"axes": run.axes} if run.axes else {}
     if run.path is not None:
         path = str(run.path) if isinstance(run.path, Path | str) else list(map(str, run.path))
         position = {} if run.position is None else {"position": run.position}
-        lines.append(_call("stack", "open_stack", [repr(path)], axes | position))
+        lines.append(_call("stack = ego.open_stack", [repr(path)], axes | position))
         axes = {}
     elif run.layer is not None:
         lines.append(f"stack = viewer.layers[{run.layer!r}]  # In napari's console.")
     else:
         raise ValueError("There is no film to run on. Open one, and choose its layer.")
-    if run.motion_file is not None:
-        lines.append(
-            _call("motion", "Motion.load", [repr(str(run.motion_file)), "stack=stack"], {})
-        )
+    if run.motion_file is None:
+        lines.append(_estimating(run, axes))
     else:
-        if run.mask is not None:
-            lines += [
-                "# The mask, as the lengths of its stretches of ignored and of used pixels.",
-                *textwrap.wrap(f"runs = {run_lengths(run.mask)}", _WIDTH, subsequent_indent="    "),
-                f"mask = np.repeat(np.arange(len(runs)) % 2 == 1, runs).reshape{run.mask.shape}",
-            ]
-        first = ["stack", *["mask=mask"] * masked]
-        lines.append(_call("motion", "estimate", first, run.changed_estimate() | axes))
+        loaded = [repr(str(run.motion_file)), "stack=stack"]
+        lines.append(_call("motion = ego.Motion.load", loaded, {}))
     if run.render is not None:
-        lines.append(_call("result", run.render, ["stack", "motion"], run.changed_options() | axes))
+        lines.append(_rendering(run, axes))
     return "\n".join(lines) + "\n"
 
 
-def _call(name: str, function: str, first: list[str], options: dict[str, Any]) -> str:
+def batch_lines(request: Request, outputs: Mapping[Path, Path]) -> str:
+    """A loop that writes each film's main output."""
+    run = request.run
+    replacing = {"overwrite": True} if request.overwrite else {}
+    body = [
+        _call("stack = ego.open_stack", ["film"], {"axes": run.axes} if run.axes else {}),
+        _estimating(run, {}),
+    ]
+    if request.command == "estimate":
+        body.append("motion.save(out / name)")
+    elif request.command == "report":
+        options = run.geometry() | replacing
+        body.append(_call("ego.report", ["out / name", "stack", "motion"], options))
+    else:
+        body.append(_rendering(run, {}))
+        body.append(_call("ego.save", ["out / name", "result", "like=stack"], replacing))
+    lines = [
+        "from pathlib import Path",
+        "",
+        *_preamble(run, masked=True),
+        f"out = Path({str(request.out)!r})",
+        "out.mkdir(parents=True, exist_ok=True)",
+        "names = {",
+        *(f"    {str(film)!r}: {output.name!r}," for film, output in outputs.items()),
+        "}",
+        "for film, name in names.items():",
+        textwrap.indent("\n".join(body), "    "),
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _preamble(run: RunSettings, *, masked: bool) -> list[str]:
+    imports = ["import napari_egomotion as ego", ""]
+    if run.mask is None or not masked:
+        return imports
+    return [
+        "import numpy as np",
+        *imports,
+        "# The mask, as the lengths of its stretches of ignored and of used pixels.",
+        *textwrap.wrap(f"runs = {run_lengths(run.mask)}", _WIDTH, subsequent_indent="    "),
+        f"mask = np.repeat(np.arange(len(runs)) % 2 == 1, runs).reshape{run.mask.shape}",
+    ]
+
+
+def _estimating(run: RunSettings, more: dict[str, Any]) -> str:
+    first = ["stack"] if run.mask is None else ["stack", "mask=mask"]
+    return _call("motion = ego.estimate", first, run.changed_estimate() | more)
+
+
+def _rendering(run: RunSettings, more: dict[str, Any]) -> str:
+    return _call(f"result = ego.{run.render}", ["stack", "motion"], run.changed_options() | more)
+
+
+def _call(start: str, first: list[str], options: dict[str, Any]) -> str:
     arguments = [*first, *(f"{key}={value!r}" for key, value in options.items())]
-    line = f"{name} = ego.{function}({', '.join(arguments)})"
-    if len(line) <= _WIDTH:
+    if len(line := f"{start}({', '.join(arguments)})") <= _WIDTH:
         return line
-    return f"{name} = ego.{function}(\n" + "".join(f"    {x},\n" for x in arguments) + ")"
+    return f"{start}(\n" + "".join(f"    {argument},\n" for argument in arguments) + ")"

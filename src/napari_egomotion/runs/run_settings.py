@@ -55,6 +55,11 @@ class RunSettings:
         given = {name: _plain(name, value) for name, value in self.options.items()}
         return {name: x for name, x in given.items() if name not in defaults or x != defaults[name]}
 
+    def geometry(self) -> dict[str, Any]:
+        """Those of the changed options that `correction` and `report` take too."""
+        options = self.changed_options() if self.render == "stabilize" else {}
+        return {name: options[name] for name in ("smooth", "border", "max_crop") if name in options}
+
     def describe(self) -> str:
         """Such as "model rigid; stabilize, border crop"."""
         measuring = {"model": self.estimate.model, **self.changed_estimate()}

@@ -93,7 +93,7 @@ def test_the_manifest_puts_the_widgets_in_the_register_menu():
     manifest.validate_imports()
     items = manifest.contributions.menus["napari/layers/register"]
     assert [item.command for item in items] == [
-        f"{PLUGIN}.{name}" for name in ("estimate", "stabilize", "mosaic", "augment")
+        f"{PLUGIN}.{name}" for name in ("estimate", "stabilize", "mosaic", "augment", "batch")
     ]
 
 

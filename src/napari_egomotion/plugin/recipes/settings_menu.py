@@ -32,7 +32,7 @@ class SettingsMenu(QToolButton):
         lines: Callable[[RunSettings], str] = python_lines,
     ) -> None:
         super().__init__()
-        self._get, self._put, self._say, self._lines = get, put, say, lines
+        self.get, self._put, self._say, self._lines = get, put, say, lines
         self._last: Path | None = None
         self.setText("Settings")
         self.setToolTip(tooltip("Keep these settings in a file, or repeat the run in a script."))
@@ -50,7 +50,7 @@ class SettingsMenu(QToolButton):
             self._say(explain(error), alert=True)
 
     def _save(self) -> None:
-        run = self._get()
+        run = self.get()
         folder = run.path.parent if isinstance(run.path, Path) else Path()
         proposed = self._last or folder / f"{run.render or 'estimate'}{ENDING}"
         name, _ = QFileDialog.getSaveFileName(self, "Save settings", str(proposed), _FILTER)
@@ -77,7 +77,7 @@ class SettingsMenu(QToolButton):
         self._put(run)
 
     def _copy(self) -> None:
-        run = self._get()
+        run = self.get()
         clipboard = QApplication.clipboard()
         assert clipboard is not None
         clipboard.setText(self._lines(run))

@@ -1,0 +1,58 @@
+"""How a batch that runs on a thread tells its widget where it is."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from napari_egomotion.plugin.job import Progress, explain
+
+#: A batch words its remedies for the command.
+_IN_THE_FORM = {
+    "Pass --overwrite": "Tick Replace",
+    "another --out": "another folder for the results",
+    "--out": "The place for the results",
+}
+
+
+def in_form_words(error: Exception) -> str:
+    text = explain(error)
+    for flag, words in _IN_THE_FORM.items():
+        text = text.replace(flag, words)
+    return text
+
+
+class BatchProgress:
+    """The `Listener` of a widget's batch. It never touches Qt: the widget polls it."""
+
+    def __init__(self) -> None:
+        #: The job's callback, which raises once Cancel is pressed.
+        self.progress: Progress = lambda done, total: None
+        self.doing = "Starting…"
+        self.films = (0, 0)
+        self.failures: list[str] = []
+
+    @contextmanager
+    def working_on(self, source: Path, number: int, count: int) -> Iterator[None]:
+        self.progress(0, 0)
+        self.films, self.doing = (number - 1, count), f"Opening {source.name}…"
+        yield
+        self.films = (number, count)
+
+    @contextmanager
+    def step(self, label: str) -> Iterator[Progress]:
+        self.progress(0, 0)
+        self.doing = f"{label}…"
+        yield self.progress
+
+    def say(self, text: str) -> None:
+        """The index page tells how each film went."""
+
+    def warn(self, source: Path, text: str) -> None:
+        """The film's verdict holds the warnings."""
+
+    def fail(self, source: Path, error: Exception) -> str:
+        # If the error is that of Cancel, this raises it again, and so ends the batch.
+        self.progress(0, 0)
+        text = in_form_words(error)
+        self.failures.append(f"{source.name}: {text}")
+        return text

@@ -1,0 +1,128 @@
+"""Layers > Register > Batch."""
+
+from pathlib import Path
+
+from magicgui.widgets import FileEdit
+from napari.components import ViewerModel
+from qtpy.QtCore import QEvent
+
+from napari_egomotion.files.formats import offered_endings
+from napari_egomotion.plugin.fields.form import Form, check_box, combo_box
+from napari_egomotion.plugin.job import explain
+from napari_egomotion.plugin.layers.layers import unproxied
+from napari_egomotion.plugin.message import Message, tooltip
+from napari_egomotion.plugin.recipes.batch_progress import BatchProgress
+from napari_egomotion.plugin.recipes.batch_runner import BatchRunner
+from napari_egomotion.plugin.recipes.present_settings import PresentSettings
+from napari_egomotion.plugin.recipes.settings_menu import SettingsMenu
+from napari_egomotion.runs.batch import Batch
+from napari_egomotion.runs.films_in_folder import films_in
+from napari_egomotion.runs.operations import Request
+from napari_egomotion.runs.python_lines import batch_lines
+from napari_egomotion.runs.run_settings import RunSettings
+
+_RESULTS = "results"
+_MOST_NAMES = 3
+_COMMANDS = [("the pictures", ""), ("the motion tables", "estimate"), ("reports only", "report")]
+
+
+class BatchWidget(Form):
+    """Applies the present settings to each film of a folder, as the command does."""
+
+    def __init__(self, napari_viewer: ViewerModel) -> None:
+        self.folder = _folder_field(
+            "Films in",
+            "a folder",
+            "Each stack file, video and subfolder of frames in this folder is one film.",
+        )
+        self.found = Message()
+        self.settings = PresentSettings(unproxied(napari_viewer))
+        self.make = combo_box(
+            label="Write",
+            choices=_COMMANDS,
+            tooltip=tooltip(
+                "The pictures are what the settings make: stabilized films, mosaics or films with "
+                "a poster. Each film also gets a report, and an index page ranks them."
+            ),
+        )
+        self.format = combo_box(
+            label="Format",
+            choices=[("automatic", ""), *((x, x[1:]) for x in offered_endings())],
+            tooltip=tooltip("automatic writes a video as MP4, and all else as OME-TIFF."),
+        )
+        self.out = _folder_field("Into", f"subfolder {_RESULTS}", "The folder for the results.")
+        self.replace = check_box(
+            label="Replace",
+            tooltip=tooltip("Replace earlier results. Otherwise only films without any are done."),
+        )
+        self.runner = BatchRunner(self._batch)
+        self.menu = SettingsMenu(
+            self.settings.chosen, self.settings.put, self.runner.message.say, lines=self._lines
+        )
+        inputs = [self.folder, self.found, self.settings.field, self.settings.summary]
+        outputs = [self.make, self.format, self.out, self.replace]
+        super().__init__([*inputs, *outputs, self.menu], self.runner)
+        self.folder.changed.connect(self._list_films)
+        self.make.changed.connect(self._enable_format)
+
+    def reset_choices(self, *_: object) -> None:
+        self.settings.refresh()
+
+    def event(self, event: QEvent | None) -> bool:
+        # Another widget's form changes without a signal, but not while the user is in this one.
+        if event is not None and event.type() in (QEvent.Type.Show, QEvent.Type.Enter):
+            self.settings.refresh()
+        return super().event(event)
+
+    def _enable_format(self) -> None:
+        self.format.enabled = not self.make.value
+
+    def _places(self) -> tuple[list[Path], Path]:
+        """The films, and the folder for their results."""
+        if not (typed := self.folder.line_edit.value.strip()):
+            raise ValueError("Choose the folder that holds the films.")
+        folder = Path(typed).expanduser().absolute()
+        out = folder / Path(self.out.line_edit.value.strip() or _RESULTS).expanduser()
+        if not (films := films_in(folder)):
+            raise ValueError(
+                f"{folder.name} holds no stack file, video or subfolder of frames. If it is itself "
+                "one film, choose the folder above it."
+            )
+        return films, out
+
+    def _list_films(self) -> None:
+        try:
+            names = [film.name for film in self._places()[0]]
+        except (ValueError, OSError) as error:
+            self.found.say(explain(error), alert=True)
+            return
+        listed = ", ".join(names[:_MOST_NAMES]) + ", …" * (len(names) > _MOST_NAMES)
+        self.found.say(f"{len(names)} film{'s' * (len(names) > 1)}: {listed}")
+
+    def _request(self, run: RunSettings, out: Path) -> Request:
+        command = self.make.value or run.render or "estimate"
+        return Request(
+            command=command,
+            run=run,
+            out=out,
+            overwrite=self.replace.value,
+            format=(self.format.value or None) if command == run.render else None,
+            report=True,
+        )
+
+    def _batch(self, listener: BatchProgress) -> Batch:
+        films, out = self._places()
+        return Batch(self._request(self.settings.chosen(), out), films, listener)
+
+    def _lines(self, run: RunSettings) -> str:
+        films, out = self._places()
+        request = self._request(run, out)
+        return batch_lines(request, Batch(request, films, BatchProgress()).main_outputs)
+
+
+def _folder_field(label: str, placeholder: str, hint: str) -> FileEdit:
+    field = FileEdit(mode="d", label=label, tooltip=tooltip(hint))
+    field.line_edit.value = ""
+    field.line_edit.native.setPlaceholderText(placeholder)
+    field.choose_btn.text = "Choose…"
+    return field
