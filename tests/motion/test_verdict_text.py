@@ -35,6 +35,7 @@ def test_a_vague_film_is_no_plain_success():
 
 def test_a_few_pixels_do_not_spoil_a_long_flight():
     assert not verdict(drift(2.5, step=100)).alert
+    assert verdict(drift(8, step=100)).alert
 
 
 def test_flagged_files_are_named(tmp_path):

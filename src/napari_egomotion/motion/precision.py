@@ -7,22 +7,27 @@ from napari_egomotion.motion.value import MotionValue
 
 #: An error shows from one pixel on or, in a large picture, from this share of its length.
 _OF_THE_PICTURE = 1 / 1000
-#: Errors add up along a journey. This share of the distance does not spoil a map.
-_OF_THE_DISTANCE = 1 / 100
+#: Errors add up along a journey. This share of the path's span spoils neither a map nor a video,
+_OF_THE_SPAN = 1 / 100
+#: unless it is more than this share of the picture.
+_NEVER_TOLERABLE = 1 / 20
 
 
-def distances(motion: MotionValue) -> np.ndarray:
-    """(T,): how far the reference frame's centre went, in pixels. NaN beyond the horizon."""
+def centre_shifts(motion: MotionValue) -> np.ndarray:
+    """(T, 2): where the reference frame's centre went, in pixels. NaN where that is not known."""
     centre = maps.centre(motion.frame_shape)
     with np.errstate(all="ignore"):
-        moved = np.hypot(*(maps.project(motion.matrices, centre[None])[:, 0] - centre).T)
-    return np.where(np.isfinite(moved), moved, np.nan)
+        shifts = maps.project(motion.matrices, centre[None])[:, 0] - centre
+    return np.where(np.isfinite(shifts) & motion.usable[:, None], shifts, np.nan)
 
 
 def vagueness(motion: MotionValue) -> np.ndarray:
     """(T,): each usable frame's uncertainty over what is tolerable, and 0 where it has none."""
-    visible = max(1.0, _OF_THE_PICTURE * max(motion.frame_shape))
-    ratio = motion.uncertainty / np.fmax(visible, _OF_THE_DISTANCE * distances(motion))
+    shifts, side = centre_shifts(motion), max(motion.frame_shape)
+    starts = np.flatnonzero(np.diff(motion.segments, prepend=-1))
+    spans = np.hypot(*(np.fmax.reduceat(shifts, starts) - np.fmin.reduceat(shifts, starts)).T)
+    on_the_way = np.minimum(_OF_THE_SPAN * spans[motion.segments], _NEVER_TOLERABLE * side)
+    ratio = motion.uncertainty / np.fmax(max(1.0, _OF_THE_PICTURE * side), on_the_way)
     return np.where(motion.usable & ~np.isnan(ratio), ratio, 0.0)
 
 

@@ -9,7 +9,7 @@ from napari_egomotion.files.pictures.picture_reader import PictureSource
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.motion.precision import distances, figure, vague_range, vagueness
+from napari_egomotion.motion.precision import centre_shifts, figure, vague_range, vagueness
 from napari_egomotion.motion.wording import name_frames
 from napari_egomotion.solver import status
 from napari_egomotion.stacks.stack import Stack
@@ -100,7 +100,7 @@ def measured_uncertainties(motion: Motion) -> np.ndarray:
 
 def _extent(motion: Motion) -> str:
     table, usable = motion._table, motion.usable
-    direct = np.nan_to_num(distances(motion)[usable]).max()
+    direct = np.nan_to_num(np.hypot(*centre_shifts(motion).T)).max()
     # Towards the horizon of a long pan the distance explodes, but it cannot exceed its steps.
     far = min(direct, _path_length(motion))
     text = f"moved up to {figure(far)} px"

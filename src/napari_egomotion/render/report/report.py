@@ -88,7 +88,8 @@ def report(
     )
     close_ups = []
     for frame in worst:
-        close_ups.append(close_up(stack, motion, frame, near))
+        # Smoothing rests on the steps between neighbours alone.
+        close_ups.append(close_up(stack, motion, frame, near if smooth is None else near[:0]))
         advance(compared + len(close_ups))
     whole_way = overview(stack, motion, mapped) if len(mapped) else None
     advance(total - 1)
