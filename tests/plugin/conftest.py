@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from napari.components import ViewerModel
-from qtpy.QtCore import Qt
+from qtpy.QtCore import QSettings, Qt
 from qtpy.QtWidgets import QFileDialog
 from skimage import data
 
@@ -10,6 +10,13 @@ from napari_egomotion.motion.motion import Motion
 
 SHIFTS = [(0, 0), (3, -2), (5, 1), (-4, 4), (1, 6)]
 SHAPE = (96, 128)
+
+
+@pytest.fixture(autouse=True)
+def own_preferences(tmp_path):
+    """What a widget remembers neither comes from nor goes to the user's own files."""
+    folder = str(tmp_path / "preferences")
+    QSettings.setPath(QSettings.Format.IniFormat, QSettings.Scope.UserScope, folder)
 
 
 @pytest.fixture

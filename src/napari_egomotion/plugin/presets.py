@@ -6,6 +6,7 @@ from typing import Any
 from napari.layers import Image
 
 from napari_egomotion.files.formats import TIFF, VIDEO
+from napari_egomotion.runs.run_settings import RunSettings
 from napari_egomotion.stacks.stack import Stack
 
 MICROSCOPE = "Microscope drift"
@@ -18,7 +19,7 @@ MODEL_OF_PRESET = {
     DRONE: "homography",
     CAMERA: "camera",
 }
-#: The options of `correction` with which each kind is first shown.
+#: The options of `correction` with which each kind is stabilized at first.
 CORRECTION_OF_PRESET: dict[str, dict[str, Any]] = {
     MICROSCOPE: {},
     HANDHELD: {"smooth": 8.0, "border": "crop", "max_crop": 0.2},
@@ -28,6 +29,13 @@ CORRECTION_OF_PRESET: dict[str, dict[str, Any]] = {
 }
 
 _MICROSCOPE_UNITS = {"nanometer", "micrometer"}
+
+
+def rendering_of(preset: str) -> RunSettings:
+    """The picture that an estimate ends on."""
+    if preset == DRONE:
+        return RunSettings(render="mosaic")
+    return RunSettings(render="stabilize", options=CORRECTION_OF_PRESET[preset])
 
 
 def guess_preset(layer: Image) -> str:

@@ -1,17 +1,18 @@
 """Putting a motion on show: the stabilized layer, the table and the plot."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
 import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image, Layer
-from qtpy.QtCore import Qt, QTimer
 
 from napari_egomotion.files.opening import as_stack
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.plugin.fields.channel_fields import channel_stacks
+from napari_egomotion.plugin.job import explain
 from napari_egomotion.plugin.layers.annotations import (
     ANNOTATIONS,
     show_annotations,
@@ -19,19 +20,13 @@ from napari_egomotion.plugin.layers.annotations import (
 )
 from napari_egomotion.plugin.layers.following import FOLLOWERS, Restabilizer
 from napari_egomotion.plugin.layers.layers import add_output, show_only, unproxied
-from napari_egomotion.plugin.panel.panel import DOCK_NAME, MotionPanel
+from napari_egomotion.plugin.panel.dock import open_panel
 from napari_egomotion.plugin.presets import CORRECTION_OF_PRESET, guess_preset
+from napari_egomotion.plugin.results.run_names import run_name
 from napari_egomotion.render.correction import correction
 from napari_egomotion.render.stabilize import stabilize
+from napari_egomotion.runs.run_settings import RunSettings
 from napari_egomotion.stacks.stack import Stack
-
-#: The dialog's first file type is napari's own, which drops both.
-HOW_TO_SAVE = (
-    "To save the result with its axes and scale, pick an Egomotion file type in "
-    "File > Save Selected Layers."
-)
-_DOCK_HEIGHT = 240
-_LAYOUT_MS = 200
 
 
 def show(
@@ -87,7 +82,8 @@ def show(
     if back:
         raise ValueError("back is for annotations. The original of an image is its source layer.")
     stacks, preset = channel_stacks(viewer, layer, as_stack(layer, axes)), guess_preset(layer)
-    results = {each: prepare_for_preset(stack, motion, preset)[0] for each, stack in stacks.items()}
+    options = CORRECTION_OF_PRESET[preset]
+    results = {each: prepare_or_lock(stack, motion, options)[0] for each, stack in stacks.items()}
     shown = {each: show_stabilized(viewer, each, result) for each, result in results.items()}
     return shown[layer]
 
@@ -102,6 +98,8 @@ class Stabilized:
     motion: Motion
     #: Makes it again when the motion is edited.
     follower: Restabilizer
+    #: Those of `stabilize`.
+    options: dict[str, Any]
 
 
 def prepare_stabilized(
@@ -114,21 +112,30 @@ def prepare_stabilized(
     # So would the first table, which imports pandas.
     motion.table()
     origin = correction(motion, **geometry).origin
-    follower = Restabilizer(stack, {"interpolation": interpolation, **geometry}, origin)
-    return Stabilized(data, stack.axes, origin, motion, follower)
+    options = {"interpolation": interpolation, **geometry}
+    return Stabilized(
+        data, stack.axes, origin, motion, Restabilizer(stack, options, origin), options
+    )
 
 
-def prepare_for_preset(stack: Stack, motion: Motion, preset: str) -> tuple[Stabilized, str]:
-    """The stack as that kind of footage is shown, and a remark if its border could not be had."""
+def prepare_or_lock(
+    stack: Stack, motion: Motion, options: Mapping[str, Any]
+) -> tuple[Stabilized, str]:
+    """The stack with these options, or else locked to the reference, with a remark on that."""
     try:
-        return prepare_stabilized(stack, motion, **CORRECTION_OF_PRESET[preset]), ""
-    except (ValueError, MemoryError):
+        return prepare_stabilized(stack, motion, **options), ""
+    except (ValueError, MemoryError) as refusal:
         # A canvas that is too large must not cost the user the estimate.
-        remark = "The frames spread too far to show them all: the layer keeps the reference's view."
+        remark = f"The layer keeps the reference's view. {explain(refusal)}"
         return prepare_stabilized(stack, motion), remark
 
 
-def show_stabilized(viewer: ViewerModel, source: Image, result: Stabilized) -> Image:
+def show_stabilized(
+    viewer: ViewerModel, source: Image, result: Stabilized, run: RunSettings | None = None
+) -> Image:
+    """`run` says how the motion was measured, where its own settings do not tell all."""
+    run = run or RunSettings(estimate=result.motion.settings)
+    run = replace(run, render="stabilize", options=result.options)
     held = {"motion": result.motion, "axes": result.axes}
     # Set first: widgets look for motions when the new layer arrives.
     source.metadata.update(held)
@@ -136,9 +143,9 @@ def show_stabilized(viewer: ViewerModel, source: Image, result: Stabilized) -> I
         viewer,
         source,
         result.data,
-        name=f"{source.name} stabilized",
+        name=run_name(viewer, source, "stabilized", run),
         origin=dict(zip(map(result.axes.index, "YX"), result.origin, strict=True)),
-        metadata={**held, "applied_motion": result.motion},
+        metadata={**held, "applied_motion": result.motion, "run": run},
     )
     FOLLOWERS[layer] = result.follower
     # The source and its earlier results would show through, or around a cropped picture.
@@ -146,34 +153,16 @@ def show_stabilized(viewer: ViewerModel, source: Image, result: Stabilized) -> I
     # An expanded canvas reaches out of the view.
     if np.greater(layer.data.shape, source.data.shape).any():
         viewer.fit_to_view()
-    if hasattr(viewer, "window"):
-        _open_panel(viewer, layer)
+    open_panel(viewer, layer)
     return layer
 
 
-def show_channels(viewer: ViewerModel, results: dict[Image, Stabilized]) -> list[Image]:
+def show_channels(
+    viewer: ViewerModel, results: dict[Image, Stabilized], run: RunSettings
+) -> list[Image]:
     """Show the result of each layer that was not deleted while they were made."""
     return [
-        show_stabilized(viewer, source, result)
+        show_stabilized(viewer, source, result, run)
         for source, result in results.items()
         if source in viewer.layers
     ]
-
-
-def _open_panel(viewer: Any, layer: Image) -> None:
-    panel = viewer.window.dock_widgets.get(DOCK_NAME)
-    if not isinstance(panel, MotionPanel):
-        panel = MotionPanel(viewer)
-        dock = viewer.window.add_dock_widget(panel, name=DOCK_NAME, area="bottom")
-        window = dock.parent()
-        # Under napari's layer list too, the dock would push the window off a laptop's screen.
-        window.setCorner(Qt.Corner.BottomLeftCorner, Qt.DockWidgetArea.LeftDockWidgetArea)
-        height = min(_DOCK_HEIGHT, window.height() // 4)
-        window.resizeDocks([dock], [height], Qt.Orientation.Vertical)
-        # The dock takes room from the canvas, once Qt has laid the window out again.
-        refit = QTimer(panel)
-        refit.setSingleShot(True)
-        refit.timeout.connect(lambda: viewer.fit_to_view())
-        refit.start(_LAYOUT_MS)
-    panel.show_layer(layer)
-    panel.parent().show()

@@ -23,7 +23,7 @@ def test_one_press_stabilizes_all_split_channels(viewer, frames, motion, run, ch
     widget = EstimateWidget(viewer)
     assert listed(widget) == ["sum of all", "cells", "dim", "this layer alone"]
     widget.channel.field.native.setCurrentText(choice)
-    assert "2 channels were stabilized" in run(widget)
+    assert "applied to 2 channels" in run(widget)
     for source in sources:
         steady = viewer.layers[f"{source.name} stabilized"]
         assert (steady.visible, source.visible) == (True, False)

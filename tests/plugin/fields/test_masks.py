@@ -22,9 +22,9 @@ def region(top, left, bottom, right):
 
 def choose(viewer, layer, marks=LOOK, follows="sensor"):
     widget = EstimateWidget(viewer)
-    assert not widget.masks.marks.enabled
+    assert not widget.masks.marks.native.isVisibleTo(widget)
     widget.masks.layer.value = layer
-    assert widget.masks.marks.enabled
+    assert widget.masks.marks.native.isVisibleTo(widget)
     widget.masks.marks.value, widget.masks.follows.value = marks, follows
     return widget
 
@@ -55,7 +55,7 @@ def test_a_mask_outvotes_the_larger_area(viewer, run, frames, motion, marks, fol
     source = viewer.add_image(frames)
     widget = choose(viewer, viewer.add_shapes([box(*corners, 2)]), marks, follows)
     widget.settings.fields["model"].value = "translation"
-    assert run(widget).startswith("All 5 frames were measured.")
+    assert "no frame was flagged" in run(widget)
     reference = 2 if follows == "sample" else 0
     truth = motion.matrices @ np.linalg.inv(motion.matrices[reference])
     np.testing.assert_allclose(source.metadata["motion"].matrices, truth, atol=0.1)
@@ -109,7 +109,7 @@ def test_a_mask_without_time_follows_from_the_frame_on_show(viewer, run, given, 
 
     viewer.layers.remove(widget.masks.layer.value)
     widget.reset_choices()
-    assert not widget.masks.follows.enabled
+    assert not widget.masks.follows.native.isVisibleTo(widget)
     run(widget)
     assert (given["mask"], given["settings"].mask_follows) == (None, "sensor")
 

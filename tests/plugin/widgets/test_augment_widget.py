@@ -28,7 +28,7 @@ def test_the_poster_is_upright_however_it_was_drawn(widget, viewer, motion, clic
     viewer.layers["clip"].metadata["motion"] = motion
     viewer.add_image(POSTER, name="poster")
     draw(widget, click, BOX[order], kind="rectangle")
-    assert run(widget) == "Added the layer clip augmented."
+    assert run(widget).startswith("Moved up to")
     result = viewer.layers[-1]
     np.testing.assert_array_equal(result.data[2, 10:30, 20:50], POSTER)
     np.testing.assert_array_equal(result.data[0, 9:29, 15:45], POSTER)
@@ -42,7 +42,7 @@ def test_the_motion_is_estimated_once(widget, viewer, click, run, answer_dialog,
     click(widget.open_button)
     draw(widget, click, BOX)
     widget.turn.value = 2
-    assert widget.motions.choice.current_choice == "estimate first: rigid"
+    assert widget.motions.choice.current_choice == "new: rigid"
     run(widget)
     np.testing.assert_array_equal(viewer.layers[-1].data[2, 10:30, 20:50], POSTER[::-1, ::-1])
     np.testing.assert_allclose(widget.motions.chosen().matrices, motion.matrices, atol=0.1)
@@ -57,7 +57,7 @@ def test_a_refusal_keeps_the_estimate(widget, viewer, click, run):
     assert widget.motions.chosen() is viewer.layers["clip"].metadata["motion"]
 
 
-def test_what_is_missing_is_named(widget, click, run):
+def test_what_is_missing_is_named(widget, viewer, click, run):
     assert "Draw corners" in run(widget)
     draw(widget, click, BOX[:3])
     assert "four corners" in run(widget)
@@ -65,3 +65,5 @@ def test_what_is_missing_is_named(widget, click, run):
     assert "cross" in run(widget)
     draw(widget, click, BOX)
     assert "Open poster" in run(widget)
+    viewer.add_image(POSTER)
+    assert not widget.runner.message.text()

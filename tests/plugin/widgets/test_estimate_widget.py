@@ -6,8 +6,8 @@ from skimage import data
 
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import Settings
+from napari_egomotion.motion.verdict_text import verdict
 from napari_egomotion.plugin import presets
-from napari_egomotion.plugin.show import HOW_TO_SAVE
 from napari_egomotion.plugin.widgets import estimate_widget
 from napari_egomotion.plugin.widgets.estimate_widget import EstimateWidget
 
@@ -19,7 +19,7 @@ def widget(viewer):
 
 def test_one_press_gives_a_steady_layer(viewer, widget, run, frames, motion):
     source = viewer.add_image(frames, name="cells", scale=(1, 0.5, 0.5), units=("px", "um", "um"))
-    assert run(widget) == f"All 5 frames were measured. {HOW_TO_SAVE}"
+    assert run(widget) == verdict(source.metadata["motion"]).text
     steady = viewer.layers["cells stabilized"]
     inside = np.asarray(steady.data)[:, 8:-8, 8:-8].astype(int)
     assert np.abs(inside - inside[0]).max() <= 3
@@ -34,7 +34,7 @@ def test_the_options_reach_the_estimate(viewer, widget, run, click, frames):
     source = viewer.add_image(frames)
     form = widget.settings.fields
     assert not form["model"].native.isVisibleTo(widget)
-    click(widget.settings.toggle)
+    click(widget.more.toggle)
     assert form["model"].native.isVisibleTo(widget)
     assert list(form) == [option.name for option in fields(Settings) if option.name != "channel"]
     assert all(field.tooltip for field in form.values())
@@ -48,7 +48,9 @@ def test_the_options_reach_the_estimate(viewer, widget, run, click, frames):
 def test_ambiguous_axes_can_be_named(viewer, widget, run, frames, motion):
     source = viewer.add_image(np.stack([frames, frames]))
     assert "ambiguous" in run(widget)
-    widget.picker.axes.value = "ctyx"
+    widget.picker.axes.value = "channel, tim, y, x"
+    assert "not 'tim'" in run(widget)
+    widget.picker.axes.value = "channel, time, y, x"
     run(widget)
     np.testing.assert_allclose(source.metadata["motion"].matrices, motion.matrices, atol=0.05)
     assert viewer.layers[-1].data.shape == source.data.shape
@@ -57,33 +59,33 @@ def test_ambiguous_axes_can_be_named(viewer, widget, run, frames, motion):
 def test_a_warning_becomes_a_sentence(viewer, widget, run, frames):
     frames[3] = 0
     viewer.add_image(frames)
-    assert run(widget) == "1 of 5 frames were flagged (1 blank)."
+    assert run(widget).count("1 of 5 frames were flagged (1 blank)") == 1
     assert len(viewer.layers) == 2
 
 
 def test_advice_follows_the_summary(monkeypatch, viewer, widget, run, frames, motion):
     monkeypatch.setattr(estimate_widget, "measure", lambda *_: (motion, "Try another model."))
     viewer.add_image(frames)
-    assert run(widget) == "All 5 frames were measured. Try another model."
+    assert run(widget) == f"{verdict(motion).text} Try another model."
 
 
-def test_a_drone_survey_shows_all_its_frames(viewer, widget, run, frames):
+def test_a_drone_survey_ends_on_the_map(viewer, widget, run, frames):
     viewer.add_image(frames)
     widget.preset.value = presets.DRONE
     run(widget)
-    np.testing.assert_allclose(viewer.layers[-1].data.shape, (5, 96 + 8, 128 + 9), atol=1)
+    np.testing.assert_allclose(viewer.layers[-1].data.shape, (96 + 8, 128 + 9), atol=1)
     middle = viewer.layers[-1].extent.world.mean(axis=0)
-    np.testing.assert_allclose(viewer.scene.camera.center[1:], middle[1:], atol=0.6)
+    np.testing.assert_allclose(viewer.scene.camera.center[1:], middle, atol=0.6)
 
 
 def test_an_endless_canvas_does_not_lose_the_estimate(monkeypatch, viewer, widget, run, frames):
     matrices = np.tile(np.eye(3), (5, 1, 1))
-    matrices[4, 2, 0] = 0.02
+    matrices[4, :2, 2] = 1e6
     tilting = Motion(matrices, frames.shape[1:])
     monkeypatch.setattr(estimate_widget, "measure", lambda *_: (tilting, ""))
     viewer.add_image(frames)
     widget.preset.value = presets.DRONE
-    assert "spread too far" in run(widget)
+    assert "There is no map" in run(widget)
     assert viewer.layers[-1].data.shape == frames.shape
 
 
@@ -101,6 +103,7 @@ def test_the_weight_map_lies_on_its_source(viewer, widget, run, frames, axes):
     widget.weights.native.click()
     assert "moved on its own" in run(widget)
     layer = viewer.layers["cells weights"]
+    assert layer.metadata["motion"] is source.metadata["motion"]
     assert [each.name for each in viewer.layers if each.visible] == ["cells", "cells weights"]
     np.testing.assert_array_equal(layer.extent.world, source.extent.world)
     assert layer.data.chunksize[axes.index("T")] == 1

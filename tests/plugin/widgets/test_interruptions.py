@@ -158,6 +158,6 @@ def test_the_widgets_share_one_place_as_tabs(qtbot, viewer):
 
 def test_the_outcome_goes_with_its_layer(viewer, source, start, finish, frames):
     finish(widget := start(EstimateWidget(viewer)))
-    assert widget.runner.message.text().startswith("All 5 frames")
+    assert widget.runner.message.text().startswith("Moved up to")
     viewer.add_image(frames[:3])
     assert not widget.runner.message.text()

@@ -6,8 +6,8 @@ import napari_egomotion as ego
 from napari_egomotion.geometry import maps
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.plugin.job import Cancelled
+from napari_egomotion.plugin.results.reads import reporting_reads
 from napari_egomotion.plugin.widgets.mosaic_widget import MosaicWidget
-from napari_egomotion.plugin.widgets.reads import reporting_reads
 
 
 def test_the_mosaic_and_its_marks_lie_on_the_viewpoint(viewer, run, frames, motion):

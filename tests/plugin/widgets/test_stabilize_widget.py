@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 
-from napari_egomotion.files.opening import open_stack
 from napari_egomotion.plugin.show import show
 from napari_egomotion.plugin.widgets.stabilize_widget import StabilizeWidget
 
@@ -10,7 +9,8 @@ def test_a_motion_applies_to_another_layer(viewer, run, frames, motion):
     viewer.add_image(frames, metadata={"motion": motion})
     widget = StabilizeWidget(viewer)
     viewer.add_image(255 - frames, name="other")
-    assert run(widget).startswith("Added the layer other stabilized.")
+    assert run(widget).startswith("Moved up to")
+    assert viewer.layers[-1].name == "other stabilized"
     inside = np.asarray(viewer.layers[-1].data)[:, 8:-8, 8:-8]
     assert (inside == 255 - frames[0, 8:-8, 8:-8]).all()
 
@@ -70,9 +70,9 @@ def test_a_layer_that_does_not_fit_is_refused(viewer, run, frames, motion):
 def test_max_crop_limits_a_crop(viewer, run, frames, motion):
     viewer.add_image(frames, metadata={"motion": motion})
     widget = StabilizeWidget(viewer)
-    assert not widget.max_crop.enabled
+    assert not widget.max_crop.native.isVisibleTo(widget)
     widget.border.value, widget.max_crop.value = "crop", 0.05
-    assert widget.max_crop.enabled
+    assert widget.max_crop.native.isVisibleTo(widget)
     assert "Raise max_crop to 0.084" in run(widget)
     widget.max_crop.value = 0.084
     run(widget)
@@ -99,16 +99,29 @@ def test_video_is_smoothed_by_default_as_show_does(viewer, run, frames, motion):
     assert shown.data.shape < source.data.shape
 
 
-def test_saving_as_mp4(viewer, qtbot, click, answer_dialog, tmp_path, frames, motion):
-    viewer.add_image(frames, metadata={"motion": motion})
+def test_later_runs_are_named_by_what_they_changed(viewer, run, frames, motion):
+    viewer.add_image(frames, name="a", metadata={"motion": motion})
     widget = StabilizeWidget(viewer)
-    widget.border.value = "fill"
-    answer_dialog(tmp_path / "steady")
-    click(widget.save_button)
-    qtbot.waitUntil(lambda: not widget.runner.running, timeout=180_000)
-    assert widget.runner.message.text().startswith("Wrote")
-    saved = np.asarray(open_stack(tmp_path / "steady.mp4"))[..., 1]
-    assert np.abs(saved - frames[0].astype(int)).mean() < 3
-    assert len(viewer.layers) == 1
-    click(widget.save_button)
-    assert "steady.mp4 exists" in widget.runner.message.text()
+    run(widget)
+    widget.smooth.value, widget.border.value = 2, "crop"
+    run(widget)
+    run(widget)
+    hints = ["", " (smooth 2, crop)", " (smooth 2, crop, run 3)"]
+    assert [layer.name for layer in viewer.layers[1:]] == [f"a stabilized{x}" for x in hints]
+
+
+def test_only_what_the_layer_needs_is_shown(viewer, click, frames):
+    viewer.add_image(frames)
+    widget = StabilizeWidget(viewer)
+    rare = [widget.picker.axes, widget.interpolation, widget.annotations.forward_button]
+
+    def shown():
+        return [field.native.isVisibleTo(widget) for field in rare]
+
+    assert shown() == [False, False, False]
+    viewer.add_points(ndim=3)
+    widget.reset_choices()
+    assert shown() == [False, False, True]
+    click(widget.more.toggle)
+    assert shown() == [True, True, True]
+    assert widget.picker.axes.native.placeholderText() == "time, y, x"

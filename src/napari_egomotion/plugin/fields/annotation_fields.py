@@ -4,7 +4,7 @@ from magicgui.widgets import PushButton
 from napari.components import ViewerModel
 from napari.layers import Layer
 
-from napari_egomotion.plugin.fields.form import combo_box
+from napari_egomotion.plugin.fields.form import combo_box, set_row_visible
 from napari_egomotion.plugin.fields.picker import StackPicker
 from napari_egomotion.plugin.job import explain
 from napari_egomotion.plugin.layers.annotations import (
@@ -39,6 +39,11 @@ class AnnotationFields:
         self.back_button.clicked.connect(lambda: self._move(back=True))
         viewer.layers.selection.events.active.connect(self._follow_selection)
         self._follow_selection()
+
+    def refresh(self) -> None:
+        """Show the fields if there are annotations, once they are in their form."""
+        for field in self.fields:
+            set_row_visible(field, bool(self._choices()))
 
     def _choices(self, _: object = None) -> list[tuple[str, Layer]]:
         return [(x.name, x) for x in self._viewer.layers if isinstance(x, ANNOTATIONS)]

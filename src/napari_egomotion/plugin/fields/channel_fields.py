@@ -14,6 +14,7 @@ from napari_egomotion.plugin.fields.form import combo_box, set_row_visible
 from napari_egomotion.plugin.fields.picker import StackPicker
 from napari_egomotion.plugin.layers.layers import is_output
 from napari_egomotion.plugin.message import tooltip
+from napari_egomotion.stacks.look import PER_CHANNEL
 from napari_egomotion.stacks.stack import Stack
 
 _SUM, _ALONE = "sum of all", "this layer alone"
@@ -55,6 +56,21 @@ def channel_stacks(viewer: ViewerModel, layer: Image, stack: Stack) -> dict[Imag
     }
 
 
+def joined(stacks: dict[Image, Stack]) -> Stack:
+    """What `channel_stacks` gives, as one stack."""
+    first, *others = stacks.values()
+    if not others:
+        return first
+    together = da.stack([each.data for each in stacks.values()])
+    return replace(
+        first,
+        data=together,
+        axes="C" + first.axes,
+        channel_names=tuple(layer.name for layer in stacks),
+        **dict.fromkeys(PER_CHANNEL),
+    )
+
+
 class ChannelPicker:
     """A `field` that lists the channels of the picker's layer by name. It hides if there is one."""
 
@@ -87,9 +103,23 @@ class ChannelPicker:
         if isinstance(choice, Image):
             return stacks[choice], settings, stacks
         if len(stacks) > 1:
-            together = da.stack([each.data for each in stacks.values()])
-            return replace(stack, data=together, axes="C" + stack.axes), settings, stacks
+            return joined(stacks), settings, stacks
         return stack, replace(settings, channel=choice if isinstance(choice, int) else None), stacks
+
+    def put(self, channel: int | str | None) -> None:
+        """Choose the channel with this number or name, or their sum."""
+        self.refresh()
+        own = [x for x in self.field.choices if not isinstance(x, str)]
+        if isinstance(channel, str):
+            names = list(self._picker.chosen()[1].channel_names or ()) or [
+                x.metadata.get("channel", (None, None))[1] for x in own if isinstance(x, Image)
+            ]
+            number = names.index(channel) if channel in names else len(own)
+        else:
+            number = channel or 0
+        if channel is not None and number >= max(len(own), 1):
+            raise ValueError(f"This layer has no channel {channel!r}. Choose one under Channel.")
+        self.field.value = own[number] if own and channel is not None else _SUM
 
     def _choices(self, _: object = None) -> list[tuple[str, Any]]:
         choices: list[tuple[str, Any]] = [(_SUM, _SUM)]

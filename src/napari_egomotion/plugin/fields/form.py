@@ -10,21 +10,28 @@ from qtpy.QtWidgets import (
     QComboBox,
     QDockWidget,
     QFormLayout,
+    QHBoxLayout,
     QLabel,
     QMainWindow,
     QScrollArea,
     QScrollBar,
     QSizePolicy,
+    QToolButton,
     QVBoxLayout,
     QWidget,
 )
 
+_NAME_LETTERS = 18
+
 
 def combo_box(**options: Any) -> ComboBox:
-    """A drop-down list whose long entries do not widen the dock."""
-    box = ComboBox(**options)
-    box.native.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
-    box.native.setMinimumContentsLength(12)
+    """A drop-down list. Fixed choices are never cut, and long names do not widen the dock."""
+    box, policies = ComboBox(**options), QComboBox.SizeAdjustPolicy
+    if callable(options["choices"]):
+        box.native.setSizeAdjustPolicy(policies.AdjustToMinimumContentsLengthWithIcon)
+        box.native.setMinimumContentsLength(_NAME_LETTERS)
+    else:
+        box.native.setSizeAdjustPolicy(policies.AdjustToContents)
     return box
 
 
@@ -40,6 +47,11 @@ def text_field(placeholder: str, **options: Any) -> LineEdit:
     field = LineEdit(**options)
     field.native.setPlaceholderText(placeholder)
     return field
+
+
+def as_text(value: object) -> str:
+    """What a `text_field` shows for a value that may be None."""
+    return "" if value is None else str(value)
 
 
 def number_in(field: LineEdit, kind: type[int] | type[float]) -> Any:
@@ -72,8 +84,39 @@ def rows(fields: Sequence[Widget | QWidget]) -> QWidget:
 
 def set_row_visible(field: Widget, visible: bool) -> None:
     """Show or hide a field of `rows`, with its label."""
-    field.native.setVisible(visible)
-    field.native.parentWidget().layout().labelForField(field.native).setVisible(visible)
+    layout = field.native.parentWidget().layout()
+    if hasattr(layout, "setRowVisible"):
+        layout.setRowVisible(field.native, visible)
+        return
+    # Qt 5 keeps the row's spacing.
+    for part in filter(None, (field.native, layout.labelForField(field.native))):
+        part.setVisible(visible)
+
+
+class Fold(QWidget):
+    """Fields that few runs need, folded away under a `toggle`."""
+
+    def __init__(self, fields: Sequence[Widget | QWidget]) -> None:
+        super().__init__()
+        self.fields, self._box = fields, rows(fields)
+        self.toggle = QToolButton()
+        self.toggle.setCheckable(True)
+        self.toggle.toggled.connect(self._unfold)
+        self._head = QHBoxLayout()
+        self._head.addWidget(self.toggle)
+        self._head.addStretch()
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.addLayout(self._head)
+        layout.addWidget(self._box)
+        self._unfold(False)
+
+    def add_beside_toggle(self, control: QWidget) -> None:
+        self._head.addWidget(control)
+
+    def _unfold(self, unfolded: bool) -> None:
+        self._box.setVisible(unfolded)
+        self.toggle.setText("▾ Fewer options" if unfolded else "▸ More options")
 
 
 def dock_of(widget: QWidget | None) -> QDockWidget | None:
@@ -87,16 +130,22 @@ class Form(QWidget):
 
     def __init__(self, fields: Sequence[Widget | QWidget], footer: Widget) -> None:
         super().__init__()
-        self._lists = [field for field in fields if isinstance(field, ComboBox)]
+        self._area = _SnugScrollArea()
+        self.set_fields(fields)
         layout = QVBoxLayout(self)
         layout.setContentsMargins(4, 4, 4, 4)
-        layout.addWidget(_SnugScrollArea(rows(fields)))
+        layout.addWidget(self._area)
         layout.addWidget(footer.native)
         layout.addStretch()
         self._is_placed = False
         self._placing = QTimer(self)
         self._placing.setSingleShot(True)
         self._placing.timeout.connect(self._join_tabs)
+
+    def set_fields(self, fields: Sequence[Widget | QWidget]) -> None:
+        folded = [inner for field in fields if isinstance(field, Fold) for inner in field.fields]
+        self._lists = [field for field in (*fields, *folded) if isinstance(field, ComboBox)]
+        self._area.set_content(rows(fields))
 
     def showEvent(self, event: QShowEvent | None) -> None:
         super().showEvent(event)
@@ -127,15 +176,18 @@ class Form(QWidget):
 class _SnugScrollArea(QScrollArea):
     """As tall as its content, where there is room."""
 
-    def __init__(self, content: QWidget) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self._content = content
+        self._content = QWidget()
         self._bar = QScrollBar()
         self.setVerticalScrollBar(self._bar)
         self.setFrameShape(QScrollArea.Shape.NoFrame)
         self.setWidgetResizable(True)
         self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Maximum)
+
+    def set_content(self, content: QWidget) -> None:
+        self._content = content
         self.setWidget(content)
 
     def sizeHint(self) -> QSize:

@@ -3,7 +3,7 @@
 from napari.layers import Image
 
 from napari_egomotion.motion.settings import CAMERA_MODELS, Settings
-from napari_egomotion.plugin.fields.form import set_row_visible
+from napari_egomotion.plugin.fields.form import Fold, set_row_visible
 from napari_egomotion.plugin.fields.options import SettingsFields
 from napari_egomotion.plugin.fields.picker import StackPicker
 from napari_egomotion.stacks.stack import Stack
@@ -22,8 +22,10 @@ class LensFields:
         self._model, self._picker = settings.fields["model"], picker
         self._layer: Image | None = None
 
-    def connect(self) -> None:
+    def connect(self, more: Fold) -> None:
         """Follow the layer and the model, once the fields are in their form."""
+        self._unfolded = more.toggle.isChecked
+        more.toggle.toggled.connect(lambda: self._refresh())
         for field in (self._picker.layer, self._picker.axes, self._model):
             field.changed.connect(self._refresh)
         self._refresh()
@@ -50,7 +52,9 @@ class LensFields:
         self._fov.native.setPlaceholderText(
             f"{stated:.2f}° (from the files)" if stated else "degrees across the width"
         )
+        camera = self._model.value in CAMERA_MODELS
+        helps = self._model.value == "homography" and self._unfolded()
         # A value that counts is never hidden.
         typed = any(field.value.strip() for field in self.fields)
         for field in self.fields:
-            set_row_visible(field, typed or self._model.value in (*CAMERA_MODELS, "homography"))
+            set_row_visible(field, typed or camera or helps)

@@ -8,9 +8,10 @@ from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer, Shapes
 
 from napari_egomotion.motion.settings import Settings
-from napari_egomotion.plugin.fields.form import combo_box
+from napari_egomotion.plugin.fields.form import combo_box, set_row_visible
 from napari_egomotion.plugin.job import Progress
 from napari_egomotion.plugin.layers.clock import Clock
+from napari_egomotion.plugin.layers.layers import placement
 from napari_egomotion.plugin.layers.marks import LabelMarks, Marks, ShapeMarks
 from napari_egomotion.plugin.message import tooltip
 from napari_egomotion.stacks.stack import Stack
@@ -62,7 +63,7 @@ class DrawnMask:
         listed = ", ".join(map(str, inside[:5])) + ", …" * (len(inside) > 5)
         raise ValueError(
             f"The mask {name} was drawn on frames {listed}, and can follow the sample from only "
-            "one. Enter that one as Reference, under Show options."
+            "one. Enter that one as Reference, under More options."
         )
 
 
@@ -84,12 +85,12 @@ class MaskPicker:
             tooltip=tooltip("Whether what is drawn is left out, or is all that is measured."),
         )
         follows.tooltip = tooltip(
-            "sensor: the mask stays in place, and what is drawn on any frame counts on all. "
-            "sample: it moves with the sample from the frame that it was drawn on, which becomes "
+            "In place: what is drawn on any frame counts on all. "
+            "On the sample: it moves along from the frame that it was drawn on, which becomes "
             "the reference. For a layer without a time axis, that is the frame on show."
         )
-        self.layer.changed.connect(self.enable_details)
-        self.enable_details()
+        self.fields = [self.layer, self.marks, self.follows]
+        self.layer.changed.connect(self.refresh)
 
     def chosen(self, image: Image, stack: Stack) -> DrawnMask | None:
         if (layer := self.layer.value) is None:
@@ -98,9 +99,26 @@ class MaskPicker:
         on_show = Clock(self._viewer, image, stack.axes.index("T")).frame
         return DrawnMask(marks, self.marks.value == IGNORE, on_show, len(stack))
 
+    def put(self, mask: np.ndarray | None, image: Image, stack: Stack) -> None:
+        """Show a mask, which is True where to look, as a layer, and choose that."""
+        layer = None
+        if mask is not None:
+            if mask.shape != stack.frame_shape:
+                raise ValueError(f"The mask was left out: it has not the size of {image.name}.")
+            picture = [stack.axes.index(axis) for axis in "YX"]
+            drawn = mask.transpose(np.argsort(picture)).astype(np.uint8)
+            layer = Labels(drawn, name="mask", **placement(image, axes=sorted(picture)))
+            self._viewer.add_layer(layer)
+            self.marks.value = LOOK
+        self.layer.reset_choices()
+        self.layer.value = layer
+
     def _drawings(self, _: object = None) -> list[tuple[str, Layer | None]]:
         layers = [layer for layer in self._viewer.layers if isinstance(layer, Shapes | Labels)]
         return [("none", None), *((layer.name, layer) for layer in layers)]
 
-    def enable_details(self) -> None:
-        self.marks.enabled = self.follows.enabled = self.layer.value is not None
+    def refresh(self) -> None:
+        """Show what there is a use for, once the fields are in their form."""
+        set_row_visible(self.layer, len(self.layer.choices) > 1)
+        for field in (self.marks, self.follows):
+            set_row_visible(field, self.layer.value is not None)

@@ -12,6 +12,7 @@ from qtpy.QtWidgets import QFileDialog
 from napari_egomotion.geometry.models import MODELS
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import Settings
+from napari_egomotion.plugin.fields.channel_fields import joined
 from napari_egomotion.plugin.fields.form import combo_box
 from napari_egomotion.plugin.fields.picker import StackPicker
 from napari_egomotion.plugin.fields.runner import Task
@@ -19,6 +20,7 @@ from napari_egomotion.plugin.job import Progress, explain
 from napari_egomotion.plugin.layers.layers import is_output, motion_of
 from napari_egomotion.plugin.message import Message, tooltip
 from napari_egomotion.plugin.presets import MODEL_OF_PRESET, guess_preset
+from napari_egomotion.runs.run_settings import RunSettings
 from napari_egomotion.sequence.stages import measure
 from napari_egomotion.stacks.stack import Stack
 
@@ -40,6 +42,7 @@ class MotionSource:
     def __init__(self, viewer: ViewerModel, picker: StackPicker, message: Message) -> None:
         self._viewer, self._picker, self._message = viewer, picker, message
         self._loaded: dict[Path, Motion] = {}
+        self._put: RunSettings | None = None
         self.choice = combo_box(
             label="Motion",
             choices=self._choices,
@@ -49,7 +52,6 @@ class MotionSource:
             ),
         )
         self.load_button = PushButton(text="Load motion…")
-        self.fields = [self.choice, self.load_button]
         self.load_button.clicked.connect(self._load)
         picker.layer.changed.connect(self._preselect)
         # Other widgets leave a motion on a layer just before they add their result.
@@ -60,36 +62,60 @@ class MotionSource:
     def chosen(self) -> Motion | None:
         """The chosen motion, or None if it has yet to be estimated."""
         source = self.choice.value
-        if isinstance(source, str):
+        if isinstance(source, str | RunSettings):
             return None
         return self._loaded[source] if isinstance(source, Path) else motion_of(source)
+
+    def measuring(self) -> RunSettings:
+        """How the chosen motion was measured, or will be."""
+        source, motion = self.choice.value, self.chosen()
+        if motion is None:
+            return (
+                RunSettings(estimate=Settings(model=source)) if isinstance(source, str) else source
+            )
+        if isinstance(source, Path):
+            return RunSettings(estimate=motion.settings, motion_file=source)
+        made = (x.metadata.get("run") for x in self._viewer.layers if motion_of(x) is motion)
+        run = next((run for run in made if isinstance(run, RunSettings)), None)
+        if run is None:
+            run = RunSettings(estimate=motion.settings)
+        edited = "The edits of the motion are not part of it." * (motion.unedited is not None)
+        return RunSettings(
+            estimate=run.estimate, mask=run.mask, motion_file=run.motion_file, caveat=edited
+        )
+
+    def put(self, run: RunSettings) -> None:
+        """Choose a new estimate with these settings."""
+        self._put = RunSettings(estimate=run.estimate, mask=run.mask)
+        self.choice.reset_choices()
+        self.choice.value = self._put
 
     def task(
         self,
         layer: Image,
-        stack: Stack,
+        stacks: dict[Image, Stack],
         work: Callable[[Motion, Progress], Result],
-        finish: Callable[[Result], str],
+        finish: Callable[[Result, str], None],
         doing: str,
     ) -> Task:
         """A task that gets the motion and runs `work`, while the widget says `doing`.
 
-        `finish` gets the result on the main thread, and returns what to say then. A new motion is
-        left on the layer.
+        `stacks` are the channels of `layer`. `finish` gets the result on the main thread, with the
+        estimate's warnings. A new motion is left on the layers.
         """
-        given, source = self.chosen(), self.choice.value
+        given, run = self.chosen(), self.measuring()
         if given is not None and layer.metadata.get("applied_motion") is given:
             raise ValueError(
                 f"This motion was already applied to {layer.name}. Choose the original layer."
             )
-        settings = Settings(model=source if isinstance(source, str) else self._model(layer))
+        stack = joined(stacks)
         step = _ESTIMATING if given is None else doing
 
         def both(progress: Progress) -> tuple[Motion, str, Result | ValueError]:
             nonlocal step
             if given is not None:
                 return given, "", work(given, progress)
-            motion, remarks = measure(stack, settings, None, progress)
+            motion, remarks = measure(stack, run.estimate, run.mask, progress)
             step = doing
             progress(0, 0)
             try:
@@ -101,11 +127,13 @@ class MotionSource:
         def conclude(outcome: tuple[Motion, str, Result | ValueError]) -> None:
             motion, remarks, result = outcome
             if given is None:
-                layer.metadata.update(motion=motion, axes=stack.axes)
+                for channel, own in stacks.items():
+                    channel.metadata.update(motion=motion, axes=own.axes)
                 self._preselect()
-            said = str(result) if isinstance(result, ValueError) else finish(result)
-            alert = bool(remarks) or isinstance(result, ValueError)
-            self._message.say(f"{said} {remarks}".strip(), alert=alert)
+            if isinstance(result, ValueError):
+                self._message.say(f"{result} {remarks}".strip(), alert=True)
+            else:
+                finish(result, remarks)
 
         return Task(layer, both, conclude, lambda: step)
 
@@ -147,7 +175,8 @@ class MotionSource:
             if not is_output(layer) or id(motion_of(layer)) not in originals
         ]
         files = [(f"{path.name} in {path.parent}", path) for path in self._loaded]
-        return [*layers, *files, *((f"estimate first: {model}", model) for model in MODELS)]
+        put = [] if self._put is None else [("new: loaded settings", self._put)]
+        return [*layers, *files, *put, *((f"new: {model}", model) for model in MODELS)]
 
     def _load(self) -> None:
         name, _ = QFileDialog.getOpenFileName(self.load_button.native, "Load a motion", "", _FILES)

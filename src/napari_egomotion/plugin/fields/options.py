@@ -1,30 +1,46 @@
 """Form fields for the options of an estimate, built from `Settings`."""
 
-from collections.abc import Collection
 from dataclasses import Field, fields
 from typing import Any, get_args, get_type_hints
 
-from magicgui.widgets import LineEdit, PushButton, Widget
+from magicgui.widgets import LineEdit, Widget
 
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.plugin.fields.form import (
+    as_text,
     check_box,
     combo_box,
     number_in,
-    rows,
     text_field,
 )
 from napari_egomotion.plugin.message import tooltip
 
+# A user's words, where an option's own name does not explain itself.
+_LABELS = {
+    "against": "Compare with",
+    "axial": "Drift along Z",
+    "engine": "Solver",
+    "fixed_pattern": "Ignore dust",
+    "mask_follows": "Mask stays",
+    "max_shift": "Largest step",
+    "reference": "Reference",
+}
+_CHOICES = {
+    "previous": "the previous frame",
+    "reference": "the reference frame",
+    "template": "the mean of all frames",
+    "sensor": "in place",
+    "sample": "on the sample",
+    "numba": "fast (compiled)",
+    "skimage": "plain (slow)",
+}
+_WHEN_EMPTY = {"max_shift": "any, or in pixels", "reference": "first usable frame"}
+
 
 class SettingsFields:
-    """One field for each option, in a `box` that the button `toggle` folds away.
+    """One field for each option. The channel has none, as its choices depend on the layer."""
 
-    The fields named in `apart` are left out of the box, for the owner to place. The channel has
-    no field here, as its choices depend on the layer.
-    """
-
-    def __init__(self, apart: Collection[str] = ()) -> None:
+    def __init__(self) -> None:
         self._kinds = {
             name: get_args(hint) or (hint,) for name, hint in get_type_hints(Settings).items()
         }
@@ -33,11 +49,13 @@ class SettingsFields:
             for option in fields(Settings)
             if option.name != "channel"
         }
-        self.box = rows([field for name, field in self.fields.items() if name not in apart])
-        self.box.hide()
-        self.toggle = PushButton(text="Show options")
-        self.toggle.native.setCheckable(True)
-        self.toggle.native.toggled.connect(self._unfold)
+
+    def put(self, options: dict[str, Any]) -> None:
+        """Fill the fields. An option that is not given gets its default."""
+        defaults = Settings()
+        for name, field in self.fields.items():
+            value = options.get(name, getattr(defaults, name))
+            field.value = as_text(value) if isinstance(field, LineEdit) else value
 
     def values(self) -> dict[str, Any]:
         """Keyword arguments for `Settings`. An empty field is left out."""
@@ -47,21 +65,19 @@ class SettingsFields:
             if str(field.value).strip()
         }
 
-    def _unfold(self, unfolded: bool) -> None:
-        self.box.setVisible(unfolded)
-        self.toggle.text = "Hide options" if unfolded else "Show options"
-
     def _field(self, option: Field) -> Widget:
         common: dict[str, Any] = {
             "name": option.name,
-            "label": option.name.replace("_", " ").capitalize(),
+            "label": _LABELS.get(option.name, option.name.replace("_", " ").capitalize()),
             "tooltip": tooltip(option.metadata["help"]),
         }
         if choices := option.metadata["choices"]:
-            return combo_box(choices=choices, value=option.default, **common)
+            worded = [(_CHOICES.get(choice, choice), choice) for choice in choices]
+            return combo_box(choices=worded, value=option.default, **common)
         if bool in self._kinds[option.name]:
             return check_box(value=bool(option.default), **common)
-        return text_field("default" if option.default is None else f"{option.default}", **common)
+        empty = _WHEN_EMPTY.get(option.name, "default")
+        return text_field(empty if option.default is None else f"{option.default}", **common)
 
     def _parse(self, field: LineEdit) -> Any:
         return number_in(field, float if float in self._kinds[field.name] else int)

@@ -1,5 +1,6 @@
 """The fields that choose a stack: a layer, and what its axes mean."""
 
+import re
 from typing import TypeGuard
 
 from magicgui.widgets import LineEdit
@@ -7,12 +8,27 @@ from napari.components import ViewerModel
 from napari.layers import Image, Layer
 
 from napari_egomotion.files.opening import as_stack
-from napari_egomotion.plugin.fields.form import combo_box
+from napari_egomotion.plugin.fields.form import Fold, combo_box, set_row_visible
 from napari_egomotion.plugin.layers.layers import is_output
 from napari_egomotion.plugin.message import tooltip
 from napari_egomotion.stacks.stack import Stack
 
 _WANTED = "QLineEdit { border: 1px solid #e69f00; }"
+_WORDS = {"T": "time", "Z": "depth", "C": "channel", "Y": "y", "X": "x", "S": "colour"}
+_LETTERS = {word: letter for letter, word in _WORDS.items()} | {"color": "S"}
+
+
+def _in_words(axes: str) -> str:
+    return ", ".join(_WORDS.get(letter, letter) for letter in axes)
+
+
+def _in_letters(text: str) -> str | None:
+    """From words such as "time, channel, y, x", or from the letters themselves."""
+    words = re.findall(r"[^\s,]+", text.lower())
+    for word in words:
+        if word not in _LETTERS and not set(word.upper()) <= set(_WORDS):
+            raise ValueError(f"Axes takes the words {_in_words(''.join(_WORDS))}, not {word!r}.")
+    return "".join(_LETTERS.get(word, word.upper()) for word in words) or None
 
 
 def _is_sequence(layer: Layer | None) -> TypeGuard[Image]:
@@ -31,11 +47,13 @@ class StackPicker:
         self.axes = LineEdit(
             label="Axes",
             tooltip=tooltip(
-                "One letter for each axis of the layer: T time, Z depth, C channel, Y row, "
-                "X column, S colour. Leave it empty unless the grey letters are wrong or missing."
+                "What each axis of the layer is, in order: time, depth, channel, y, x or colour, "
+                "or their letters T, Z, C, Y, X and S. Leave it empty if the grey words are right."
             ),
         )
         self._ambiguous = False
+        self._more: Fold | None = None
+        self.fields = [self.layer, self.axes]
         self.layer.changed.connect(self._describe_axes)
         self.axes.changed.connect(self._flag_axes)
         viewer.layers.selection.events.active.connect(self._follow_selection)
@@ -44,13 +62,29 @@ class StackPicker:
         self._follow_selection()
         self._describe_axes()
 
+    def connect(self, more: Fold) -> None:
+        """Once the fields are in their form: show the axes only with `more`, or if they matter."""
+        self._more = more
+        more.toggle.toggled.connect(lambda: self._flag_axes())
+        self._flag_axes()
+
     def chosen(self) -> tuple[Image, Stack]:
         layer = self.layer.value
         if layer is None:
             raise ValueError(
                 "Open a stack of several frames first, or try File > Open Sample > Egomotion."
             )
-        return layer, as_stack(layer, self.axes.value.strip() or None)
+        axes = _in_letters(self.axes.value)
+        try:
+            return layer, as_stack(layer, axes)
+        except ValueError as error:
+            if axes or not self._ambiguous:
+                raise
+            example = _in_words("TZC"[: layer.ndim - 2] + "YX" + "S" * layer.rgb)
+            raise ValueError(
+                f"The axes of {layer.name} are ambiguous. Under Axes, say what they are, such as: "
+                f"{example}."
+            ) from error
 
     def _images(self, _: object = None) -> list[tuple[str, Image]]:
         return [(layer.name, layer) for layer in self._viewer.layers if _is_sequence(layer)]
@@ -71,11 +105,14 @@ class StackPicker:
             except ValueError:
                 guess = " × ".join(map(str, layer.data.shape)) + "?"
                 self._ambiguous = layer.ndim > 3
-        self.axes.native.setPlaceholderText(guess)
+        self.axes.native.setPlaceholderText(guess if guess.endswith("?") else _in_words(guess))
         known = layer.metadata.get("axes") if layer is not None else None
-        self.axes.value = known if isinstance(known, str) and known != guess else ""
+        self.axes.value = _in_words(known) if isinstance(known, str) and known != guess else ""
         self._flag_axes()
 
     def _flag_axes(self) -> None:
         wanted = self._ambiguous and not self.axes.value.strip()
         self.axes.native.setStyleSheet(_WANTED if wanted else "")
+        if self._more is not None:
+            matters = self._ambiguous or self.axes.native.hasFocus() or bool(self.axes.value)
+            set_row_visible(self.axes, matters or self._more.toggle.isChecked())

@@ -1,5 +1,6 @@
 """The lower part of every widget: its button, a progress bar, Cancel and the outcome."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -8,12 +9,19 @@ from magicgui.widgets import Container, ProgressBar, PushButton, Widget
 from napari.components import ViewerModel
 from napari.layers import Layer
 from qtpy.QtCore import QTimer
+from qtpy.QtWidgets import QWidget
 
 from napari_egomotion.plugin.fields.form import dock_of
 from napari_egomotion.plugin.job import Job, Progress, explain
 from napari_egomotion.plugin.message import Message
 
 _POLL_MS = 50
+#: Stands out in the dark and the light theme.
+_MAIN_BUTTON = (
+    "QPushButton:enabled { background: #0a6ebd; color: white; font-weight: bold; }"
+    "QPushButton:enabled:hover { background: #1682d8; }"
+    "QPushButton { padding: 7px; }"
+)
 
 
 @dataclass(frozen=True)
@@ -38,10 +46,13 @@ class Runner(Container):
         self._job: Job | None = None
         self._task: Task | None = None
         self._data: Any = None
-        self._shown: tuple[int, int, str] | None = None
+        self._started = 0.0
+        #: The progress at which compiling was last seen.
+        self._compiling_at: tuple[int, int, str] | None = None
         self._was_docked = False
         self.button = PushButton(text=text)
-        self._buttons = [self.button]
+        self.button.native.setStyleSheet(_MAIN_BUTTON)
+        self._idle: list[QWidget] = [self.button.native]
         self.bar = ProgressBar()
         self.cancel_button = PushButton(text="Cancel")
         self._busy_row: Container[Widget] = Container(
@@ -54,17 +65,17 @@ class Runner(Container):
         self.native.layout().addWidget(self.message)
         self._timer = QTimer(self.native)
         self._timer.timeout.connect(self._poll)
-        self.button.clicked.connect(self._start)
+        self.button.clicked.connect(lambda: self.start(self._prepare))
         self.cancel_button.clicked.connect(lambda: self._stop("Cancelled."))
 
     @property
     def running(self) -> bool:
         return self._job is not None
 
-    def add_button(self, button: PushButton) -> None:
-        """Add a button under the main one. It too is disabled during a run."""
-        self.insert(len(self._buttons), button)
-        self._buttons.append(button)
+    def add_row(self, row: QWidget) -> None:
+        """Add controls under the main button. They too are disabled during a run."""
+        self.native.layout().insertWidget(len(self._idle), row)
+        self._idle.append(row)
 
     def forget_outcome(self) -> None:
         """For when another layer is chosen, of which the last message would seem to speak."""
@@ -73,18 +84,20 @@ class Runner(Container):
 
     def _set_busy(self, busy: bool) -> None:
         self._busy_row.visible = busy
-        for button in self._buttons:
-            button.enabled = not busy
+        for control in self._idle:
+            control.setEnabled(not busy)
 
-    def _start(self) -> None:
+    def start(self, prepare: Callable[[], Task | None]) -> None:
+        """Run the task that `prepare` returns, if it returns one."""
         try:
-            self._task = self._prepare()
+            if (task := prepare()) is None:
+                return
         except Exception as error:
             self.message.say(explain(error), alert=True)
             return
-        self._data = self._task.layer.data
+        self._task, self._data = task, task.layer.data
         self._was_docked = dock_of(self.native) is not None
-        self._job, self._shown = Job(self._task.work), None
+        self._job, self._compiling_at, self._started = Job(task.work), None, time.monotonic()
         self.native.destroyed.connect(self._job.cancel)
         self.message.say(self._task.doing())
         self.bar.native.setRange(0, 0)
@@ -117,13 +130,15 @@ class Runner(Container):
     def _show_progress(self, job: Job, doing: str) -> None:
         done, total = job.progress
         if job.is_compiling:
-            self.message.say("Compiling, first use only…")
+            self._compiling_at = done, total, doing
         # The notice stays between two kernels, until the work moves on.
-        elif (done, total, doing) != self._shown:
-            self.bar.native.setRange(0, total)
-            self.bar.native.setValue(done)
-            self.message.say(doing)
-        self._shown = done, total, doing
+        if compiling := self._compiling_at == (done, total, doing):
+            # The clock shows life where a style does not animate the bar.
+            doing = f"Compiling, first use only… {time.monotonic() - self._started:.0f} s"
+        # An empty or a full bar that stands still would look hung: without a range, it sweeps.
+        self.bar.native.setRange(0, total if 0 < done < total and not compiling else 0)
+        self.bar.native.setValue(done)
+        self.message.say(doing)
 
     def _stop(self, text: str) -> None:
         # The thread is not waited for: it may be compiling, which cannot be interrupted.

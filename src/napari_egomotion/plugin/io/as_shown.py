@@ -7,6 +7,7 @@ from typing import Any
 import dask.array as da
 import napari
 import numpy as np
+from napari.components import ViewerModel
 from napari.utils import Colormap
 
 from napari_egomotion.files.opening import as_stack
@@ -17,9 +18,12 @@ from napari_egomotion.stacks.look import PER_CHANNEL, colour_of, display_range
 from napari_egomotion.stacks.stack import Stack
 
 
-def layer_from(data: Any, meta: dict[str, Any]) -> SimpleNamespace:
-    """What napari gives a writer, with the attributes of a layer."""
-    layer = SimpleNamespace(**{"rgb": False, **meta, "data": data})
+def layer_from(data: Any, meta: dict[str, Any], viewer: ViewerModel | None = None) -> Any:
+    """What napari gives a writer, with the attributes of a layer. It can go to any thread."""
+    layer: Any = SimpleNamespace(**{"rgb": False, **meta, "data": data})
+    viewer = viewer or napari.current_viewer()
+    source = None if viewer is None else source_of(viewer, layer)
+    layer.source_metadata = {} if source is None else dict(source.metadata)
     _restore_split(layer)
     return layer
 
@@ -93,10 +97,7 @@ def _length(stack: Stack, letter: str) -> int | None:
 
 def _inherited(layer: Any, key: str) -> Any:
     """An entry of the layer's metadata, or else of that of the layer that it was made from."""
-    viewer = napari.current_viewer()
-    if key not in layer.metadata and viewer is not None and (source := source_of(viewer, layer)):
-        return source.metadata.get(key)
-    return layer.metadata.get(key)
+    return layer.metadata.get(key, layer.source_metadata.get(key))
 
 
 def _opened(layer: Any) -> Stack | None:

@@ -19,7 +19,7 @@ from napari_egomotion.files.tiff.tiff_series import is_tiff
 from napari_egomotion.files.zarr.zarr_metadata import is_zarr
 from napari_egomotion.files.zarr.zarr_reader import open_image
 from napari_egomotion.plugin.io.composite import image_layers
-from napari_egomotion.plugin.layers.layers import image_options
+from napari_egomotion.plugin.layers.layers import Opened, image_options
 from napari_egomotion.plugin.save_guard import guard_saves
 from napari_egomotion.stacks.axes import UNKNOWN
 from napari_egomotion.stacks.source import SeveralPositionsError
@@ -42,7 +42,7 @@ def _read(path: Paths) -> list[Any]:
     name = first.parent.name if len(paths) > 1 else first.name if first.is_dir() else first.stem
     name = name.removesuffix(".zarr").removesuffix(".ome")
     try:
-        return _layers(open_stack(paths), name)
+        return _open_layers(paths, None, name)
     except SeveralPositionsError as several:
         return _read_positions(paths, name, several)
     except ValueError as refusal:
@@ -54,6 +54,14 @@ def _read(path: Paths) -> list[Any]:
             or _read_pyramid(paths, 0, name)
             or _read_with_napari(paths, name, refusal)
         )
+
+
+def _open_layers(paths: list[str], position: int | None, name: str) -> list[tuple]:
+    layers = _layers(open_stack(paths, position=position), name)
+    for index, (_, options, _) in enumerate(layers):
+        if isinstance(options["metadata"], dict):  # A list, if napari is to split it.
+            options["metadata"]["opened"] = Opened(tuple(paths), position, index, len(layers))
+    return layers
 
 
 def _layers(stack: Stack, name: str) -> list[tuple]:
@@ -82,7 +90,7 @@ def _read_positions(paths: list[str], name: str, several: SeveralPositionsError)
     for position in positions:
         label = f"{name} position {position}"
         try:
-            groups.append(_layers(open_stack(paths, position=position), label))
+            groups.append(_open_layers(paths, position, label))
         except ValueError as refusal:
             if is_zarr(Path(paths[0])):
                 groups.append(_read_zarr_without_time(Path(paths[0]), position, label, refusal))

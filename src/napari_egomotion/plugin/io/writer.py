@@ -20,6 +20,7 @@ from napari_egomotion.plugin.io.as_shown import (
     shown_stack,
     with_looks,
 )
+from napari_egomotion.plugin.job import Progress
 from napari_egomotion.plugin.save_guard import is_ours
 from napari_egomotion.stacks.arrays import check_dtype
 from napari_egomotion.stacks.axes import UNKNOWN, letters_from_labels
@@ -34,7 +35,7 @@ def write_layers(path: str, layer_data: list[tuple[Any, dict, str]]) -> list[str
         if _is_for_napari(Path(path), layer_data):
             _write_with_napari(Path(path), layer_data[0])
         else:
-            _write(Path(path), layer_data)
+            _write_with_bar(Path(path), [layer_from(data, meta) for data, meta, _ in layer_data])
     except ValueError as refusal:
         # napari takes a ValueError to mean that there is no such writer, and drops its message.
         raise OSError(str(refusal)) from refusal
@@ -79,9 +80,21 @@ def _write_with_napari(path: Path, layer_tuple: tuple[Any, dict, str]) -> None:
         )
 
 
-def _write(path: Path, layer_data: list[tuple[Any, dict, str]]) -> None:
+def _write_with_bar(path: Path, layers: list[Any]) -> None:
+    with progress(total=0, desc=f"Saving {path.name}") as bar:
+
+        def report(done: int, total: int) -> None:
+            bar.total = total
+            bar.update(done - bar.n)
+
+        write_as_shown(path, layers, report, overwrite=True)
+
+
+def write_as_shown(
+    path: Path, layers: list[Any], report: Progress, *, overwrite: bool, quality: str | None = None
+) -> None:
+    """Write what `layer_from` gives, on any thread. `quality` is for a video."""
     format = format_to_write(path)
-    layers = [layer_from(data, meta) for data, meta, _ in layer_data]
     first, stack = layers[0], shown_stack(layers[0])
     check_dtype(np.dtype(stack.data.dtype), f"layer {first.name!r}")
     pyramids = [list(layer.data) if layer.multiscale else [layer.data] for layer in layers]
@@ -93,34 +106,21 @@ def _write(path: Path, layer_data: list[tuple[Any, dict, str]]) -> None:
         levels = [da.stack([lazy(one) for one in level]) for level in zip(*pyramids, strict=False)]
         axes, names = "C" + axes, channel_names(layers)
         stack = with_looks(stack, layers)
-    check_destination(path, (pyramids, stack), overwrite=True)
+    check_destination(path, (pyramids, stack), overwrite=overwrite)
     # A video has 8 bits, and PNG 8 or 16. Other pictures are written as they are shown.
     exact = format is PICTURE and levels[0].dtype in (np.uint8, np.uint16)
     limits = None if first.rgb or exact else getattr(first, "contrast_limits", None)
-    with progress(total=0, desc=f"Saving {path.name}") as bar:
-
-        def report(done: int, total: int) -> None:
-            bar.total = total
-            bar.update(done - bar.n)
-
-        if format is VIDEO:
-            like = stack if "T" in axes and len(layers) == 1 else None
-            save(
-                path,
-                levels[0],
-                like=like,
-                axes=axes,
-                overwrite=True,
-                progress=report,
-                limits=limits,
-            )
-        else:
-            known = {key: getattr(stack, key) for key in ("pixel_size", "z_step", "unit", "times")}
-            export = Export(path, levels, axes, report, channel_names=names, like=stack, **known)
-            if "mosaic" in first.metadata or ("picture" in first.metadata and axes.strip("YXS")):
-                # An origin marks it as one picture. Where that lies is in the layer's translation.
-                export.origin = (0, 0)
-            write(export, limits=limits)
+    if format is VIDEO:
+        like = stack if "T" in axes and len(layers) == 1 else None
+        options: dict[str, Any] = {"limits": limits, "quality": quality, "progress": report}
+        save(path, levels[0], like=like, axes=axes, overwrite=overwrite, **options)
+    else:
+        known = {key: getattr(stack, key) for key in ("pixel_size", "z_step", "unit", "times")}
+        export = Export(path, levels, axes, report, channel_names=names, like=stack, **known)
+        if "mosaic" in first.metadata or ("picture" in first.metadata and axes.strip("YXS")):
+            # An origin marks it as one picture. Where that lies is in the layer's translation.
+            export.origin = (0, 0)
+        write(export, limits=limits)
 
 
 def _shrinks_in_depth(levels: list[Any], axes: str) -> bool:

@@ -1,6 +1,6 @@
 """Between napari's layers and stacks: calibration in, and outputs that look like their source."""
 
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from napari.components import ViewerModel
@@ -19,6 +19,15 @@ _LOOK = (
     "interpolation3d", "rendering", "projection_mode", "rgb",
 )  # fmt: skip
 _CALIBRATION = ("scale", "rotate", "shear", "units", "axis_labels")
+
+
+class Opened(NamedTuple):
+    """How the reader came by a layer, which is `channel` of the `channels` layers that it gave."""
+
+    paths: tuple[str, ...]
+    position: int | None
+    channel: int
+    channels: int
 
 
 def unproxied(thing: T) -> T:

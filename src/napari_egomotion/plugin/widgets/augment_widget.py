@@ -1,33 +1,43 @@
 """Layers > Register > Augment."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import dask.array as da
 import numpy as np
 from magicgui.widgets import FloatSpinBox, PushButton
 from napari.components import ViewerModel
 from napari.layers import Image, Shapes
 from qtpy.QtWidgets import QFileDialog
 
-from napari_egomotion.motion.motion import Motion
-from napari_egomotion.plugin.fields.form import Form, check_box, combo_box
+from napari_egomotion.plugin.fields.form import check_box, combo_box, set_row_visible
 from napari_egomotion.plugin.fields.motion_source import MotionSource
-from napari_egomotion.plugin.fields.picker import StackPicker
-from napari_egomotion.plugin.fields.runner import Runner, Task
-from napari_egomotion.plugin.job import Progress
+from napari_egomotion.plugin.fields.runner import Task
 from napari_egomotion.plugin.layers.clock import Clock
-from napari_egomotion.plugin.layers.layers import add_output, placement, show_only, unproxied
+from napari_egomotion.plugin.layers.layers import placement, show_only
 from napari_egomotion.plugin.layers.marks import ShapeMarks
 from napari_egomotion.plugin.message import tooltip
-from napari_egomotion.render.augment import FOLLOWS, augment
+from napari_egomotion.plugin.results.made import Made
+from napari_egomotion.plugin.results.origin import with_origin
+from napari_egomotion.plugin.results.poster_layer import (
+    Augmented,
+    describe_poster,
+    prepare_poster,
+    show_poster,
+)
+from napari_egomotion.plugin.widgets.run_form import RunForm
+from napari_egomotion.render.augment import FOLLOWS
 from napari_egomotion.render.poster.placement import checked_corners, upright
 from napari_egomotion.render.poster.poster_pixels import read_poster
+from napari_egomotion.runs.run_settings import RunSettings
 from napari_egomotion.stacks.stack import Stack
 
 _PICTURES = "Pictures (*.png *.jpg *.jpeg *.tif *.tiff *.bmp *.webp);;All files (*)"
 _HOW_TO_DRAW = "Drag a rectangle on any frame, or choose the polygon tool and click four corners."
+_NO_POSTER = "There is no poster yet. Press Open poster, or add a picture's layer."
+#: The width of the corners' outline, as a share of the picture's longer side.
+_OUTLINE_WIDTH = 1 / 150
 
 
 class _Outlines(ShapeMarks):
@@ -40,15 +50,12 @@ class _Outlines(ShapeMarks):
         return corners[distinct], self._frame_at(points[0])
 
 
-class AugmentWidget(Form):
+class AugmentWidget(RunForm):
     """Puts a poster between four drawn corners, where it stays as the camera moves."""
 
     def __init__(self, napari_viewer: ViewerModel) -> None:
-        self._viewer = unproxied(napari_viewer)
+        super().__init__(napari_viewer, "Augment")
         self._files: list[Path] = []
-        self.picker = StackPicker(self._viewer)
-        self.runner = Runner(self._viewer, "Augment", self._task)
-        self.picker.layer.changed.connect(self.runner.forget_outcome)
         self.motions = MotionSource(self._viewer, self.picker, self.runner.message)
         self.corners = combo_box(
             label="Corners",
@@ -80,11 +87,18 @@ class AugmentWidget(Form):
         self.occlusion = check_box(
             label="Occlusion", tooltip=tooltip("Keep what passes in front of the poster in front.")
         )
-        fields = [self.picker.layer, self.picker.axes, *self.motions.fields, self.corners]
-        fields += [self.draw_button, self.poster, self.open_button, self.turn, self.opacity]
-        super().__init__([*fields, self.follow, self.occlusion], self.runner)
+        self.lay_out(
+            [self.motions.choice, self.corners, self.draw_button, self.poster, self.open_button],
+            more=[self.turn, self.opacity, self.follow, self.occlusion, self.motions.load_button],
+        )
         self.draw_button.clicked.connect(self._draw)
         self.open_button.clicked.connect(self._open)
+
+    def _refresh(self) -> None:
+        for field in (self.corners, self.poster):
+            set_row_visible(field, bool(field.choices))
+        if self.poster.choices and self.runner.message.text() == _NO_POSTER:
+            self.runner.forget_outcome()
 
     def _drawings(self, _: object = None) -> list[tuple[str, Shapes]]:
         return [(layer.name, layer) for layer in self._viewer.layers if isinstance(layer, Shapes)]
@@ -98,32 +112,42 @@ class AugmentWidget(Form):
         return [*layers, *((f"{path.name} in {path.parent}", path) for path in self._files)]
 
     def _draw(self) -> None:
-        if (image := self.picker.layer.value) is None:
-            self.runner.message.say("Open a stack first.", alert=True)
+        try:
+            image, stack = self.picker.chosen()
+        except ValueError as error:
+            self.runner.message.say(str(error), alert=True)
             return
+        self._add_corners(image, stack).mode = "add_rectangle"
+        self.runner.message.say(_HOW_TO_DRAW)
+
+    def _add_corners(self, image: Image, stack: Stack) -> Shapes:
         # Over a stabilized layer, the corners would seem to lie where they do not.
         show_only(self._viewer, image, image)
         self._hide_poster()
         shapes = Shapes(
             name=f"{image.name} corners",
             ndim=image.ndim,
-            face_color="transparent",
-            edge_color="yellow",
+            opacity=1.0,
             **placement(image),
         )
+        shapes.current_face_color, shapes.current_edge_color = "#ffff0030", "yellow"
+        shapes.current_edge_width = max(1, round(max(stack.frame_shape) * _OUTLINE_WIDTH))
         self._viewer.add_layer(shapes)
-        shapes.mode = "add_rectangle"
-        self.corners.reset_choices()
+        self.reset_choices()
         self.corners.value = shapes
-        self.runner.message.say(_HOW_TO_DRAW)
+        return shapes
 
     def _open(self) -> None:
         name, _ = QFileDialog.getOpenFileName(self, "Open a poster", "", _PICTURES)
         if name:
-            if Path(name) not in self._files:
-                self._files.append(Path(name))
-            self.poster.reset_choices()
-            self.poster.value = Path(name)
+            self._choose_file(Path(name))
+            self.runner.forget_outcome()
+
+    def _choose_file(self, path: Path) -> None:
+        if path not in self._files:
+            self._files.append(path)
+        self.reset_choices()
+        self.poster.value = path
 
     def _hide_poster(self) -> None:
         # As a layer it lies over every frame, in the corner.
@@ -150,48 +174,48 @@ class AugmentWidget(Form):
         checked_corners(corners)
         return corners, frame
 
-    def _task(self) -> Task:
+    def run_settings(self) -> RunSettings:
         layer, stack = self.picker.chosen()
         corners, frame = self._drawn(layer, stack)
         if (poster := self.poster.value) is None:
-            raise ValueError("There is no poster yet. Press Open poster, or add a picture's layer.")
-        # A bad file is reported now, and not after the estimate.
-        read_poster(poster)
-        options: dict[str, Any] = {
+            raise ValueError(_NO_POSTER)
+        options = {
+            "poster": poster,
+            "corners": corners,
+            "frame": frame,
             "opacity": self.opacity.value,
             "follow": self.follow.value,
             "occlusion": self.occlusion.value,
             # The poster looks right under the layer's contrast.
             "limits": None if stack.data.dtype == np.uint8 else tuple(layer.contrast_limits),
         }
+        run = replace(self.motions.measuring(), render="augment", options=options)
+        return with_origin(run, layer, {layer: stack})
 
-        def work(motion: Motion, progress: Progress) -> tuple[da.Array, str]:
-            data = augment(
-                stack, motion, poster, corners, frame=frame, progress=progress, **options
-            )
-            # The first frame loads or compiles the painter, which would freeze the viewer.
-            data.blocks[(0,) * stack.axes.index("T") + (frame,)].compute()
-            return data, _remarks(motion, frame)
+    def _put(self, run: RunSettings) -> None:
+        self.motions.put(run)
+        options = self._options_for("augment", run)
+        for name in ("opacity", "follow", "occlusion"):
+            getattr(self, name).value = options[name]
+        self._choose_file(Path(options["poster"]))
+        layer, stack = self.picker.chosen()
+        corners = np.asarray(options["corners"], float)
+        points = np.zeros((len(corners), layer.ndim))
+        points[:, [stack.axes.index(axis) for axis in "YX"]] = corners
+        points[:, stack.axes.index("T")] = options["frame"] or 0
+        self._add_corners(layer, stack).add_polygons(points)
+        self.turn.value = int(np.linalg.norm(upright(corners) - corners[0], axis=1).argmin())
 
-        finish = partial(self._finish, layer, stack.axes, self.corners.value)
-        return self.motions.task(layer, stack, work, finish, "Placing the poster…")
+    def _task(self) -> Task:
+        (layer, stack), run, shapes = self.picker.chosen(), self.run_settings(), self.corners.value
+        # A bad file is reported now, and not after the estimate.
+        read_poster(run.options["poster"])
 
-    def _finish(
-        self, source: Image, axes: str, shapes: Shapes, result: tuple[da.Array, str]
-    ) -> str:
-        data, remarks = result
-        name = f"{source.name} augmented"
-        added = add_output(self._viewer, source, data, name=name, metadata={"axes": axes})
-        show_only(self._viewer, source, added)
-        self._hide_poster()
-        shapes.visible = False
-        return f"Added the layer {added.name}. {remarks}".strip()
+        def finish(result: Augmented, remarks: str) -> None:
+            added = show_poster(self._viewer, layer, result, run)
+            self._hide_poster()
+            shapes.visible = False
+            self.outcome.announce(Made([added], {layer: stack}, remarks, describe_poster))
 
-
-def _remarks(motion: Motion, frame: int) -> str:
-    own = motion.segments == motion.segments[frame]
-    first, last = np.flatnonzero(own)[[0, -1]]
-    cut = "" if own.all() else f"Only frames {first} to {last} get it: the rest lie beyond a cut."
-    count = np.count_nonzero(own & ~motion.usable)
-    guessed = f"Its place is a guess in flagged frames: {count} of {own.sum()}." if count else ""
-    return f"{cut} {guessed}".strip()
+        work = partial(prepare_poster, stack, run.options)
+        return self.motions.task(layer, {layer: stack}, work, finish, "Placing the poster…")

@@ -1,42 +1,34 @@
 """Layers > Register > Estimate motion."""
 
-from functools import partial
-from typing import NamedTuple
+from dataclasses import asdict, replace
 
-import dask.array as da
 from napari.components import ViewerModel
 from napari.layers import Image
 
-from napari_egomotion.motion.settings import CAMERA_MODELS, Settings
+from napari_egomotion.motion.settings import Settings
 from napari_egomotion.plugin.fields.channel_fields import ChannelPicker
-from napari_egomotion.plugin.fields.form import Form, check_box, combo_box
+from napari_egomotion.plugin.fields.form import check_box, combo_box
 from napari_egomotion.plugin.fields.lens_fields import LENS_OPTIONS, LensFields
-from napari_egomotion.plugin.fields.mask_picker import MaskPicker
+from napari_egomotion.plugin.fields.mask_picker import DrawnMask, MaskPicker
 from napari_egomotion.plugin.fields.options import SettingsFields
-from napari_egomotion.plugin.fields.picker import StackPicker
-from napari_egomotion.plugin.fields.runner import Runner, Task
+from napari_egomotion.plugin.fields.runner import Task
+from napari_egomotion.plugin.first_look import FirstLook, prepare_first_look, show_first_look
 from napari_egomotion.plugin.job import Progress
-from napari_egomotion.plugin.layers.flow_layer import show_flow
-from napari_egomotion.plugin.layers.layers import show_only, unproxied
-from napari_egomotion.plugin.layers.weights_layer import prepare_weights, show_weights
+from napari_egomotion.plugin.layers.layers import show_only
 from napari_egomotion.plugin.message import tooltip
-from napari_egomotion.plugin.presets import MODEL_OF_PRESET, guess_preset
-from napari_egomotion.plugin.show import HOW_TO_SAVE, Stabilized, prepare_for_preset, show_channels
+from napari_egomotion.plugin.presets import MODEL_OF_PRESET, guess_preset, rendering_of
+from napari_egomotion.plugin.results.origin import with_origin
+from napari_egomotion.plugin.widgets.run_form import RunForm
+from napari_egomotion.runs.run_settings import RunSettings
 from napari_egomotion.sequence.stages import measure
+from napari_egomotion.stacks.stack import Stack
 
 
-class _Outcome(NamedTuple):
-    stabilized: dict[Image, Stabilized]
-    weights: da.Array | None
-    remarks: str
-
-
-class EstimateWidget(Form):
+class EstimateWidget(RunForm):
     """Measures the motion of a layer, and shows the result."""
 
     def __init__(self, napari_viewer: ViewerModel) -> None:
-        self._viewer = unproxied(napari_viewer)
-        self.picker = StackPicker(self._viewer)
+        super().__init__(napari_viewer, "Estimate motion")
         self.channel = ChannelPicker(self._viewer, self.picker)
         models = ", ".join(f"{name.lower()} {model}" for name, model in MODEL_OF_PRESET.items())
         self.preset = combo_box(
@@ -45,33 +37,45 @@ class EstimateWidget(Form):
             tooltip=tooltip(
                 f"The kind of footage. It sets the model: {models}. "
                 "Hand-held video is smoothed and cropped. "
-                "A drone survey is shown on a canvas that holds all its frames."
+                "A drone survey is joined into a map."
             ),
         )
-        self.settings = SettingsFields(apart=["mask_follows", *LENS_OPTIONS])
+        self.settings = SettingsFields()
         self.lens = LensFields(self.settings, self.picker)
         self.masks = MaskPicker(self._viewer, self.settings.fields["mask_follows"])
         self.weights = check_box(
             label="Weight map",
             tooltip=tooltip("Add a layer that tints what moved on its own, over the original."),
         )
-        self.runner = Runner(self._viewer, "Estimate motion", self._task)
-        self.picker.layer.changed.connect(self.runner.forget_outcome)
-        fields = [self.picker.layer, self.picker.axes, self.channel.field, self.preset]
-        fields += self.lens.fields
-        fields += [self.masks.layer, self.masks.marks, self.masks.follows, self.weights]
-        super().__init__([*fields, self.settings.toggle, self.settings.box], self.runner)
+        #: Loaded settings, whose picture is made in place of the preset's.
+        self._loaded: RunSettings | None = None
+        apart = ("mask_follows", *LENS_OPTIONS)
+        options = [field for name, field in self.settings.fields.items() if name not in apart]
+        self.lay_out(
+            [self.channel.field, self.preset, *self.lens.fields, *self.masks.fields],
+            more=[*options, self.weights],
+        )
         self.picker.layer.changed.connect(self._preselect)
         self.preset.changed.connect(self._set_model)
         self.masks.layer.changed.connect(self._show_under_mask)
         self._preselect()
-        self.lens.connect()
+        self.lens.connect(self.more)
         self.channel.connect()
 
-    def reset_choices(self, *_: object) -> None:
-        super().reset_choices()
-        # A list whose choice was deleted falls back to none without a signal.
-        self.masks.enable_details()
+    def run_settings(self) -> RunSettings:
+        layer, stack = self.picker.chosen()
+        run, drawn = self._plan(layer, stack)[0], self.masks.chosen(layer, stack)
+        return _with_mask(run, drawn, lambda *_: None)
+
+    def _put(self, run: RunSettings) -> None:
+        self.settings.put(asdict(run.estimate))
+        self._loaded = run if run.render in ("stabilize", "mosaic") else None
+        if self.picker.layer.value is not None:
+            self.channel.put(run.estimate.channel)
+            self.masks.put(run.mask, *self.picker.chosen())
+
+    def _refresh(self) -> None:
+        self.masks.refresh()
         self.channel.refresh()
 
     def _preselect(self) -> None:
@@ -84,6 +88,7 @@ class EstimateWidget(Form):
                 model.value = layer.metadata["model"]
 
     def _set_model(self) -> None:
+        self._loaded = None
         self.settings.fields["model"].value = MODEL_OF_PRESET[self.preset.value]
 
     def _show_under_mask(self) -> None:
@@ -91,46 +96,47 @@ class EstimateWidget(Form):
         if self.masks.layer.value is not None and (layer := self.picker.layer.value) is not None:
             show_only(self._viewer, layer, layer)
 
+    def _plan(
+        self, layer: Image, stack: Stack
+    ) -> tuple[RunSettings, Stack, Settings, dict[Image, Stack]]:
+        """The run but for its mask, the stack to measure and how, and the layers to move."""
+        options = self.settings.values()
+        if self.masks.layer.value is None:
+            del options["mask_follows"]
+        measured, settings, stacks = self.channel.chosen(layer, stack, Settings(**options))
+        # One of several layers is measured as a stack of its own, but is a channel of their file.
+        split = [k for k, own in enumerate(stacks.values()) if own is measured and len(stacks) > 1]
+        run = replace(
+            self._loaded or rendering_of(self.preset.value),
+            estimate=replace(settings, channel=split[0]) if split else settings,
+            mask=None,
+        )
+        return with_origin(run, layer, stacks), measured, settings, stacks
+
     def _task(self) -> Task:
         layer, stack = self.picker.chosen()
-        drawn, options = self.masks.chosen(layer, stack), self.settings.values()
-        if drawn is None:
-            del options["mask_follows"]
-        measured, chosen, stacks = self.channel.chosen(layer, stack, Settings(**options))
-        preset = self.preset.value
-        self.lens.require(chosen, stack)
-        with_weights = self.weights.value
+        drawn = self.masks.chosen(layer, stack)
+        planned, measured, settings, stacks = self._plan(layer, stack)
+        self.lens.require(settings, stack)
+        weighed, doing = layer if self.weights.value else None, "Estimating the motion…"
 
-        def work(progress: Progress) -> _Outcome:
-            mask, settings = drawn.resolve(chosen, progress) if drawn else (None, chosen)
-            motion, remarks = measure(measured, settings, mask, progress)
-            stabilized = {}
-            for channel, own in stacks.items():
-                stabilized[channel], fallback = prepare_for_preset(own, motion, preset)
-            weights = prepare_weights(stack, motion, mask) if with_weights else None
-            return _Outcome(stabilized, weights, f"{remarks} {fallback}".strip())
+        def work(progress: Progress) -> FirstLook:
+            nonlocal doing
+            run = _with_mask(planned, drawn, progress)
+            own = replace(run.estimate, channel=settings.channel)
+            motion, remarks = measure(measured, own, run.mask, progress)
+            doing = "Joining the frames…" if run.render == "mosaic" else "Stabilizing…"
+            progress(0, 0)
+            return prepare_first_look(stacks, motion, run, remarks, weighed, progress)
 
-        return Task(layer, work, partial(self._finish, layer), lambda: "Estimating the motion…")
+        def finish(look: FirstLook) -> None:
+            self.outcome.announce(show_first_look(self._viewer, layer, look))
 
-    def _finish(self, source: Image, outcome: _Outcome) -> None:
-        shown = show_channels(self._viewer, outcome.stabilized)
-        motion = outcome.stabilized[source].motion
-        # The remarks hold the summary only if it is bad news.
-        sentences = [motion.summary(), outcome.remarks.replace(motion.summary(), "").strip()]
-        if len(shown) > 1:
-            sentences.append(f"{len(shown)} channels were stabilized.")
-        if outcome.weights is not None or motion.settings.model in CAMERA_MODELS:
-            # Weights and arrows lie over the original, in all its channels.
-            for channel in outcome.stabilized:
-                show_only(self._viewer, channel, channel)
-        if motion.settings.mask_follows == "sample":
-            sentences.append(f"The mask follows the sample from frame {motion.reference}.")
-        if outcome.weights is not None:
-            show_weights(self._viewer, source, outcome.weights)
-            sentences.append("Magenta moved on its own. The stabilized layer is hidden.")
-        elif motion.settings.model in CAMERA_MODELS:
-            show_flow(self._viewer, source, motion)
-            sentences.append("Arrows show the flow. The stabilized layer is hidden.")
-        elif not (source.rgb or outcome.remarks):
-            sentences.append(HOW_TO_SAVE)
-        self.runner.message.say(" ".join(filter(None, sentences)), alert=bool(outcome.remarks))
+        return Task(layer, work, finish, lambda: doing)
+
+
+def _with_mask(run: RunSettings, drawn: DrawnMask | None, progress: Progress) -> RunSettings:
+    if drawn is None:
+        return run
+    mask, settings = drawn.resolve(run.estimate, progress)
+    return replace(run, estimate=settings, mask=mask)

@@ -1,0 +1,1 @@
+"""What a run leaves in the viewer: its layers, their names, and what is said of them."""

@@ -1,0 +1,162 @@
+"""A mosaic as a layer for each channel, which follows edits of the motion."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+from weakref import ref
+
+import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Image, Layer, Shapes
+
+from napari_egomotion.motion.motion import Motion
+from napari_egomotion.plugin.job import Progress
+from napari_egomotion.plugin.layers.following import follow_by_remaking
+from napari_egomotion.plugin.layers.layers import add_output, made_from, placement, show_only
+from napari_egomotion.plugin.panel.dock import open_panel
+from napari_egomotion.plugin.results.reads import reporting_reads
+from napari_egomotion.plugin.results.run_names import run_name
+from napari_egomotion.render.mosaic.mosaic import Mosaic, mosaic
+from napari_egomotion.runs.run_settings import RunSettings
+from napari_egomotion.stacks.stack import Stack
+
+#: More outlines than this would hide the picture.
+_MAX_OUTLINES = 50
+_MARKS = {"outlines": ("polygon", "yellow"), "path": ("path", "cyan")}
+
+
+@dataclass(frozen=True)
+class Joined:
+    """A mosaic whose overview is ready to be shown."""
+
+    stack: Stack
+    motion: Motion
+    mosaic: Mosaic
+    levels: list[Any]
+
+    @property
+    def picture_axes(self) -> list[int]:
+        return [self.stack.axes.index(axis) for axis in "YX"]
+
+    def shapes(self, mark: str) -> list[np.ndarray]:
+        outlines, path = self.mosaic.outlines, self.mosaic.path
+        if mark == "outlines":
+            shapes = list(outlines[:: -(-len(outlines) // _MAX_OUTLINES)])
+        else:  # A camera that stood still has no path.
+            shapes = [path] if np.ptp(path, axis=0).any() else []
+        return [shape[:, np.argsort(self.picture_axes)] for shape in shapes]
+
+
+def prepare_mosaics(
+    stacks: dict[Image, Stack], options: Mapping[str, Any], motion: Motion, progress: Progress
+) -> dict[Image, Joined]:
+    """The slow half of showing, for any thread."""
+    motion.table()  # The first imports pandas, which would freeze the viewer.
+
+    def share(channel: int) -> Progress:
+        return lambda done, total: progress(channel * total + done, len(stacks) * total)
+
+    return {
+        layer: _join(stack, options, motion, share(channel))
+        for channel, (layer, stack) in enumerate(stacks.items())
+    }
+
+
+def _join(stack: Stack, options: Mapping[str, Any], motion: Motion, progress: Progress) -> Joined:
+    count = len(set(options.get("frames") or range(len(stack))))
+    with reporting_reads(stack, progress, count) as watched:
+        result = mosaic(watched, motion, **options)
+        # The overview compiles the kernels and decodes the frames, which would freeze the viewer.
+        # napari reads it again for every thumbnail, so that of one picture is kept.
+        levels = list(result.levels)
+        if set(stack.axes) <= set("TYXS"):
+            levels[-1] = levels[-1].compute()
+        else:
+            levels[-1].blocks[(0,) * levels[-1].ndim].compute()
+    return Joined(stack, motion, result, levels)
+
+
+def show_mosaics(
+    viewer: ViewerModel,
+    results: dict[Image, Joined],
+    run: RunSettings,
+    *,
+    outlines: bool = False,
+    path: bool = False,
+) -> list[Image]:
+    """Show the mosaic of each layer that was not deleted meanwhile, and the marks once."""
+    sources, added = [source for source in results if source in viewer.layers], []
+    for source in sources:
+        result = results[source]
+        source.metadata.update(motion=result.motion, axes=result.stack.axes)
+        layer = add_output(
+            viewer,
+            source,
+            result.levels if len(result.levels) > 1 else result.levels[0],
+            name=run_name(viewer, source, "mosaic", run),
+            origin=dict(zip(result.picture_axes, result.mosaic.origin, strict=True)),
+            axes=[axis for axis in range(source.ndim) if result.stack.axes[axis] != "T"],
+            metadata={"mosaic": result.mosaic, "motion": result.motion, "run": run},
+        )
+        wanted = {"outlines": outlines, "path": path} if source is sources[-1] else {}
+        marks = {
+            mark: _add_marks(viewer, source, result, mark)
+            for mark in wanted
+            if wanted[mark] and result.shapes(mark)
+        }
+        follow_by_remaking(layer, _Rejoiner(layer, marks, result.stack, run.options))
+        show_only(viewer, source, layer, *marks.values())
+        added.append(layer)
+    viewer.layers.selection.active = added[-1]
+    viewer.fit_to_view()
+    open_panel(viewer, added[-1])
+    return added
+
+
+def _add_marks(viewer: ViewerModel, source: Image, result: Joined, mark: str) -> Layer:
+    kind, colour = _MARKS[mark]
+    layer = Shapes(
+        result.shapes(mark),
+        shape_type=kind,
+        name=f"{source.name} {mark}",
+        edge_color=colour,
+        edge_width=max(result.mosaic.coverage.shape) / 600,
+        face_color="transparent",
+        metadata=made_from(source),
+        **placement(source, axes=sorted(result.picture_axes)),
+    )
+    return viewer.add_layer(layer)
+
+
+class _Rejoiner:
+    """Makes a mosaic and its marks again. It must not keep the layer that it is filed under."""
+
+    def __init__(
+        self, layer: Image, marks: dict[str, Any], stack: Stack, options: Mapping[str, Any]
+    ) -> None:
+        self._layer, self._marks, self._stack, self._options = ref(layer), marks, stack, options
+
+    def __call__(self, motion: Motion) -> Callable[[], None]:
+        result = _join(self._stack, self._options, motion, lambda *_: None)
+        return lambda: self._put(result)
+
+    def _put(self, result: Joined) -> None:
+        if (layer := self._layer()) is None:
+            return
+        moved = np.subtract(result.mosaic.origin, layer.metadata["mosaic"].origin).tolist()
+        picture = map(self._stack.axes.replace("T", "").index, "YX")
+        layer.translate = placement(layer, dict(zip(picture, moved, strict=True)))["translate"]
+        layer.metadata.update(mosaic=result.mosaic, motion=result.motion)
+        layer.data = result.levels if layer.multiscale else result.levels[0]
+        for mark, shapes in self._marks.items():
+            shapes.data = [(shape, _MARKS[mark][0]) for shape in result.shapes(mark)]
+
+
+def describe_mosaic(layer: Image) -> str:
+    result, frames = layer.metadata["mosaic"], layer.metadata["run"].options.get("frames")
+    rows, columns = result.coverage.shape
+    left_out = len(layer.metadata["motion"] if frames is None else set(frames)) - len(result.frames)
+    return (
+        f"The mosaic has {columns} × {rows} px on a {result.projection}, "
+        f"from {len(result.frames)} frames, seen from frame {result.viewpoint}."
+    ) + (f" Left out {left_out}, flagged or beyond a cut." if left_out else "")

@@ -1,0 +1,1 @@
+"""The Save… button of the widgets."""

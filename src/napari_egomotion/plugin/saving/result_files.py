@@ -1,0 +1,90 @@
+"""Writing a run's layers, with its motion and its report beside them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from napari.components import ViewerModel
+
+from napari_egomotion.files.saving import check_destination
+from napari_egomotion.plugin.fields.channel_fields import joined
+from napari_egomotion.plugin.io.as_shown import layer_from, shown_stack
+from napari_egomotion.plugin.io.writer import write_as_shown
+from napari_egomotion.plugin.job import Cancelled, Progress, explain
+from napari_egomotion.plugin.results.made import Made
+from napari_egomotion.plugin.saving.destination import (
+    MOTION_ENDING,
+    REPORT_ENDING,
+    FileType,
+    beside,
+    file_types,
+    proposed_path,
+)
+from napari_egomotion.render.report.report import report
+
+
+@dataclass(frozen=True)
+class Target:
+    """`replaced` are the files that the user has agreed to lose."""
+
+    path: Path
+    quality: str | None
+    extras: list[str]
+    replaced: list[Path]
+
+
+class ResultFiles:
+    """The layers as they are now. It is made on the main thread, and writes on any."""
+
+    def __init__(self, viewer: ViewerModel, made: Made) -> None:
+        self._layers = [layer_from(*x.as_layer_data_tuple()[:2], viewer) for x in made.layers]
+        self._source, self._motion = joined(made.stacks), made.motion
+        self._run = made.layers[0].metadata["run"]
+        self.types: list[FileType] = file_types(shown_stack(self._layers[0]), len(self._layers))
+        source = next(iter(made.stacks))
+        opened = source.metadata.get("stack")
+        path = self._source.path or getattr(opened, "path", None) or source.source.path
+        name = _shared_name([layer.name for layer in made.layers])
+        self.proposed = proposed_path(path and Path(path), name, self.types[0].ending)
+        self.doing = "Saving…"
+
+    def write(self, target: Target, progress: Progress) -> tuple[str, bool]:
+        """What to tell the user, and whether it is a warning."""
+        path = target.path
+        extras = {ending: beside(path, ending) for ending in target.extras}
+        for each in (path, *extras.values()):
+            check_destination(each, self._source, overwrite=each in target.replaced)
+        self.doing = f"Writing {path.name}…"
+        replace = path in target.replaced
+        write_as_shown(path, self._layers, progress, overwrite=replace, quality=target.quality)
+        writers: dict[str, Callable[[Path], Any]] = {
+            MOTION_ENDING: self._motion.save,
+            REPORT_ENDING: lambda page: self._report(page, page in target.replaced, progress),
+        }
+        said = f"Wrote {path.name} in {path.parent}."
+        for ending, extra in extras.items():
+            self.doing = f"{said} Writing {extra.name}…"
+            try:
+                progress(0, 0)
+                writers[ending](extra)
+            except Cancelled:
+                raise
+            except Exception as error:
+                return f"{said} {extra.name} was not written. {explain(error)}", True
+        names = " and ".join(extra.name for extra in extras.values())
+        return f"{said} Beside it: {names}." if extras else said, False
+
+    def _report(self, path: Path, overwrite: bool, progress: Progress) -> None:
+        options = self._run.options if self._run.render == "stabilize" else {}
+        geometry = {key: options[key] for key in ("smooth", "border", "max_crop") if key in options}
+        report(path, self._source, self._motion, overwrite=overwrite, progress=progress, **geometry)
+
+
+def _shared_name(names: list[str]) -> str:
+    """The words that all names have: "cells stabilized", of "cells GFP stabilized" and others."""
+    first, *others = (name.split() for name in names)
+    words = [word for word in first if all(word in other for other in others)]
+    if others and "channel" in words:
+        words.remove("channel")
+    return " ".join(words) or names[0]
