@@ -29,6 +29,10 @@ class Background(QObject):
     def busy(self) -> bool:
         return self._job is not None
 
+    @property
+    def is_compiling(self) -> bool:
+        return self._job is not None and self._job.is_compiling
+
     def start(self, work: Callable[[Progress], Any], finish: Callable[[Any], None]) -> None:
         """Run `work` after that under way, in place of any that waits. `finish` gets its result."""
         if self.busy:

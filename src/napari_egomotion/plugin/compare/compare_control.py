@@ -194,7 +194,9 @@ class CompareControl(QComboBox):
             self.view.show_panes(panes.kymographs(comparison), _HINTS[mode])
 
     def _show_progress(self, done: int, total: int) -> None:
-        if total:
+        if self.work.is_compiling and not self.view.panes:
+            self._say("Compiling, first use only…")
+        elif total:
             self._say(f"Reading frame {done} of {total}…")
 
     def _say(self, text: str) -> None:

@@ -53,6 +53,12 @@ def present_motion(viewer: ViewerModel, layer: Layer | None) -> Motion | None:
     return present_motion(viewer, source_of(viewer, layer)) if own is None else own
 
 
+def is_measured_again(layer: Layer) -> bool:
+    """Whether a result has had its own motion estimated, in a second pass."""
+    applied = layer.metadata.get("applied_motion")
+    return applied is not None and layer.metadata.get("motion", applied) is not applied
+
+
 def is_out_of_date(layer: Layer) -> bool:
     return layer in _LAGS
 
@@ -61,7 +67,8 @@ def mark_current(layer: Layer, motion: Motion) -> None:
     """Record that `layer` now shows `motion`."""
     if _LAGS.pop(layer, None):
         layer.name = layer.name.removeprefix(OUT_OF_DATE)
-    layer.metadata.update({key: motion for key in _KEYS if key in layer.metadata})
+    keys = ["applied_motion"] if is_measured_again(layer) else _KEYS
+    layer.metadata.update({key: motion for key in keys if key in layer.metadata})
 
 
 def _mark_lagging(layer: Layer, old: Motion, new: Motion) -> None:
@@ -89,9 +96,12 @@ class Handover:
     def of(cls, viewer: ViewerModel, old: Motion) -> "Handover":
         handover = cls(old, [], [], [])
         for layer in viewer.layers:
-            if present_motion(viewer, layer) is not old:
+            is_concerned = present_motion(viewer, layer) is old
+            if is_measured_again(layer) and is_concerned:
+                handover.holders.append(layer)
+            elif not (is_concerned or layer.metadata.get("applied_motion") is old):
                 continue
-            if layer in FOLLOWERS:
+            elif layer in FOLLOWERS:
                 handover.followers.append((layer, FOLLOWERS[layer]))
             # Annotations that were taken back lie on the original, whatever the motion.
             elif is_output(layer) and layer.metadata.get("view") != "original":

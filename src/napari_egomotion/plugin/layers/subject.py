@@ -13,7 +13,12 @@ from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import CAMERA_MODELS
 from napari_egomotion.plugin.layers.annotations import stabilized_layer
 from napari_egomotion.plugin.layers.clock import Clock
-from napari_egomotion.plugin.layers.following import FOLLOWERS, Restabilizer, present_motion
+from napari_egomotion.plugin.layers.following import (
+    FOLLOWERS,
+    Restabilizer,
+    is_measured_again,
+    present_motion,
+)
 from napari_egomotion.plugin.layers.layers import is_output, source_name, source_of
 from napari_egomotion.plugin.presets import CORRECTION_OF_PRESET, DRONE, guess_preset
 from napari_egomotion.render.correction import Correction, correction
@@ -72,7 +77,7 @@ def subject_of(viewer: ViewerModel, layer: Layer) -> Subject | None:
         return None
     kin = [x for x in viewer.layers if isinstance(x, Image) and present_motion(viewer, x) is motion]
     source = layer if layer.metadata.get("motion") is motion else None
-    if is_output(layer) and not _is_measured(layer):
+    if is_output(layer) and not is_measured_again(layer):
         source = source_of(viewer, layer)
     if not isinstance(source, Image):
         source = next((x for x in kin if not is_output(x)), None)
@@ -98,9 +103,3 @@ def film_of(stabilized: Image) -> Film:
     assert isinstance(follower, Restabilizer)
     motion = stabilized.metadata["applied_motion"]
     return Film(follower.stack, motion, follower.geometry, stabilized.data)
-
-
-def _is_measured(layer: Layer) -> bool:
-    """Whether an output has had its own motion estimated, as in a second pass."""
-    applied = layer.metadata.get("applied_motion")
-    return applied is not None and layer.metadata.get("motion", applied) is not applied

@@ -41,7 +41,7 @@ class MendBar(QWidget):
             "Refine", "Let the solver fit this frame from where it lies now.", self._refine
         )
         self.exclude_button = self._button(
-            "Exclude", "Place this frame between its neighbours (Delete).", self.exclude
+            "Exclude", "Place this frame between its neighbours, and flag it.", self.exclude
         )
         self.restore_button = self._button(
             "Restore", "Put this frame back as it was measured.", self._restore

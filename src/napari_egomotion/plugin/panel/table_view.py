@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from qtpy.QtCore import QAbstractTableModel, QModelIndex, Qt, Signal
-from qtpy.QtGui import QColor, QKeyEvent, QPainter
+from qtpy.QtGui import QColor, QKeyEvent, QPainter, QResizeEvent
 from qtpy.QtWidgets import (
     QAbstractItemView,
     QHeaderView,
@@ -254,6 +254,11 @@ class MotionTable(QTableView):
             event.accept()
         else:
             super().keyPressEvent(event)
+
+    def resizeEvent(self, event: QResizeEvent | None) -> None:
+        super().resizeEvent(event)
+        # A longer message takes a row away.
+        self.scrollTo(self.currentIndex())
 
     def scrollTo(self, index: QModelIndex, hint: Any = QTableView.ScrollHint.EnsureVisible) -> None:
         """Bring the row into view, and leave the columns where the user has put them."""
