@@ -15,7 +15,8 @@ KEPT = Path(__file__).parent / "files" / "version-1.settings.json"
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_the_kept_file_opens_as_any_editor_saves_it(encoding, tmp_path):
-    (path := tmp_path / "a.json").write_text(KEPT.read_text(), encoding, newline="\r\n")
+    text = KEPT.read_text().replace(": 1,", ": 1.0,")
+    (path := tmp_path / "a.json").write_text(text, encoding, newline="\r\n")
     run = load_settings(path)
     expected = Settings(model="translation", fov=60, against="previous", reference=1, channel=0)
     assert run.estimate == replace(expected, max_shift=20.5, axial=False)

@@ -56,6 +56,8 @@ class Listener(Protocol):
 class Outcome(NamedTuple):
     entries: list[Entry]
     index: Path | None
+    #: The names of the entries that were refused only because all their outputs exist.
+    done_before: set[str]
 
     @property
     def failed(self) -> list[Entry]:
@@ -86,6 +88,7 @@ class Batch:
         self._request, self._listener = request, listener
         self._jobs = _jobs(request, list({os.path.realpath(x): x for x in sources}.values()))
         self._entries: dict[_Job, Entry] = {}
+        self._done_before: dict[_Job, Entry] = {}
 
     @property
     def main_outputs(self) -> dict[Path, Path]:
@@ -110,8 +113,10 @@ class Batch:
                         self._run(job, f"{job.source.name} ({number} of {len(ready)})")
             if jobs[0].report and (always_index or len(jobs) > 1):
                 index = index_path(folder, request.overwrite)
-                write_index(index, self._entries.values(), overwrite=request.overwrite)
-        return Outcome(list(self._entries.values()), index)
+                listed = self._entries | self._done_before
+                write_index(index, listed.values(), overwrite=request.overwrite)
+        before = {entry.name for entry in self._done_before.values()}
+        return Outcome(list(self._entries.values()), index, before)
 
     def _refuse_by_name(self) -> None:
         request = self._request
@@ -122,6 +127,9 @@ class Batch:
             with self._isolated(job):
                 if not job.source.exists():
                     raise FileNotFoundError("There is no such file or folder. Check the path.")
+                check_free(job.outputs, read, overwrite=True)
+                if job.report and not request.overwrite and all(map(Path.exists, job.outputs)):
+                    self._done_before[job] = Entry(str(job.source), job.report.name)
                 check_free(job.outputs, read, request.overwrite)
 
     @contextmanager

@@ -87,7 +87,7 @@ def load_settings(path: Path) -> RunSettings:
 def _parsed(text: bytes) -> dict[str, Any]:
     remedy = "Choose a file written by Settings > Save settings."
     try:
-        content = json.loads(text, object_pairs_hook=_without_repeats)
+        content = json.loads(text, object_pairs_hook=_without_repeats, parse_float=_number)
     except json.JSONDecodeError as error:
         raise ValueError(
             f"it is not valid JSON in line {error.lineno}, column {error.colno} ({error.msg}). "
@@ -98,14 +98,20 @@ def _parsed(text: bytes) -> dict[str, Any]:
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise ValueError(f'it lacks "format": "{FORMAT}". {remedy}')
     version = content.get("version")
-    if type(version) not in (int, float) or not (version >= 1 and version % 1 == 0):  # type: ignore[operator]
+    if type(version) is not int or version < 1:
         raise ValueError(f'"version" must be a whole number, such as {VERSION}, not {version!r}.')
-    if content["version"] > VERSION:
+    if version > VERSION:
         raise ValueError(
             f"it has version {version}, and this release reads up to {VERSION}. "
             "Upgrade napari-egomotion."
         )
     return content
+
+
+def _number(text: str) -> int | float:
+    """JSON has one kind of number, and some programs write the frame 1 as 1.0."""
+    number = float(text)
+    return int(number) if number.is_integer() else number
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -56,8 +56,10 @@ def test_the_last_run_is_repeated_on_a_folder_with_a_bad_file(widget, qtbot, tmp
         np.testing.assert_array_equal(written, expected(tmp_path / f"{name}.tif"))
     index = (tmp_path / "results" / "index.html").read_text(encoding="utf-8")
     assert index.index("b.tif") < index.index("a.tif")
-    (tmp_path / "b.tif").unlink()
-    assert "Tick Replace" in press(widget, qtbot)
+    (tmp_path / "b.tif").write_bytes((tmp_path / "a.tif").read_bytes())
+    assert press(widget, qtbot).startswith("3 of 3 films are done. 2 had results already.")
+    index = (tmp_path / "results" / "index-2.html").read_text(encoding="utf-8")
+    assert index.count(".stabilized.report.html") == 3
 
 
 def test_cancel_ends_the_whole_batch_and_leaves_no_file(widget, qtbot, tmp_path, monkeypatch):

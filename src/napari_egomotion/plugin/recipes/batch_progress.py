@@ -29,7 +29,6 @@ class BatchProgress:
         self.progress: Progress = lambda done, total: None
         self.doing = "Starting…"
         self.films = (0, 0)
-        self.failures: list[str] = []
 
     @contextmanager
     def working_on(self, source: Path, number: int, count: int) -> Iterator[None]:
@@ -53,6 +52,4 @@ class BatchProgress:
     def fail(self, source: Path, error: Exception) -> str:
         # If the error is that of Cancel, this raises it again, and so ends the batch.
         self.progress(0, 0)
-        text = in_form_words(error)
-        self.failures.append(f"{source.name}: {text}")
-        return text
+        return in_form_words(error)

@@ -103,7 +103,7 @@ class BatchRunner(Container):
         if job.error is None:
             self._index = job.result.index
             self.index_button.visible = self._index is not None
-            text, alert = _summary(job.result, self._listener.failures)
+            text, alert = _summary(job.result)
             self.message.say(text, alert=alert)
         elif self.cancel_button.enabled:
             self.message.say(in_form_words(job.error), alert=True)
@@ -116,14 +116,18 @@ class BatchRunner(Container):
             self.message.say(f"No browser could be started. Open {self._index}.", alert=True)
 
 
-def _summary(outcome: Outcome, failures: list[str]) -> tuple[str, bool]:
-    entries, failed = outcome.entries, outcome.failed
+def _summary(outcome: Outcome) -> tuple[str, bool]:
+    entries, before = outcome.entries, len(outcome.done_before)
+    failed = [entry for entry in outcome.failed if entry.name not in outcome.done_before]
     doubtful = [entry for entry in entries if entry.verdict and entry.verdict.alert]
     sentences = [f"{len(entries) - len(failed)} of {len(entries)} films are done."]
+    if before:
+        sentences.append(f"{before} had results already. Tick Replace to make those again.")
     for label, group in (("To check", doubtful), ("Failed", failed)):
         if names := [Path(entry.name).name for entry in group]:
             more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
             sentences.append(f"{label}: {', '.join(names[:_MOST_NAMES])}{more}.")
-    if outcome.index is None:
-        sentences += failures[:1]
+    # The index page gives the causes, but there is none if no film was begun.
+    if failed and (outcome.index is None or len(failed) == len(entries)):
+        sentences.append(str(failed[0].error))
     return " ".join(sentences), bool(doubtful or failed)

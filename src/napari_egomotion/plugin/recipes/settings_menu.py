@@ -34,7 +34,9 @@ class SettingsMenu(QToolButton):
         super().__init__()
         self.get, self._put, self._say, self._lines = get, put, say, lines
         self._last: Path | None = None
-        self.setText("Settings")
+        self.setText("Settings ▾")
+        # napari's style draws Qt's own arrow over the text.
+        self.setStyleSheet("QToolButton::menu-indicator { image: none; }")
         self.setToolTip(tooltip("Keep these settings in a file, or repeat the run in a script."))
         self.setPopupMode(QToolButton.ToolButtonPopupMode.InstantPopup)
         menu = QMenu(self)
