@@ -24,7 +24,7 @@ from napari_egomotion.plugin.panel.dock import open_panel
 from napari_egomotion.plugin.presets import CORRECTION_OF_PRESET, guess_preset
 from napari_egomotion.plugin.results.run_names import run_name
 from napari_egomotion.render.correction import correction
-from napari_egomotion.render.stabilize import stabilize
+from napari_egomotion.render.stabilize import first_pixel, stabilize
 from napari_egomotion.runs.run_settings import RunSettings
 from napari_egomotion.stacks.stack import Stack
 
@@ -90,11 +90,11 @@ def show(
 
 @dataclass(frozen=True)
 class Stabilized:
-    """A stabilized stack. `origin` is the (row, column) of its first pixel in the source."""
+    """A stabilized stack. `origin` is where its first pixel lies in the source, by axis number."""
 
     data: da.Array
     axes: str
-    origin: tuple[int, int]
+    origin: dict[int, float]
     motion: Motion
     #: Makes it again when the motion is edited.
     follower: Restabilizer
@@ -111,11 +111,10 @@ def prepare_stabilized(
     data.blocks[(0,) * data.ndim].compute()
     # So would the first table, which imports pandas.
     motion.table()
-    origin = correction(motion, **geometry).origin
-    options = {"interpolation": interpolation, **geometry}
-    return Stabilized(
-        data, stack.axes, origin, motion, Restabilizer(stack, options, origin), options
-    )
+    applied, options = correction(motion, **geometry), {"interpolation": interpolation, **geometry}
+    origin = first_pixel(stack, motion, applied)
+    follower = Restabilizer(stack, options, applied.origin)
+    return Stabilized(data, stack.axes, origin, motion, follower, options)
 
 
 def prepare_or_lock(
@@ -144,7 +143,7 @@ def show_stabilized(
         source,
         result.data,
         name=run_name(viewer, source, "stabilized", run),
-        origin=dict(zip(map(result.axes.index, "YX"), result.origin, strict=True)),
+        origin=result.origin,
         metadata={**held, "applied_motion": result.motion, "run": run},
     )
     FOLLOWERS[layer] = result.follower

@@ -82,3 +82,16 @@ def test_joining_reports_progress_and_stops_when_cancelled(tmp_path, frames, mot
             result.image.compute()
     np.testing.assert_array_equal(result.image, ego.mosaic(stack, motion).image)
     assert reports == [(1, 5), (2, 5)]
+
+
+def test_a_pyramid_follows_an_edit_that_changes_its_levels(window_viewer, qtbot, run):
+    viewer, tile = window_viewer, data.camera()[:64]
+    motion = Motion(np.array([maps.shift(-400 * t, 0) for t in range(3)]), tile.shape)
+    viewer.add_image(np.stack([tile] * 3), metadata={"motion": motion})
+    run(widget := MosaicWidget(viewer))
+    layer, editor = viewer.layers[-1], viewer.window.dock_widgets["Motion"].editor
+    layer.data_level = 1
+    editor.submit(motion, lambda old: old.corrected(2, shift_x=100))
+    qtbot.waitUntil(lambda: "1012 × 64 px" in widget.runner.message.text(), timeout=60_000)
+    assert [level.shape for level in layer.data] == [(64, 1012)]
+    np.testing.assert_array_equal(layer.translate, (0, -100))

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -125,3 +127,13 @@ def test_only_what_the_layer_needs_is_shown(viewer, click, frames):
     click(widget.more.toggle)
     assert shown() == [True, True, True]
     assert widget.picker.axes.native.placeholderText() == "time, y, x"
+
+
+def test_a_crop_along_z_stays_on_its_slices(viewer, run, frames, motion):
+    volumes = np.stack([frames] * 6, axis=1)
+    sinking = replace(motion, z_shifts=np.array([0, 0, -1, -2, -2.0]))
+    viewer.add_image(volumes, scale=(1, 3, 1, 1), metadata={"motion": sinking, "axes": "TZYX"})
+    widget = StabilizeWidget(viewer)
+    widget.border.value = "crop"
+    run(widget)
+    assert (viewer.layers[-1].data.shape[1], viewer.layers[-1].translate[1]) == (4, 6)

@@ -62,12 +62,13 @@ def joined(stacks: dict[Image, Stack]) -> Stack:
     if not others:
         return first
     together = da.stack([each.data for each in stacks.values()])
+    no_looks: dict[str, Any] = dict.fromkeys(PER_CHANNEL)
     return replace(
         first,
         data=together,
         axes="C" + first.axes,
         channel_names=tuple(layer.name for layer in stacks),
-        **dict.fromkeys(PER_CHANNEL),
+        **no_looks,
     )
 
 

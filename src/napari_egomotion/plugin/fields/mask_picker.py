@@ -90,7 +90,6 @@ class MaskPicker:
             "the reference. For a layer without a time axis, that is the frame on show."
         )
         self.fields = [self.layer, self.marks, self.follows]
-        self.layer.changed.connect(self.refresh)
 
     def chosen(self, image: Image, stack: Stack) -> DrawnMask | None:
         if (layer := self.layer.value) is None:
@@ -117,8 +116,8 @@ class MaskPicker:
         layers = [layer for layer in self._viewer.layers if isinstance(layer, Shapes | Labels)]
         return [("none", None), *((layer.name, layer) for layer in layers)]
 
-    def refresh(self) -> None:
+    def refresh(self, *, unfolded: bool) -> None:
         """Show what there is a use for, once the fields are in their form."""
-        set_row_visible(self.layer, len(self.layer.choices) > 1)
+        set_row_visible(self.layer, unfolded or len(self.layer.choices) > 1)
         for field in (self.marks, self.follows):
             set_row_visible(field, self.layer.value is not None)

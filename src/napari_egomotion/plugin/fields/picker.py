@@ -86,6 +86,12 @@ class StackPicker:
                 f"{example}."
             ) from error
 
+    def may_have(self, letter: str) -> bool:
+        try:
+            return letter in self.chosen()[1].axes
+        except ValueError:
+            return True
+
     def _images(self, _: object = None) -> list[tuple[str, Image]]:
         return [(layer.name, layer) for layer in self._viewer.layers if _is_sequence(layer)]
 

@@ -36,6 +36,8 @@ class Task:
     finish: Callable[[Any], None]
     #: What to say about the step that is under way.
     doing: Callable[[], str] = lambda: "Working…"
+    #: What to say of the steps that a cancellation does not take back.
+    done: Callable[[], str] = lambda: ""
 
 
 class Runner(Container):
@@ -66,7 +68,7 @@ class Runner(Container):
         self._timer = QTimer(self.native)
         self._timer.timeout.connect(self._poll)
         self.button.clicked.connect(lambda: self.start(self._prepare))
-        self.cancel_button.clicked.connect(lambda: self._stop("Cancelled."))
+        self.cancel_button.clicked.connect(self._cancel)
 
     @property
     def running(self) -> bool:
@@ -139,6 +141,9 @@ class Runner(Container):
         self.bar.native.setRange(0, total if 0 < done < total and not compiling else 0)
         self.bar.native.setValue(done)
         self.message.say(doing)
+
+    def _cancel(self) -> None:
+        self._stop(f"Cancelled. {self._task.done() if self._task else ''}".strip())
 
     def _stop(self, text: str) -> None:
         # The thread is not waited for: it may be compiling, which cannot be interrupted.

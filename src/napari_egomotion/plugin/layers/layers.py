@@ -1,5 +1,6 @@
 """Between napari's layers and stacks: calibration in, and outputs that look like their source."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -90,7 +91,7 @@ def image_options(stack: Stack) -> dict[str, Any]:
 
 
 def placement(
-    source: Image, origin: dict[int, int] | None = None, axes: list[int] | None = None
+    source: Image, origin: Mapping[int, float] | None = None, axes: list[int] | None = None
 ) -> dict[str, Any]:
     """Arguments for a layer that lies on `source`. `origin` and `axes` are as in `add_output`."""
     offset = np.zeros(source.ndim)
@@ -121,7 +122,7 @@ def add_output(
     data: Any,
     *,
     name: str,
-    origin: dict[int, int] | None = None,
+    origin: Mapping[int, float] | None = None,
     axes: list[int] | None = None,
     look: dict[str, Any] | None = None,
     metadata: dict[str, Any] | None = None,

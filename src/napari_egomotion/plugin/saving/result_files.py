@@ -38,7 +38,8 @@ class ResultFiles:
     """The layers as they are now. It is made on the main thread, and writes on any."""
 
     def __init__(self, viewer: ViewerModel, made: Made) -> None:
-        self._layers = [layer_from(*x.as_layer_data_tuple()[:2], viewer) for x in made.layers]
+        states = (layer.as_layer_data_tuple() for layer in made.layers)
+        self._layers = [layer_from(data, meta, viewer) for data, meta, _ in states]
         self._source, self._motion = joined(made.stacks), made.motion
         self._run = made.layers[0].metadata["run"]
         self.types: list[FileType] = file_types(shown_stack(self._layers[0]), len(self._layers))
@@ -47,7 +48,7 @@ class ResultFiles:
         path = self._source.path or getattr(opened, "path", None) or source.source.path
         name = _shared_name([layer.name for layer in made.layers])
         self.proposed = proposed_path(path and Path(path), name, self.types[0].ending)
-        self.doing = "Saving…"
+        self.doing, self.done = "Saving…", ""
 
     def write(self, target: Target, progress: Progress) -> tuple[str, bool]:
         """What to tell the user, and whether it is a warning."""
@@ -62,7 +63,7 @@ class ResultFiles:
             MOTION_ENDING: self._motion.save,
             REPORT_ENDING: lambda page: self._report(page, page in target.replaced, progress),
         }
-        said = f"Wrote {path.name} in {path.parent}."
+        said = self.done = f"Wrote {path.name} in {path.parent}."
         for ending, extra in extras.items():
             self.doing = f"{said} Writing {extra.name}…"
             try:

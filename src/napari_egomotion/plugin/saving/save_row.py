@@ -74,6 +74,7 @@ class SaveRow(QWidget):
             lambda progress: files.write(target, progress),
             finish,
             lambda: files.doing,
+            lambda: files.done,
         )
 
     def _ask(self, files: ResultFiles) -> Target | None:

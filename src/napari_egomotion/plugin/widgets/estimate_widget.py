@@ -7,7 +7,7 @@ from napari.layers import Image
 
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.plugin.fields.channel_fields import ChannelPicker
-from napari_egomotion.plugin.fields.form import check_box, combo_box
+from napari_egomotion.plugin.fields.form import check_box, combo_box, set_row_visible
 from napari_egomotion.plugin.fields.lens_fields import LENS_OPTIONS, LensFields
 from napari_egomotion.plugin.fields.mask_picker import DrawnMask, MaskPicker
 from napari_egomotion.plugin.fields.options import SettingsFields
@@ -58,6 +58,8 @@ class EstimateWidget(RunForm):
         self.picker.layer.changed.connect(self._preselect)
         self.preset.changed.connect(self._set_model)
         self.masks.layer.changed.connect(self._show_under_mask)
+        for field in (self.masks.layer, *self.picker.fields):
+            field.changed.connect(self._refresh)
         self._preselect()
         self.lens.connect(self.more)
         self.channel.connect()
@@ -75,8 +77,9 @@ class EstimateWidget(RunForm):
             self.masks.put(run.mask, *self.picker.chosen())
 
     def _refresh(self) -> None:
-        self.masks.refresh()
+        self.masks.refresh(unfolded=self.more.toggle.isChecked())
         self.channel.refresh()
+        set_row_visible(self.settings.fields["axial"], self.picker.may_have("Z"))
 
     def _preselect(self) -> None:
         layer, model = self.picker.layer.value, self.settings.fields["model"]

@@ -38,6 +38,7 @@ class RunForm(Form):
         self.more.add_beside_toggle(self.settings_menu)
         self.set_fields([*self.picker.fields, *fields, self.more])
         self.picker.connect(self.more)
+        self.more.toggle.toggled.connect(lambda: self._refresh())
         self._refresh()
 
     def reset_choices(self, *_: object) -> None:
