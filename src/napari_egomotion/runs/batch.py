@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -53,7 +53,8 @@ class Listener(Protocol):
         """The error in the user's words. If this raises, the batch ends."""
 
 
-class Outcome(NamedTuple):
+@dataclass(frozen=True)
+class Outcome:
     entries: list[Entry]
     index: Path | None
     #: The names of the entries that were refused only because all their outputs exist.

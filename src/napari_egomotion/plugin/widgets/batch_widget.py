@@ -1,7 +1,9 @@
 """Layers > Register > Batch."""
 
 from pathlib import Path
+from typing import Any
 
+from magicgui.types import FileDialogMode
 from magicgui.widgets import FileEdit
 from napari.components import ViewerModel
 from qtpy.QtCore import QEvent
@@ -59,8 +61,8 @@ class BatchWidget(Form):
         self.menu = SettingsMenu(
             self.settings.chosen, self.settings.put, self.runner.message.say, lines=self._lines
         )
-        inputs = [self.folder, self.found, self.settings.field, self.settings.summary]
-        outputs = [self.make, self.format, self.out, self.replace]
+        inputs: list[Any] = [self.folder, self.found, self.settings.field, self.settings.summary]
+        outputs: list[Any] = [self.make, self.format, self.out, self.replace]
         super().__init__([*inputs, *outputs, self.menu], self.runner)
         self.folder.changed.connect(self._list_films)
         self.make.changed.connect(self._enable_format)
@@ -121,7 +123,7 @@ class BatchWidget(Form):
 
 
 def _folder_field(label: str, placeholder: str, hint: str) -> FileEdit:
-    field = FileEdit(mode="d", label=label, tooltip=tooltip(hint))
+    field = FileEdit(mode=FileDialogMode.EXISTING_DIRECTORY, label=label, tooltip=tooltip(hint))
     field.line_edit.value = ""
     field.line_edit.native.setPlaceholderText(placeholder)
     field.choose_btn.text = "Choose…"
