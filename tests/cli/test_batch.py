@@ -231,3 +231,10 @@ def test_a_settings_file_gives_the_options_and_flags_win(capsys):
     assert run("estimate a.tif --settings s.json --out s.json --overwrite") == 1
     assert run("estimate a.tif --settings a.motion.json") == 1
     assert "Cannot use the settings a.motion.json" in capsys.readouterr().err
+
+
+def test_the_index_keeps_an_estimates_advice(truth, monkeypatch):
+    write("b.tif")
+    monkeypatch.setattr(batch, "measure", lambda *_: (ego.Motion(truth, SHAPE), "It tilts."))
+    assert run("report a.tif b.tif") == 0
+    assert Path("index.html").read_text(encoding="utf-8").count("It tilts.") == 2

@@ -148,6 +148,7 @@ class Batch:
         motion = None if job.motion is None else ego.Motion.load(job.motion, stack=stack)
         for operation, main in job.steps:
             operation.check(stack, main, motion)
+        remarks = ""
         if motion is None:
             with listener.step(f"Estimating {label}") as progress:
                 motion, remarks = measure(stack, run.estimate, run.mask, progress)
@@ -163,6 +164,9 @@ class Batch:
             if isinstance(operation, Report):
                 kept = ego.correction(motion, **operation.geometry).shape
                 found = verdict(motion, stack=stack, kept_shape=kept)
+                # A motion does not keep its estimate's advice, so the verdict cannot know of it.
+                if advice := remarks.replace(motion.summary(), "").strip():
+                    found = found._replace(text=f"{found.text} {advice}", alert=True)
                 entry = Entry(entry.name, main.name, found)
         listener.say(f"  wrote {', '.join(map(str, job.outputs))}")
         self._entries[job] = entry

@@ -47,7 +47,7 @@ class BatchProgress:
         """The index page tells how each film went."""
 
     def warn(self, source: Path, text: str) -> None:
-        """The film's verdict holds the warnings."""
+        """The index page holds the warnings."""
 
     def fail(self, source: Path, error: Exception) -> str:
         # If the error is that of Cancel, this raises it again, and so ends the batch.
