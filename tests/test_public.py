@@ -192,8 +192,10 @@ def test_the_commands_flags(command, capsys, monkeypatch):
 def test_the_command_and_the_plugins_ids():
     assert entry_points(group="console_scripts")["napari-egomotion"].load() is main
     commands = PluginManifest.from_file(ROOT / "napari.yaml").contributions.commands
-    names = "estimate stabilize mosaic augment read write drifting_timelapse handheld_pan"
-    expected = {f"napari-egomotion.{name}" for name in [*names.split(), "drone_survey", "batch"]}
+    names = (
+        "estimate stabilize mosaic augment read write drifting_timelapse handheld_pan drone_survey"
+    )
+    expected = {f"napari-egomotion.{name}" for name in [*names.split(), "batch", "table"]}
     assert {command.id for command in commands} == expected
 
 
