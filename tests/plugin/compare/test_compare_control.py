@@ -34,7 +34,7 @@ def look(qtbot, panel):
         if mode:
             panel.compare.setCurrentText(mode)
         qtbot.waitUntil(lambda: not (panel.editor.busy or panel.compare.work.busy), timeout=180_000)
-        return [pane.rgb.astype(int) for pane in panel.compare.view.panes]
+        return [pane.rgb.astype(int) for pane in panel.compare.sheet.panes]
 
     return look
 
@@ -59,7 +59,7 @@ def test_each_view_shows_that_the_film_stands_still_and_off_leaves_no_trace(
     before, after, *_ = (lines[:, 10:-10].std(axis=0).mean() for lines in look(KYMOGRAPHS))
     assert after < 0.5 < before
     assert look(OFF) == []
-    assert panel.compare.view.isHidden()
+    assert panel.compare.sheet.isHidden()
     assert state() == was
 
 
@@ -69,7 +69,7 @@ def test_a_frame_is_dragged_nudged_refined_and_put_back(qtbot, panel, look, clic
         return np.abs(rgb[..., 0] - rgb[..., 1])[INSIDE].mean()
 
     look(OVERLAY)
-    aligned, view = fringes(), panel.compare.view
+    aligned, view = fringes(), panel.compare.sheet
     scale, start = view.place_of(0).width() / 128, view.rect().center()
     qtbot.mousePress(view, Qt.MouseButton.LeftButton, pos=start)
     qtbot.mouseRelease(view, Qt.MouseButton.LeftButton, pos=start + QPoint(16, -8))
@@ -102,10 +102,21 @@ def test_a_refused_nudge_leaves_the_overlay_where_it_was(viewer, panel, look, mo
     look()
     assert "cannot turn" in panel.message.text()
     assert panel.motion is shifts
-    assert panel.compare.view.offset.isNull()
+    assert panel.compare.sheet.offset.isNull()
 
 
 def test_a_new_layer_gets_the_canvas_back(viewer, panel, look):
     look(SIDE_BY_SIDE)
     viewer.add_shapes()
-    assert panel.compare.view.isHidden()
+    assert panel.compare.sheet.isHidden()
+
+
+def test_split_channels_are_shown_together(viewer, panel, look, frames, motion):
+    both = np.stack([frames, 255 - frames], axis=1)
+    viewer.layers.clear()
+    first, _ = viewer.add_image(
+        both, channel_axis=1, colormap=["red", "green"], contrast_limits=[(0, 255)] * 2
+    )
+    panel.show_layer(show(viewer, first, motion))
+    _, after = look(SIDE_BY_SIDE)
+    np.testing.assert_array_equal(after[INSIDE][..., :2], np.dstack(both[0])[INSIDE])

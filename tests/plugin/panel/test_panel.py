@@ -274,7 +274,7 @@ def test_the_menu_opens_the_dock_again(qtbot, window_viewer, frames, motion):
     assert main.dockWidgetArea(dock) == Qt.DockWidgetArea.BottomDockWidgetArea
     assert main.findChild(QDockWidget, "console") is not None
     panel.compare.setCurrentText("Means")
-    assert main.centralWidget().isAncestorOf(panel.compare.view)
+    assert main.centralWidget().isAncestorOf(panel.compare.sheet)
     window.remove_dock_widget(panel)
-    assert panel.compare.view.isHidden()
+    assert panel.compare.sheet.isHidden()
     qtbot.waitUntil(lambda: not panel.compare.work.busy, timeout=60_000)

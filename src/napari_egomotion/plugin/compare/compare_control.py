@@ -58,9 +58,9 @@ class CompareControl(QComboBox):
         self._awaits_edit = False
         self.addItems([OFF, *_HINTS])
         self.setToolTip("Show before and after in place of the layers, which stay as they are.")
-        self.view = PaneView()
-        self.view.dragged.connect(self.nudge)
-        self.destroyed.connect(self.view.deleteLater)
+        self.sheet = PaneView()
+        self.sheet.dragged.connect(self.nudge)
+        self.destroyed.connect(self.sheet.deleteLater)
         self.work = Background(self)
         self.work.failed.connect(self._say)
         self.work.progressed.connect(self._show_progress)
@@ -91,22 +91,21 @@ class CompareControl(QComboBox):
         frame, anchor = self._pair
         self.work.cancel()
         self._awaits_edit = True
-        self.view.offset += QPointF(right, down)
-        self.view.update()
-        way = {"right": right, "down": down, "turn": turn}
-        self.edit_requested.emit(partial(nudged, frame=frame, anchor=anchor, **way))
+        self.sheet.offset += QPointF(right, down)
+        self.sheet.update()
+        self.edit_requested.emit(lambda motion: nudged(motion, frame, anchor, right, down, turn))
 
     def _switch(self, mode: str) -> None:
         for key in self._keys:
             key.setEnabled(mode == OVERLAY)
         self._say("Reading…")
-        self.view.fit()
+        self.sheet.fit()
         if mode != OFF and (canvas := self._canvas()):
-            self.view.cover(canvas)
-        self.view.setVisible(mode != OFF)
+            self.sheet.cover(canvas)
+        self.sheet.setVisible(mode != OFF)
         if mode != OFF:
             # Else the arrow keys would leaf through this list, and not through the frames.
-            self.view.setFocus(Qt.FocusReason.OtherFocusReason)
+            self.sheet.setFocus(Qt.FocusReason.OtherFocusReason)
         self._start()
 
     def _canvas(self) -> QWidget | None:
@@ -151,14 +150,14 @@ class CompareControl(QComboBox):
                 self._channel(layer, film if layer is own else film_of(layer))
                 for layer in [x for x in self._watched if x.visible] or [own]
             ]
-            show = partial(self.view.show_panes, hint=_HINTS[mode])
+            show = partial(self.sheet.show_panes, hint=_HINTS[mode])
             self.work.start(lambda _: panes.side_by_side(channels, frame), show)
 
     def _channel_layers(self) -> list[Image]:
         """The layer, and those of its other channels, which were stabilized in the same way."""
-        if not (self._subject and (film := self._subject.film)):
+        own, film = (self._subject.image, self._subject.film) if self._subject else (None, None)
+        if own is None or film is None:
             return []
-        own = self._subject.image
         return [
             layer
             for layer in self._viewer.layers
@@ -166,7 +165,7 @@ class CompareControl(QComboBox):
             or (
                 getattr(FOLLOWERS.get(layer), "geometry", None) == film.geometry
                 and layer.metadata["applied_motion"] is film.motion
-                and layer.blending == "additive"
+                and "additive" in (layer.blending, own.blending)
             )
         ]
 
@@ -183,25 +182,25 @@ class CompareControl(QComboBox):
         return panes.Channel(film, index, (low, high), layer.gamma, colours)
 
     def _overlay(self, frame: int, made: tuple[panes.Pane, int]) -> None:
-        self.view.show_panes([made[0]], _HINTS[OVERLAY], movable=True)
+        self.sheet.show_panes([made[0]], _HINTS[OVERLAY], movable=True)
         self._pair = frame, made[1]
 
     def _show_summary(self, film: Film, comparison: Comparison) -> None:
         self._summary, mode = (film, comparison), self.currentText()
         if mode == MEANS:
-            self.view.show_panes(panes.means(comparison, film.motion._aspect), _HINTS[mode])
+            self.sheet.show_panes(panes.means(comparison, film.motion._aspect), _HINTS[mode])
         else:
-            self.view.show_panes(panes.kymographs(comparison), _HINTS[mode])
+            self.sheet.show_panes(panes.kymographs(comparison), _HINTS[mode])
 
     def _show_progress(self, done: int, total: int) -> None:
-        if self.work.is_compiling and not self.view.panes:
+        if self.work.is_compiling and not self.sheet.panes:
             self._say("Compiling, first use only…")
         elif total:
             self._say(f"Reading frame {done} of {total}…")
 
     def _say(self, text: str) -> None:
         self._pair = None
-        self.view.show_panes([], text)
+        self.sheet.show_panes([], text)
 
 
 def _alike(one: Film, other: Film) -> bool:

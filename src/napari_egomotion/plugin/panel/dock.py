@@ -5,7 +5,7 @@ from typing import Any
 from napari.components import ViewerModel
 from napari.layers import Layer
 from qtpy.QtCore import QEvent, Qt, QTimer
-from qtpy.QtWidgets import QDockWidget, QMainWindow
+from qtpy.QtWidgets import QDockWidget, QMainWindow, QSizePolicy
 
 from napari_egomotion.plugin.layers.layers import unproxied
 from napari_egomotion.plugin.panel.panel import DOCK_NAME, MotionPanel
@@ -71,6 +71,7 @@ def _settle(viewer: ViewerModel, panel: MotionPanel) -> None:
     if console is not None and window.dockWidgetArea(console) == _BOTTOM:
         window.tabifyDockWidget(console, dock)
         dock.raise_()
+    panel.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
     window.resizeDocks([dock], [min(_DOCK_HEIGHT, window.height() // 3)], Qt.Orientation.Vertical)
     # The dock takes room from the canvas, once Qt has laid the window out again.
     refit = QTimer(panel)

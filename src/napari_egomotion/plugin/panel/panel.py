@@ -108,7 +108,8 @@ class MotionPanel(QWidget):
         layout.addLayout(top)
         layout.addWidget(self.message)
         layout.addLayout(bottom, stretch=1)
-        self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
+        # On its way to its place, the dock's width must not push the window off the screen.
+        self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Expanding)
 
     def show_layer(self, layer: Layer, *, is_edit: bool = False) -> None:
         """Show the motion that `layer` holds, or was made with."""

@@ -32,6 +32,8 @@ class MotionPlot(FigureCanvasQTAgg):
         self._theme = theme
         self._axes: list[Axes] = []
         self._map: Axes | None = None
+        # Any smaller, and the labels leave no room for the curves.
+        self.setMinimumSize(360, 130)
         self.setToolTip("Click or drag to go to a frame.")
         self.mpl_connect("button_press_event", self._choose)
         self.mpl_connect("motion_notify_event", self._choose)
@@ -59,19 +61,22 @@ class MotionPlot(FigureCanvasQTAgg):
             if other is not panel:
                 self.figure.delaxes(other)
         count = len(self.figure.axes)
-        cells = self.figure.add_gridspec(1, count, width_ratios=[1.5, 1][:count])
+        cells = self.figure.add_gridspec(1, count, width_ratios=[1.2, 1][:count])
         for column, axes in enumerate(self.figure.axes):
             axes.set_subplotspec(cells[column])
+        # The panel's own label would stay in line with those that are gone.
+        self.figure.supylabel(panel.get_ylabel())
+        panel.set_ylabel("")
         panel.tick_params(labelbottom=True)
         panel.set_xlabel("frame", labelpad=0)
+        if legend := panel.get_legend():
+            # A long legend would narrow the curves. The blank title keeps its line free.
+            legend.set_in_layout(False)
+            panel.set_title(" ", pad=4)
         self._axes = [panel]
 
     def sizeHint(self) -> QSize:
         return QSize(400, 200)
-
-    def minimumSizeHint(self) -> QSize:
-        # Any smaller, and the labels leave no room for the curves.
-        return QSize(360, 130)
 
     def set_theme(self, name: str) -> None:
         self._theme, theme = name, get_theme(name)
