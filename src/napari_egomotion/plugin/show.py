@@ -113,7 +113,7 @@ def prepare_stabilized(
     motion.table()
     applied, options = correction(motion, **geometry), {"interpolation": interpolation, **geometry}
     origin = first_pixel(stack, motion, applied)
-    follower = Restabilizer(stack, options, applied.origin)
+    follower = Restabilizer(stack, options, origin)
     return Stabilized(data, stack.axes, origin, motion, follower, options)
 
 

@@ -152,6 +152,29 @@ def test_z_moves_with_the_volume(viewer):
     np.testing.assert_allclose(show(viewer, viewer.add_points(places), motion).data, expected)
 
 
+@pytest.mark.parametrize("border", ["crop", "expand"])
+def test_a_cropped_or_expanded_volume_and_its_annotations_stay_in_place(viewer, border):
+    motion = Motion(np.tile(np.eye(3), (3, 1, 1)), (20, 24), z_shifts=[0, 2, -1])
+    places = np.array([(0, 3, 9, 9), (1, 5, 9, 9), (2, 2, 9, 9)])
+    volume = np.zeros((3, 7, 20, 24), np.uint8)
+    volume[tuple(places.T)] = 200
+    image = viewer.add_image(volume)
+    result = prepare_stabilized(as_stack(image, "TZYX"), motion, border=border)
+    steady = show_stabilized(viewer, image, result)
+    labels = show(viewer, viewer.add_labels(volume), motion)
+    points = show(viewer, viewer.add_points(places), motion)
+    np.testing.assert_array_equal(show(viewer, labels, motion, back=True).data, volume)
+    for last in (3, 5):
+        expected = [(0, 3, 9, 9), (1, 3, 9, 9), (2, last, 9, 9)]
+        assert labels.data.shape == steady.data.shape != volume.shape
+        for layer in (steady, labels):
+            found = np.argwhere(np.asarray(layer.data))
+            np.testing.assert_allclose(in_world(layer, found)[:2], expected[:2])
+        np.testing.assert_allclose(points.data, expected)
+        if last == 3:
+            Handover.of(viewer, motion).prepare(motion.corrected(2, shift_z=-3))()
+
+
 def test_shapes_that_lose_their_right_angles():
     shear = np.array([[1, 0.6], [0, 1]])
     (_, box), (corners, oval) = moved_outlines(

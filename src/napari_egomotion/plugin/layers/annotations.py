@@ -18,7 +18,10 @@ from napari_egomotion.plugin.layers.outlines import Move, moved_outlines
 from napari_egomotion.plugin.layers.overlay import Overlay, overlay
 from napari_egomotion.render.correction import Correction, correction
 from napari_egomotion.render.resampling.labels import move_labels
+from napari_egomotion.render.resampling.z_shift import has_slices, slices_per_step
+from napari_egomotion.render.stabilize import first_pixel
 from napari_egomotion.stacks.arrays import wrap_array
+from napari_egomotion.stacks.stack import Stack
 
 ANNOTATIONS = (Labels, Points, Shapes, Tracks)
 #: How many a layer without a time axis may grow to. napari builds a mesh for each shape.
@@ -44,10 +47,10 @@ def show_annotations(viewer: ViewerModel, layer: Layer, stabilized: Image, back:
     if layer.metadata.get("view") == (view := "original" if back else "stabilized"):
         raise ValueError(f"{layer.name} already lies on the {view} stack. Choose another layer.")
     applied = correction(motion, **options)
-    lying = overlay(layer, stabilized, stack.axes, applied.origin)
-    if "Z" in lying.axes and stack.z_step and motion.z_step and stack.unit == motion.unit:
+    lying = overlay(layer, stabilized, stack.axes, first_pixel(stack, motion, applied))
+    if "Z" in lying.axes:
         # As in `stabilize`, the shifts count the slices of the stack that was measured.
-        lying.to_pixels[lying.axes.index("Z")] *= stack.z_step / motion.z_step
+        lying.to_pixels[lying.axes.index("Z")] /= slices_per_step(stack, motion)
     _, state, kind = layer.as_layer_data_tuple()
     for key in ("rotate", "shear", "properties", "property_choices", "multiscale"):
         state.pop(key, None)
@@ -59,7 +62,7 @@ def show_annotations(viewer: ViewerModel, layer: Layer, stabilized: Image, back:
 
     follower: Callable[[Motion], Update]
     if isinstance(layer, Labels):
-        moving = _MovingLabels(layer, lying, options, back)
+        moving = _MovingLabels(layer, lying, stack, options, back)
         data, placement = moving.under(motion, applied)
         result, follower = (
             Layer.create(data, state | placement | {"cache": False}, kind),
@@ -163,8 +166,10 @@ class _MovingVertices:
 class _MovingLabels:
     """The result has the labels' own resolution, and covers the picture that it lies on."""
 
-    def __init__(self, layer: Labels, lying: Overlay, options: dict[str, Any], back: bool) -> None:
-        self._lying, self._options, self._back = lying, options, back
+    def __init__(
+        self, layer: Labels, lying: Overlay, stack: Stack, options: dict[str, Any], back: bool
+    ) -> None:
+        self._lying, self._stack, self._options, self._back = lying, stack, options, back
         data = layer.data[0] if layer.multiscale else layer.data
         if isinstance(data, np.ndarray):
             # Views, so that what is painted on the original later shows here too.
@@ -185,7 +190,8 @@ class _MovingLabels:
         matrices = applied.matrices[frames] @ maps.shift(-applied.origin[1], -applied.origin[0])
         z_shifts = np.zeros(len(frames))
         if "Z" in axes:
-            z_shifts = applied.z_shifts[frames] / to_pixels[axes.index("Z"), axes.index("Z")]
+            z = axes.index("Z")
+            z_shifts = (applied.z_shifts[frames] - applied._z_origin) / to_pixels[z, z]
         origin, shape = applied.origin, applied.shape
         if self._back:
             matrices, z_shifts = np.linalg.inv(matrices), -z_shifts
@@ -202,8 +208,22 @@ class _MovingLabels:
         matrices = np.linalg.inv(plane) @ matrices @ plane @ maps.shift(*start)
         offset = np.zeros(len(axes))
         offset[[x, y]] = start
-        moved = move_labels(self._data, axes, matrices, z_shifts, (rows, columns))
+        depth = None
+        if "Z" in axes and applied._z_growth and has_slices(self._stack):
+            offset[z], depth = self._slices(motion, applied)
+            z_shifts = z_shifts + offset[z]
+        moved = move_labels(self._data, axes, matrices, z_shifts, (rows, columns), depth)
         return moved, self._lying.placement(offset)
+
+    def _slices(self, motion: Motion, applied: Correction) -> tuple[int, int]:
+        """The first of the labels' slices that lie on the picture, and their number."""
+        stack, z, to_pixels = self._stack, self._lying.axes.index("Z"), self._lying.to_pixels
+        depth = stack.data.shape[stack.axes.index("Z")]
+        edges = np.array([-0.5, depth - 0.5]) / slices_per_step(stack, motion)
+        if not self._back:
+            edges += applied._z_origin, applied._z_origin + applied._z_growth
+        first, stop = np.sort(np.ceil(((edges - to_pixels[z, -1]) / to_pixels[z, z]).round(6)))
+        return int(first), max(int(stop - first), 1)
 
     def follow(self, motion: Motion) -> Update:
         data, placement = self.under(motion, correction(motion, **self._options))

@@ -5,14 +5,13 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
-import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image, Layer
 
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.plugin.layers.layers import is_output, placement, source_of
 from napari_egomotion.render.correction import correction
-from napari_egomotion.render.stabilize import stabilize
+from napari_egomotion.render.stabilize import first_pixel, stabilize
 from napari_egomotion.stacks.stack import Stack
 
 #: Updates a layer, on the main thread.
@@ -137,17 +136,16 @@ class Handover:
 class Restabilizer:
     """Follows for a stabilized layer, whose first pixel is the `origin` of `stack`."""
 
-    def __init__(self, stack: Stack, options: dict[str, Any], origin: tuple[int, int]) -> None:
+    def __init__(self, stack: Stack, options: dict[str, Any], origin: dict[int, float]) -> None:
         self.stack, self._options, self._origin = stack, options, origin
         self.geometry = {key: value for key, value in options.items() if key != "interpolation"}
 
     def __call__(self, motion: Motion) -> Update:
         data = stabilize(self.stack, motion, **self._options)
-        origin = correction(motion, **self.geometry).origin
+        origin = first_pixel(self.stack, motion, correction(motion, **self.geometry))
 
         def update(layer: Image) -> None:
-            moved = np.subtract(origin, self._origin).tolist()
-            start = dict(zip(map(self.stack.axes.index, "YX"), moved, strict=True))
+            start = {axis: place - self._origin[axis] for axis, place in origin.items()}
             layer.translate = placement(layer, start)["translate"]
             layer.data, self._origin = data, origin
 

@@ -60,7 +60,7 @@ class Overlay:
         pixels = coordinates @ linear.T + self.to_pixels[:-1, -1]
         frames = self.frames(pixels[:, self.axes.index("T")], len(applied.matrices))
         space = [self.axes.index(letter) for letter in "ZYX" if letter in self.axes]
-        origin = np.array((0, *applied.origin))[-len(space) :]
+        origin = np.array((applied._z_origin, *applied.origin))[-len(space) :]
         if back:
             places = applied.to_source(pixels[:, space] - origin, frames)
         else:
@@ -85,14 +85,14 @@ class Overlay:
         return frames.astype(int)
 
 
-def overlay(layer: Layer, stabilized: Image, axes: str, origin: tuple[int, int]) -> Overlay:
+def overlay(layer: Layer, stabilized: Image, axes: str, origin: dict[int, float]) -> Overlay:
     """`stabilized` has these `axes`, and its first pixel is the original's `origin`."""
     axes = axes[: stabilized.ndim]
     own = _letters(layer, axes)
     missing = "" if "T" in own else "".join(letter for letter in axes if letter not in own)
     letters, gained = missing + own, [axes.index(letter) for letter in missing]
     image = _to_world(stabilized)
-    image[:, -1] -= image[:, [axes.index("Y"), axes.index("X")]] @ origin
+    image[:, -1] -= image[:, list(origin)] @ list(origin.values())
 
     shared = [n for n, letter in enumerate(letters) if letter != UNKNOWN]
     theirs = [axes.index(letters[n]) for n in shared]
