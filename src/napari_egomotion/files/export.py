@@ -30,6 +30,8 @@ class Export:
     axes: str
     progress: Callable[[int, int], None] | None = None
     origin: tuple[float, float] | None = None
+    #: For a mosaic: (rows, columns), and 0 where it is empty, which is not the same as black.
+    coverage: Any = None
     pixel_size: tuple[float, float] | None = None
     z_step: float | None = None
     unit: str | None = None

@@ -88,7 +88,9 @@ def save(
     if like is not None:
         like = as_stack(like, axes if axes and "T" in str(axes).upper() else None)
     export = _describe(path, levels, like, axes, timeless=is_mosaic)
-    export.progress, export.origin = progress, data.origin if is_mosaic else None
+    export.progress = progress
+    if is_mosaic:
+        export.origin, export.coverage = data.origin, getattr(data, "coverage", None)
     check_destination(path, (levels, like), overwrite=overwrite)
     if format is VIDEO and carried(export).inverted:
         export.levels, options["limits"] = _as_shown(export.levels[0], limits)

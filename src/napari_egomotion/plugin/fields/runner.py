@@ -17,7 +17,7 @@ from napari_egomotion.plugin.message import Message
 
 _POLL_MS = 50
 #: Stands out in the dark and the light theme.
-_MAIN_BUTTON = (
+MAIN_BUTTON = (
     "QPushButton:enabled { background: #0a6ebd; color: white; font-weight: bold; }"
     "QPushButton:enabled:hover { background: #1682d8; }"
     "QPushButton { padding: 7px; }"
@@ -53,7 +53,7 @@ class Runner(Container):
         self._compiling_at: tuple[int, int, str] | None = None
         self._was_docked = False
         self.button = PushButton(text=text)
-        self.button.native.setStyleSheet(_MAIN_BUTTON)
+        self.button.native.setStyleSheet(MAIN_BUTTON)
         self._idle: list[QWidget] = [self.button.native]
         self.bar = ProgressBar()
         self.cancel_button = PushButton(text="Cancel")

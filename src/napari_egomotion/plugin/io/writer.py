@@ -120,6 +120,10 @@ def write_as_shown(
         if "mosaic" in first.metadata or ("picture" in first.metadata and axes.strip("YXS")):
             # An origin marks it as one picture. Where that lies is in the layer's translation.
             export.origin = (0, 0)
+            coverage = getattr(first.metadata.get("mosaic"), "coverage", None)
+            # The user may have given the layer other data.
+            if coverage is not None and coverage.shape == export.shape("YX"):
+                export.coverage = coverage
         write(export, limits=limits)
 
 

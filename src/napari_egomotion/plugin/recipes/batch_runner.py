@@ -8,6 +8,7 @@ from qtpy.QtCore import QTimer, QUrl
 from qtpy.QtGui import QDesktopServices
 
 from napari_egomotion.plugin.fields.form import dock_of
+from napari_egomotion.plugin.fields.runner import MAIN_BUTTON
 from napari_egomotion.plugin.job import Job, Progress
 from napari_egomotion.plugin.message import Message
 from napari_egomotion.plugin.recipes.batch_progress import BatchProgress, in_form_words
@@ -27,6 +28,7 @@ class BatchRunner(Container):
         self._index: Path | None = None
         self._was_docked = False
         self.button = PushButton(text="Run on all films")
+        self.button.native.setStyleSheet(MAIN_BUTTON)
         self.films_bar, self.bar = ProgressBar(), ProgressBar()
         self.films_bar.native.setFormat("%v of %m films")
         self.cancel_button = PushButton(text="Cancel")

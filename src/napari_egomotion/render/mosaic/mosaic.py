@@ -18,7 +18,6 @@ from napari_egomotion.motion.wording import name_frames
 from napari_egomotion.render.argument_checks import check_choice, check_motion, fitting_stack
 from napari_egomotion.render.mosaic.layout import PROJECTIONS, Layout, lay_out
 from napari_egomotion.render.mosaic.store import plane_axes
-from napari_egomotion.stacks.coverage import note_coverage
 from napari_egomotion.stacks.stack import Stack
 
 BLENDS = ("feather", "median", "nearest")
@@ -131,7 +130,6 @@ def mosaic(
     if exposure is None:
         exposure = "S" in stack.axes and stack.data.shape[stack.axes.index("S")] in (3, 4)
     levels, coverage = _lazy_arrays(stack, layout, blend, bool(exposure), aspect)
-    note_coverage(levels[0], coverage)
     surface = "cylinder" if layout.cylinder else "plane"
     outlines, path = layout.outlines[..., ::-1].copy(), layout.centres[:, ::-1].copy()
     return Mosaic(
