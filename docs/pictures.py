@@ -15,6 +15,7 @@ from qtpy.QtWidgets import QApplication
 from skimage import data
 
 import napari_egomotion as ego
+from napari_egomotion.plugin.panel.panel import DOCK_NAME
 from napari_egomotion.stacks import samples
 
 DOCS = Path(__file__).parent
@@ -45,8 +46,9 @@ def viewer_after_an_estimate():
     widget.runner.button.native.click()
     settle(lambda: widget.runner.running)
     viewer.dims.set_current_step(0, 30)
-    viewer.reset_view()
-    settle()
+    panel = viewer.window.dock_widgets[DOCK_NAME]
+    panel.compare.setCurrentText("Means")
+    settle(lambda: panel.compare.work.busy)
     pixels = viewer.window.screenshot(canvas_only=False, flash=False)
     viewer.close()
     return pixels

@@ -70,3 +70,19 @@ def answer_dialog(monkeypatch):
             monkeypatch.setattr(QFileDialog, name, lambda *_: (str(path), ""))
 
     return answer
+
+
+@pytest.fixture
+def save(qtbot, click, monkeypatch):
+    """Press Save…, and accept the proposed name or give another."""
+
+    def save(widget, name=None, kind="", wait=True):
+        def dialog(_parent, _title, proposed, filters):
+            return str(name or proposed), next(x for x in filters.split(";;") if kind in x)
+
+        monkeypatch.setattr(QFileDialog, "getSaveFileName", dialog)
+        click(widget.saving.button)
+        qtbot.waitUntil(lambda: not (wait and widget.runner.running), timeout=180_000)
+        return widget.runner.message.text()
+
+    return save

@@ -92,9 +92,8 @@ def test_the_manifest_puts_the_widgets_in_the_register_menu():
     manifest = npe2.PluginManifest.from_distribution(PLUGIN)
     manifest.validate_imports()
     items = manifest.contributions.menus["napari/layers/register"]
-    assert [item.command for item in items] == [
-        f"{PLUGIN}.{name}" for name in ("estimate", "stabilize", "mosaic", "augment", "batch")
-    ]
+    names = "estimate", "stabilize", "mosaic", "augment", "batch", "table"
+    assert [item.command for item in items] == [f"{PLUGIN}.{name}" for name in names]
 
 
 def test_a_tiled_picture_past_the_frame_limit_opens_lazily(viewer, tmp_path, frames, monkeypatch):

@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
-from qtpy.QtWidgets import QFileDialog, QMessageBox
+from qtpy.QtWidgets import QMessageBox
 
 import napari_egomotion as ego
 from napari_egomotion.files.export import Export
@@ -14,22 +14,6 @@ from napari_egomotion.plugin.saving.destination import FileType, completed, prop
 from napari_egomotion.plugin.widgets.augment_widget import AugmentWidget
 from napari_egomotion.plugin.widgets.mosaic_widget import MosaicWidget
 from napari_egomotion.plugin.widgets.stabilize_widget import StabilizeWidget
-
-
-@pytest.fixture
-def save(qtbot, click, monkeypatch):
-    """Press Save…, and accept the proposed name or give another."""
-
-    def save(widget, name=None, kind="", wait=True):
-        def dialog(_parent, _title, proposed, filters):
-            return str(name or proposed), next(x for x in filters.split(";;") if kind in x)
-
-        monkeypatch.setattr(QFileDialog, "getSaveFileName", dialog)
-        click(widget.saving.button)
-        qtbot.waitUntil(lambda: not (wait and widget.runner.running), timeout=180_000)
-        return widget.runner.message.text()
-
-    return save
 
 
 @pytest.fixture
