@@ -112,3 +112,23 @@ def between(a: np.ndarray, b: np.ndarray, shares: np.ndarray) -> np.ndarray:
     if np.abs(logarithm.imag).max() > 1e-6 or not np.isfinite(logarithm).all():
         return np.where(shares[:, None, None] < 0.5, a, b)
     return linalg.expm(shares[:, None, None] * logarithm.real) @ a
+
+
+def fitted(
+    start: np.ndarray, p: np.ndarray, q: np.ndarray, model: str, shape: Shape, tolerance: float
+) -> np.ndarray:
+    """The map near `start` that takes the most of the (N, 2) points `p` to `q`.
+
+    Points count less and less beyond `tolerance` pixels. What they leave open stays as it was.
+    """
+    unit, basis = unit_coordinates(shape), BASES[model]
+    here, matrix = maps.project(unit, p), start @ np.linalg.inv(unit)
+    moves = small_motions(here) @ basis
+    for reach in np.array([4, 2, 1, 1]) * tolerance * unit[0, 0]:
+        gaps = maps.project(np.linalg.inv(matrix), q) - here
+        weights = (1 - (gaps**2).sum(axis=1) / (2 * reach) ** 2).clip(0) ** 2
+        weighted = (moves * weights[:, None, None]).reshape(-1, basis.shape[1]).T
+        curvature = weighted @ moves.reshape(-1, basis.shape[1]) + 0.01 * np.eye(basis.shape[1])
+        step = np.linalg.solve(curvature, weighted @ gaps.ravel())
+        matrix = matrix @ exponential(basis @ step)
+    return conformed(matrix @ unit, model)

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from napari_egomotion.geometry.lens import Lens
+
 
 def checked_matrices(given: Any) -> np.ndarray:
     matrices = np.array(given, dtype=np.float64)
@@ -31,3 +33,13 @@ def positive_pair(name: str, given: Any, kind: type) -> tuple[Any, ...]:
     if not is_pair or not all(0 < x < np.inf and kind(x) == x for x in given):
         raise ValueError(f"{name} must be two positive numbers, row first, not {given!r}.")
     return tuple(map(kind, given))
+
+
+def checked_distortion(given: Any) -> tuple[float, float]:
+    values = np.array(given, dtype=np.float64)
+    if values.shape != (2,) or not np.isfinite(values).all():
+        raise ValueError(f"distortion must be two finite numbers, not {given!r}.")
+    k1, k2 = values.tolist()
+    if Lens((k1, k2), (2, 2)).folds:
+        raise ValueError(f"A distortion of {given!r} would fold the picture.")
+    return k1, k2

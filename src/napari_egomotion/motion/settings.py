@@ -12,6 +12,8 @@ from napari_egomotion.solver.camera.camera_pair import CAMERA_MODELS as CAMERA_M
 from napari_egomotion.solver.engines.engine import ENGINES
 from napari_egomotion.solver.pair import check_max_shift
 
+SURVEY = "survey"
+
 
 def _option(default: Any, text: str, choices: tuple[str, ...] | None = None) -> Any:
     return field(default=default, metadata={"help": text, "choices": choices})
@@ -30,8 +32,9 @@ class Settings:
         "How the picture may move: translation only shifts, rigid also turns, similarity also "
         "zooms, affine also shears, and homography also tilts. Take the simplest that fits. "
         "With a field of view, camera measures how the camera turned and travelled, and quadratic "
-        "does so by the published approximation.",
-        (*MODELS, *CAMERA_MODELS),
+        "does so by the published approximation. survey is one camera and its lens over flat "
+        "ground, in any order, and gives a map.",
+        (*MODELS, *CAMERA_MODELS, SURVEY),
     )
     fov: float | None = _option(
         None,
@@ -47,8 +50,9 @@ class Settings:
         "error. The previous frame suits a sample that changes fast, and the reference frame one "
         "that never changes. "
         "A template, the mean of the aligned frames, is used wherever pairs leave doubt, and with "
-        "this choice always.",
-        ("keyframes", "previous", "reference", "template"),
+        "this choice always. With all, the order does not matter: the pictures that overlap are "
+        "found, as in a tile scan.",
+        ("keyframes", "previous", "reference", "template", "all"),
     )
     reference: int | None = _option(
         None, "The frame that stays in place. By default, the first that can be measured."
@@ -95,11 +99,34 @@ class Settings:
         for name in ("fov", "focal_length"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, positive(getattr(self, name), name))
+        if self.model == SURVEY and self.against == "keyframes":
+            object.__setattr__(self, "against", "all")
+        self._check_any_order()
+
+    def _check_any_order(self) -> None:
+        if self.against != "all":
+            if self.model == SURVEY:
+                raise ValueError(
+                    f"A survey finds its own overlaps. Leave out against={self.against!r}."
+                )
+            return
+        in_order = {
+            f"model={self.model!r}": self.model in CAMERA_MODELS,
+            "max_shift": self.max_shift is not None,
+            "mask_follows='sample'": self.mask_follows == "sample",
+            "fixed_pattern": self.fixed_pattern,
+        }
+        if refused := [name for name, given in in_order.items() if given]:
+            any_order = "model='survey'" if self.model == SURVEY else "against='all'"
+            raise ValueError(
+                f"{refused[0]} needs frames in the order of time, and {any_order} takes them in "
+                "any order. Leave out one of the two."
+            )
 
     @property
     def matrix_model(self) -> str:
         """The kind of the matrices: "homography" for the camera models, else `model`."""
-        return "homography" if self.model in CAMERA_MODELS else self.model
+        return self.model if self.model in MODELS else "homography"
 
     def _require(self, name: str, kind: type | tuple[type, ...], meaning: str) -> None:
         value = getattr(self, name)

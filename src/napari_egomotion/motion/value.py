@@ -8,9 +8,16 @@ import numpy as np
 
 from napari_egomotion.geometry import plane as planes
 from napari_egomotion.geometry.camera import field_of_view, intrinsics, positive
+from napari_egomotion.geometry.lens import Lens
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.motion.camera_path import CameraPath, path_over, runs_of
-from napari_egomotion.motion.field_checks import checked_matrices, per_frame, positive_pair
+from napari_egomotion.motion.field_checks import (
+    checked_distortion,
+    checked_matrices,
+    per_frame,
+    positive_pair,
+)
+from napari_egomotion.motion.ground import Ground
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.solver.status import NO_SOLUTION, PLANAR, STATUSES, USABLE
 
@@ -49,6 +56,9 @@ class MotionValue:
     fov: float | None = field(default=None, kw_only=True)
     #: What a camera model measured beyond the matrices. It is not public: read `poses`.
     camera_path: CameraPath | None = field(default=None, kw_only=True)
+    #: The coefficients of a survey's `Lens`, and its map. They are not public: see `correction`.
+    distortion: tuple[float, float] | None = field(default=None, kw_only=True)
+    ground: Ground | None = field(default=None, kw_only=True)
     #: The motion before a user's edits. It is not public: call `restored`.
     unedited: Self | None = field(default=None, kw_only=True)
 
@@ -85,6 +95,10 @@ class MotionValue:
         path = self.camera_path
         if path is not None and not (isinstance(path, CameraPath) and len(path.poses) == count):
             raise ValueError(f"camera_path must hold a pose for each of the {count} frames.")
+        if self.distortion is not None:
+            self._set("distortion", checked_distortion(self.distortion))
+        if not isinstance(self.ground, Ground | None):
+            raise ValueError(f"ground must be that of another Motion, not {self.ground!r}.")
         if self.unedited is not None:
             self._set("unedited", _checked_unedited(type(self), self.unedited, self.segments))
 
@@ -120,6 +134,11 @@ class MotionValue:
     def _aspect(self) -> float:
         height, width = self.pixel_size or (1.0, 1.0)
         return width / height
+
+    @cached_property
+    def _lens(self) -> Lens | None:
+        """Frame t shows the reference's point p at `distort(matrices[t] @ undistort(p))`."""
+        return self.distortion and Lens(self.distortion, self.frame_shape, self._aspect)
 
     @cached_property
     def _path(self) -> CameraPath:
@@ -169,6 +188,7 @@ def _checked_unedited(kind: type[MotionValue], given: Any, segments: np.ndarray)
     if isinstance(given, dict) and given.get("unedited") is None:  # As a motion file holds it.
         path, settings = given.get("camera_path"), Settings(**given.get("settings", ()))
         parts: dict[str, Any] = {"settings": settings, "camera_path": path and CameraPath(**path)}
+        parts["ground"] = given.get("ground") and Ground(**given["ground"])
         given = kind(**given | parts)
     if not isinstance(given, MotionValue) or not np.array_equal(given.segments, segments):
         raise ValueError("unedited must be a Motion with the same frames and segments.")

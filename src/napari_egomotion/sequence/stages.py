@@ -8,6 +8,7 @@ from napari_egomotion.geometry.models import conformed
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import CAMERA_MODELS, Settings
 from napari_egomotion.sequence.camera.trajectory import add_camera_path
+from napari_egomotion.sequence.overlaps.placing import place_all
 from napari_egomotion.sequence.refit.refit import refit
 from napari_egomotion.sequence.refit.trials import review_doubts
 from napari_egomotion.sequence.state import State, unmeasured
@@ -36,7 +37,8 @@ def measure(
 
 def _measure_planes(state: State) -> State:
     """A stage that the settings do not call for returns its input."""
-    for stage in (track, review_doubts, refit, join, add_camera_path, _to_full_size):
+    in_order = track, review_doubts, refit, join, add_camera_path
+    for stage in (*((place_all,) if state.settings.against == "all" else in_order), _to_full_size):
         state = stage(state)
     return state
 

@@ -59,6 +59,10 @@ class Stack:
     # (y, x) of pixel (0, 0), on the stage or in a mosaic. In the unit of `pixel_size`, or in pixels
     # if that is unknown: what napari calls `translate`.
     _origin: tuple[float, float] | None = None
+    # (T, 2): where each picture was taken, and NaN where its file does not say. With `_epsg`, the
+    # easting and northing in that UTM zone. Without, the stage's two axes in any one unit.
+    _places: np.ndarray | None = None
+    _epsg: int | None = None
     _name: str | None = None
     _array: np.ndarray | None = None
     _source: FrameSource | None = None

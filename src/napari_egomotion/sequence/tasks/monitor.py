@@ -33,5 +33,13 @@ class Monitor:
                 self._error = error
                 raise
 
+    def part(self, share: float, steps: int) -> "Monitor":
+        """A monitor of so many steps, which together are this share of the whole."""
+        goal, start = share * self.total, self.done
+        return Monitor(
+            lambda done, _: self.tick(max(start + int(goal * done / max(steps, 1)) - self.done, 0)),
+            steps,
+        )
+
     def stop(self, error: BaseException) -> None:
         self._error = self._error or error

@@ -32,7 +32,8 @@ def axial_passes(stack: Stack, settings: Settings, lateral: int) -> int:
 
 
 def _is_wanted(stack: Stack, settings: Settings) -> bool:
-    return settings.axial and "Z" in stack.axes and stack.data.shape[stack.axes.index("Z")] > 1
+    has_slices = "Z" in stack.axes and stack.data.shape[stack.axes.index("Z")] > 1
+    return has_slices and settings.axial and settings.against != "all"
 
 
 def add_axial_drift(state: State, measure_planes: Callable[[State], State]) -> State:

@@ -1,0 +1,1 @@
+"""Pictures in any order: finding which overlap, and placing them all together."""

@@ -1,0 +1,118 @@
+"""Measuring pairs of keyframes: a start from keypoints or a prediction, confirmed by ties."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
+from itertools import groupby, islice
+
+import numpy as np
+from dask import delayed
+
+from napari_egomotion.geometry import maps
+from napari_egomotion.sequence.frames import Frames, Reader
+from napari_egomotion.sequence.overlaps.candidates import Pair
+from napari_egomotion.sequence.overlaps.looks import is_one_view, pair_model
+from napari_egomotion.sequence.recipe import Recipe
+from napari_egomotion.sequence.tasks.monitor import Monitor
+from napari_egomotion.sequence.tasks.running import run
+from napari_egomotion.solver import status
+from napari_egomotion.solver.pictures.picture import Picture
+from napari_egomotion.solver.search.keypoints import Keypoints, agreed_maps
+from napari_egomotion.solver.ties import Ties, tie_points
+
+#: A task holds at most this many pictures, and this many pixels, while it reads their partners.
+_HELD, _HELD_PIXELS = 12, 2**24
+#: How far a start may be off, as a share of the longer side.
+_FROM_KEYPOINTS, _FROM_PREDICTION = 0.01, 0.03
+#: A match is beaten by one that leaves this many times less unexplained.
+_CLEARLY = 2.0
+_GUESSES = 4
+#: Two maps are one match, of the ground and of its trees, within this share of the longer side.
+_RELIEF = {"translation": 0.01, "homography": 0.08}
+
+
+class _Batch:
+    """A task's pairs of frames. It is a plain class, since dask takes containers apart."""
+
+    def __init__(
+        self, starts: dict[Pair, np.ndarray | None], keypoints: dict[int, Keypoints]
+    ) -> None:
+        self.starts, self.keypoints = starts, keypoints
+
+
+def measure_links(
+    starts: Mapping[Pair, np.ndarray | None],
+    keys: Sequence[int],
+    keypoints: Sequence[Keypoints],
+    frames: Frames,
+    recipe: Recipe,
+    monitor: Monitor,
+) -> dict[Pair, Ties | str]:
+    """The ties of each pair of keyframes, or the status that says why it has none.
+
+    Pairs count the keyframes, whose frames are `keys`. Without a start, keypoints give one.
+    """
+    held = int(np.clip(_HELD_PIXELS // np.prod(recipe.shape), 1, _HELD))
+    groups: dict[int, list[Pair]] = defaultdict(list)
+    for pair in sorted(starts, key=lambda pair: pair[::-1]):
+        groups[pair[0] // held].append(pair)
+    tasks = []
+    for pairs in groups.values():
+        needed = {keys[k]: keypoints[k] for pair in pairs for k in pair}
+        batch = _Batch({(keys[i], keys[j]): starts[i, j] for i, j in pairs}, needed)
+        tasks.append(delayed(_measure)(frames.reader(sorted(needed)), batch, recipe, monitor))
+    results = run(tasks, monitor, map(len, groups.values()))
+    return {
+        pair: link
+        for pairs, links in zip(groups.values(), results, strict=True)
+        for pair, link in zip(pairs, links, strict=True)
+    }
+
+
+def _measure(read: Reader, batch: _Batch, recipe: Recipe, monitor: Monitor) -> list[Ties | str]:
+    # In the order of time, as a video is decoded.
+    held = {t: recipe.picture(read(t)) for t in sorted({i for i, _ in batch.starts})}
+    partner = lru_cache(1)(lambda t: held.get(t) or recipe.picture(read(t)))
+    links: list[Ties | str] = []
+    for j, pairs in groupby(batch.starts, lambda pair: pair[1]):
+        for i, _ in pairs:
+            both = batch.keypoints[i], batch.keypoints[j]
+            links.append(_link(held[i], lambda j=j: partner(j), both, batch.starts[i, j], recipe))  # type: ignore[misc]
+            monitor.tick(1)
+    return links
+
+
+def _link(
+    first: Picture,
+    second: Callable[[], Picture],
+    keypoints: tuple[Keypoints, Keypoints],
+    start: np.ndarray | None,
+    recipe: Recipe,
+) -> Ties | str:
+    model, side = pair_model(recipe), max(recipe.shape)
+
+    def tied(start: np.ndarray, reach: float = _FROM_KEYPOINTS) -> Ties | None:
+        return tie_points(first, second(), keypoints[0], start, model, reach * side)
+
+    def gap(a: Ties, matrix: np.ndarray) -> float:
+        return float(np.median(np.hypot(*(maps.project(matrix, a.first) - a.second).T)))
+
+    if start is not None:
+        return tied(start, _FROM_PREDICTION) or status.NO_MATCH
+    for still in (True, False):
+        found: list[Ties] = []
+        for guess in islice(agreed_maps(*keypoints, model, still=still), _GUESSES):
+            is_new = all(gap(x, guess) > _RELIEF[model] * side for x in found)
+            if is_new and (ties := tied(guess)):
+                found.append(ties)
+        # Dust and text match where they stand.
+        if all(gap(x, np.eye(3)) > 1 or is_one_view(x, first, second()) for x in found):
+            break
+    else:
+        return status.NO_MATCH
+    if not found:
+        return status.NO_MATCH
+    best, *others = sorted(found, key=lambda x: x.unlikeness / x.share)
+    rivals = (x for x in others if gap(x, best.matrix) > _RELIEF[model] * side)
+    is_tie = any(x.unlikeness / x.share < _CLEARLY * best.unlikeness / best.share for x in rivals)
+    return status.AMBIGUOUS if is_tie else best
