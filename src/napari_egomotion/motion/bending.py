@@ -1,0 +1,9 @@
+"""What a motion holds beyond its matrices, for all that moves pixels or points."""
+
+from napari_egomotion.geometry.bend import Bend, LensBend
+from napari_egomotion.motion.value import MotionValue
+
+
+def bend_of(motion: MotionValue) -> Bend | None:
+    """None where the matrices are all there is."""
+    return None if motion._lens is None else LensBend(motion._lens)
