@@ -22,7 +22,7 @@ def join_channels(stacks: list[Stack], names: list[str], label: str) -> Stack:
     sources = [stack._source for stack in stacks if stack._source is not None]
     source = ChannelSource(sources)
     data = source.to_dask(first.axes.index("T") + 1)
-    shared = ("pixel_size", "z_step", "unit", "times", "fov", "_origin")
+    shared = ("pixel_size", "z_step", "unit", "times", "fov", "_origin", "_places", "_epsg")
     known = {name: getattr(first, name) for name in shared}
     known["_inverted"] = all(stack._inverted for stack in stacks)
     known |= look_fields(

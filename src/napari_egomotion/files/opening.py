@@ -125,6 +125,8 @@ def _relabelled(stack: Stack, axes: str | None) -> Stack:
         fov=stack.fov if kept("YX") else None,
         z_step=stack.z_step if kept("ZYX") else None,
         times=stack.times if kept("T") else None,
+        _places=stack._places if kept("T") else None,
+        _epsg=stack._epsg if kept("T") else None,
         channel_names=stack.channel_names if kept("C") else None,
         _colours=stack._colours if kept("C") else None,
         _ranges=stack._ranges if kept("C") else None,

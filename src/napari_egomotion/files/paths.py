@@ -16,9 +16,9 @@ from napari_egomotion.files.pictures.name_axes import (
     ways_in,
 )
 from napari_egomotion.files.pictures.names import natural_keys
+from napari_egomotion.files.pictures.odd_pictures import check_alike, fitted, warn_of_strays
 from napari_egomotion.files.pictures.parts import are_parts, open_parts
 from napari_egomotion.files.pictures.picture_reader import (
-    check_alike,
     is_still_picture,
     open_pictures,
     read_headers,
@@ -90,7 +90,11 @@ def _open_several(
             "Move it away, or give a list of the files to read. If each file is one frame, pass "
             f'axes="T{first.hint}".'
         )
-    headers = [first, *read_headers(paths[1:])]
+    found = fitted([first, *read_headers(paths[1:])])
+    headers = [header for header in found if header]
+    if strays := [path for path, header in zip(paths, found, strict=True) if not header]:
+        warn_of_strays(strays)
+        return _open_several([x for x in paths if x not in strays], axes, None, folder, label)
     gridded = ways and (is_grid(ways) if wanted is None else wanted == len(ways) > 1)
     # A list states its own order, unless its names plainly tell of other axes.
     if ways and folder is None and axes is None and UNKNOWN in meanings(ways):

@@ -1,7 +1,8 @@
 """An image sequence with its axes and calibration."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -69,11 +70,17 @@ class Stack:
     _data_name: str | None = None
 
     def __post_init__(self) -> None:
-        # `dataclasses.replace(stack, data=...)` must not keep the shortcuts to the old pixels.
+        # `dataclasses.replace(stack, data=...)` must not keep the shortcuts to the old pixels,
+        # nor the places of frames that may now be in another order.
         if self._data_name not in (None, self.data.name):
-            object.__setattr__(self, "_array", None)
-            object.__setattr__(self, "_source", None)
+            for name in ("_array", "_source", "_places", "_epsg"):
+                object.__setattr__(self, name, None)
         object.__setattr__(self, "_data_name", self.data.name)
+
+    def _with_channels(self, data: da.Array, axes: str, **fields: Any) -> "Stack":
+        """The same frames in the same order, with other channels."""
+        fields |= dict.fromkeys(("_array", "_source", "_data_name"))
+        return replace(self, data=data, axes=axes, **fields)
 
     def __len__(self) -> int:
         return int(self.data.shape[self.axes.index("T")])

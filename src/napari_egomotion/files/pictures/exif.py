@@ -1,14 +1,20 @@
-"""What a camera records in a photograph: its angle of view and the time."""
+"""What a camera records in a photograph: its angle of view, the time and the place."""
 
 import math
+import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from napari_egomotion.files.tiff.tiff_series import reading_tiff
 from napari_egomotion.stacks.units import positive
 
+_CAMERA_TAGS, _GPS_TAGS, _MAKE, _MODEL = 0x8769, 0x8825, 0x010F, 0x0110
+_NORTH_OR_SOUTH, _LATITUDE, _EAST_OR_WEST, _LONGITUDE, _STATUS = 1, 2, 3, 4, 9
 _FOCAL_LENGTH, _FOCAL_LENGTH_35MM = 0x920A, 0xA405
 _SENSOR_RESOLUTION, _SENSOR_RESOLUTION_UNIT = 0xA20E, 0xA210
 _ORIGINAL_WIDTH, _ORIGINAL_HEIGHT = 0xA002, 0xA003
@@ -24,22 +30,71 @@ _TIFF_NAMES = {
     "PixelYDimension": _ORIGINAL_HEIGHT,
     "DateTimeOriginal": _TIME,
     "SubsecTimeOriginal": _TIME_FRACTION,
+    "GPSLatitudeRef": _NORTH_OR_SOUTH,
+    "GPSLatitude": _LATITUDE,
+    "GPSLongitudeRef": _EAST_OR_WEST,
+    "GPSLongitude": _LONGITUDE,
+    "GPSStatus": _STATUS,
 }
 
 
+def photograph_tags(exif: Any) -> dict[int, Any]:
+    """The tags in Pillow's `Exif` that matter here, by number. Those of GPS have the lowest."""
+    tags = {code: exif.get(code) for code in (_MAKE, _MODEL)} | exif.get_ifd(_CAMERA_TAGS)
+    # A broken GPS block costs the photograph its place, and no more. Pillow warns of some.
+    with suppress(Exception), warnings.catch_warnings(action="ignore"):
+        tags |= {code: x for code, x in exif.get_ifd(_GPS_TAGS).items() if code <= _STATUS}
+    return tags
+
+
 def tiff_camera_tags(path: Path) -> dict[int, Any]:
-    """The EXIF tags of a TIFF file that matter here, by number."""
+    """The same for a TIFF file."""
     import tifffile
 
     with reading_tiff(path), tifffile.TiffFile(path, is_mmstack=False) as tiff:
-        named = tiff.pages.first.tags.valueof("ExifTag")
-    if not isinstance(named, dict):
-        return {}
-    tags = {code: named[name] for name, code in _TIFF_NAMES.items() if name in named}
-    for code, value in tags.items():
+        own = tiff.pages.first.tags
+        tags = {code: own.valueof(code) for code in (_MAKE, _MODEL)}
+        blocks = [own.valueof(code) for code in (_CAMERA_TAGS, _GPS_TAGS)]
+    named = {name: x for block in blocks if isinstance(block, dict) for name, x in block.items()}
+    for name in named.keys() & _TIFF_NAMES.keys():
+        value = named[name]
         if isinstance(value, tuple):
-            tags[code] = value[0] / value[1] if len(value) == 2 and value[1] else None
+            pairs = zip(value[::2], value[1::2], strict=False)
+            ratios = tuple(above / below if below else math.nan for above, below in pairs)
+            value = ratios[0] if len(ratios) == 1 else ratios
+        tags[_TIFF_NAMES[name]] = value
     return tags
+
+
+def gps_fix(tags: Mapping[int, Any]) -> tuple[float, float] | None:
+    """(latitude, longitude) in degrees. Without a fix, receivers write zeros or call it void."""
+    latitude = _degrees(tags.get(_LATITUDE), _text(tags.get(_NORTH_OR_SOUTH)), "NS")
+    longitude = _degrees(tags.get(_LONGITUDE), _text(tags.get(_EAST_OR_WEST)), "EW")
+    is_void = _text(tags.get(_STATUS)) == "V" or latitude == longitude == 0
+    is_on_earth = abs(latitude) <= 90 and abs(longitude) <= 180
+    return (latitude, longitude) if is_on_earth and not is_void else None
+
+
+def _degrees(parts: Any, side: str, sides: str) -> float:
+    """From degrees, minutes and seconds. NaN if they are broken, or the hemisphere is not said."""
+    try:
+        size = sum(float(part) / 60**k for k, part in enumerate(np.atleast_1d(parts)))
+        return math.copysign(size, (1, -1)[list(sides).index(side[:1])])
+    except (TypeError, ValueError, ZeroDivisionError):
+        return math.nan
+
+
+def _text(value: object) -> str:
+    text = value.decode("latin-1") if isinstance(value, bytes) else str(value or "")
+    return text.strip("\0 ").upper()
+
+
+def camera_of(tags: Mapping[int, Any]) -> tuple | None:
+    """What is alike for one camera at one zoom. None without a lens or GPS, as on a microscope."""
+    lens = positive(tags.get(_FOCAL_LENGTH)) or positive(tags.get(_FOCAL_LENGTH_35MM))
+    if not lens and not gps_fix(tags):
+        return None
+    return _text(tags.get(_MAKE)), _text(tags.get(_MODEL)), lens
 
 
 def field_of_view(tags: Mapping[int, Any], rows: int, columns: int) -> float | None:

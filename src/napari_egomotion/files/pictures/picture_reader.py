@@ -1,7 +1,6 @@
 """Sequences with one file for each frame."""
 
 import struct
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -13,7 +12,15 @@ import numpy as np
 
 from napari_egomotion.files.orientation import Orientation
 from napari_egomotion.files.pictures.counts import Counts, read_counts, stored_counts
-from napari_egomotion.files.pictures.exif import field_of_view, tiff_camera_tags, time_taken
+from napari_egomotion.files.pictures.exif import (
+    camera_of,
+    field_of_view,
+    gps_fix,
+    photograph_tags,
+    tiff_camera_tags,
+    time_taken,
+)
+from napari_egomotion.files.pictures.places import Place, place_fields
 from napari_egomotion.files.tiff.tiff_reader import describe_whole, read_whole
 from napari_egomotion.files.tiff.tiff_series import is_tiff
 from napari_egomotion.stacks.arrays import check_dtype
@@ -22,7 +29,7 @@ from napari_egomotion.stacks.source import FrameSource, check_frame_size, damage
 from napari_egomotion.stacks.stack import Stack
 
 _FORMATS = ("JPEG", "PNG", "BMP", "PPM", "GIF", "WEBP", "JPEG2000")
-_ORIENTATION, _CAMERA_TAGS = 0x0112, 0x8769
+_ORIENTATION = 0x0112
 _GREY_MODES = {"1": "u1", "L": "u1", "LA": "u1", "I;16": "u2", "I": "i4", "F": "f4"}
 _FOV_TOLERANCE_DEGREES = 0.5
 
@@ -39,6 +46,11 @@ class Header:
     fields: dict[str, Any] = field(default_factory=dict)
     taken: datetime | None = None
     counts: Counts | None = None
+    camera: tuple | None = None
+    fix: Place | None = None
+    stage: Place | None = None
+    #: The picture's own (rows, columns), if it is scaled to `shape` as it is read.
+    scaled_from: tuple[int, int] | None = None
 
 
 def is_still_picture(path: Path) -> bool:
@@ -87,7 +99,9 @@ def shared_fields(headers: list[Header]) -> dict[str, Any]:
     """The Stack fields of files that are one time point each."""
     fovs = [header.fields.get("fov") or np.nan for header in headers]
     fov = fovs[0] if np.ptp(fovs) <= _FOV_TOLERANCE_DEGREES else None
-    return {**headers[0].fields, "fov": fov, "times": _times(headers)}
+    places = place_fields([h.fix for h in headers], [h.stage for h in headers])
+    unscaled = next((header for header in headers if not header.scaled_from), headers[0])
+    return {**unscaled.fields, "fov": fov, "times": _times(headers), **places}
 
 
 def read_picture(path: Path) -> np.ndarray:
@@ -116,6 +130,7 @@ class PictureSource(FrameSource):
         self._decoders = [header.decoder for header in headers]
         self._counts = [header.counts for header in headers]
         self._orientations = [header.orientation for header in headers]
+        self._scaled_from = [header.scaled_from for header in headers]
         self.shape, self.dtype = (len(paths), *headers[0].shape), headers[0].dtype
         # All frames or none: a mixture of two kinds of grey would flicker.
         self._cheap_grey = set(self._decoders) == {"jpeg"}
@@ -145,9 +160,21 @@ class PictureSource(FrameSource):
 
     def _upright(self, t: int, picture: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         picture = self._orientations[t].apply(picture)
+        if picture.shape[:2] == self._scaled_from[t]:
+            picture = _scaled(picture, shape[0], shape[1])
         if picture.shape != shape:
             raise OSError(f"{self.paths[t]} has changed since it was opened. Open it again.")
         return picture.astype(self.dtype, copy=False)
+
+
+def _scaled(picture: np.ndarray, rows: int, columns: int) -> np.ndarray:
+    from PIL import Image
+
+    planes = np.moveaxis(np.atleast_3d(picture), -1, 0).astype(np.float32, order="C")
+    resized = [Image.fromarray(x).resize((columns, rows), Image.Resampling.LANCZOS) for x in planes]
+    scaled = np.dstack([np.asarray(x) for x in resized]).clip(planes.min(), planes.max())
+    scaled = scaled if picture.dtype.kind == "f" else np.rint(scaled)
+    return scaled.reshape(rows, columns, *picture.shape[2:]).astype(picture.dtype)
 
 
 @contextmanager
@@ -189,13 +216,14 @@ def _header(path: Path) -> Header:
         camera = tiff_camera_tags(path)
         if hint in ("YX", "YXS") and (fov := field_of_view(camera, shape[0], shape[1])):
             fields["fov"] = fov
-        return Header(shape, dtype, hint, "tiff", orientation, fields, time_taken(camera))
+        told = {"stage": fields.pop("stage", None), **_told(camera)}
+        return Header(shape, dtype, hint, "tiff", orientation, fields, **told)
     with _picture(path) as image:
         from PIL import Image
 
         # The base method does not decode a whole PNG in search of a late EXIF block.
         exif = Image.Image.getexif(image)
-        camera = exif.get_ifd(_CAMERA_TAGS)
+        camera = photograph_tags(exif)
         orientation = Orientation.from_exif(exif.get(_ORIENTATION))
         rows, columns = orientation.upright_pair(image.height, image.width)
         mode, kind, animated = _mode(image), image.format, _is_animated(image)
@@ -209,24 +237,12 @@ def _header(path: Path) -> Header:
     if counts:
         dtype, samples = counts.dtype, (counts.samples,) if counts.samples > 2 else ()
     shape, fields = (rows, columns, *samples), {"fov": field_of_view(camera, rows, columns)}
-    return Header(
-        shape, dtype, "YXS"[: len(shape)], decoder, orientation, fields, time_taken(camera), counts
-    )
+    hint = "YXS"[: len(shape)]
+    return Header(shape, dtype, hint, decoder, orientation, fields, counts=counts, **_told(camera))
 
 
-def check_alike(paths: list[Path], headers: list[Header]) -> None:
-    kinds = [f"shape {header.shape} and type {header.dtype}" for header in headers]
-    usual = Counter(kinds).most_common(1)[0][0]
-    odd = [t for t, kind in enumerate(kinds) if kind != usual]
-    if odd:
-        parts = ""
-        if headers[0].hint.strip("CYXS"):
-            parts = f' If the files are parts of one recording, pass axes="T{headers[0].hint[1:]}".'
-        more = f" ({len(odd) - 1} more differ)" if len(odd) > 1 else ""
-        raise ValueError(
-            f"{paths[odd[0]]} has {kinds[odd[0]]}, but {paths[kinds.index(usual)].name} has "
-            f"{usual}{more}. Frames must be of one size and type: remove or convert it.{parts}"
-        )
+def _told(tags: dict[int, Any]) -> dict[str, Any]:
+    return {"taken": time_taken(tags), "camera": camera_of(tags), "fix": gps_fix(tags)}
 
 
 def _times(headers: list[Header]) -> np.ndarray | None:

@@ -1,5 +1,6 @@
 """Calibration, times, names and look from the tags of a TIFF file, and from its description."""
 
+from contextlib import suppress
 from datetime import datetime
 from typing import Any
 
@@ -43,6 +44,23 @@ def tiff_fields(tiff: Any, position: int, frames: int | None) -> dict[str, Any]:
     elif tiff.is_metaseries:
         fields |= _metaseries_fields(tiff, frames)
     return fields
+
+
+def stage_position(tiff: Any, fields: dict[str, Any]) -> tuple[float, float] | None:
+    """The stage's (y, x) for the first plane, in the file's own unit. `fields` are the file's."""
+    page, told = tiff.pages.first, []
+    if isinstance(notes := page.tags.valueof("MicroManagerMetadata"), dict):
+        told.append([notes.get(f"{a}PositionUm") for a in "YX"])
+    root = ome_root(tiff.ome_metadata)
+    if root is not None and (plane := root.find("{*}Image/{*}Pixels/{*}Plane")) is not None:
+        told.append([plane.get(f"Position{a}") for a in "YX"])
+    if tiff.is_metaseries:
+        told.append([_plane_properties(page).get(f"stage-position-{a}") for a in "yx"])
+    for y, x in told:
+        with suppress(ValueError):
+            return float(str(y)), float(str(x))
+    # ImageJ leaves out an origin of zero.
+    return fields.get("_origin", (0.0, 0.0) if tiff.is_imagej else None)
 
 
 def _tag_calibration(page: Any, imagej: dict) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_egomotion.files.tiff.ome_metadata import ome_root, own_notes
-from napari_egomotion.files.tiff.tiff_metadata import tiff_fields
+from napari_egomotion.files.tiff.tiff_metadata import stage_position, tiff_fields
 from napari_egomotion.files.tiff.tiff_series import (
     check_whole,
     open_alone,
@@ -93,13 +93,17 @@ def open_pyramid(path: Path, position: int = 0) -> tuple[list[Any], str, dict[st
 
 
 def describe_whole(path: Path) -> tuple[tuple[int, ...], np.dtype, str, object, dict[str, Any]]:
-    """Return the shape, type, axes, orientation code and calibration of a one-frame file."""
+    """Return the shape, type, axes, orientation code and calibration of a one-frame file.
+
+    Beside fields of a Stack, the last has its "stage" position.
+    """
     with reading_tiff(path), open_alone(path) as tiff:
         chosen = stacks_in(tiff)[0]
         series = [tiff.series[i] for i in chosen]
         check_whole(tiff, series)
         shape, hint = shape_and_hint(series)
         page, fields = series[0].keyframe, tiff_fields(tiff, chosen[0], None)
+        fields["stage"] = stage_position(tiff, fields)
         orientation = page.tags.valueof("Orientation")
     check_frame_size(page.imagelength, page.imagewidth, str(path))
     if hint == "SYX":

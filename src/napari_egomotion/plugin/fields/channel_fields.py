@@ -63,10 +63,9 @@ def joined(stacks: dict[Image, Stack]) -> Stack:
         return first
     together = da.stack([each.data for each in stacks.values()])
     no_looks: dict[str, Any] = dict.fromkeys(PER_CHANNEL)
-    return replace(
-        first,
-        data=together,
-        axes="C" + first.axes,
+    return first._with_channels(
+        together,
+        "C" + first.axes,
         channel_names=tuple(layer.name for layer in stacks),
         **no_looks,
     )

@@ -80,14 +80,14 @@ def _take(array: da.Array, axis: int, index: int) -> da.Array:
 def _channel(stack: Stack, axis: int, c: int, name: str) -> tuple[Stack, dict[str, Any]]:
     """One position along `axis`, and the options of its layer."""
     letter = stack.axes[axis]
-    part = replace(stack, data=_take(stack.data, axis, c), axes=stack.axes.replace(letter, ""))
+    part = stack._with_channels(_take(stack.data, axis, c), stack.axes.replace(letter, ""))
     own = None
     if letter == "C":
         own = stack.channel_names[c] if stack.channel_names else None
         looks = {key: known[c : c + 1] for key in PER_CHANNEL if (known := getattr(stack, key))}
         part = replace(part, channel_names=None, **looks)
     elif letter == "T":
-        part = replace(part, times=None)
+        part = replace(part, times=None, _places=None, _epsg=None)
     options = _options(part)
     options["name"] = f"{name} {own or f'channel {c}'}"
     options["metadata"]["channel"] = (options["name"], own)

@@ -1,0 +1,62 @@
+"""Pictures unlike the others of their folder: scaled to fit, left out, or refused."""
+
+import warnings
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+
+from napari_egomotion.files.pictures.picture_reader import Header
+
+_NAMED = 5
+
+
+def fitted(headers: list[Header]) -> list[Header | None]:
+    """Each photograph as it is read to match the usual one, and None for a stray picture.
+
+    What no camera with a lens took is left as it is: a microscope's frames are measurements.
+    """
+    kinds = [(header.shape, header.dtype, header.camera) for header in headers]
+    usual = headers[kinds.index(Counter(kinds).most_common(1)[0][0])]
+    if usual.camera is None or usual.hint not in ("YX", "YXS"):
+        return [*headers]
+    found = [_fitted(header, usual) for header in headers]
+    return found if 2 * found.count(None) < len(found) else [*headers]
+
+
+def _fitted(header: Header, usual: Header) -> Header | None:
+    if (header.shape[2:], header.dtype) != (usual.shape[2:], usual.dtype):
+        return None
+    if header.shape == usual.shape:
+        return header
+    if header.camera != usual.camera:
+        return None
+    (rows, columns), (height, width) = header.shape[:2], usual.shape[:2]
+    # Resizing rounds each side to whole pixels.
+    if abs(rows * width - columns * height) > max(rows, columns, height, width):
+        return None
+    return replace(header, shape=usual.shape, scaled_from=(rows, columns))
+
+
+def warn_of_strays(strays: list[Path]) -> None:
+    names = ", ".join(path.name for path in strays[:_NAMED])
+    more = f" and {len(strays) - _NAMED} more" if len(strays) > _NAMED else ""
+    warnings.warn(
+        f"Left out {names}{more} in {strays[0].parent}: not of the same shape and camera as the "
+        "other photographs.",
+        stacklevel=2,
+    )
+
+
+def check_alike(paths: list[Path], headers: list[Header]) -> None:
+    kinds = [f"shape {header.shape} and type {header.dtype}" for header in headers]
+    usual = Counter(kinds).most_common(1)[0][0]
+    odd = [t for t, kind in enumerate(kinds) if kind != usual]
+    if odd:
+        parts = ""
+        if headers[0].hint.strip("CYXS"):
+            parts = f' If the files are parts of one recording, pass axes="T{headers[0].hint[1:]}".'
+        more = f" ({len(odd) - 1} more differ)" if len(odd) > 1 else ""
+        raise ValueError(
+            f"{paths[odd[0]]} has {kinds[odd[0]]}, but {paths[kinds.index(usual)].name} has "
+            f"{usual}{more}. Frames must be of one size and type: remove or convert it.{parts}"
+        )

@@ -1,0 +1,130 @@
+"""Where pictures were taken, and photographs that are unlike the rest of their folder."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import tifffile
+from napari.components import ViewerModel
+from PIL import Image
+from PIL.TiffImagePlugin import IFDRational
+from skimage import data
+
+from napari_egomotion import open_stack
+from napari_egomotion.plugin.fields.channel_fields import channel_stacks, joined
+from napari_egomotion.plugin.io.composite import image_layers
+
+SCENE = Image.fromarray(data.astronaut()[:384])
+
+
+def gps(latitude, longitude):
+    def parts(angle):
+        minutes, seconds = divmod(abs(angle) * 3600, 60)
+        return float(minutes // 60), float(minutes % 60), float(seconds)
+
+    return {1: "NS"[latitude < 0], 2: parts(latitude), 3: "EW"[longitude < 0], 4: parts(longitude)}
+
+
+def photograph(path, fix=None, size=(80, 60), model="one"):
+    exif = Image.Exif()
+    exif[0x0110], exif[0x8769] = model, {0xA405: 24}
+    if fix:
+        exif[0x8825] = fix
+    SCENE.resize(size, Image.Resampling.LANCZOS).save(path, exif=exif.tobytes())
+
+
+def flight(folder, fixes, ending="jpg"):
+    for t, fix in enumerate(fixes):
+        photograph(folder / f"{t}.{ending}", fix)
+    return open_stack(folder)
+
+
+@pytest.mark.parametrize("ending", ["jpg", "tif"])
+@pytest.mark.parametrize(
+    ("latitude", "longitude", "epsg", "northing"),
+    # On a zone's central meridian, 45° is 4,984,944.4 m of arc, times UTM's scale of 0.9996.
+    [(45, 9, 32632, 4_982_950.4), (-45, -69, 32719, 5_017_049.6)],
+)
+def test_fixes_are_projected(tmp_path, ending, latitude, longitude, epsg, northing):
+    stack = flight(tmp_path, [gps(latitude, longitude), None], ending)
+    assert stack._epsg == epsg
+    np.testing.assert_allclose(stack._places, [[500_000, northing], [np.nan] * 2], 0, 0.1)
+
+
+@pytest.mark.parametrize("border", [12, 180])
+def test_a_flight_over_the_equator_and_a_zone_border_keeps_its_shape(tmp_path, border):
+    steps = np.array([-1.5, -0.5, 0.5, 1.5]) / 1000
+    stack = flight(tmp_path, [gps(x, (border + x + 180) % 360 - 180) for x in steps.tolist()])
+    np.testing.assert_allclose(np.diff(stack._places, axis=0), [[111.4, 110.7]] * 3, atol=0.1)
+
+
+def test_useless_fixes_are_unknown(tmp_path):
+    good = gps(50, 8)
+    broken = [{2: (IFDRational(0, 0),) * 3}, {9: "V"}, {1: ""}, {4: (400.0, 0.0, 0.0)}]
+    bad = [gps(0, 0), gps(-30, 140), gps(89, 8), {1: "N"}, *(good | x for x in broken)]
+    stack = flight(tmp_path, [*bad, good, good])
+    assert stack._epsg == 32632
+    assert np.isfinite(stack._places[:, 0]).tolist() == [False] * len(bad) + [True] * 2
+
+
+def tile(path, y, x, dialect):
+    pixels = np.zeros((2, 20, 30), np.uint16)
+    if dialect == "ome":
+        metadata = {"axes": "CYX", "Plane": {"PositionY": [y] * 2, "PositionX": [x] * 2}}
+        metadata["Channel"] = {"Color": [-16776961, 16711935]}
+        tifffile.imwrite(path, pixels, ome=True, metadata=metadata)
+    elif dialect == "imagej":
+        tifffile.imwrite(path, pixels[0], imagej=True, metadata={"yorigin": -y, "xorigin": -x})
+    elif dialect == "micro-manager":
+        notes = f'{{"YPositionUm": {y}, "XPositionUm": {x}}}'
+        tifffile.imwrite(path, pixels[0], extratags=[(51123, "s", 0, notes, True)])
+    else:
+        told = f'<prop id="stage-position-y" value="{y}"/><prop id="stage-position-x" value="{x}"/>'
+        text = f"<MetaData><PlaneInfo>{told}</PlaneInfo></MetaData>"
+        tifffile.imwrite(path, pixels[0], description=text, software="MetaSeries", metadata=None)
+
+
+@pytest.mark.parametrize("dialect", ["ome", "imagej", "micro-manager", "metaseries"])
+def test_stage_positions(tmp_path, dialect):
+    places = [(0, 0), (0, 27), (18, 27)]
+    for t, place in enumerate(places):
+        tile(tmp_path / f"{t}.tif", *place, dialect)
+    stack = open_stack(tmp_path)
+    assert stack._epsg is None
+    np.testing.assert_array_equal(stack._places, places)
+
+
+def test_places_stay_with_their_frames_or_are_dropped(tmp_path):
+    for t in range(3):
+        tile(tmp_path / f"{t}.tif", 5, 27 * t, "ome")
+    stack, viewer = open_stack(tmp_path), ViewerModel()
+    assert replace(stack, data=stack.data[::-1])._places is None
+    assert open_stack(stack, axes="CTYX")._places is None
+    red, _ = (viewer.add_image(x, **meta) for x, meta, _ in image_layers(stack, [stack.data], "a"))
+    both = joined(channel_stacks(viewer, red, open_stack(red)))
+    assert both.axes == "CTYX"
+    np.testing.assert_array_equal(both._places, stack._places)
+    red.data = red.data[::-1]
+    assert open_stack(red)._places is None
+
+
+def test_another_size_is_scaled_and_strays_are_left_out(tmp_path):
+    for t, size in enumerate([(72, 54), (80, 60), (80, 60), (161, 121), (80, 60)]):
+        photograph(tmp_path / f"{2 * t}.png", gps(50, 8 + t / 1000), size)
+    photograph(tmp_path / "1.png", size=(80, 40))
+    photograph(tmp_path / "3.png", size=(40, 30), model="another")
+    Image.new("L", (9, 9)).save(tmp_path / "logo.png")
+    with pytest.warns(UserWarning, match=r"Left out 1\.png, 3\.png, logo\.png"):
+        stack = open_stack(tmp_path)
+    frames = np.asarray(stack).astype(float)
+    assert frames.shape == (5, 60, 80, 3)
+    assert np.abs(frames - frames[1]).mean(axis=(1, 2, 3)).max() < 5
+    assert stack.fov == pytest.approx(71.6, abs=0.1)
+    np.testing.assert_allclose(np.diff(stack._places[:, 0]), 71.7, atol=0.1)
+
+
+def test_a_microscope_frame_of_another_size_is_refused(tmp_path):
+    for t, side in enumerate([40, 40, 20]):
+        tifffile.imwrite(tmp_path / f"{t}.tif", np.zeros((side, side), np.uint16))
+    with pytest.raises(ValueError, match=r"2\.tif has shape \(20, 20\)"):
+        open_stack(tmp_path)
