@@ -130,5 +130,5 @@ def fitted(
         weighted = (moves * weights[:, None, None]).reshape(-1, basis.shape[1]).T
         curvature = weighted @ moves.reshape(-1, basis.shape[1]) + 0.01 * np.eye(basis.shape[1])
         step = np.linalg.solve(curvature, weighted @ gaps.ravel())
-        matrix = matrix @ exponential(basis @ step)
-    return conformed(matrix @ unit, model)
+        matrix = matrix @ (np.eye(3) + np.append(basis @ step, 0).reshape(3, 3))
+    return nearest(matrix @ unit, model, shape)

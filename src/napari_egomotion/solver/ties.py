@@ -19,6 +19,8 @@ _OF_NOISE = 7.0
 _CHANCE = 0.1
 #: The probability at which so many matches are no accident.
 _SIGNIFICANT = 1e-5
+#: A match beats another that leaves this many times as much unexplained.
+_CLEARLY = 2.0
 
 
 class Ties(NamedTuple):
@@ -32,6 +34,13 @@ class Ties(NamedTuple):
     #: The share of the patches that were found, and one less their typical correlation.
     share: float
     unlikeness: float
+
+    def gap(self, matrix: np.ndarray) -> float:
+        """How far another map puts the typical tie from where it was found, in pixels."""
+        return float(np.median(np.hypot(*(maps.project(matrix, self.first) - self.second).T)))
+
+    def beats(self, other: "Ties") -> bool:
+        return _CLEARLY * self.unlikeness / self.share < other.unlikeness / other.share
 
 
 def tie_points(
@@ -80,6 +89,17 @@ def tie_points(
             unlikeness = 1 - float(np.median(correlation[found]))
             best = Ties(centres[found], seen[found], covariances, matrix, found.mean(), unlikeness)
     return best
+
+
+def is_unique(
+    ties: Ties, first: Picture, second: Picture, keypoints: Keypoints, model: str
+) -> bool:
+    """Whether the pictures match clearly worse one period of their texture away."""
+    for period in (sign * period for period in keypoints.periods for sign in (1, -1)):
+        rival = tie_points(first, second, keypoints, ties.matrix @ maps.shift(*period), model, 3)
+        if rival and rival.gap(ties.matrix) > np.hypot(*period) / 2 and not ties.beats(rival):
+            return False
+    return True
 
 
 def _spread(keypoints: Keypoints, matrix: np.ndarray, other: maps.Shape) -> np.ndarray:

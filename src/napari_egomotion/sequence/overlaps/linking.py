@@ -2,13 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache
-from itertools import groupby, islice
+from functools import lru_cache, partial
+from itertools import islice
 
 import numpy as np
 from dask import delayed
 
-from napari_egomotion.geometry import maps
 from napari_egomotion.sequence.frames import Frames, Reader
 from napari_egomotion.sequence.overlaps.candidates import Pair
 from napari_egomotion.sequence.overlaps.looks import is_one_view, pair_model
@@ -18,14 +17,12 @@ from napari_egomotion.sequence.tasks.running import run
 from napari_egomotion.solver import status
 from napari_egomotion.solver.pictures.picture import Picture
 from napari_egomotion.solver.search.keypoints import Keypoints, agreed_maps
-from napari_egomotion.solver.ties import Ties, tie_points
+from napari_egomotion.solver.ties import Ties, is_unique, tie_points
 
 #: A task holds at most this many pictures, and this many pixels, while it reads their partners.
 _HELD, _HELD_PIXELS = 12, 2**24
 #: How far a start may be off, as a share of the longer side.
 _FROM_KEYPOINTS, _FROM_PREDICTION = 0.01, 0.03
-#: A match is beaten by one that leaves this many times less unexplained.
-_CLEARLY = 2.0
 _GUESSES = 4
 #: Two maps are one match, of the ground and of its trees, within this share of the longer side.
 _RELIEF = {"translation": 0.01, "homography": 0.08}
@@ -74,11 +71,10 @@ def _measure(read: Reader, batch: _Batch, recipe: Recipe, monitor: Monitor) -> l
     held = {t: recipe.picture(read(t)) for t in sorted({i for i, _ in batch.starts})}
     partner = lru_cache(1)(lambda t: held.get(t) or recipe.picture(read(t)))
     links: list[Ties | str] = []
-    for j, pairs in groupby(batch.starts, lambda pair: pair[1]):
-        for i, _ in pairs:
-            both = batch.keypoints[i], batch.keypoints[j]
-            links.append(_link(held[i], lambda j=j: partner(j), both, batch.starts[i, j], recipe))  # type: ignore[misc]
-            monitor.tick(1)
+    for (i, j), start in batch.starts.items():
+        both = batch.keypoints[i], batch.keypoints[j]
+        links.append(_link(held[i], partial(partner, j), both, start, recipe))
+        monitor.tick(1)
     return links
 
 
@@ -89,30 +85,29 @@ def _link(
     start: np.ndarray | None,
     recipe: Recipe,
 ) -> Ties | str:
+    """The second picture is read only if the keypoints agree on something."""
     model, side = pair_model(recipe), max(recipe.shape)
 
     def tied(start: np.ndarray, reach: float = _FROM_KEYPOINTS) -> Ties | None:
         return tie_points(first, second(), keypoints[0], start, model, reach * side)
-
-    def gap(a: Ties, matrix: np.ndarray) -> float:
-        return float(np.median(np.hypot(*(maps.project(matrix, a.first) - a.second).T)))
 
     if start is not None:
         return tied(start, _FROM_PREDICTION) or status.NO_MATCH
     for still in (True, False):
         found: list[Ties] = []
         for guess in islice(agreed_maps(*keypoints, model, still=still), _GUESSES):
-            is_new = all(gap(x, guess) > _RELIEF[model] * side for x in found)
+            is_new = all(x.gap(guess) > _RELIEF[model] * side for x in found)
             if is_new and (ties := tied(guess)):
                 found.append(ties)
         # Dust and text match where they stand.
-        if all(gap(x, np.eye(3)) > 1 or is_one_view(x, first, second()) for x in found):
+        if all(x.gap(np.eye(3)) > 1 or is_one_view(x, first, second()) for x in found):
             break
     else:
         return status.NO_MATCH
     if not found:
         return status.NO_MATCH
     best, *others = sorted(found, key=lambda x: x.unlikeness / x.share)
-    rivals = (x for x in others if gap(x, best.matrix) > _RELIEF[model] * side)
-    is_tie = any(x.unlikeness / x.share < _CLEARLY * best.unlikeness / best.share for x in rivals)
-    return status.AMBIGUOUS if is_tie else best
+    rivals = (x for x in others if x.gap(best.matrix) > _RELIEF[model] * side)
+    if all(map(best.beats, rivals)) and is_unique(best, first, second(), keypoints[0], model):
+        return best
+    return status.AMBIGUOUS

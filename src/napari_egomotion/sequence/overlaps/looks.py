@@ -16,7 +16,7 @@ from napari_egomotion.sequence.tasks.monitor import Monitor
 from napari_egomotion.sequence.tasks.running import run
 from napari_egomotion.solver.pictures.picture import Picture
 from napari_egomotion.solver.search.keypoints import Keypoints
-from napari_egomotion.solver.ties import Ties, tie_points
+from napari_egomotion.solver.ties import Ties, is_unique, tie_points
 
 _BLOCK_FRAMES = 24
 #: A view is new when it has moved by this share of its shorter side.
@@ -50,26 +50,34 @@ def look_at(frames: Frames, recipe: Recipe, monitor: Monitor) -> list[Look]:
 
 
 def _look(read: Reader, block: range, recipe: Recipe, monitor: Monitor) -> list[Look]:
-    model, reach = pair_model(recipe), _JERK * max(recipe.shape)
     looks: list[Look] = []
-    key: tuple[int, Picture, Keypoints] | None = None
-    matrix = step = np.eye(3)
+    key: _Keyframe | None = None
     for frame in block:
         picture = recipe.picture(read(frame))
-        ties = key and tie_points(key[1], picture, key[2], step @ matrix, model, reach)
-        if key and ties and not is_one_view(ties, key[1], picture):
-            ties = None
-        step = ties.matrix @ np.linalg.inv(matrix) if ties else np.eye(3)
-        moved = maps.distance(ties.matrix, np.eye(3), recipe.shape) if ties else np.inf
-        if key and ties and moved < _NEW_VIEW * min(recipe.shape):
-            looks.append(Look(key[0], ties=ties))
-            matrix = ties.matrix
+        if key and (ties := key.follow(picture)):
+            looks.append(Look(key.frame, ties=ties))
         else:
-            key = frame, picture, Keypoints(picture, upright=model == "translation")
-            looks.append(Look(frame, key[2], defect=picture.defect))
-            matrix = np.eye(3)
+            key = _Keyframe(frame, picture, pair_model(recipe))
+            looks.append(Look(frame, key.keypoints, defect=picture.defect))
         monitor.tick(1)
     return looks
+
+
+class _Keyframe:
+    def __init__(self, frame: int, picture: Picture, model: str) -> None:
+        self.frame, self.keypoints = frame, Keypoints(picture, upright=model == "translation")
+        self._picture, self._model = picture, model
+        self._latest = self._step = np.eye(3)
+
+    def follow(self, picture: Picture) -> Ties | None:
+        """The ties to the next frame, if that still shows this view."""
+        both, shape = (self._picture, picture, self.keypoints), picture.shape
+        ties = tie_points(*both, self._step @ self._latest, self._model, _JERK * max(shape))
+        if not ties or maps.distance(ties.matrix, np.eye(3), shape) > _NEW_VIEW * min(shape):
+            return None
+        self._latest, self._step = ties.matrix, ties.matrix @ np.linalg.inv(self._latest)
+        is_sound = is_one_view(ties, self._picture, picture) and is_unique(ties, *both, self._model)
+        return ties if is_sound else None
 
 
 def is_one_view(ties: Ties, first: Picture, second: Picture) -> bool:

@@ -12,6 +12,7 @@ from scipy import fft, ndimage
 
 from napari_egomotion.geometry import maps, models
 from napari_egomotion.solver.pictures.picture import Picture
+from napari_egomotion.solver.search.guess import periods
 
 #: The longest side of the finest level that is looked at.
 _SIDE = 800
@@ -20,8 +21,8 @@ _SCALES = ((0, 1.2, 1100), (0, 1.75, 450), (1, 1.2, 250), (2, 1.2, 80))
 #: The rings' radii in blurs, and the highest harmonic that each resolves.
 _RADII, _HARMONICS = np.array([2, 4, 6, 8]), np.array([3, 5, 6, 7])
 _ANGLES = 24
-#: Only the best matches are paired with each other.
-_MOST_MATCHES = 400
+#: Only the best matches are paired with each other, and fewer give the first similarity.
+_MOST_MATCHES, _SAMPLE = 400, 40
 #: A keypoint's own turn and scale are good to this, as a relative error.
 _TURN_ERROR = 0.4
 #: Twice the matches that fix a similarity, and one more.
@@ -32,6 +33,8 @@ class Keypoints:
     def __init__(self, picture: Picture, *, upright: bool) -> None:
         """`upright` ones tell more apart, but match only in pictures that did not turn."""
         self.shape, self.upright = picture.shape, upright
+        #: The (x, y) shifts after which the picture seems to repeat.
+        self.periods = periods(picture)
         last = len(picture.levels) - 1
         self.level = min(max(0, int(np.ceil(np.log2(max(self.shape) / _SIDE)))), last)
         details = {
@@ -136,7 +139,7 @@ def agreed_maps(
     tolerance = 3 * pixel if first.upright else max(first.shape) / 80
     while len(p) and (counts := agree.sum(axis=1)).max() >= _FEWEST - 1:
         group = agree[counts.argmax()] | (np.arange(len(p)) == counts.argmax())
-        matrix = _similarity(p[group], q[group], first.upright)
+        matrix = _similarity(p[group][:_SAMPLE], q[group][:_SAMPLE], first.upright)
         matrix = models.fitted(matrix, _xy(p), _xy(q), model, first.shape, tolerance)
         inliers = np.hypot(*(maps.project(matrix, _xy(p)) - _xy(q)).T) < tolerance
         if inliers.sum() < _FEWEST:
