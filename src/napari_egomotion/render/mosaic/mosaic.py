@@ -5,19 +5,21 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import product
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
 from dask.task_spec import DataNode, Task
+from numpy.typing import ArrayLike
 
 from napari_egomotion.geometry.camera import field_of_view
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.wording import name_frames
 from napari_egomotion.render.argument_checks import check_choice, check_motion, fitting_stack
-from napari_egomotion.render.mosaic.layout import PROJECTIONS, Layout, lay_out
+from napari_egomotion.render.mosaic.layout import Layout
 from napari_egomotion.render.mosaic.store import plane_axes
+from napari_egomotion.render.mosaic.viewpoint import PROJECTIONS, lay_out
 from napari_egomotion.stacks.stack import Stack
 
 BLENDS = ("feather", "median", "nearest")
@@ -25,9 +27,19 @@ BLENDS = ("feather", "median", "nearest")
 _TILE = 1024
 
 
+class Georeference(NamedTuple):
+    """North is up. `first` is the (easting, northing) of the centre of the image's first pixel."""
+
+    epsg: int
+    metres: float
+    first: tuple[float, float]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Mosaic:
     """What `mosaic` returns. Points are (row, column) in the viewpoint frame.
+
+    For a survey they are on its map, or with a given viewpoint in that frame without its lens.
 
     Attributes
     ----------
@@ -57,17 +69,55 @@ class Mosaic:
     frames: np.ndarray
     outlines: np.ndarray
     path: np.ndarray
+    _layout: Layout
+    _georeference: Georeference | None = None
 
     @property
     def image(self) -> da.Array:
         """The picture at full resolution."""
         return self.levels[0]
 
+    def locate(self, points: ArrayLike, frame: int) -> np.ndarray:
+        """Where points of a frame lie in `image`.
+
+        Parameters
+        ----------
+        points : (..., 2) float
+            (row, column) in the frame's own pixels.
+        frame : int
+            One of `frames`.
+
+        Returns
+        -------
+        (..., 2) float
+            (row, column) in `image`. NaN for a point beyond the horizon of the mosaic's plane.
+        """
+        if isinstance(frame, bool) or not isinstance(frame, Integral) or frame not in self.frames:
+            raise ValueError(
+                f"Frame {frame!r} is not in the mosaic, which holds {name_frames(self.frames)}."
+            )
+        try:
+            given = np.asarray(points, dtype=np.float64)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"points must be numbers, as (row, column) pairs: {error}") from None
+        if given.shape[-1:] != (2,) or np.isinf(given).any():
+            raise ValueError(
+                "points must be finite (row, column) pairs, in an array of shape (..., 2). "
+                f"These have the shape {given.shape}."
+            )
+        place = int(np.searchsorted(self.frames, int(frame)))
+        found = self._layout.locate(given.reshape(-1, 2)[:, ::-1], place)
+        return (found[:, ::-1] - self.origin).reshape(given.shape)
+
+    @property
+    def _seen_from(self) -> str:
+        return "above" if self._layout.from_above else f"frame {self.viewpoint}"
+
     def __repr__(self) -> str:
         rows, columns = self.coverage.shape
         return (
             f"<Mosaic, {columns} × {rows} px on a {self.projection}, {len(self.frames)} frames "
-            f"seen from frame {self.viewpoint}>"
+            f"seen from {self._seen_from}>"
         )
 
 
@@ -94,7 +144,8 @@ def mosaic(
     viewpoint : int, optional
         The frame whose coordinates the mosaic extends. By default the reference frame, or the
         middle one of `frames` if they leave that out. If no mosaic can be drawn from there, it is
-        a frame from which one can. The result's `viewpoint` tells.
+        a frame from which one can. The result's `viewpoint` tells. A survey is by default seen
+        from straight above, and with GPS north is up.
     frames : slice, range or list of int, optional
         By default, all of the viewpoint's segment. Unusable frames are left out.
     blend : {"feather", "median", "nearest"}
@@ -124,17 +175,22 @@ def mosaic(
         raise ValueError(
             "A cylinder needs the field of view. Give fov, in degrees across the width."
         )
-    layout = lay_out(
-        motion.matrices, chosen, seat, shape, projection, fov, aspect, may_move=viewpoint is None
-    )
+    layout = lay_out(motion, chosen, seat, projection, fov, aspect, may_move=viewpoint is None)
     if exposure is None:
         exposure = "S" in stack.axes and stack.data.shape[stack.axes.index("S")] in (3, 4)
     levels, coverage = _lazy_arrays(stack, layout, blend, bool(exposure), aspect)
     surface = "cylinder" if layout.cylinder else "plane"
     outlines, path = layout.outlines[..., ::-1].copy(), layout.centres[:, ::-1].copy()
-    return Mosaic(
-        levels, coverage, layout.origin, layout.viewpoint, surface, chosen.copy(), outlines, path
-    )
+    view = layout.origin, layout.viewpoint, surface, chosen.copy(), outlines, path
+    return Mosaic(levels, coverage, *view, layout, _georeference(motion, layout))
+
+
+def _georeference(motion: Motion, layout: Layout) -> Georeference | None:
+    ground = motion.ground
+    if not (layout.from_above and ground and ground.epsg and ground.metres and ground.origin):
+        return None
+    (east, north), (row, column), metres = ground.origin, layout.origin, ground.metres
+    return Georeference(ground.epsg, metres, (east + column * metres, north - row * metres))
 
 
 def _check_options(motion: object, blend: object, exposure: object, projection: object) -> None:

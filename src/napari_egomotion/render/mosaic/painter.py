@@ -10,6 +10,7 @@ from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.render.mosaic import tile_kernels
 from napari_egomotion.render.mosaic.exposure import even_gains
 from napari_egomotion.render.mosaic.layout import Layout
+from napari_egomotion.render.mosaic.spans import claim, mark, outline_spans, rectangle_spans
 from napari_egomotion.render.mosaic.store import FrameStore, halving
 from napari_egomotion.render.mosaic.thinning import choose_blended, filling_order
 from napari_egomotion.render.resampling.resample import converted
@@ -51,7 +52,7 @@ class Painter:
         self._gains: dict[tuple[int, ...], list[np.ndarray]] = {}
         height, width = layout.frame_shape
         to_unit = np.diag([2 / width, 2 / height, 1]) @ maps.shift(*-maps.centre((height, width)))
-        self._to_unit = to_unit @ layout.matrices
+        self._to_unit = to_unit
         self._across = (width * aspect) ** 2 / ((width * aspect) ** 2 + height**2)
         self._radius = np.hypot(height, width) / 2
         self._seam = 2 * max(_SEAM, _SEAM_PIXELS / self._radius) * (1 if exposure else _UNEVEN)
@@ -64,7 +65,7 @@ class Painter:
     def coverage(self, tile: Tile) -> np.ndarray:
         steps = np.zeros((len(tile.rows) + 1, len(tile.columns)), np.int32)
         for part in self._footprints(tile, self._touching(tile)):
-            tile_kernels.mark(part.spans, steps[part.box[0].start :, part.box[1]])
+            mark(part.spans, steps[part.box[0].start :, part.box[1]])
         return steps[:-1].cumsum(axis=0, dtype=np.int32)
 
     def image(
@@ -132,16 +133,33 @@ class Painter:
         b = b_start + b_step * np.array(tile.rows)
         for k in frames:
             columns, rows = map(slice, first[k].tolist(), stop[k].tolist())
-            where = tile.rows.start + rows.start, rows.stop - rows.start, *layout.frame_shape
-            matrix = layout.matrices[k]
-            spans = tile_kernels.find_spans(matrix, a[columns], c[columns], b_start, b_step, *where)
+            if layout.is_rectangular:
+                where = tile.rows.start + rows.start, rows.stop - rows.start, *layout.frame_shape
+                matrix = layout.matrices[k]
+                spans = rectangle_spans(matrix, a[columns], c[columns], b_start, b_step, *where)
+            else:
+                outline = (layout.outlines[k] - start) / step
+                spans = outline_spans(outline, tile.columns[columns], tile.rows[rows])
             if spans.any():
                 yield _Footprint(int(k), (rows, columns), (a[columns], b[rows], c[columns]), spans)
 
+    def _mapping(self, frame: int, scaling: np.ndarray) -> tuple[np.ndarray, tuple]:
+        """The kernels' matrix and bend, to the frame's pixels after this scaling and shift."""
+        layout, scale = self._layout, np.diag(scaling)[:2]
+        grid, place = np.empty((0, 0, 2), np.float32), np.zeros((3, 2))
+        if layout.bend:
+            grid, start, spacing = layout.bend.offsets(int(layout.frames[frame]))
+            place = np.array([scale * start + scaling[:2, 2], 1 / (scale * spacing), scale])
+        return scaling @ layout.matrices[frame], (grid, place)
+
     def _scores(self, part: _Footprint) -> np.ndarray:
-        scores = np.empty((len(part.rays[1]), len(part.rays[0])), np.float32)
-        matrix, tapered = self._to_unit[part.frame], self._blend == "feather"
-        tile_kernels.score(matrix, *part.rays, part.spans, self._across, tapered, scores)
+        shape, tapered = (len(part.rays[1]), len(part.rays[0])), self._blend == "feather"
+        matrix, bend = self._mapping(part.frame, self._to_unit)
+        where = *part.rays, part.spans, self._across, tapered
+        if self._layout.is_rectangular:
+            tile_kernels.score(matrix, *where, scores := np.empty(shape, np.float32))
+        else:
+            tile_kernels.score_bent(matrix, bend, *where, scores := np.zeros(shape, np.float32))
         return scores
 
     def _feather(
@@ -168,7 +186,7 @@ class Painter:
         for part in self._footprints(tile, filling_order(frames)):
             rows, columns = part.box
             spans = part.spans + np.int32(rows.start)
-            if tile_kernels.claim(spans, holes[columns], owners[:, columns], part.frame):
+            if sum(claim(run, holes[columns], owners[:, columns], part.frame) for run in spans):
                 needed.append(part)
         return needed, owners
 
@@ -202,7 +220,7 @@ class Painter:
         shrink = self._grid(tile)[1].max() / self._layout.stretch[part.frame]
         level = int(np.clip(np.round(np.log2(shrink)), 0, self._store.top))
         picture = self._store.picture(part.frame, plane, level)
-        matrix = halving(level) @ self._layout.matrices[part.frame]
+        mapping = self._mapping(part.frame, halving(level))
         grid = np.empty((0, 0, 0), np.float32) if gains is None else gains[part.frame]
         corner, samples = (part.box[0].start, part.box[1].start), (0,) * self._store.samples
-        tile_kernels.add(picture, matrix, grid, *part.rays, weights, sums, corner, samples)
+        tile_kernels.add(picture, *mapping, grid, *part.rays, weights, sums, corner, samples)

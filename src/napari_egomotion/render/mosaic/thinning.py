@@ -46,10 +46,10 @@ def filling_order(fillers: np.ndarray) -> np.ndarray:
 def exposed_patches(layout: Layout, blended: np.ndarray, filler: int, level: int) -> list[Patch]:
     """The parts of a filler, halved `level` times, that blended frames may not cover."""
     (height, width), size = layout.frame_shape, 2**level
-    others = np.flatnonzero(blended)
+    others = np.flatnonzero(blended & ~layout.is_cut)
     away = np.linalg.norm(layout.centres[others] - layout.centres[filler], axis=1)
-    steps = layout.matrices[others[np.argsort(away)[:_NEIGHBOURS]]]
-    steps = steps @ np.linalg.inv(layout.matrices[filler])
+    others = others[np.argsort(away)[:_NEIGHBOURS]]
+    steps = layout.matrices[others] @ np.linalg.inv(layout.matrices[filler])
 
     def edges(length: int) -> np.ndarray:
         """Both ends of each cell, with room for interpolation."""
@@ -57,12 +57,19 @@ def exposed_patches(layout: Layout, blended: np.ndarray, filler: int, level: int
         return (starts + np.array([[-2], [_CELL + 2]]) * size).clip(0, length).ravel() - 0.5
 
     xs, ys = edges(width), edges(height)
-    terms = steps.transpose(2, 1, 0)[..., None, None]
-    x, y, depth = terms[0] * xs + (terms[1] * ys[:, None] + terms[2])
-    centre = maps.centre(layout.frame_shape)
-    inside = np.abs(x - centre[0] * depth) < (width / 2 - 1e-3) * depth
-    inside &= np.abs(y - centre[1] * depth) < (height / 2 - 1e-3) * depth
-    hidden = inside.reshape(len(steps), 2, len(ys) // 2, 2, -1).all(axis=(1, 3)).any(axis=0)
+    corners = np.dstack(np.meshgrid(xs, ys)).reshape(-1, 2)
+    straight = layout.straightened(corners, np.array([filler]))[0]
+    hidden = np.zeros((len(ys) // 2, len(xs) // 2), bool)
+    # Bent outlines are drawn as polygons, which cut their curves a little short.
+    margin = 1e-3 * (max(height, width) if layout.bend else 1)
+    for other, step in zip(others, steps, strict=True):
+        x, y, depth = step[:, :2] @ straight.T + step[:, 2:]
+        seen = (np.array([x, y]) / np.where(depth > 0, depth, np.nan)).T
+        if layout.bend:
+            seen = layout.bend.to_frame(seen, layout.frames[other])
+        x, y = np.abs(seen - maps.centre(layout.frame_shape)).T
+        inside = (x < width / 2 - margin) & (y < height / 2 - margin)
+        hidden |= inside.reshape(2, len(ys) // 2, 2, -1).all(axis=(0, 2))
     rows, columns = np.nonzero(np.diff(~hidden, axis=1, prepend=False, append=False))
     runs = (_CELL * np.column_stack([rows[::2], columns[::2], columns[1::2]])).tolist()
     return [(slice(top, top + _CELL), slice(left, right)) for top, left, right in runs]

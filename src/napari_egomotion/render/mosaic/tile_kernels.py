@@ -1,8 +1,10 @@
 """The compiled loops that draw a tile.
 
 A tile's pixel (row, column) is the ray (a[column], b[row], c[column]), and a matrix maps it to a
-frame. Each column of the tile is a straight line there, so the frame covers one run of its rows:
-`spans` is (2, columns), with the first row of each run and the row after its last.
+straight frame.
+
+A `bend` is a grid of offsets, or an empty one, and a (3, 2) array with the (x, y) of the grid's
+start, its nodes per unit, and the units per pixel of offset. Units are those of the matrix.
 """
 
 import numpy as np
@@ -12,79 +14,8 @@ from napari_egomotion.compiling.jit import compiler
 
 _compiled = compiler()
 _inlined = njit(inline="always")
-#: In pixels: forgives the rounding of matrices, as the canvas does.
-_SLACK = 1e-6
 #: A score falls to zero over this share of the way from a frame's centre to its edge.
 _TAPER = 0.25
-
-
-@_compiled
-def find_spans(
-    matrix: np.ndarray,
-    a: np.ndarray,
-    c: np.ndarray,
-    b_start: float,
-    b_step: float,
-    top: int,
-    rows: int,
-    height: int,
-    width: int,
-) -> np.ndarray:
-    """`b_start` is that of the mosaic's row 0, and `top` the tile's first row."""
-    x, y, depth = matrix[0], matrix[1], matrix[2]
-    edge = 0.5 + _SLACK
-    sides = (
-        x + edge * depth,
-        y + edge * depth,
-        (width - edge) * depth - x,
-        (height - edge) * depth - y,
-    )
-    spans = np.zeros((2, len(a)), np.int32)
-    for column in range(len(a)):
-        first, stop = float(top), float(top + rows)
-        for side in sides:
-            offset = side[0] * a[column] + side[1] * b_start + side[2] * c[column]
-            slope = side[1] * b_step
-            if slope > 0:
-                first = max(first, np.ceil(-offset / slope))
-            elif slope < 0:
-                stop = min(stop, np.floor(-offset / slope) + 1)
-            elif offset < 0:
-                stop = first
-        if first < stop:
-            spans[0, column], spans[1, column] = first - top, stop - top
-    return spans
-
-
-@_compiled
-def mark(spans: np.ndarray, steps: np.ndarray) -> None:
-    """Count a frame in `steps`, whose running sum down each column is the coverage."""
-    for column in range(spans.shape[1]):
-        steps[spans[0, column], column] += 1
-        steps[spans[1, column], column] -= 1
-
-
-@_compiled
-def claim(spans: np.ndarray, holes: np.ndarray, owners: np.ndarray, frame: int) -> bool:
-    """Give a frame the holes that it covers, and say whether there were any.
-
-    `holes` is (columns, rows + 1): the number of holes above each row.
-    """
-    found = False
-    for column in range(spans.shape[1]):
-        first, stop, above = spans[0, column], spans[1, column], holes[column]
-        taken = above[stop] - above[first]
-        if taken:
-            found = True
-            for row in range(first, stop):
-                if above[row + 1] > above[row]:
-                    owners[row, column] = frame
-            # As slices, these two loops would take numba seconds to compile.
-            for row in range(first + 1, stop):
-                above[row] = above[first]
-            for row in range(stop, len(above)):
-                above[row] -= taken
-    return found
 
 
 @_compiled
@@ -98,17 +29,16 @@ def score(
     tapered: bool,
     scores: np.ndarray,
 ) -> None:
-    """How near each pixel is to the frame's centre: up to about 1, and 0 outside the frame.
+    """How near each pixel is to a rectangle's centre: up to about 1, and 0 outside it.
 
     `matrix` maps to a frame that spans -1 to 1 both ways. `across` is the share of its squared
     diagonal that is due to its width.
     """
-    one, least, taper = np.float32(1), np.float32(1e-4), np.float32(1 / _TAPER)
-    wide, tall, peak = np.float32(across), np.float32(1 - across), np.float32(1.02)
+    one, wide = np.float32(1), np.float32(across)
     us = matrix[0, 0] * a + matrix[0, 2] * c
     vs = matrix[1, 0] * a + matrix[1, 2] * c
     depths = matrix[2, 0] * a + matrix[2, 2] * c
-    first, stop = spans[0], spans[1]
+    first, stop = spans[0, 0], spans[0, 1]
     for row in range(len(b)):
         line = scores[row]
         du, dv, deeper = matrix[0, 1] * b[row], matrix[1, 1] * b[row], matrix[2, 1] * b[row]
@@ -116,12 +46,56 @@ def score(
             scale = one / np.float32(depths[column] + deeper)
             u = abs(np.float32(us[column] + du) * scale)
             v = abs(np.float32(vs[column] + dv) * scale)
-            value = peak - np.sqrt(wide * u * u + tall * v * v)
-            if tapered:
-                value *= max(min((one - u) * taper, one), least)
-                value *= max(min((one - v) * taper, one), least)
+            value = _nearness(u, v, wide, tapered)
             inside = (first[column] <= row) & (row < stop[column])
             line[column] = value if inside else np.float32(0)
+
+
+@_compiled
+def score_bent(
+    matrix: np.ndarray,
+    bend: tuple,
+    a: np.ndarray,
+    b: np.ndarray,
+    c: np.ndarray,
+    spans: np.ndarray,
+    across: float,
+    tapered: bool,
+    scores: np.ndarray,
+) -> None:
+    """`score` for any outline, into zeros. It is apart because it cannot be vectorized."""
+    grid, place = bend
+    offsets, (high, wide) = grid.reshape(-1), grid.shape[:2]
+    for run in spans:
+        for row in range(len(b)):
+            for column in range(len(a)):
+                if run[0, column] <= row < run[1, column]:
+                    ray = a[column], b[row], c[column]
+                    scale = 1 / _dot(matrix, 2, ray)
+                    u, v = _dot(matrix, 0, ray) * scale, _dot(matrix, 1, ray) * scale
+                    # The bend only matters in the taper, and is small beside its width.
+                    if tapered and high and max(abs(u), abs(v)) > 1 - 1.5 * _TAPER:
+                        u, v = _bent(offsets, high, wide, place, u, v)
+                    near = np.float32(min(abs(u), 1.0)), np.float32(min(abs(v), 1.0))
+                    scores[row, column] = _nearness(near[0], near[1], np.float32(across), tapered)
+
+
+@_inlined
+def _nearness(u: np.float32, v: np.float32, wide: np.float32, tapered: bool) -> np.float32:
+    one, least, taper = np.float32(1), np.float32(1e-4), np.float32(1 / _TAPER)
+    value = np.float32(1.02) - np.sqrt(wide * u * u + (one - wide) * v * v)
+    if tapered:
+        value *= max(min((one - u) * taper, one), least)
+        value *= max(min((one - v) * taper, one), least)
+    return value
+
+
+@_inlined
+def _bent(
+    offsets: np.ndarray, high: int, wide: int, place: np.ndarray, x: float, y: float
+) -> tuple:
+    cell = _cell((x - place[0, 0]) * place[1, 0], (y - place[0, 1]) * place[1, 1], high, wide, 2)
+    return x + place[2, 0] * _linear(offsets, cell, 0), y + place[2, 1] * _linear(offsets, cell, 1)
 
 
 @_compiled
@@ -147,6 +121,7 @@ def feather(scores: np.ndarray, best: np.ndarray, leaders: np.ndarray, seams: np
 def add(
     picture: np.ndarray,
     matrix: np.ndarray,
+    bend: tuple,
     gains: np.ndarray,
     a: np.ndarray,
     b: np.ndarray,
@@ -161,13 +136,14 @@ def add(
     The extra last sample of `sums` gathers the weights. Given a slice of it, numba would compile
     once for a contiguous one and again for the others.
 
-    `gains` is a coarse grid over the picture, or empty. A pixel with a NaN is passed over. The
-    length of `samples` is known at compile time, which unrolls their loop.
+    `gains` is a coarse grid over the straight picture, or empty. A pixel with a NaN is passed over.
+    The length of `samples` is known at compile time, which unrolls their loop.
     """
     height, width = picture.shape[:2]
     count, flat, factors = len(samples), picture.reshape(-1), gains.reshape(-1)
     high, wide = gains.shape[:2]
-    values = np.empty(count)
+    grid, place = bend
+    offsets, nodes, values = grid.reshape(-1), grid.shape, np.empty(count)
     for row in range(len(b)):
         line = sums[corner[0] + row, corner[1] :]
         for column in range(len(a)):
@@ -177,7 +153,10 @@ def add(
             ray = a[column], b[row], c[column]
             scale = 1 / _dot(matrix, 2, ray)
             x, y = _dot(matrix, 0, ray) * scale, _dot(matrix, 1, ray) * scale
-            cell, known = _cell(x, y, height, width, count), True
+            u, v = x, y
+            if nodes[0]:
+                u, v = _bent(offsets, nodes[0], nodes[1], place, x, y)
+            cell, known = _cell(u, v, height, width, count), True
             for sample in range(count):
                 values[sample] = _linear(flat, cell, sample)
                 known &= not np.isnan(values[sample])
