@@ -54,7 +54,9 @@ def colmap(folder, scratch):
     pycolmap.match_spatial(database)
     models = pycolmap.incremental_mapping(database, folder, scratch)
     placed = max((model.num_reg_images() for model in models.values()), default=0)
-    print(f"pycolmap {pycolmap.__version__}: {placed} placed in {time.perf_counter() - start:.0f} s")
+    print(
+        f"pycolmap {pycolmap.__version__}: {placed} placed in {time.perf_counter() - start:.0f} s"
+    )
 
 
 if __name__ == "__main__":

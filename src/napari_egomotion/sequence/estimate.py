@@ -34,17 +34,21 @@ def estimate(
     Parameters
     ----------
     stack : Stack, path, array or napari Image layer
-    model : {"translation", "rigid", "similarity", "affine", "homography", "camera", "quadratic"}
+    model : str
+        "translation", "rigid", "similarity", "affine" or "homography" fit a matrix.
         `camera` measures the camera's own motion, also in scenes with depth, and its matrices are
         homographies. `quadratic` is the published approximation; its matrices chain its steps.
+        `survey` is one camera and its lens over flat ground, with pictures in any order. Its mosaic
+        is a map, which GPS places if the files have it.
     fov : float, optional
         The angle of view across the full width, in degrees. By default, that which EXIF states.
-        The camera models and `Motion.poses` need it.
+        The camera models and `Motion.poses` need it. A survey refines it, or tries to find it.
     focal_length : float, optional
         In pixels, in place of `fov`.
-    against : {"keyframes", "previous", "reference", "template"}
+    against : {"keyframes", "previous", "reference", "template", "all"}
         What each frame is compared with. The template is the mean of the aligned frames. It also
-        replaces the other three wherever they leave doubt.
+        replaces the other three wherever they leave doubt. With "all" the order does not matter:
+        the pictures that overlap are found and placed together, as the tiles of a scan.
     reference : int, optional
         The frame whose matrix is the identity. By default, the first usable one.
     channel : int or str, optional

@@ -16,6 +16,7 @@ from PIL import Image
 from scenes import as_bytes, error, moved, picture, views, wander
 
 import napari_egomotion as ego
+from flights import FOV, lanes, shape_error
 
 distributed = pytest.importorskip("distributed")
 SHAPE = (96, 128)
@@ -176,3 +177,11 @@ def test_tasks_run_on_where_a_worker_has_other_internals():
     from napari_egomotion.sequence.tasks.cluster import _is_cancelled
 
     assert not _is_cancelled(object(), "key")
+
+
+def test_a_survey_runs_on_a_cluster(client):
+    flight = lanes(2, 3, np.random.default_rng(0))
+    with on(client):
+        motion = ego.estimate(flight.photographs(), model="survey", fov=FOV)
+    assert motion.usable.all()
+    assert shape_error(motion, flight) < 0.3

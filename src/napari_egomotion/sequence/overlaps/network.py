@@ -1,7 +1,7 @@
 """From keyframes to a network of confirmed links, and the poses that fit it."""
 
-from dataclasses import dataclass, field
-from itertools import pairwise
+from itertools import compress, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from napari_egomotion.sequence.overlaps.candidates import Pair
 from napari_egomotion.sequence.overlaps.cycles import Tree, consistent
 from napari_egomotion.sequence.overlaps.linking import measure_links
 from napari_egomotion.sequence.overlaps.looks import Look, pair_model
-from napari_egomotion.sequence.overlaps.poses import Matrices, Poses
+from napari_egomotion.sequence.overlaps.poses import Cameras, Matrices, Poses
 from napari_egomotion.sequence.state import State
 from napari_egomotion.solver import status
 from napari_egomotion.solver.ties import Ties
@@ -25,74 +25,83 @@ _FALSE = 8.0
 _IDLE_VOTES = 2
 
 
-@dataclass
+class Piece(NamedTuple):
+    """Keyframes that hang together. The poses and the links count among the `members`."""
+
+    members: np.ndarray
+    poses: Poses
+    links: dict[Pair, Ties]
+
+
 class Network:
     """Pictures are counted among the keyframes, whose frames are `keys`."""
 
-    state: State
-    looks: list[Look]
-    keys: np.ndarray
-    #: (keyframes, 2), by GPS or the stage. NaN where the files do not say.
-    places: np.ndarray
-    links: dict[Pair, Ties] = field(default_factory=dict)
-    #: The pairs that were tried, and the pictures that matched some other in two ways.
-    tried: set[Pair] = field(default_factory=set)
-    ambiguous: set[int] = field(default_factory=set)
+    def __init__(self, state: State, looks: list[Look]) -> None:
+        self.state, self.looks = state, looks
+        self.keys = np.array([t for t, look in enumerate(looks) if look.keyframe == t])
+        self._keypoints = [look.keypoints for look in looks if look.keypoints is not None]
+        places = state.frames.stack._places
+        self.places = np.full((len(self.keys), 2), np.nan) if places is None else places[self.keys]
+        self.links: dict[Pair, Ties] = {}
+        #: The pictures that matched some other in two ways.
+        self.ambiguous: set[int] = set()
 
     def link_by_look(self, share: float) -> None:
         """Try the likely pairs, and then the likeliest between the pieces that these leave."""
         pairs, votes = candidates.votes_by_look(self._keypoints)
         pairs, votes = pairs[votes > _IDLE_VOTES], votes[votes > _IDLE_VOTES]
         likely = candidates.best_of_each(pairs, votes) | candidates.by_place(self.places)
-        self._measure(dict.fromkeys(likely | set(pairwise(range(len(self.keys))))), 0.9 * share)
+        likely |= set(pairwise(range(len(self.keys))))
+        self._measure(dict.fromkeys(likely), 0.9 * share)
         pieces = self._tree().pieces
         between = pieces[pairs[:, 0]] != pieces[pairs[:, 1]]
-        between &= np.array([pair not in self.tried for pair in map(tuple, pairs.tolist())], bool)
-        likely = candidates.best_of_each(pairs[between], votes[between])
-        self._measure(dict.fromkeys(likely), 0.1 * share)
+        between &= np.array([(i, j) not in likely for i, j in pairs.tolist()], bool)
+        further = candidates.best_of_each(pairs[between], votes[between])
+        self._measure(dict.fromkeys(further), 0.1 * share)
 
-    def adjusted(self, share: float) -> tuple[np.ndarray, Poses, Adjustment | None]:
-        """The keyframes of the main piece, their poses, and the adjustment if they have links."""
-        members, poses, rounds = np.zeros(0, int), None, _ROUNDS
+    def adjusted(self, share: float) -> Piece:
+        """The main piece, with the further links that its poses lead to."""
+        piece = self._solved(None)
         guessed: set[Pair] = set()
-        while True:
-            tree = self._tree()
-            self.links, before, members = tree.links, members, self._main_piece(tree)
-            index = dict(zip(members.tolist(), range(len(members)), strict=True))
-            own = {pair: ties for pair, ties in self.links.items() if pair[0] in index}
-            is_new = poses is None or not np.array_equal(before, members)
-            if poses is None or is_new:
-                poses = self._start(tree, members)
-            adjustment, is_final = None, True
-            if own:
-                adjustment = Adjustment(
-                    poses, {(index[i], index[j]): x for (i, j), x in own.items()}
-                )
-                reach = is_new * max(self.state.recipe.shape) / 4
-                poses = adjustment.solve(self.state.monitor.tick, reach=reach)
-                if not isinstance(poses, Matrices):
-                    poses = adjustment.poses = survey.on_gps(poses, self._fixes[members])
-                misfits = adjustment.misfits()
-                for pair, misfit in zip(own, misfits, strict=True):
-                    if misfit > max(
-                        _FALSE * np.median(misfits), max(self.state.recipe.shape) / 100
-                    ):
-                        del self.links[pair]
-                        is_final = False
-            if rounds:
-                starts = self._predicted(members, poses, guessed)
-                guessed |= starts.keys()
-                is_final &= not self._measure(starts, share / _ROUNDS)
-                rounds -= 1
-            if is_final:
-                return members, poses, adjustment
+        for _ in range(_ROUNDS):
+            starts = self._predicted(piece, guessed)
+            guessed |= starts.keys()
+            if not self._measure(starts, share / _ROUNDS):
+                break
+            piece = self._solved(piece)
+        return piece
 
-    def by_stage(self, members: np.ndarray, poses: Poses) -> np.ndarray:
+    def _solved(self, last: Piece | None) -> Piece:
+        """Adjust the main piece, and again without any link that then stays far off."""
+        tree, side = self._tree(), max(self.state.recipe.shape)
+        self.links, members = tree.links, self._main_piece(tree)
+        index = {key: k for k, key in enumerate(members.tolist())}
+        links = {(index[i], index[j]): ties for (i, j), ties in self.links.items() if i in index}
+        if last and np.array_equal(last.members, members):
+            poses, reach = last.poses, 0.0
+        else:
+            poses, reach = self._start(tree, members), side / 4
+        if not links:
+            return Piece(members, poses, links)
+        adjustment = Adjustment(poses, links)
+        poses, misfits = (
+            adjustment.solve(self.state.monitor.tick, reach=reach),
+            adjustment.misfits(),
+        )
+        if isinstance(poses, Cameras) and self.state.frames.stack._epsg is not None:
+            poses = survey.on_gps(poses, self.places[members])
+        false = list(compress(links, misfits > max(_FALSE * np.median(misfits), side / 100)))
+        for i, j in false:
+            del self.links[members[i], members[j]]
+        piece = Piece(members, poses, links)
+        return self._solved(piece) if false else piece
+
+    def by_stage(self, piece: Piece) -> np.ndarray:
         """Every keyframe's matrix: as placed, else where the stage puts a tile, else NaN.
 
         The placed tiles tell how the stage's axes lie in the picture.
         """
-        matrices = np.full((len(self.keys), 3, 3), np.nan)
+        (members, poses, _), matrices = piece, np.full((len(self.keys), 3, 3), np.nan)
         known = np.isfinite(self.places[members]).all(axis=1)
         if pair_model(self.state.recipe) == "translation" and known.sum() > 1:
             places = self.places - self.places[members[known]].mean(axis=0)
@@ -100,20 +109,12 @@ class Network:
             axes, _, rank, _ = np.linalg.lstsq(
                 places[members[known]], poses.matrices[known, :2, 2], rcond=0.02
             )
-            if rank == np.linalg.matrix_rank(np.nan_to_num(places), rtol=0.02):
+            spans = np.linalg.svd(np.nan_to_num(places), compute_uv=False)
+            if rank == np.sum(spans > 0.02 * spans[0]):
                 matrices[:] = np.eye(3)
                 matrices[:, :2, 2] = places @ axes
         matrices[members] = poses.matrices
         return matrices
-
-    @property
-    def _keypoints(self) -> list:
-        return [self.looks[t].keypoints for t in self.keys]
-
-    @property
-    def _fixes(self) -> np.ndarray:
-        has_gps = self.state.frames.stack._epsg is not None
-        return self.places if has_gps else np.full_like(self.places, np.nan)
 
     def _measure(self, starts: dict[Pair, np.ndarray | None], share: float) -> bool:
         """Whether any of the pairs became a link."""
@@ -122,7 +123,6 @@ class Network:
         measured = measure_links(
             starts, self.keys.tolist(), self._keypoints, state.frames, state.recipe, monitor
         )
-        self.tried |= starts.keys()
         for pair, link in measured.items():
             if isinstance(link, Ties):
                 self.links[pair] = link
@@ -162,11 +162,9 @@ class Network:
         )
         return Matrices(matrices, recipe.settings.model, recipe.shape, recipe.aspect)
 
-    def _predicted(
-        self, members: np.ndarray, poses: Poses, guessed: set[Pair]
-    ) -> dict[Pair, np.ndarray | None]:
+    def _predicted(self, piece: Piece, guessed: set[Pair]) -> dict[Pair, np.ndarray | None]:
         """Starts for the overlaps that the poses show, and that no link holds yet."""
-        matrices, shape = self.by_stage(members, poses), self.state.recipe.shape
+        matrices, shape = self.by_stage(piece), self.state.recipe.shape
         placed = np.flatnonzero(np.isfinite(matrices).all(axis=(1, 2)))
         pairs, shares = candidates.predicted_overlaps(matrices[placed], shape)
         pairs = placed[pairs]
