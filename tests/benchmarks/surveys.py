@@ -12,9 +12,9 @@ import time
 from pathlib import Path
 
 import numpy as np
+from flights import FOV, lanes, shape_error
 
 import napari_egomotion as ego
-from flights import FOV, lanes, shape_error
 
 
 def peak_mib():

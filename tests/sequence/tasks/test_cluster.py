@@ -12,11 +12,11 @@ import psutil
 import pytest
 import tifffile
 import zarr
+from flights import FOV, lanes, shape_error
 from PIL import Image
 from scenes import as_bytes, error, moved, picture, views, wander
 
 import napari_egomotion as ego
-from flights import FOV, lanes, shape_error
 
 distributed = pytest.importorskip("distributed")
 SHAPE = (96, 128)
