@@ -32,6 +32,9 @@ class Export:
     origin: tuple[float, float] | None = None
     #: For a mosaic: (rows, columns), and 0 where it is empty, which is not the same as black.
     coverage: Any = None
+    #: For a map: the EPSG code, a pixel's side in metres, and the easting and northing of the first
+    #: pixel's centre. It has a `coverage` too.
+    georeference: tuple[int, float, tuple[float, float]] | None = None
     pixel_size: tuple[float, float] | None = None
     z_step: float | None = None
     unit: str | None = None
@@ -83,7 +86,7 @@ class Export:
         """
         outer, picture = order[: order.index("Y")], order[order.index("Y") :]
         if not self._done:
-            self._advance(0)
+            self.advance(0)
         if self.tiled:
             row_bytes = math.prod(self.shape("XS", level)) * self.dtype.itemsize
             rows = _BAND_ROWS if row_bytes * _BAND_ROWS <= _PLANE_BYTES else TILE
@@ -91,7 +94,7 @@ class Export:
                 at = {a: slice(i, i + 1) for a, i in zip(outer, plane, strict=True)}
                 for top in range(0, self.sizes(level)["Y"], rows):
                     yield plane, top, self._read(level, picture, Y=slice(top, top + rows), **at)
-                    self._advance(min(rows, self.sizes(level)["Y"] - top))
+                    self.advance(min(rows, self.sizes(level)["Y"] - top))
             return
         frame_bytes = math.prod(self.shape("ZCYXS")) * self.dtype.itemsize
         step = min(max(1, _BATCH_BYTES // frame_bytes), _BATCH_FRAMES)
@@ -99,7 +102,23 @@ class Export:
             batch = self._read(level, order, T=slice(start, start + step))
             for plane in np.ndindex(batch.shape[: len(outer)]):
                 yield (plane[0] + start, *plane[1:]) if start else plane, 0, batch[plane]
-                self._advance(self.sizes()["Y"])
+                self.advance(self.sizes()["Y"])
+
+    def segments(self, order: str, level: int, dtype: np.dtype) -> Iterator[Any]:
+        """TIFF pages or tiles. Each waits until the next exists, so that progress ends whole."""
+        held: list[Any] = []
+        for _, _, pixels in self.pieces(order, level):
+            yield from held
+            stored = pixels.astype(dtype, copy=False)
+            if dtype.itemsize < pixels.dtype.itemsize and not np.array_equal(stored, pixels):
+                raise self.refusal("TIFF cannot hold integers beyond 32 bits. Write a .zarr.")
+            if self.tiled:
+                rows, columns = (range(0, length, TILE) for length in stored.shape[:2])
+                held = [stored[y : y + TILE, x : x + TILE] for y in rows for x in columns]
+            else:
+                # NumPy's own writing would hide the cause of a failure, such as a full disk.
+                held = [stored.tobytes()]
+        yield from held
 
     def _read(self, level: int, order: str, **where: slice) -> np.ndarray:
         """Compute a part. Axes that `order` leaves out must be of length one in it."""
@@ -108,7 +127,7 @@ class Export:
         part = part[tuple(slice(None) if a in order else 0 for a in self.axes)]
         return part.transpose([kept.index(a) for a in order]).astype(self.dtype, copy=False)
 
-    def _advance(self, rows: int) -> None:
+    def advance(self, rows: int) -> None:
         """Count frames, or the rows of a picture."""
         self._done += rows
         total = sum(math.prod(self.shape("TZCY", level)) for level in range(len(self.levels)))

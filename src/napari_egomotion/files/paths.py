@@ -96,9 +96,10 @@ def _open_several(
         warn_of_strays(strays)
         return _open_several([x for x in paths if x not in strays], axes, None, folder, label)
     gridded = ways and (is_grid(ways) if wanted is None else wanted == len(ways) > 1)
-    # A list states its own order, unless its names plainly tell of other axes.
-    if ways and folder is None and axes is None and UNKNOWN in meanings(ways):
-        gridded = False
+    if ways and axes is None and UNKNOWN in meanings(ways):
+        # A list states its own order, and files that each have a place of their own are tiles.
+        is_scan = len({header.stage or header.fix for header in headers} - {None}) == len(paths)
+        gridded = gridded and folder is not None and not is_scan
     volumes = axes is None and tag == "T" and are_stacks and "T" not in first.hint
     if not (gridded or volumes) and are_parts(names, headers, axes):
         return open_parts(paths, headers, axes, folder, label)

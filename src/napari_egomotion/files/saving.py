@@ -46,6 +46,7 @@ def save(
     path
         Its ending gives the format: .ome.tif, .tif (ImageJ; OME-TIFF for what ImageJ cannot
         hold), .zarr (OME-Zarr), .mp4 or .png. A mosaic's TIFF or Zarr is tiled, with a pyramid.
+        The .tif of a survey with GPS is a GeoTIFF in the local UTM zone, with a mask.
     data : array, Mosaic, Stack, path or napari Image layer
     like : Stack, path or napari Image layer, optional
         What `data` was made from. It gives the axes, calibration, channel names, times and sound.
@@ -91,6 +92,9 @@ def save(
     export.progress = progress
     if is_mosaic:
         export.origin, export.coverage = data.origin, getattr(data, "coverage", None)
+        export.georeference = getattr(data, "_georeference", None)
+        if export.georeference:
+            export.pixel_size, export.unit = (export.georeference[1],) * 2, "m"
     check_destination(path, (levels, like), overwrite=overwrite)
     if format is VIDEO and carried(export).inverted:
         export.levels, options["limits"] = _as_shown(export.levels[0], limits)

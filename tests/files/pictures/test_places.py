@@ -128,3 +128,43 @@ def test_a_microscope_frame_of_another_size_is_refused(tmp_path):
         tifffile.imwrite(tmp_path / f"{t}.tif", np.zeros((side, side), np.uint16))
     with pytest.raises(ValueError, match=r"2\.tif has shape \(20, 20\)"):
         open_stack(tmp_path)
+
+
+def test_tiles_named_by_row_and_column_are_frames(tmp_path):
+    for row, column in np.ndindex(2, 3):
+        tile(tmp_path / f"scan_r{row}_c{column}.tif", 18 * row, 27 * column, "micro-manager")
+    stack = open_stack(tmp_path)
+    assert stack.axes == "TYX"
+    np.testing.assert_array_equal(stack._places, np.array(list(np.ndindex(2, 3))) * [18, 27])
+
+
+TILES = np.random.default_rng(0).integers(0, 4000, (3, 2, 20, 30), np.uint16)
+
+
+def series_file(path, letter, step):
+    with tifffile.TiffWriter(path, ome=True) as file:
+        for k, pixels in enumerate(TILES):
+            at = {"PositionY": 0.5, "PositionX": step * k, "PositionXUnit": "mm"}
+            plane = {name: [x] * 2 for name, x in (at | {"PositionYUnit": "mm"}).items()}
+            size = {"PhysicalSizeX": 2, "PhysicalSizeY": 2}
+            file.write(pixels, metadata={"axes": letter + "YX", "Plane": plane, **size})
+    return path
+
+
+def test_the_series_of_one_file_are_tiles_if_the_stage_moved_between_them(tmp_path):
+    stack = open_stack(series_file(tmp_path / "a.ome.tif", "C", 0.054))
+    assert (stack.axes, stack.pixel_size) == ("TCYX", (2, 2))
+    np.testing.assert_array_equal(stack.data, TILES)
+    np.testing.assert_allclose(stack._places, [(500, 0), (500, 54), (500, 108)])
+    for letter, step in ("C", 0), ("T", 0.054), ("Z", 0.054):
+        path = series_file(tmp_path / f"{letter}.ome.tif", letter, step)
+        with pytest.raises(ValueError, match="3 positions"):
+            open_stack(path)
+    np.testing.assert_array_equal(open_stack(path, axes="TZYX").data, TILES)
+
+
+def test_each_time_point_of_a_file_has_its_place(tmp_path):
+    plane = {"PositionY": [7] * 6, "PositionX": [0, 0, 27, 27, 54, 54]}
+    tifffile.imwrite(tmp_path / "a.ome.tif", TILES, metadata={"axes": "TCYX", "Plane": plane})
+    np.testing.assert_array_equal(open_stack(tmp_path / "a.ome.tif")._places[:, 1], [0, 27, 54])
+    assert open_stack(tmp_path / "a.ome.tif", axes="CTYX")._places is None

@@ -94,3 +94,18 @@ def test_a_file_that_lacks_frames_is_refused(tmp_path):
     write(path, ("TZCYX", FILM), edit=lambda xml: xml.replace('ts="3"', f'ts="{10**8}"'))
     with pytest.raises(OSError, match="lacks part of the series 'Series0'"):
         ego.open_stack(path)
+
+
+def test_tiles_without_time_are_the_frames_of_a_scan(tmp_path):
+    tiles = "".join(f'<Tile PosX="{m}e-3" PosY="1e-3"/>' for m in range(4))
+    scan = "MCYX", FILM[0], f'<Attachment Name="TileScanInfo">{tiles}</Attachment>'
+    stack = ego.open_stack(write(tmp_path / "a.lif", ("YX", FILM[0, 0, 0]), scan))
+    assert (stack.axes, stack.times) == ("TCYX", None)
+    np.testing.assert_array_equal(stack.data, FILM[0])
+    np.testing.assert_allclose(stack._places, [(1000, 1000 * m) for m in range(4)])
+    path = write(tmp_path / "b.lif", ("TYX", FILM[:, 0, 0]), scan, ("ZMYX", FILM[:, :, 0]))
+    with pytest.raises(ValueError, match="9 positions"):
+        ego.open_stack(path)
+    np.testing.assert_array_equal(ego.open_stack(path, position=1, axes="TCYX").data, FILM[0])
+    volumes = ego.open_stack(path, position=5, axes="TZYX")
+    np.testing.assert_array_equal(volumes.data, FILM[:, :, 0].swapaxes(0, 1))

@@ -92,3 +92,15 @@ def test_a_damaged_file_is_refused(tmp_path):
     (tmp_path / "a.nd2").write_bytes(b"\xda\xce\xbe\x0a" + bytes(500))
     with pytest.raises(OSError, match="damaged"):
         ego.open_stack(tmp_path / "a.nd2")
+
+
+def test_positions_without_time_are_the_tiles_of_a_scan(write):
+    stack = ego.open_stack(write("PCYX", FILM[0, 0]))
+    assert (stack.axes, stack.channel_names) == ("TCYX", ("GFP", "DAPI"))
+    np.testing.assert_array_equal(stack.data, FILM[0, 0])
+    np.testing.assert_array_equal(stack._places, [(50, 100 * k) for k in range(4)])
+    path = write("ZPYX", FILM[:, 0, :, 0])
+    with pytest.raises(ValueError, match="4 positions"):
+        ego.open_stack(path)
+    volumes = ego.open_stack(path, axes="TZYX")
+    np.testing.assert_array_equal(volumes.data, FILM[:, 0, :, 0].swapaxes(0, 1))

@@ -83,3 +83,13 @@ def test_missing_planes_are_never_black(tmp_path):
     path.write_bytes(path.read_bytes()[:9000])
     with pytest.raises(OSError, match="cut short"):
         ego.open_stack(path).data.compute()
+
+
+def test_scenes_without_time_are_the_tiles_of_a_scan(tmp_path):
+    with czi.create_czi(str(tmp_path / "a.czi")) as file:
+        for scene, c in np.ndindex(4, 2):
+            file.write(FILM[0, scene, c], (14 * scene, 5), {"C": c}, scene=scene)
+    stack = ego.open_stack(tmp_path / "a.czi")
+    assert stack.axes == "TCYX"
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(stack.data)), FILM[0])
+    np.testing.assert_array_equal(stack._places, [(5, 14 * scene) for scene in range(4)])

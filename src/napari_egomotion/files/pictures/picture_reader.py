@@ -20,13 +20,14 @@ from napari_egomotion.files.pictures.exif import (
     tiff_camera_tags,
     time_taken,
 )
-from napari_egomotion.files.pictures.places import Place, place_fields
+from napari_egomotion.files.pictures.places import place_fields
 from napari_egomotion.files.tiff.tiff_reader import describe_whole, read_whole
 from napari_egomotion.files.tiff.tiff_series import is_tiff
 from napari_egomotion.stacks.arrays import check_dtype
 from napari_egomotion.stacks.axes import UNKNOWN, fields_that_hold, resolve_axes
 from napari_egomotion.stacks.source import FrameSource, check_frame_size, damaged
 from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stage import Place
 
 _FORMATS = ("JPEG", "PNG", "BMP", "PPM", "GIF", "WEBP", "JPEG2000")
 _ORIENTATION = 0x0112

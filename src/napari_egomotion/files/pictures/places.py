@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-Place = tuple[float, float]
+from napari_egomotion.stacks.stage import Place, as_rows, stage_fields
 
 #: The latitudes that UTM covers.
 _SOUTHMOST, _NORTHMOST = -80, 84
@@ -16,18 +16,7 @@ _EPSG_NORTH, _EPSG_SOUTH = 32600, 32700
 
 def place_fields(fixes: Sequence[Place | None], stage: Sequence[Place | None]) -> dict[str, Any]:
     """The `_places` and `_epsg` of a Stack. A fix is (latitude, longitude) in degrees."""
-    return _projected(_rows(fixes)) or stage_fields(stage)
-
-
-def stage_fields(stage: Sequence[Place | None]) -> dict[str, Any]:
-    """A stage that stood still tells nothing."""
-    places = _rows(stage)
-    known = places[np.isfinite(places).all(axis=1)]
-    return {"_places": places} if (known != known[:1]).any() else {}
-
-
-def _rows(places: Sequence[Place | None]) -> np.ndarray:
-    return np.array([place or (np.nan, np.nan) for place in places], np.float64)
+    return _projected(as_rows(fixes)) or stage_fields(stage)
 
 
 def _projected(fixes: np.ndarray) -> dict[str, Any]:

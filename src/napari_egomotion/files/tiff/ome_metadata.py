@@ -2,12 +2,14 @@
 
 import json
 import re
+from contextlib import suppress
 from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 
 from napari_egomotion.stacks.look import colour_from_hex, display_range, look_fields
+from napari_egomotion.stacks.stage import Place, stage_fields
 from napari_egomotion.stacks.units import calibration, origin_field, positive, seconds_per
 
 #: The key of the annotation, in JSON, for what OME has no place for.
@@ -82,7 +84,31 @@ def ome_fields(
             fields |= origin_field(top, left, fields.get("unit"))
     if frames:
         fields["times"] = _times(pixels, frames)
+        firsts = {plane.get("TheT"): plane for plane in reversed(pixels.findall("{*}Plane"))}
+        planes = (firsts.get(str(t)) for t in range(frames if firsts else 0))
+        fields |= stage_fields([_place(x, "Position", fields.get("unit")) for x in planes])
     return fields
+
+
+def image_places(root: ElementTree.Element | None, unit: str | None) -> list[Place | None]:
+    """Where the stage stood for each image that has pixels in TIFF."""
+    images = [] if root is None else root.findall("{*}Image")
+    return [
+        _place(image.find("{*}Pixels/{*}Plane"), "Position", unit)
+        or _place(image.find("{*}StageLabel"), "", unit)
+        for image in images
+        if image.find("{*}Pixels/{*}TiffData") is not None
+    ]
+
+
+def _place(holder: ElementTree.Element | None, prefix: str, unit: str | None) -> Place | None:
+    """(y, x), in `unit` if the file says which its own is."""
+    if holder is None:
+        return None
+    y, x = ((holder.get(f"{prefix}{a}"), holder.get(f"{prefix}{a}Unit")) for a in "YX")
+    with suppress(ValueError):
+        return origin_field(y, x, unit).get("_origin") or (float(str(y[0])), float(str(x[0])))
+    return None
 
 
 def _colour(text: str) -> tuple[float, float, float] | None:

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from napari_egomotion.files.tiff.ome_metadata import ome_fields, ome_root, own_notes
+from napari_egomotion.files.tiff.ome_metadata import image_places, ome_fields, ome_root, own_notes
 from napari_egomotion.stacks.look import colour_of, display_range, look_fields
 from napari_egomotion.stacks.units import calibration, origin_field, positive, seconds_per
 
 _CENTIMETRE = 3
+_GEO_METRE = 9001
 _MIN_IS_WHITE = 0
 _MODES = ("composite", "color", "grayscale")
 # What ImageJ gives the channels of a composite that has no tables.
@@ -43,17 +44,19 @@ def tiff_fields(tiff: Any, position: int, frames: int | None) -> dict[str, Any]:
         fields |= _imagej_origin(imagej, fields.get("pixel_size") or (1.0, 1.0))
     elif tiff.is_metaseries:
         fields |= _metaseries_fields(tiff, frames)
+    elif (geo := tiff.geotiff_metadata) and geo.get("ProjLinearUnitsGeoKey") == _GEO_METRE:
+        width, height, *_ = geo.get("ModelPixelScale", (None, None))
+        fields |= calibration((height, "m"), (width, "m"))
     return fields
 
 
 def stage_position(tiff: Any, fields: dict[str, Any]) -> tuple[float, float] | None:
-    """The stage's (y, x) for the first plane, in the file's own unit. `fields` are the file's."""
-    page, told = tiff.pages.first, []
+    """The stage's (y, x) for the first plane. `fields` are the file's."""
+    page = tiff.pages.first
+    told: list[Any] = []
     if isinstance(notes := page.tags.valueof("MicroManagerMetadata"), dict):
         told.append([notes.get(f"{a}PositionUm") for a in "YX"])
-    root = ome_root(tiff.ome_metadata)
-    if root is not None and (plane := root.find("{*}Image/{*}Pixels/{*}Plane")) is not None:
-        told.append([plane.get(f"Position{a}") for a in "YX"])
+    told += filter(None, image_places(ome_root(tiff.ome_metadata), fields.get("unit"))[:1])
     if tiff.is_metaseries:
         told.append([_plane_properties(page).get(f"stage-position-{a}") for a in "yx"])
     for y, x in told:

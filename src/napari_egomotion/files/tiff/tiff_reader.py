@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_egomotion.files.tiff.ome_metadata import ome_root, own_notes
+from napari_egomotion.files.tiff.ome_metadata import image_places, ome_root, own_notes
 from napari_egomotion.files.tiff.tiff_metadata import stage_position, tiff_fields
 from napari_egomotion.files.tiff.tiff_series import (
     check_whole,
@@ -29,6 +29,7 @@ from napari_egomotion.stacks.source import (
     choose_position,
 )
 from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stage import positions_are_frames, stage_fields
 
 
 def spans_files(path: Path) -> set[str]:
@@ -43,15 +44,18 @@ def open_tiff(path: Path, axes: str | None, position: int | None) -> Stack:
     with tiff:
         with reading_tiff(path):
             choices = stacks_in(tiff)
-        chosen = _choose(choices, tiff, path, position)
+            scan = _scan(tiff, choices, axes) if position is None else None
+        chosen = _choose(choices, tiff, path, position) if scan is None else [c[0] for c in choices]
         with reading_tiff(path):
             series = [tiff.series[i] for i in chosen]
             check_whole(tiff, series)
             shape, hint = shape_and_hint(series)
+        hint = hint if scan is None else "T" + hint[1:]
         page = series[0].keyframe
         check_dtype(series[0].dtype, str(path))
         if axes is None and page.is_tiled:
             mosaic = bool(own_notes(ome_root(tiff.ome_metadata)).get("mosaic"))
+            mosaic |= page.is_geotiff
             refuse_mosaic(str(path), hint, saved_as_one=mosaic, levels=len(series[0].levels))
         # A tiled picture of any size can be shown, so it is not refused for its size.
         if not page.is_tiled:
@@ -62,16 +66,31 @@ def open_tiff(path: Path, axes: str | None, position: int | None) -> Stack:
         check_frame_count(shape[time_axis], str(path))
         # ImageJ keeps a frame interval also for frames that are saved as slices.
         lone = "T" not in hint and (series[0].kind == "imagej" or tiff.is_metaseries)
-        timed = hint[time_axis] == "T" or lone
+        timed = scan is None and (hint[time_axis] == "T" or lone)
         with reading_tiff(path):
             fields = tiff_fields(tiff, chosen[0], shape[time_axis] if timed else None)
         source = TiffSource(path, chosen, shape, letters, series[0].dtype)
         source.companions = _companions(path, tiff)
-    fields = fields_that_hold(fields, hint, letters)
+    fields = fields_that_hold(fields | (scan or {}), hint, letters)
     if "channel_names" in fields and len(fields["channel_names"]) != shape[letters.index("C")]:
         del fields["channel_names"]
     data = source.to_dask(source.axes.index("T"))
     return Stack(data, source.axes, path=path, _source=source, **fields)
+
+
+def _scan(tiff: Any, choices: list[list[int]], axes: str | None) -> dict[str, Any] | None:
+    """The places, as fields of a Stack, if the file's series are the tiles of a scan."""
+    series = [tiff.series[i] for choice in choices for i in choice]
+    alike = len({(one.shape, one.axes, one.dtype) for one in series}) == 1
+    if len(choices) < 2 or not alike:
+        return None
+    if not positions_are_frames(shape_and_hint(series[:1])[1], axes):
+        return None
+    unit = tiff_fields(tiff, choices[0][0], None).get("unit")
+    places = image_places(ome_root(tiff.ome_metadata), unit)
+    fields = stage_fields(places) if len(places) == len(series) else {}
+    # Series without places may be unrelated, and pyramids are whole slides.
+    return fields if axes or (fields and len(series[0].levels) == 1) else None
 
 
 def open_pyramid(path: Path, position: int = 0) -> tuple[list[Any], str, dict[str, Any]] | None:
@@ -164,7 +183,8 @@ class TiffSource(FrameSource):
 
     def _time_point(self, t: int) -> np.ndarray:
         shape, time_axis = self._stored_shape, self._stored_axes.index("T")
-        page_size = self._tiff.series[self._series[0]].keyframe.size
+        first = self._tiff.series[self._series[0]]
+        page_size = first.size if len(self._series) > 1 else first.keyframe.size
         outer = next(k for k in range(len(shape)) if math.prod(shape[k:]) <= page_size)
         pages = np.arange(math.prod(shape[:outer])).reshape(shape[:outer])
         if time_axis >= outer:

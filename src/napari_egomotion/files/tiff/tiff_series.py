@@ -16,6 +16,7 @@ from napari_egomotion.stacks.source import UnreadableError, check_frame_count, r
 
 _SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _MAX_PLANES = 20_000_000
+_GREY = 1
 _RAW_PHOTOMETRICS = (32803, 34892)  # behind a colour filter, and linear
 
 
@@ -126,8 +127,9 @@ def stacks_in(tiff: Any) -> list[list[int]]:
     """Group the file's series into stacks."""
     _refuse_raw(tiff)
     every = list(enumerate(tiff.series))
-    # A thumbnail may come first.
-    found = [(i, s) for i, s in every if not s.keyframe.is_reduced] or every[:1]
+    # A thumbnail may come first, and a map has a mask.
+    found = [(i, s) for i, s in every if not (s.keyframe.is_reduced or s.keyframe.is_mask)]
+    found = found or every[:1]
     if not found:
         raise ValueError("it has no pictures")
     # A file that was written one frame at a time has a series for each.
@@ -162,6 +164,8 @@ def shape_and_hint(series: list) -> tuple[tuple[int, ...], str]:
         sizes.insert(0, (UNKNOWN, len(series)))
     hint = "".join(a if a in LETTERS else UNKNOWN for a, _ in sizes)
     shape = tuple(n for _, n in sizes)
+    if hint == "SYX" and first.keyframe.is_geotiff and first.keyframe.photometric == _GREY:
+        return shape, "CYX"
     # tifffile by default saves an array of three or four grey frames as planes of colour.
     if "S" in hint and ((hint == "SYX" and first.kind == "shaped") or shape[hint.index("S")] > 4):
         hint = hint.replace("S", UNKNOWN if hint == "SYX" else "C")

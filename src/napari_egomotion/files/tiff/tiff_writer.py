@@ -2,7 +2,6 @@
 
 import json
 import math
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from napari_egomotion.files.carried import Carried, carried
 from napari_egomotion.files.export import TILE, Export
+from napari_egomotion.files.tiff.geotiff_writer import write_geotiff
 from napari_egomotion.files.tiff.ome_metadata import OWN_KEY, as_name
 from napari_egomotion.stacks.look import colour_as_hex, colour_of, table_of
 
@@ -21,7 +21,7 @@ _IMAGEJ_TYPES = ("uint8", "uint16", "int16", "float32")
 
 
 def write_tiff(scratch: Path, export: Export) -> None:
-    """Write an ImageJ hyperstack if it can hold the data and the name does not ask for OME-TIFF."""
+    """Unless the name asks for OME-TIFF: a map as GeoTIFF, and what ImageJ can hold in its way."""
     import tifffile
 
     sizes = export.sizes()
@@ -29,6 +29,9 @@ def write_tiff(scratch: Path, export: Export) -> None:
     colour = sizes.get("S", 1) > 1
     fits = (dtype, sizes["S"]) == (np.uint8, 3) if colour else dtype.name in _IMAGEJ_TYPES
     wants_ome = export.path.name.lower().endswith((".ome.tif", ".ome.tiff"))
+    if export.georeference and not wants_ome:
+        write_geotiff(scratch, export, dtype)
+        return
     imagej = fits and not (wants_ome or export.tiled or export.irregular_times)
     planes = "ZC" if imagej else "".join(a for a in export.axes if a in "ZC")
     order = "".join(a for a in f"T{planes}YX{'S' * colour}" if a in sizes)
@@ -64,29 +67,12 @@ def write_tiff(scratch: Path, export: Export) -> None:
     with tifffile.TiffWriter(scratch, **kind) as writer:
         for level in range(len(export.levels)):
             writer.write(
-                _segments(export, order, level, dtype),
+                export.segments(order, level, dtype),
                 shape=export.shape(order, level),
                 resolutionunit="NONE",
                 **options,
                 **({"subfiletype": 1, "metadata": None} if level else first),
             )
-
-
-def _segments(export: Export, order: str, level: int, dtype: np.dtype) -> Iterator[Any]:
-    """Pages or tiles, each handed over only once the next exists, so that progress ends whole."""
-    held: list[Any] = []
-    for _, _, pixels in export.pieces(order, level):
-        yield from held
-        stored = pixels.astype(dtype, copy=False)
-        if dtype.itemsize < pixels.dtype.itemsize and not np.array_equal(stored, pixels):
-            raise export.refusal("TIFF cannot hold integers beyond 32 bits. Write a .zarr.")
-        if export.tiled:
-            rows, columns = (range(0, length, TILE) for length in stored.shape[:2])
-            held = [stored[y : y + TILE, x : x + TILE] for y in rows for x in columns]
-        else:
-            # NumPy's own writing would hide the cause of a failure, such as a full disk.
-            held = [stored.tobytes()]
-    yield from held
 
 
 def _imagej_metadata(export: Export, order: str, kept: Carried) -> dict[str, Any]:

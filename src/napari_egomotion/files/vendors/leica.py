@@ -20,6 +20,7 @@ from napari_egomotion.files.vendors.recording import (
 from napari_egomotion.stacks.axes import LETTERS
 from napari_egomotion.stacks.source import UnreadableError, choose_position, reading
 from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stage import positions_are_frames, stage_fields
 from napari_egomotion.stacks.units import calibration, positive
 
 _DESCRIPTION = "Data/Image/ImageDescription"
@@ -49,17 +50,27 @@ def open_lif(path: Path, axes: str | None, position: int | None) -> Stack:
                 raise UnreadableError(f"There are no pictures in {path}. Choose another file.")
             counts = [math.prod(_others(image).values()) for _, image in images]
             names = ", ".join(repr(image.name) for _, image in images[:8])
+            scans = [k for k, (_, image) in enumerate(images) if _is_scan(image, axes)]
+            # Beside a scan there is often its merged picture, or an overview.
+            films = [k for k, (_, image) in enumerate(images) if _hint(image).strip("CYXS")]
+        unasked = position is None and len(scans) == 1 and set(films) <= set(scans)
+        if unasked:
+            position = sum(counts[: scans[0]])
         chosen = choose_position(path, sum(counts), position, f", in {names}")
         which = 0
         while chosen >= counts[which]:
             chosen, which = chosen - counts[which], which + 1
         number, image = images[which]
         with reading(path):
-            others = _others(image)
-            place = map(int, np.unravel_index(chosen, tuple(others.values())))
-            fixed = dict(zip(others, place, strict=True))
-            recording = _recording(path, opener, number, image, fixed)
-        return to_stack(path, recording, axes, partial(_fields, image, fixed))
+            letters, fixed = _letters(image), {}
+            if which in scans and (unasked or axes):
+                letters["M"] = "T"
+            else:
+                others = _others(image)
+                place = map(int, np.unravel_index(chosen, tuple(others.values())))
+                fixed = dict(zip(others, place, strict=True))
+            recording = _recording(path, opener, number, image, letters, fixed)
+        return to_stack(path, recording, axes, partial(_fields, image, letters, fixed))
 
 
 def _letters(image: Any) -> dict[str, str]:
@@ -73,14 +84,24 @@ def _letters(image: Any) -> dict[str, str]:
     return letters
 
 
+def _hint(image: Any) -> str:
+    return "".join(_letters(image).values())
+
+
+def _is_scan(image: Any, axes: str | None) -> bool:
+    return list(_others(image)) == ["M"] and positions_are_frames(_hint(image), axes)
+
+
 def _others(image: Any) -> dict[str, int]:
     """Tiles, and any dimension that a stack has no axis for. Each place in them is a position."""
     letters = _letters(image)
     return {name: length for name, length in image.sizes.items() if name not in letters}
 
 
-def _recording(path: Path, opener: Any, number: int, image: Any, fixed: dict) -> Recording:
-    letters, inner = _letters(image), image.frames.frame_dims
+def _recording(
+    path: Path, opener: Any, number: int, image: Any, letters: dict, fixed: dict
+) -> Recording:
+    inner = image.frames.frame_dims
     # liffile cannot choose along a second dimension of channels, which it calls C0.
     if any(name in inner or name.startswith("C") for name in fixed):
         raise UnreadableError(
@@ -91,6 +112,8 @@ def _recording(path: Path, opener: Any, number: int, image: Any, fixed: dict) ->
     if image.nbytes > block.size or block.offset + block.size > path.stat().st_size:
         raise ValueError(f"it lacks part of the series {image.name!r}, of shape {image.shape}")
     sizes = {name: length for name, length in image.sizes.items() if name in letters}
+    if "M" in sizes:
+        sizes = {"M": sizes["M"]} | sizes
     outer = {name: length for name, length in sizes.items() if name not in inner}
     return Recording(
         shape=tuple(sizes.values()),
@@ -116,8 +139,8 @@ def _step(image: Any, name: str | None) -> float:
     return (positive(found.get("Length", "").lstrip("-")) or 0.0) / (image.sizes[name] - 1)
 
 
-def _fields(image: Any, fixed: dict[str, int]) -> dict[str, Any]:
-    names = {letter: name for name, letter in _letters(image).items()}
+def _fields(image: Any, letters: dict[str, str], fixed: dict[str, int]) -> dict[str, Any]:
+    names = {letter: name for name, letter in letters.items()}
     fields = calibration(*((_step(image, names.get(letter)) * 1e6, "um") for letter in "YXZ"))
     channels = image.xml_element.findall(f"{_DESCRIPTION}/Channels/ChannelDescription")
     channels.sort(key=lambda channel: int(channel.get("BytesInc")))
@@ -133,7 +156,9 @@ def _fields(image: Any, fixed: dict[str, int]) -> dict[str, Any]:
     if scan is not None and len(scan.tiles) == image.sizes.get("M", 1) and "Y" in image.sizes:
         tile, shape = scan.tiles[fixed.get("M", 0)], (image.sizes["Y"], image.sizes["X"])
         fields |= centred_at(tile["pos_y"], tile["pos_x"], "m", shape, fields)
-    return fields | {"times": _times(image, fixed) if "T" in names else None}
+        if "M" in letters:
+            fields |= stage_fields([(1e6 * at["pos_y"], 1e6 * at["pos_x"]) for at in scan.tiles])
+    return fields | {"times": _times(image, fixed) if "T" in letters else None}
 
 
 def _times(image: Any, fixed: dict[str, int]) -> np.ndarray | None:

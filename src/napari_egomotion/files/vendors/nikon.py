@@ -21,6 +21,7 @@ from napari_egomotion.files.vendors.recording import (
 from napari_egomotion.stacks.axes import LETTERS
 from napari_egomotion.stacks.source import check_frame_count, choose_position, damaged, reading
 from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stage import positions_are_frames, stage_fields
 from napari_egomotion.stacks.units import calibration
 
 _IN_A_PLANE = ("C", "Y", "X", "S")
@@ -41,12 +42,18 @@ def open_nd2(path: Path, axes: str | None, position: int | None) -> Stack:
             sizes, dtype, stored = dict(file.sizes), file.dtype, file.attributes.sequenceCount
             is_packed = file.is_legacy or file.attributes.compressionType not in (None, "none")
         loops = _recorded(path, {a: n for a, n in sizes.items() if a not in _IN_A_PLANE}, stored)
+        inner = {a: sizes.get(a, 1) for a in _IN_A_PLANE if a in sizes or a in "YX"}
+        each = "".join((*(a for a, n in loops.items() if a != "P" and n > 1), *inner))
+        is_scan = loops.get("P", 1) > 1 and position is None and positions_are_frames(each, axes)
+        if is_scan:
+            loops = {"T" if a == "P" else a: n for a, n in loops.items() if n > 1}
         # Stage positions, and any loop that a stack has no axis for.
         others = {a: n for a, n in loops.items() if a not in LETTERS}
         chosen = choose_position(path, math.prod(others.values()), position)
         fixed = dict(zip(others, np.unravel_index(chosen, tuple(others.values())), strict=True))
         outer = {a: n for a, n in loops.items() if a not in others and n > 1}
-        inner = {a: sizes.get(a, 1) for a in _IN_A_PLANE if a in sizes or a in "YX"}
+        if is_scan:
+            outer = {"T": outer["T"]} | outer
         # nd2 gives black for a plane that the header promises and the file lacks.
         least = 1 if is_packed else math.prod(inner.values()) * dtype.itemsize
         if (count := math.prod(loops.values())) * least > path.stat().st_size:
@@ -109,7 +116,9 @@ def _fields(
     def record(t: int) -> Any:
         return file.frame_metadata(number(tuple(t * (a == "T") for a in outer))).channels[0]
 
-    stamps = [record(t).time.relativeTimeMs / 1000 for t in range(outer.get("T", 1))]
-    stage = record(0).position.stagePositionUm
-    origin = centred_at(stage.y, stage.x, "um", (inner["Y"], inner["X"]), fields)
-    return fields | origin | {"times": since_first(stamps)}
+    records = [record(t) for t in range(outer.get("T", 1))]
+    stamps = [one.time.relativeTimeMs / 1000 for one in records]
+    stages = (one.position.stagePositionUm for one in records)
+    places = [(stage.y, stage.x) for stage in stages]
+    origin = centred_at(*places[0], "um", (inner["Y"], inner["X"]), fields)
+    return fields | origin | stage_fields(places) | {"times": since_first(stamps)}

@@ -28,7 +28,7 @@ INSTALL = 'pip install "napari-egomotion[formats]"'
 #: The axes that must keep their place, under the user's `axes=`, for a field to hold.
 _NEEDS = {
     "pixel_size": "YX", "unit": "YX", "_origin": "YX", "z_step": "ZYX", "times": "T",
-    "channel_names": "C", "_colours": "C", "_ranges": "C",
+    "channel_names": "C", "_colours": "C", "_ranges": "C", "_places": "T",
 }  # fmt: skip
 
 

@@ -5,6 +5,7 @@ import platform
 import re
 import sys
 from collections import defaultdict
+from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -24,6 +25,7 @@ from napari_egomotion.files.vendors.recording import (
 )
 from napari_egomotion.stacks.source import check_frame_count, choose_position, reading
 from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stage import positions_are_frames, stage_fields
 from napari_egomotion.stacks.units import calibration, positive
 
 _AXES = "TZC"
@@ -51,8 +53,11 @@ def open_czi(path: Path, axes: str | None, position: int | None) -> Stack:
     with ExitStack() as closing, reading(path):
         file = closing.enter_context(_open(path))
         series, xml = _series(file), _metadata(file)
-    key = sorted(series)[choose_position(path, len(series), position)]
-    tiles = series[key]
+    keys = sorted(series)
+    is_scan = position is None and _is_scan(series, axes)
+    if not is_scan:
+        keys = [keys[choose_position(path, len(series), position)]]
+    tiles = series[keys[0]]
     ranges = _ranges(path, {tile.place for tile in tiles})
     kinds = {tile.place[-1]: tile.kind for tile in tiles}
     is_colour = {kind.startswith("Bgr") for kind in kinds.values()}
@@ -61,12 +66,13 @@ def open_czi(path: Path, axes: str | None, position: int | None) -> Stack:
             f"{path} has pixels of type {' and '.join(sorted(set(kinds.values())))}, which cannot "
             "be one stack. Export the channels that you need as OME-TIFF."
         )
-    left, top = (min(tile.box[i] for tile in tiles) for i in (0, 1))
-    right, bottom = (max(tile.box[i] for tile in tiles) for i in (2, 3))
-    roi = (left, top, right - left, bottom - top)
+    rois = [_roi(series[key]) for key in keys]
     outer = {a: len(along) for a, along in ranges.items() if len(along) > 1}
-    inner = {"Y": roi[3], "X": roi[2]} | ({"S": 3} if True in is_colour else {})
-    plane = partial(_plane, dict(key), ranges, roi, kinds)
+    inner = {"Y": rois[0][3], "X": rois[0][2]} | ({"S": 3} if True in is_colour else {})
+    planes = [partial(_plane, dict(k), ranges, x, kinds) for k, x in zip(keys, rois, strict=True)]
+    plane = planes[0]
+    if is_scan:
+        outer, plane = {"T": len(keys)} | outer, partial(_plane_of_scene, planes)
     recording = Recording(
         shape=(*outer.values(), *inner.values()),
         hint="".join((*outer, *inner)),
@@ -74,7 +80,27 @@ def open_czi(path: Path, axes: str | None, position: int | None) -> Stack:
         open=_open,
         take=partial(take_planes, plane, tuple(outer.values())),
     )
-    return to_stack(path, recording, axes, partial(_fields, xml, ranges, kinds, (top, left)))
+    corners = [(top, left) for left, top, *_ in rois]
+    return to_stack(path, recording, axes, partial(_fields, xml, ranges, kinds, corners))
+
+
+def _roi(tiles: list[_Tile]) -> tuple[int, int, int, int]:
+    """Left, top, width and height."""
+    left, top = (min(tile.box[i] for tile in tiles) for i in (0, 1))
+    right, bottom = (max(tile.box[i] for tile in tiles) for i in (2, 3))
+    return left, top, right - left, bottom - top
+
+
+def _is_scan(series: dict[tuple, list[_Tile]], axes: str | None) -> bool:
+    """Whether the series are scenes of one size, with the same planes, that count as frames."""
+    kinds = {
+        (key[1:], _roi(tiles)[2:], frozenset((tile.place, tile.kind) for tile in tiles))
+        for key, tiles in series.items()
+    }
+    tiles = next(iter(series.values()))
+    hint = "".join(a for i, a in enumerate(_AXES) if len({tile.place[i] for tile in tiles}) > 1)
+    hint += "YXS" if tiles[0].kind.startswith("Bgr") else "YX"
+    return len(series) > 1 and len(kinds) == 1 and positions_are_frames(hint, axes)
 
 
 def _open(path: Path) -> Any:
@@ -139,18 +165,22 @@ def _plane(
     return plane[..., ::-1] if kind.startswith("Bgr") else plane[..., 0]
 
 
+def _plane_of_scene(planes: list[Callable], file: Any, at: tuple[int, ...]) -> np.ndarray:
+    return planes[at[0]](file, at[1:])
+
+
 def _fields(
     xml: ElementTree.Element,
     ranges: dict[str, range],
     kinds: dict[int, str],
-    corner: tuple[int, int],
+    corners: list[tuple[int, int]],
 ) -> dict[str, Any]:
     steps = (xml.findtext(f"Scaling/Items/Distance[@Id='{letter}']/Value") for letter in "YXZ")
     # Stored in metres. A Stack keeps the unit that it is given.
     fields = calibration(*(((positive(step) or 0) * 1e6, "um") for step in steps))
-    if any(corner):
-        size = fields.get("pixel_size", (1.0, 1.0))
-        fields["_origin"] = (corner[0] * size[0], corner[1] * size[1])
+    height, width = fields.get("pixel_size", (1.0, 1.0))
+    places = [(top * height, left * width) for top, left in corners]
+    fields |= stage_fields(places) | ({"_origin": places[0]} if any(places[0]) else {})
     described = dict(enumerate(xml.findall("Information/Image/Dimensions/Channels/Channel")))
     shown = dict(enumerate(xml.findall("DisplaySetting/Channels/Channel")))
     channels = ranges["C"]
@@ -160,7 +190,7 @@ def _fields(
     if not kinds[channels[0]].startswith("Bgr"):
         fields["_colours"] = tuple(_colour(shown.get(c, described.get(c))) for c in channels)
         fields["_ranges"] = tuple(_shown_range(shown.get(c), kinds[c]) for c in channels)
-    return fields | {"times": _times(xml, ranges["T"])}
+    return fields | {"times": _times(xml, ranges["T"]) if len(corners) == 1 else None}
 
 
 def _colour(channel: ElementTree.Element | None) -> tuple[float, ...] | None:
