@@ -5,10 +5,12 @@ import pytest
 import tifffile
 from PIL import Image
 from skimage import data
+from tagged_files import map_error, write_flight, write_tiles
 
 import napari_egomotion as ego
 from napari_egomotion.plugin.io.reader import get_reader
 from napari_egomotion.plugin.widgets.estimate_widget import EstimateWidget
+from napari_egomotion.plugin.widgets.mosaic_widget import MosaicWidget
 
 
 @pytest.fixture
@@ -56,3 +58,20 @@ def test_a_flight_ends_as_a_map_that_is_clear_where_nothing_was_seen(estimated, 
     found = ego.estimate_pair(saved[70:170, 10:-10, :3], ground[70:170, 10:470])
     assert found.usable
     assert np.abs(found.matrix - np.eye(3)).max() < 1.5
+
+
+def test_a_flight_with_gps_ends_as_a_geotiff(estimated, save, tmp_path):
+    flight = write_flight(tmp_path / "flight")
+    assert "Wrote flight mosaic.tif" in save(estimated(tmp_path / "flight"))
+    assert map_error(tmp_path / "flight mosaic.tif", flight) < 0.3
+
+
+def test_a_tile_scan_in_one_file_ends_as_one_picture(viewer, estimated, save, tmp_path):
+    _, corners = write_tiles(tmp_path / "scan.ome.tif")
+    save(estimated(tmp_path / "scan.ome.tif"))
+    found = viewer.layers[0].metadata["motion"].matrices[:, :2, 2]
+    np.testing.assert_allclose(found, corners[0] - corners, atol=0.15)
+    saved = tifffile.imread(tmp_path / "scan mosaic.ome.tif")
+    assert saved.shape == pytest.approx(np.ptp(corners, axis=0)[::-1] + 200, abs=2)
+    del viewer.layers[1:], viewer.layers[0].metadata["motion"]
+    assert MosaicWidget(viewer).run_settings().estimate.against == "all"

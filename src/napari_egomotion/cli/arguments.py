@@ -11,8 +11,8 @@ from napari_egomotion.files.formats import PICTURE, VIDEO, offered_endings
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.render.augment import FOLLOWS
 from napari_egomotion.render.correction import BORDERS
-from napari_egomotion.render.mosaic.layout import PROJECTIONS
 from napari_egomotion.render.mosaic.mosaic import BLENDS
+from napari_egomotion.render.mosaic.viewpoint import PROJECTIONS
 from napari_egomotion.render.resampling.resample import INTERPOLATIONS
 from napari_egomotion.runs.operations import EXPORT_ENDINGS
 
@@ -59,6 +59,8 @@ def _mosaic(commands: Any) -> argparse.ArgumentParser:
         "mosaic",
         "join the frames into one picture, and write NAME.mosaic.ome.tif",
         "flight.mp4 --model homography --out map.png",
+        "photos/ --model survey --out map.tif",
+        "tiles/ --model translation --against all",
         "scan.tif --motion scan.motion.json --frames 100:400 --blend median",
     )
     add("--viewpoint", type=int, metavar="FRAME", help="the frame that the mosaic extends")
@@ -167,6 +169,7 @@ def _command(
 def _add_rendering(add: Any, endings: list[str]) -> None:
     formats = [ending.removeprefix(".") for ending in endings]
     default = "mp4 for a video, else ome.tif" if "mp4" in formats else "ome.tif"
+    default += "" if "mp4" in formats else "; for a survey tif, a GeoTIFF if it has GPS"
     add("--format", choices=formats, help=f"the output's format (default: {default})")
     _add_motion(add)
 

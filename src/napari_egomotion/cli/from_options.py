@@ -12,7 +12,7 @@ import numpy as np
 from napari_egomotion.cli.cluster_option import scheduler
 from napari_egomotion.cli.terminal import Terminal, complain, flag
 from napari_egomotion.files.pictures.picture_reader import read_picture
-from napari_egomotion.motion.settings import Settings
+from napari_egomotion.motion.settings import SURVEY, Settings
 from napari_egomotion.runs.batch import Batch
 from napari_egomotion.runs.operations import Request
 from napari_egomotion.runs.outputs import UsageError
@@ -70,6 +70,9 @@ def _settings(options: Namespace, saved: RunSettings) -> Settings:
             raise FileNotFoundError(f"There is no file or folder {options.motion}. Check --motion.")
     if given.keys() & _LENS:
         given = dict.fromkeys(_LENS) | given
+    if "model" in given and SURVEY in (saved.estimate.model, given["model"]):
+        # What a survey is compared with goes with the model.
+        given = {"against": Settings.against} | given
     try:
         return replace(saved.estimate, **given)
     except ValueError as error:

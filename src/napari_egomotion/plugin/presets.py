@@ -3,20 +3,24 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from napari.layers import Image
 
 from napari_egomotion.files.formats import TIFF, VIDEO
+from napari_egomotion.motion.settings import SURVEY, Settings
 from napari_egomotion.runs.run_settings import RunSettings
 from napari_egomotion.stacks.stack import Stack
 
 MICROSCOPE = "Microscope drift"
 HANDHELD = "Hand-held video"
 DRONE = "Drone survey"
+TILES = "Tile scan"
 CAMERA = "Camera motion"
 MODEL_OF_PRESET = {
     MICROSCOPE: "rigid",
     HANDHELD: "homography",
-    DRONE: "homography",
+    DRONE: SURVEY,
+    TILES: "translation",
     CAMERA: "camera",
 }
 #: The options of `correction` with which each kind is stabilized at first.
@@ -25,15 +29,20 @@ CORRECTION_OF_PRESET: dict[str, dict[str, Any]] = {
     HANDHELD: {"smooth": 8.0, "border": "crop", "max_crop": 0.2},
     # A drone soon leaves the ground that the reference frame shows.
     DRONE: {"border": "expand"},
+    TILES: {"border": "expand"},
     CAMERA: {},
 }
 
 _MICROSCOPE_UNITS = {"nanometer", "micrometer"}
 
 
+def settings_of(preset: str) -> Settings:
+    return Settings(MODEL_OF_PRESET[preset], against="all" if preset == TILES else "keyframes")
+
+
 def rendering_of(preset: str) -> RunSettings:
     """The picture that an estimate ends on."""
-    if preset == DRONE:
+    if preset in (DRONE, TILES):
         return RunSettings(render="mosaic")
     return RunSettings(render="stabilize", options=CORRECTION_OF_PRESET[preset])
 
@@ -42,9 +51,13 @@ def guess_preset(layer: Image) -> str:
     """The likeliest preset, from where the layer came from and how it looks."""
     if (named := layer.metadata.get("preset")) in list(MODEL_OF_PRESET):
         return str(named)
+    stack = layer.metadata.get("stack")
+    if isinstance(stack, Stack) and _is_tile_scan(stack):
+        return TILES
     if _MICROSCOPE_UNITS & set(map(str, layer.units)):
         return MICROSCOPE
-    stack = layer.metadata.get("stack")
+    if has_gps(layer):
+        return DRONE
     path = Path((isinstance(stack, Stack) and stack.path) or layer.source.path or "unknown")
     if path.suffix.lower() in VIDEO.endings:
         return HANDHELD
@@ -52,3 +65,16 @@ def guess_preset(layer: Image) -> str:
         return MICROSCOPE
     photographs = path.is_dir() or path.suffix.lower() in (".jpg", ".jpeg")
     return DRONE if photographs else HANDHELD
+
+
+def has_gps(layer: Image) -> bool:
+    stack = layer.metadata.get("stack")
+    return isinstance(stack, Stack) and stack._epsg is not None
+
+
+def _is_tile_scan(stack: Stack) -> bool:
+    """Whether the stage mostly moved by a good part of the view from one file to the next."""
+    if stack._places is None or stack._epsg is not None or stack.pixel_size is None:
+        return False
+    steps = np.linalg.norm(np.diff(stack._places, axis=0), axis=1)
+    return bool(np.mean(steps > np.multiply(stack.pixel_size, stack.frame_shape).min() / 4) > 0.5)

@@ -188,10 +188,10 @@ def _jobs(request: Request, sources: list[Path]) -> list[_Job]:
         motion = request.motion
         if motion is not None and motion.is_dir():
             motion /= f"{name}.motion.json"
-        main = out if is_file else out / (name + operation.ending(source))
+        main = out if is_file else out / (name + operation.ending(source, motion))
         steps = [(operation, main)]
         if request.report and not isinstance(operation, Report):
             report = Report(request)
-            steps.append((report, main.with_name(bare_name(main) + report.ending(source))))
+            steps.append((report, main.with_name(bare_name(main) + report.ending(source, motion))))
         jobs.append(_Job(source, motion, tuple(steps)))
     return jobs

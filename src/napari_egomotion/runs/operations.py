@@ -1,5 +1,6 @@
 """What each command does with one stack: the files it writes, its early checks, and its work."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -9,6 +10,7 @@ import numpy as np
 from napari_egomotion.files import saving
 from napari_egomotion.files.formats import VIDEO, WRITTEN_ENDINGS
 from napari_egomotion.motion.motion import Motion
+from napari_egomotion.motion.settings import SURVEY
 from napari_egomotion.render.correction import check_geometry
 from napari_egomotion.render.poster.poster_pixels import read_poster
 from napari_egomotion.render.report.report import report
@@ -60,7 +62,7 @@ class Estimate:
         if "correct-drift" in self._formats and settings.model != "translation":
             raise UsageError("--export correct-drift holds only shifts. Pass --model translation.")
 
-    def ending(self, source: Path) -> str:
+    def ending(self, source: Path, motion: Path | None) -> str:
         return ".motion.json"
 
     def outputs(self, main: Path) -> list[Path]:
@@ -69,6 +71,7 @@ class Estimate:
 
     def check(self, stack: Stack, main: Path, motion: Motion | None) -> None:
         has_lens = stack.fov or self._settings.fov or self._settings.focal_length
+        has_lens = has_lens or self._settings.model == SURVEY
         if {"poses", "tum"} & set(self._formats) and not has_lens:
             raise ValueError("Poses need the field of view. Pass --fov or --focal-length.")
 
@@ -90,7 +93,7 @@ class Report:
         self._overwrite = request.overwrite
         self.geometry = request.run.geometry()
 
-    def ending(self, source: Path) -> str:
+    def ending(self, source: Path, motion: Path | None) -> str:
         return ".report.html"
 
     def outputs(self, main: Path) -> list[Path]:
@@ -119,10 +122,19 @@ class Render:
         if "poster" in self._given:
             read_poster(self._given["poster"])
 
-    def ending(self, source: Path) -> str:
+    def ending(self, source: Path, motion: Path | None) -> str:
         is_clip = source.suffix.lower() in VIDEO.endings and not self._is_mosaic
-        format = self._request.format or ("mp4" if is_clip else "ome.tif")
+        format = self._request.format or (
+            "mp4" if is_clip else "tif" if self._is_map(motion) else "ome.tif"
+        )
         return f".{RESULT_NAMES[self._request.command]}.{format}"
+
+    def _is_map(self, motion: Path | None) -> bool:
+        """What is wrong with a motion's file is told when its turn comes."""
+        if self._is_mosaic and motion is not None:
+            with suppress(OSError, ValueError):
+                return Motion.load(motion).settings.model == SURVEY
+        return self._is_mosaic and self._settings.model == SURVEY
 
     def outputs(self, main: Path) -> list[Path]:
         return [main]

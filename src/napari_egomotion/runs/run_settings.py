@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_egomotion.motion.settings import Settings
+from napari_egomotion.motion.settings import SURVEY, Settings
 from napari_egomotion.render.augment import augment
 from napari_egomotion.render.mosaic.mosaic import mosaic
 from napari_egomotion.render.stabilize import stabilize
@@ -47,7 +47,10 @@ class RunSettings:
     def changed_estimate(self) -> dict[str, Any]:
         """The options of `estimate` that differ from its defaults."""
         values = ((option, getattr(self.estimate, option.name)) for option in fields(Settings))
-        return {option.name: value for option, value in values if value != option.default}
+        changed = {option.name: value for option, value in values if value != option.default}
+        if self.estimate.model == SURVEY:
+            del changed["against"]  # It is implied.
+        return changed
 
     def changed_options(self) -> dict[str, Any]:
         """The render function's options that differ from its defaults, as plain values."""

@@ -16,8 +16,8 @@ from napari_egomotion.motion.settings import Settings
 from napari_egomotion.render.argument_checks import check_choice
 from napari_egomotion.render.augment import FOLLOWS
 from napari_egomotion.render.correction import check_geometry
-from napari_egomotion.render.mosaic.layout import PROJECTIONS
 from napari_egomotion.render.mosaic.mosaic import BLENDS
+from napari_egomotion.render.mosaic.viewpoint import PROJECTIONS
 from napari_egomotion.render.resampling.resample import INTERPOLATIONS
 from napari_egomotion.runs.run_settings import (
     RENDERERS,

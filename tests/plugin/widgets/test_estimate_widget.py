@@ -137,6 +137,6 @@ def test_the_preset_follows_the_layer_and_sets_the_model(viewer, widget, frames)
     assert widget.preset.value == presets.MICROSCOPE
     assert widget.settings.values()["model"] == "rigid"
     widget.preset.value = presets.DRONE
-    assert widget.settings.values()["model"] == "homography"
+    assert widget.settings.values()["model"] == "survey"
     viewer.add_image(colour, rgb=True, metadata={"model": "affine"})
     assert widget.settings.values()["model"] == "affine"

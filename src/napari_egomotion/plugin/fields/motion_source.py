@@ -11,7 +11,7 @@ from qtpy.QtWidgets import QFileDialog
 
 from napari_egomotion.geometry.models import MODELS
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.motion.settings import Settings
+from napari_egomotion.motion.settings import SURVEY, Settings
 from napari_egomotion.plugin.fields.channel_fields import joined
 from napari_egomotion.plugin.fields.form import combo_box
 from napari_egomotion.plugin.fields.picker import StackPicker
@@ -19,7 +19,13 @@ from napari_egomotion.plugin.fields.runner import Task
 from napari_egomotion.plugin.job import Progress, explain
 from napari_egomotion.plugin.layers.layers import is_output, motion_of
 from napari_egomotion.plugin.message import Message, tooltip
-from napari_egomotion.plugin.presets import MODEL_OF_PRESET, guess_preset
+from napari_egomotion.plugin.presets import (
+    MODEL_OF_PRESET,
+    TILES,
+    guess_preset,
+    has_gps,
+    settings_of,
+)
 from napari_egomotion.runs.run_settings import RunSettings
 from napari_egomotion.sequence.stages import measure
 from napari_egomotion.stacks.stack import Stack
@@ -36,10 +42,13 @@ _FILES = (
 class MotionSource:
     """A `choice` among the motions at hand and the models to estimate, and a `load_button`.
 
-    The choice follows the picker's layer.
+    The choice follows the picker's layer. With `any_order`, it offers a survey and a tile scan too.
     """
 
-    def __init__(self, viewer: ViewerModel, picker: StackPicker, message: Message) -> None:
+    def __init__(
+        self, viewer: ViewerModel, picker: StackPicker, message: Message, *, any_order: bool = False
+    ) -> None:
+        self._new = [*MODELS, *([SURVEY, TILES] if any_order else [])]
         self._viewer, self._picker, self._message = viewer, picker, message
         self._loaded: dict[Path, Motion] = {}
         self._put: RunSettings | None = None
@@ -69,6 +78,8 @@ class MotionSource:
     def measuring(self) -> RunSettings:
         """How the chosen motion was measured, or will be."""
         source, motion = self.choice.value, self.chosen()
+        if source == TILES:
+            return RunSettings(estimate=settings_of(TILES))
         if motion is None:
             return (
                 RunSettings(estimate=Settings(model=source)) if isinstance(source, str) else source
@@ -97,13 +108,14 @@ class MotionSource:
         work: Callable[[Motion, Progress], Result],
         finish: Callable[[Result, str], None],
         doing: str,
+        run: RunSettings | None = None,
     ) -> Task:
         """A task that gets the motion and runs `work`, while the widget says `doing`.
 
         `stacks` are the channels of `layer`. `finish` gets the result on the main thread, with the
-        estimate's warnings. A new motion is left on the layers.
+        estimate's warnings. A new motion is measured as in `run`, and left on the layers.
         """
-        given, run = self.chosen(), self.measuring()
+        given, run = self.chosen(), run or self.measuring()
         if given is not None and layer.metadata.get("applied_motion") is given:
             raise ValueError(
                 f"This motion was already applied to {layer.name}. Choose the original layer."
@@ -138,9 +150,14 @@ class MotionSource:
         return Task(layer, both, conclude, lambda: step)
 
     def _model(self, layer: Image) -> str:
+        preset = guess_preset(layer)
+        if preset == TILES and TILES in self._new:
+            return TILES
         # A sample knows the model that fits it.
-        named = layer.metadata.get("model", MODEL_OF_PRESET[guess_preset(layer)])
-        return named if named in list(MODELS) else "homography"
+        named = layer.metadata.get("model", MODEL_OF_PRESET[preset])
+        # Photographs without GPS may as well be a panorama.
+        is_unsure = named == SURVEY and not has_gps(layer)
+        return named if named in self._new and not is_unsure else "homography"
 
     def _adopt(self) -> None:
         if motion_of(self._picker.layer.value) is not self._seen:
@@ -176,7 +193,7 @@ class MotionSource:
         ]
         files = [(f"{path.name} in {path.parent}", path) for path in self._loaded]
         put = [] if self._put is None else [("new: loaded settings", self._put)]
-        return [*layers, *files, *put, *((f"new: {model}", model) for model in MODELS)]
+        return [*layers, *files, *put, *((f"new: {x.lower()}", x) for x in self._new)]
 
     def _load(self) -> None:
         name, _ = QFileDialog.getOpenFileName(self.load_button.native, "Load a motion", "", _FILES)

@@ -5,7 +5,7 @@ from typing import Any, get_args, get_type_hints
 
 from magicgui.widgets import LineEdit, Widget
 
-from napari_egomotion.motion.settings import Settings
+from napari_egomotion.motion.settings import SURVEY, Settings
 from napari_egomotion.plugin.fields.form import (
     as_text,
     check_box,
@@ -29,11 +29,13 @@ _CHOICES = {
     "previous": "the previous frame",
     "reference": "the reference frame",
     "template": "the mean of all frames",
+    "all": "all, in any order",
     "sensor": "in place",
     "sample": "on the sample",
     "numba": "fast (compiled)",
     "skimage": "plain (slow)",
 }
+_NEED_ORDER = ("max_shift", "mask_follows", "fixed_pattern")
 _WHEN_EMPTY = {"max_shift": "any, or in pixels", "reference": "first usable frame"}
 
 
@@ -49,6 +51,9 @@ class SettingsFields:
             for option in fields(Settings)
             if option.name != "channel"
         }
+        self._before_survey: str | None = None
+        self.fields["model"].changed.connect(self._follow_model)
+        self.fields["against"].changed.connect(self._grey_out)
 
     def put(self, options: dict[str, Any]) -> None:
         """Fill the fields. An option that is not given gets its default."""
@@ -58,12 +63,29 @@ class SettingsFields:
             field.value = as_text(value) if isinstance(field, LineEdit) else value
 
     def values(self) -> dict[str, Any]:
-        """Keyword arguments for `Settings`. An empty field is left out."""
+        """Keyword arguments for `Settings`. An empty or greyed field is left out."""
         return {
             field.name: self._parse(field) if isinstance(field, LineEdit) else field.value
             for field in self.fields.values()
-            if str(field.value).strip()
+            if str(field.value).strip() and field.name not in self._unused()
         }
+
+    def _unused(self) -> tuple[str, ...]:
+        if self.fields["model"].value == SURVEY:
+            return ("against", *_NEED_ORDER)
+        return _NEED_ORDER if self.fields["against"].value == "all" else ()
+
+    def _follow_model(self) -> None:
+        against = self.fields["against"]
+        if self.fields["model"].value == SURVEY:
+            self._before_survey, against.value = against.value, "all"
+        elif self._before_survey:
+            against.value, self._before_survey = self._before_survey, None
+        self._grey_out()
+
+    def _grey_out(self) -> None:
+        for name in ("against", *_NEED_ORDER):
+            self.fields[name].enabled = name not in self._unused()
 
     def _field(self, option: Field) -> Widget:
         common: dict[str, Any] = {

@@ -124,6 +124,7 @@ def write_as_shown(
             # The user may have given the layer other data.
             if coverage is not None and coverage.shape == export.shape("YX"):
                 export.coverage = coverage
+                export.georeference = getattr(first.metadata["mosaic"], "_georeference", None)
         write(export, limits=limits)
 
 

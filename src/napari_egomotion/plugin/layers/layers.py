@@ -126,12 +126,13 @@ def add_output(
     axes: list[int] | None = None,
     look: dict[str, Any] | None = None,
     metadata: dict[str, Any] | None = None,
+    placed: dict[str, Any] | None = None,
 ) -> Image:
     """Add `data`, an array or a list of levels, with the calibration and look of `source`.
 
     `origin` gives, by axis number, where its first pixel lies in the pixels of `source`. `axes`
     are the source's axes that it has, by default all. `look` replaces the source's look, for data
-    that is not a picture like it.
+    that is not a picture like it, and `placed` its `placement`.
     """
     guard_saves()
     layer = Image(
@@ -139,7 +140,7 @@ def add_output(
         name=name,
         multiscale=isinstance(data, list),
         metadata=made_from(source) | (metadata or {}),
-        **placement(source, origin, axes),
+        **(placed or placement(source, origin, axes)),
         **(look or {key: getattr(source, key) for key in _LOOK}),
     )
     if look is None:

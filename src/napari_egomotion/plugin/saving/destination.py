@@ -25,7 +25,7 @@ class FileType(NamedTuple):
         return f"{self.title} (*{self.ending})"
 
 
-def file_types(stack: Stack, channels: int) -> list[FileType]:
+def file_types(stack: Stack, channels: int, *, is_map: bool = False) -> list[FileType]:
     """The types that hold `channels` layers like `stack`. The first loses nothing."""
     types = [FileType("OME-TIFF, exact", ".ome.tif")]
     sizes = dict(zip(stack.axes, stack.data.shape, strict=True))
@@ -37,6 +37,8 @@ def file_types(stack: Stack, channels: int) -> list[FileType]:
             types += [FileType(f"{video}, {x} quality", ".mp4", x) for x in qualities]
         else:
             types.append(FileType("PNG picture", ".png"))
+    if is_map:
+        return [FileType("GeoTIFF map", ".tif"), *types, FileType("OME-Zarr", ".zarr")]
     return [*types, FileType("ImageJ TIFF", ".tif"), FileType("OME-Zarr", ".zarr")]
 
 

@@ -13,6 +13,7 @@ from napari_egomotion.plugin.io.as_shown import layer_from, shown_stack
 from napari_egomotion.plugin.io.writer import write_as_shown
 from napari_egomotion.plugin.job import Cancelled, Progress, explain
 from napari_egomotion.plugin.results.made import Made
+from napari_egomotion.plugin.results.map_scale import metres_of
 from napari_egomotion.plugin.saving.destination import (
     MOTION_ENDING,
     REPORT_ENDING,
@@ -42,7 +43,9 @@ class ResultFiles:
         self._layers = [layer_from(data, meta, viewer) for data, meta, _ in states]
         self._source, self._motion = joined(made.stacks), made.motion
         self._run = made.layers[0].metadata["run"]
-        self.types: list[FileType] = file_types(shown_stack(self._layers[0]), len(self._layers))
+        mosaic, shown = made.layers[0].metadata.get("mosaic"), shown_stack(self._layers[0])
+        is_map = mosaic is not None and metres_of(mosaic) is not None
+        self.types: list[FileType] = file_types(shown, len(self._layers), is_map=is_map)
         source = next(iter(made.stacks))
         opened = source.metadata.get("stack")
         path = self._source.path or getattr(opened, "path", None) or source.source.path

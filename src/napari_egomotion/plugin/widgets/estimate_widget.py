@@ -16,7 +16,7 @@ from napari_egomotion.plugin.first_look import FirstLook, prepare_first_look, sh
 from napari_egomotion.plugin.job import Progress
 from napari_egomotion.plugin.layers.layers import show_only
 from napari_egomotion.plugin.message import tooltip
-from napari_egomotion.plugin.presets import MODEL_OF_PRESET, guess_preset, rendering_of
+from napari_egomotion.plugin.presets import MODEL_OF_PRESET, guess_preset, rendering_of, settings_of
 from napari_egomotion.plugin.results.origin import with_origin
 from napari_egomotion.plugin.widgets.run_form import RunForm
 from napari_egomotion.runs.run_settings import RunSettings
@@ -37,7 +37,8 @@ class EstimateWidget(RunForm):
             tooltip=tooltip(
                 f"The kind of footage. It sets the model: {models}. "
                 "Hand-held video is smoothed and cropped. "
-                "A drone survey is joined into a map."
+                "A drone survey is joined into a map, and a tile scan into a mosaic. Their "
+                "pictures may be in any order."
             ),
         )
         self.settings = SettingsFields()
@@ -92,7 +93,10 @@ class EstimateWidget(RunForm):
 
     def _set_model(self) -> None:
         self._loaded = None
-        self.settings.fields["model"].value = MODEL_OF_PRESET[self.preset.value]
+        settings, fields = settings_of(self.preset.value), self.settings.fields
+        fields["model"].value = settings.model
+        if "all" in (settings.against, fields["against"].value):
+            fields["against"].value = settings.against
 
     def _show_under_mask(self) -> None:
         # Over a stabilized layer, the mask would seem to lie where it does not.
@@ -105,7 +109,7 @@ class EstimateWidget(RunForm):
         """The run but for its mask, the stack to measure and how, and the layers to move."""
         options = self.settings.values()
         if self.masks.layer.value is None:
-            del options["mask_follows"]
+            options.pop("mask_follows", None)
         measured, settings, stacks = self.channel.chosen(layer, stack, Settings(**options))
         # One of several layers is measured as a stack of its own, but is a channel of their file.
         split = [k for k, own in enumerate(stacks.values()) if own is measured and len(stacks) > 1]

@@ -7,6 +7,7 @@ from functools import partial
 from napari.components import ViewerModel
 from napari.layers import Image
 
+from napari_egomotion.motion.settings import SURVEY
 from napari_egomotion.plugin.fields.form import as_text, check_box, combo_box, number_in, text_field
 from napari_egomotion.plugin.fields.motion_source import MotionSource
 from napari_egomotion.plugin.fields.runner import Task
@@ -20,8 +21,8 @@ from napari_egomotion.plugin.results.mosaic_layers import (
 )
 from napari_egomotion.plugin.results.origin import with_origin
 from napari_egomotion.plugin.widgets.run_form import RunForm
-from napari_egomotion.render.mosaic.layout import PROJECTIONS
 from napari_egomotion.render.mosaic.mosaic import BLENDS
+from napari_egomotion.render.mosaic.viewpoint import PROJECTIONS
 from napari_egomotion.runs.run_settings import RunSettings
 
 _EXPOSURES = [("even out if colour", None), ("even out", True), ("leave alone", False)]
@@ -32,7 +33,7 @@ class MosaicWidget(RunForm):
 
     def __init__(self, napari_viewer: ViewerModel) -> None:
         super().__init__(napari_viewer, "Make mosaic")
-        self.motions = MotionSource(self._viewer, self.picker, self.runner.message)
+        self.motions = MotionSource(self._viewer, self.picker, self.runner.message, any_order=True)
         self.viewpoint = text_field(
             "reference frame",
             label="Viewpoint",
@@ -64,7 +65,7 @@ class MosaicWidget(RunForm):
         self.fov = text_field(
             "from the files",
             label="Field of view",
-            tooltip=tooltip("In degrees across the width. Only a cylinder needs it."),
+            tooltip=tooltip("In degrees across the width. For a cylinder, or a new survey."),
         )
         self.outlines = check_box(label="Outlines", tooltip="Add a layer with the frames' edges.")
         self.path = check_box(label="Path", tooltip="Add a line through the frames' centres.")
@@ -85,6 +86,9 @@ class MosaicWidget(RunForm):
             "fov": number_in(self.fov, float),
         }
         run = replace(self.motions.measuring(), render="mosaic", options=options)
+        if run.estimate.model == SURVEY and self.motions.chosen() is None and options["fov"]:
+            lens = replace(run.estimate, fov=number_in(self.fov, float), focal_length=None)
+            run = replace(run, estimate=lens)
         return with_origin(run, layer, stacks)
 
     def _put(self, run: RunSettings) -> None:
@@ -107,7 +111,7 @@ class MosaicWidget(RunForm):
             self.outcome.announce(Made(added, stacks, remarks, describe_mosaic))
 
         work = partial(prepare_mosaics, stacks, run.options)
-        return self.motions.task(layer, stacks, work, finish, "Joining the frames…")
+        return self.motions.task(layer, stacks, work, finish, "Joining the frames…", run)
 
 
 def _parse_frames(text: str, count: int) -> list[int] | None:
