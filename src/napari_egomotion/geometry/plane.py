@@ -68,6 +68,12 @@ def travels_of(homographies: np.ndarray) -> np.ndarray:
     return np.stack([first[:, None] * vt[:, 0] + s * last[:, None] * vt[:, 2] for s in (1, -1)], 1)
 
 
+def nearest_turns(homographies: np.ndarray) -> np.ndarray:
+    """The nearest homographies of a camera that only turns."""
+    left, _, right = np.linalg.svd(_scaled(homographies))
+    return left @ right
+
+
 def poses_over(plane: np.ndarray, homographies: np.ndarray) -> np.ndarray:
     """(T, 4, 4) camera-to-world poses of the cameras that see `plane` through the homographies."""
     views, within = _scaled(homographies), _directions(plane)

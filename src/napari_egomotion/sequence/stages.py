@@ -7,6 +7,7 @@ import numpy as np
 from napari_egomotion.geometry.models import conformed
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import CAMERA_MODELS, Settings
+from napari_egomotion.sequence.camera.odometry import adjust_windows
 from napari_egomotion.sequence.camera.trajectory import add_camera_path
 from napari_egomotion.sequence.overlaps.placing import place_all
 from napari_egomotion.sequence.refit.refit import refit
@@ -23,7 +24,7 @@ def measure(
     stack: Stack, settings: Settings, mask: np.ndarray | None, progress: Progress | None
 ) -> tuple[Motion, str]:
     """The motion, and what the user should be warned of, which is usually an empty string."""
-    passes = 2 + (settings.model in CAMERA_MODELS)
+    passes = 2 + (settings.model in CAMERA_MODELS) + (settings.model == "camera")
     monitor = Monitor(progress, len(stack) * (passes + axial_passes(stack, settings, passes)))
     state = unmeasured(stack, settings, mask, monitor)
     monitor.tick()
@@ -37,8 +38,17 @@ def measure(
 
 def _measure_planes(state: State) -> State:
     """A stage that the settings do not call for returns its input."""
-    in_order = track, review_doubts, refit, join, add_camera_path
+    in_order = adjust_windows, _fit_matrices, add_camera_path
     for stage in (*((place_all,) if state.settings.against == "all" else in_order), _to_full_size):
+        state = stage(state)
+    return state
+
+
+def _fit_matrices(state: State) -> State:
+    """Unless the camera's tracks have placed the frames, where no matrix would hold."""
+    if state.forest.readings:
+        return state
+    for stage in (track, review_doubts, refit, join):
         state = stage(state)
     return state
 

@@ -9,6 +9,7 @@ import numpy as np
 from napari_egomotion.geometry.camera import field_of_view
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import CAMERA_MODELS, Settings
+from napari_egomotion.sequence.camera.legs import Leg
 from napari_egomotion.sequence.frames import Frames, halvings_for
 from napari_egomotion.sequence.recipe import Recipe
 from napari_egomotion.sequence.tasks.monitor import Monitor
@@ -37,6 +38,8 @@ class State:
     doubts: np.ndarray
     #: The frames at which a segment starts although there is no cut.
     restarts: tuple[int, ...] = ()
+    #: The camera's steps that bundle adjustment gave.
+    legs: tuple[Leg, ...] = ()
     #: A sentence that names a better setting.
     advice: str = ""
     #: What else the user should be told.

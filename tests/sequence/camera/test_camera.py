@@ -78,18 +78,6 @@ def test_two_answers_that_no_other_view_settles_are_flagged():
     assert motion.status == ("ok", "unknown direction")
 
 
-@pytest.mark.parametrize("stray", [False, True])
-def test_steps_that_a_longer_leg_contradicts_are_flagged(stray, monkeypatch):
-    def misled(legs, scenes):
-        return [leg._replace(camera=ego.CameraMotion(B=0.01)) for leg in legs]
-
-    if stray:
-        monkeypatch.setattr("napari_egomotion.sequence.camera.trajectory._without_rivals", misled)
-    stack = film(LAYERS, flight(11, travel=(0.006, 0, 0.002)))
-    motion = ego.estimate(stack, model="camera", fov=FOV)
-    assert set(motion.status[1:]) == {"unknown direction" if stray else "ok"}
-
-
 def test_a_pure_rotation_has_no_direction_and_is_usable():
     poses = flight(6, travel=(0, 0, 0))
     motion = ego.estimate(film(LAYERS, poses), model="camera", fov=FOV)

@@ -1,8 +1,7 @@
-"""The last pass of the camera models: the camera's step between each two measured frames."""
+"""The last pass of the camera models: the steps that no window gave, each from its two frames."""
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 from dask import delayed
@@ -11,14 +10,16 @@ from skimage.transform import warp
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry import plane as planes
 from napari_egomotion.geometry.camera import CameraMotion
-from napari_egomotion.motion.motion import Motion
-from napari_egomotion.sequence.frames import Frames, Reader
+from napari_egomotion.sequence.camera.legs import Leg, with_depths_carried
+from napari_egomotion.sequence.frames import Reader
 from napari_egomotion.sequence.recipe import Recipe
+from napari_egomotion.sequence.state import State
 from napari_egomotion.sequence.tasks.monitor import Monitor
 from napari_egomotion.sequence.tasks.running import run
 from napari_egomotion.solver import status
 from napari_egomotion.solver.camera.camera_pair import solve_camera
-from napari_egomotion.solver.camera.depth_step import Step, depth_change
+from napari_egomotion.solver.camera.depth_step import depth_change
+from napari_egomotion.solver.camera.tracks import Plane
 from napari_egomotion.solver.search.ranking import Match
 from napari_egomotion.solver.search.search import Search
 
@@ -28,75 +29,38 @@ _TASK_FRAMES, _TASK_PIXELS = 16, 2**26
 _REACH = 4
 
 
-class Leg(NamedTuple):
-    """A step between two frames, without its cells."""
-
-    start: int
-    end: int
-    camera: CameraMotion
-    parallax: float
-    solution: str
-    status: str
-    #: The scene's depth at `end` over that at `start`.
-    depth_change: float
-    #: The homography that was measured, and its uncertainty in pixels.
-    matrix: np.ndarray
-    uncertainty: float
-    #: The other motion that a tilted plane allows. `status` is that of a step without it.
-    rival: CameraMotion | None = None
-    #: Whether `quadratic` met a step that `camera` would measure clearly better.
-    underfits: bool = False
-
-
-def measure_legs(
-    motion: Motion,
-    frames: Frames,
-    recipe: Recipe,
-    region: np.ndarray | None,
-    scenes: np.ndarray,
-    lens: np.ndarray,
-    monitor: Monitor,
-    stride: int = 1,
-) -> list[Leg]:
-    """The legs between the measured frames of each scene, or between every `stride`-th of them."""
+def measure_legs(state: State, scenes: np.ndarray, lens: np.ndarray) -> list[Leg]:
+    """The legs between the measured frames of each scene, but for those that `state` has."""
+    motion, frames, recipe, monitor = state.motion, state.frames, state.recipe, state.monitor
+    known = {(leg.start, leg.end) for leg in state.legs}
     # Strong parallax leaves a homography vague, and the camera's motion all the clearer.
     shown = np.flatnonzero(motion.usable | np.equal(motion.status, status.UNDERDETERMINED)).tolist()
-    pairs = [(a, b) for a, b in pairwise(shown[::stride]) if scenes[a] == scenes[b]]
-    if stride > 1:
-        monitor.total += len(pairs)
+    pairs = [
+        (a, b)
+        for a, b in pairwise(sorted(set(shown).union(*known)))
+        if scenes[a] == scenes[b] and (a, b) not in known
+    ]
+    monitor.tick(len(known))
     length = min(_TASK_FRAMES, max(4, _TASK_PIXELS // (frames.shape[0] * frames.shape[1])))
     groups: dict[int, list[tuple[int, int]]] = {}
     for first in range(0, len(pairs), length):
         entry = frames.entry_point(pairs[first][0])
         groups.setdefault(entry, []).extend(pairs[first : first + length])
-    tasks, shared = [], delayed(region, traverse=False)
+    tasks, shared = [], delayed(state.region, traverse=False)
     for group in groups.values():
         needed = sorted({t for pair in group for t in pair})
         matrices = {t: motion.matrices[t] for t in needed}
         restarts = {b for a, b in group if motion.segments[a] != motion.segments[b]}
         stepper = delayed(_Stepper)(recipe, motion.settings.model, lens, shared, matrices, restarts)
         tasks.append(delayed(_measure_group)(frames.reader(needed), group, stepper, monitor))
-    legs: list[Leg] = []
-    last = None
-    for found, head, tail in run(tasks, monitor, map(len, groups.values())):
-        _extend(legs, last, found, head)
-        last = tail
-    return legs
-
-
-def _extend(legs: list[Leg], last: Step | None, more: Sequence[Leg], head: Step | None) -> None:
-    """Add legs, and carry the depth from the `last` step so far to the `head` of the new ones."""
-    if last and head and legs[-1].end == more[0].start:
-        legs[-1] = legs[-1]._replace(depth_change=depth_change(last, head))
-    legs.extend(more)
+    return [leg for legs in run(tasks, monitor, map(len, groups.values())) for leg in legs]
 
 
 def _measure_group(
     read: Reader, pairs: Sequence[tuple[int, int]], stepper: "_Stepper", monitor: Monitor
-) -> tuple[list[Leg], Step | None, Step | None]:
-    """The legs, and the first and the last step with their cells."""
+) -> list[Leg]:
     legs: list[Leg] = []
-    head = last = picture = None
+    picture = None
     for start, end in pairs:
         if picture is None or legs[-1].end != start:
             picture = stepper.recipe.picture(read(start))
@@ -104,14 +68,10 @@ def _measure_group(
         picture = stepper.recipe.picture(read(end))
         guess = stepper.guess(start, end)
         start_from = guess if template.is_plausible(guess) else np.eye(3)
-        leg, step = stepper.measure(
-            Search(template, picture, start_from, pause=monitor.tick), start, end
-        )
-        head = head if legs else step
-        _extend(legs, last, [leg], step)
-        last = step
+        search = Search(template, picture, start_from, pause=monitor.tick)
+        legs.append(stepper.measure(search, start, end))
         monitor.tick(1)
-    return legs, head, last
+    return with_depths_carried(legs)
 
 
 class _Stepper:
@@ -138,8 +98,7 @@ class _Stepper:
             return None
         return warp(self._region.astype(float), np.linalg.inv(self._matrices[frame]), order=0) > 0
 
-    def measure(self, search: Search, start: int, end: int) -> tuple[Leg, Step | None]:
-        """The leg, and its step if the two pictures themselves gave one."""
+    def measure(self, search: Search, start: int, end: int) -> Leg:
         found, underfits = status.BLANK, False
         if not (search.template.picture.is_flat or search.picture.is_flat):
             found, fit = self._match(search)
@@ -148,15 +107,19 @@ class _Stepper:
                 self._model, found, fit, search.picture, self._lens
             )
             if step.solution != status.NO_SOLUTION:
-                told = step.camera, step.parallax, step.solution, step._replace(rival=None).status
-                measured = depth_change(step, None), fit.matrix, fit.uncertainty
-                return Leg(start, end, *told, *measured, step.rival, underfits), step
+                figures = fit.uncertainty, fit.inlier_share, fit.residual
+                leg = Leg.of(
+                    start, end, step, depth_change(step, None), Plane(fit.matrix, *figures)
+                )
+                return leg._replace(underfits=underfits, head=step, tail=step)
         view = np.linalg.solve(self._lens, search.guess @ self._lens)
         poses = planes.poses_over(planes.FACING, view[None])
         camera = CameraMotion.from_rotation(poses[0, :3, :3], poses[0, :3, 3])
         change = float(planes.depths_over(planes.FACING, poses)[0])
         guessed = camera, np.nan, status.NO_SOLUTION, found
-        return Leg(start, end, *guessed, change, search.guess, np.inf, None, underfits), None
+        return Leg(
+            start, end, *guessed, change, Plane(search.guess, np.inf, 0, np.nan), None, underfits
+        )
 
     @staticmethod
     def _match(search: Search) -> Match:

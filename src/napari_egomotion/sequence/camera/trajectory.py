@@ -11,7 +11,10 @@ from napari_egomotion.geometry.camera import CameraMotion, intrinsics
 from napari_egomotion.motion.camera_path import CameraPath, path_over, runs_of
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import CAMERA_MODELS
-from napari_egomotion.sequence.camera.steps import Leg, measure_legs
+from napari_egomotion.sequence.camera.focal_check import fov_advice
+from napari_egomotion.sequence.camera.legs import Leg, with_depths_carried
+from napari_egomotion.sequence.camera.links import relinked
+from napari_egomotion.sequence.camera.steps import measure_legs
 from napari_egomotion.sequence.state import State
 from napari_egomotion.solver import status, underfit
 from napari_egomotion.solver.camera.depth_doubt import angle
@@ -23,8 +26,6 @@ _DEPTH_RANGE = 1e100
 _CHANCE = 4.0
 #: For so many frames a camera is taken to keep roughly its direction.
 _GUIDE_FRAMES = 15
-#: Chained steps are checked against legs of so many frames.
-_STRIDE = 10
 #: So small a share of the steps does not speak against a model.
 _RARE = 0.05
 #: Beyond this condition number a matrix has no inverse worth the name.
@@ -35,14 +36,16 @@ def add_camera_path(state: State) -> State:
     """Complete a motion that was measured with homographies by the camera's own path."""
     if state.settings.model not in CAMERA_MODELS:
         return state
-    motion, frames, recipe, monitor = state.motion, state.frames, state.recipe, state.monitor
-    region, restarts = state.region, list(state.restarts)
-    assert motion.fov is not None
-    lens, count = intrinsics(recipe.shape, motion.fov, recipe.aspect), len(motion)
-    cuts = np.diff(motion.segments, prepend=0)
-    cuts[restarts] = 0
-    scenes = cuts.cumsum()
-    legs = measure_legs(motion, frames, recipe, region, scenes, lens, monitor)
+    assert state.motion.fov is not None
+    lens = intrinsics(state.recipe.shape, state.motion.fov, state.recipe.aspect)
+    state = relinked(state, state.legs)
+    scenes = _scenes(state)
+    state = replace(state, legs=tuple(x for x in state.legs if scenes[x.start] == scenes[x.end]))
+    legs = measure_legs(state, scenes, lens)
+    state = relinked(state, legs)
+    motion, scenes, count = state.motion, _scenes(state), len(state.motion)
+    legs = sorted([*state.legs, *legs], key=lambda leg: leg.start)
+    legs = [leg for leg in with_depths_carried(legs) if scenes[leg.start] == scenes[leg.end]]
     legs = _without_rivals(legs, scenes)
     # Entry t is the step to frame t.
     steps, changes = [CameraMotion()] * count, np.ones(count)
@@ -57,13 +60,12 @@ def add_camera_path(state: State) -> State:
 
     poses, travel, depths = np.empty((count, 4, 4)), np.empty((count, 3)), np.empty(count)
     rivalled = {leg.end for leg in legs if leg.rival and statuses[leg.end] == status.OK}
-    is_exact, chained = motion.settings.model == "camera", False
+    is_exact = motion.settings.model == "camera"
     for run, origin in runs_of(motion, scenes):
         flat = _one_plane(motion, run, origin - run[0], legs, lens) if is_exact else None
         found = (
             flat[0] if flat else _chained([steps[t] for t in run], changes[run], origin - run[0])
         )
-        chained |= not flat
         if not (flat and flat[1]):
             for t in rivalled.intersection(run.tolist()):
                 statuses[t] = status.UNKNOWN_DIRECTION
@@ -73,40 +75,24 @@ def add_camera_path(state: State) -> State:
         for run, origin in runs_of(motion, motion.segments):
             matrices[run] = _chained_maps([steps[t] for t in run], origin - run[0], lens)
     path = CameraPath(poses, travel, scenes, depths, parallax, tuple(solutions))
-    if chained and is_exact:
-        for leg in measure_legs(motion, frames, recipe, region, scenes, lens, monitor, _STRIDE):
-            if _contradicts(leg, path):
-                for t in range(leg.start + 1, leg.end + 1):
-                    if statuses[t] == status.OK:
-                        statuses[t] = status.UNKNOWN_DIRECTION
     motion = replace(motion, matrices=matrices, status=tuple(statuses), camera_path=path)
-    return replace(state, motion=motion).remark(_advice(motion, legs, restarts))
+    state = replace(state, motion=motion).remark(_advice(motion, legs, state.restarts))
+    return state.remark(fov_advice(motion, legs, lens) if is_exact else "")
 
 
-def _contradicts(leg: Leg, path: CameraPath) -> bool:
-    """Whether a long leg clearly travels another way than the steps within it add up to.
-
-    Its parallax outgrows what misleads each single step, such as a rolling shutter.
-    """
-    if leg.status != status.OK or leg.solution != status.DEPTH:
-        return False
-    summed = path.between(leg.start, leg.end)
-    return angle(leg.camera.translation, summed.translation) > 2 * MOST_DOUBT
+def _scenes(state: State) -> np.ndarray:
+    cuts = np.diff(state.motion.segments, prepend=0)
+    cuts[list(state.restarts)] = 0
+    return cuts.cumsum()
 
 
-def _advice(motion: Motion, legs: list[Leg], restarts: list[int]) -> str:
+def _advice(motion: Motion, legs: list[Leg], restarts: tuple[int, ...]) -> str:
     """What the summary of flags and segments does not tell, or would let a user misread."""
     sentences = []
     if restarts:
         sentences.append(
             f"{len(restarts)} of the breaks between segments, the first at frame {restarts[0]}, "
             "came from long travel and not from a cut: the matrices start again, the poses go on."
-        )
-    solved = sum(leg.solution != status.NO_SOLUTION and not motion.usable[leg.end] for leg in legs)
-    if solved:
-        sentences.append(
-            f"At {solved} of the flagged frames only the matrix is in doubt: the camera's step was "
-            "measured."
         )
     if sum(leg.underfits for leg in legs) > _RARE * len(legs):
         sentences.append(underfit.advice(motion.settings.model, "camera"))
@@ -186,7 +172,7 @@ def _one_plane(
     The matrices do not add up error, they see travel too slow for any one step, and many views
     settle which of a homography's two planes is the real one.
     """
-    own = [leg for leg in legs if run[0] <= leg.start <= run[-1] and leg.uncertainty < np.inf]
+    own = [leg for leg in legs if run[0] <= leg.start <= run[-1] and leg.plane.uncertainty < np.inf]
     usable, whole = motion.usable[run], motion.segments[run[0]] == motion.segments[run[-1]]
     if len(own) < 2 or not (whole and usable.any()):
         return None
@@ -200,6 +186,6 @@ def _one_plane(
     starts, ends = np.array([(leg.start, leg.end) for leg in own]).T - run[0]
     with np.errstate(all="ignore"):
         steps = matrices[ends] @ np.linalg.pinv(matrices[starts], rcond=0)
-        gaps = maps.distance(steps, np.array([leg.matrix for leg in own]), motion.frame_shape)
-    explained = np.mean(gaps < [_CHANCE * leg.uncertainty for leg in own]) > 0.9
+        gaps = maps.distance(steps, np.array([leg.plane.matrix for leg in own]), motion.frame_shape)
+    explained = np.mean(gaps < [_CHANCE * leg.plane.uncertainty for leg in own]) > 0.9
     return (path, alone) if explained else None

@@ -14,24 +14,21 @@ from napari_egomotion.geometry import epipolar, maps
 from napari_egomotion.geometry import plane as planes
 from napari_egomotion.geometry.camera import CameraMotion
 from napari_egomotion.solver import status
-from napari_egomotion.solver.camera import depth_doubt
+from napari_egomotion.solver.camera import corners, depth_doubt
 from napari_egomotion.solver.camera.depth_step import MOST_DOUBT, Step
 from napari_egomotion.solver.camera.planar import Planar
-from napari_egomotion.solver.pictures.picture import Picture, to_level
+from napari_egomotion.solver.pictures.picture import Picture
 from napari_egomotion.solver.pictures.template import Template
 from napari_egomotion.solver.refine import Fit
 from napari_egomotion.solver.search import patch_motion
 
-_CELLS, _SMALLEST_CELL, _FEWEST_CELLS = 1000, 8, 30
-#: Patches are tracked on the finest level that has no more pixels than this.
-_MOST_PIXELS = 2**20
-_TRACKED = 0.8
+_CELLS = 1000
 #: The blur of a tracked patch in its level's pixels, and the zoom from which it must be matched.
 _BLUR, _SAME_BLUR = 1.0, 1.1
-#: In pixels: no patch is surer than this, and less parallax than this may be interpolation.
-_SUREST, _LEAST_PARALLAX = 0.03, 0.15
+#: In pixels: less parallax than this may be interpolation.
+_LEAST_PARALLAX = 0.15
 #: In typical errors: a cell follows a motion within the first, and clearly not beyond the second.
-_FOLLOWS, _LEAVES = 2.5, 5.0
+FOLLOWS, LEAVES = 2.5, 5.0
 #: The share of the cells that must leave the plane as depth would make them.
 _LEAST_DEEP = 0.05
 #: Cells within this share of the extent of all may be one object.
@@ -52,10 +49,10 @@ def with_depth(
     """The step that a homography `fit` and its `planar` motion stand for; `K` is the intrinsics."""
     flat = _flat_step(fit, planar, K)
     matches, off_plane, pixels, pixel = _tracked(template, picture, fit, K, flat.camera.rotation)
-    if len(pixels) < _FEWEST_CELLS:
+    if len(pixels) < corners.FEWEST:
         return flat
     clear = pixels > _LEAST_PARALLAX * pixel
-    on_plane = off_plane <= _LEAVES * np.median(off_plane)
+    on_plane = off_plane <= LEAVES * np.median(off_plane)
     flat = flat._replace(parallax=_rms(pixels[on_plane]))
     faint = clear.mean() < _LEAST_DEEP
     if faint and not flat.has_direction:
@@ -63,11 +60,11 @@ def with_depth(
 
     travel = epipolar.solve(matches, flat.camera.rotation)
     scale = epipolar.typical(travel.errors)
-    follows = travel.errors < _FOLLOWS * scale
+    follows = travel.errors < FOLLOWS * scale
     known = follows & (travel.nearness > 3 * scale * travel.doubt)
     apart = depth_doubt.angle(travel.direction, flat.camera.translation)
     uneven = _is_widespread(off_plane, travel.errors)
-    few = known.sum() < _FEWEST_CELLS / 3
+    few = known.sum() < corners.FEWEST / 3
     if faint or few or not _is_depth(matches, travel, flat, off_plane, clear):
         # Relief that is too slight to solve for can still pass for a tilt, and bend the direction.
         return flat._replace(doubt=max(flat.doubt, apart)) if uneven else flat
@@ -98,18 +95,18 @@ def _is_depth(
     if not flat.has_direction:
         # Before a background that shows no travel, any one object's move could pass for depth.
         moves = maps.project(flat.camera.rotation, matches.second) - matches.first
-        if np.median(_sizes(moves, np.linalg.inv(matches.covariance))) < _FOLLOWS * scale:
+        if np.median(sizes(moves, np.linalg.inv(matches.covariance))) < FOLLOWS * scale:
             return False
-    leaves = clear & (off_plane > _LEAVES * scale)
+    leaves = clear & (off_plane > LEAVES * scale)
     # Weak parallax stands out in no one cell, but is there in all of them.
     weak = not leaves.all() and clear.mean() > 0.25
     if weak and _is_widespread(off_plane[~leaves], travel.errors[~leaves]):
         return True
-    deep = leaves & (travel.errors < _FOLLOWS * scale)
+    deep = leaves & (travel.errors < FOLLOWS * scale)
     # A moving object leaves the plane too, but fits a depth only here and there.
     if deep.mean() < _LEAST_DEEP or (2 * deep.sum() < leaves.sum() and deep.mean() < 0.25):
         return False
-    if leaves.mean() > 0.5 or _extent(matches.first[deep]) > _LUMP * _extent(matches.first):
+    if leaves.mean() > 0.5 or is_spread(matches.first, deep):
         return True
     # One lump before a plane that holds everywhere else is depth only if the plane agrees.
     return flat.has_direction and flat.agrees_with(
@@ -156,18 +153,16 @@ def _tracked(
     """
     first = template.picture
     coarsest = min(len(first.levels), len(picture.levels)) - 1
-    small = sum(level.size > _MOST_PIXELS for level in first.levels)
-    finest = min(max(fit.level, small), coarsest)
+    finest = min(max(fit.level, corners.finest_level(first)), coarsest)
     pixel = 2.0**finest
-    centres = maps.project(np.linalg.inv(to_level(finest)), _corners(first.levels[finest]))
+    centres = corners.corners(first, finest, _CELLS)
     levels = range(min(finest + 3, coarsest), finest - 1, -1)
     zoom = np.sqrt(abs(np.linalg.det(maps.jacobian(fit.matrix, maps.centre(first.shape)))))
     # Unequal blur moves edges, and round a vanishing point that passes for depth.
     first, picture = _softened(first, finest, 1 / zoom), _softened(picture, finest, zoom)
     found = patch_motion.track(first, picture, fit.matrix, centres, levels)
-    good = (found.correlation > _TRACKED) & np.isfinite(found.information).all(axis=(1, 2))
-    covariance = np.linalg.inv(found.information[good] + np.eye(2) / (10 * pixel) ** 2)
-    covariance += (_SUREST * pixel) ** 2 * np.eye(2)
+    good = corners.is_found(found)
+    covariance = corners.covariance_of(found.information[good], pixel)
     centres, shifts, unproject = centres[good], found.shifts[good], np.linalg.inv(K)
     # Patches are measured in the first picture, but judged in the second with the `turn` taken out.
     ahead = turn @ unproject @ fit.matrix
@@ -184,7 +179,7 @@ def _tracked(
         stretch @ covariance @ stretch.swapaxes(1, 2),
     )
     information = np.linalg.inv(covariance)
-    off_plane = _sizes(shifts, information)
+    off_plane = sizes(shifts, information)
     # A patch on an edge shows only the move across it.
     return matches, off_plane, off_plane / np.sqrt(np.linalg.eigvalsh(information)[:, 1]), pixel
 
@@ -199,24 +194,14 @@ def _softened(picture: Picture, level: int, times: float) -> Picture:
     return softer
 
 
-def _corners(image: np.ndarray) -> np.ndarray:
-    """(N, 2): in each cell of a grid, the (x, y) whose patch is fixed best in both directions."""
-    down, across = (np.nan_to_num(slope[::2, ::2]) for slope in np.gradient(image))
-    xx, xy, yy = (ndimage.uniform_filter(p, 4) for p in (across**2, across * down, down**2))
-    strength = np.where(np.isfinite(image[::2, ::2]), xx + yy - np.hypot(xx - yy, 2 * xy), 0)
-    side = max(round(np.sqrt(strength.size / _CELLS)), _SMALLEST_CELL // 2)
-    rim = 3
-    rows, columns = (max(length - 2 * rim, 0) // side for length in strength.shape)
-    cells = strength[rim : rim + rows * side, rim : rim + columns * side]
-    cells = cells.reshape(rows, side, columns, side).swapaxes(1, 2).reshape(-1, side * side)
-    within = np.divmod(cells.argmax(axis=1), side)
-    places = np.indices((rows, columns)).reshape(2, -1) * side + within + rim
-    return 2.0 * places[::-1].T[cells.max(axis=1) > 0]
-
-
-def _sizes(moves: np.ndarray, information: np.ndarray) -> np.ndarray:
+def sizes(moves: np.ndarray, information: np.ndarray) -> np.ndarray:
     """Of (N, 2) moves, in standard deviations."""
     return np.sqrt(np.einsum("ni,nij,nj->n", moves, information, moves))
+
+
+def is_spread(points: np.ndarray, chosen: np.ndarray) -> bool:
+    """Whether the chosen points lie too far apart to be one object."""
+    return _extent(points[chosen]) > _LUMP * _extent(points)
 
 
 def _extent(points: np.ndarray) -> float:

@@ -7,7 +7,7 @@ from napari_egomotion.geometry import plane as planes
 from napari_egomotion.solver.refine import Fit
 
 #: Neighbouring patches share pixels, so about this many count as one measurement.
-_OVERLAP = 4
+OVERLAP = 4
 #: A homography is tried this many standard deviations off, since the direction is not linear in it.
 _REACH = 2.0
 
@@ -41,4 +41,4 @@ def with_depths(matches: epipolar.Matches, travel: epipolar.Travel, follows: np.
     steering = np.cross(first, second) @ np.linalg.svd(way[None])[2][1:].T
     design = np.hstack([np.cross(second, lines), steering]) / (deviation[:, None] + 1e-12)
     covariance = np.linalg.inv(design.T @ design + 1e-6 * np.eye(5))
-    return epipolar.typical(travel.errors) * float(np.sqrt(_OVERLAP * covariance[3:, 3:].trace()))
+    return epipolar.typical(travel.errors) * float(np.sqrt(OVERLAP * covariance[3:, 3:].trace()))

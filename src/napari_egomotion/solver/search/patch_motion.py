@@ -20,10 +20,18 @@ class Patches(NamedTuple):
 
 
 def track(
-    first: Picture, second: Picture, matrix: np.ndarray, centres: np.ndarray, levels: range
+    first: Picture,
+    second: Picture,
+    matrix: np.ndarray,
+    centres: np.ndarray,
+    levels: range,
+    starts: np.ndarray | None = None,
 ) -> Patches:
-    """Follow a patch around each (x, y) centre through `levels`, from coarse to fine."""
-    shifts = np.zeros_like(centres)
+    """Follow a patch around each (x, y) centre through `levels`, from coarse to fine.
+
+    `starts` are the shifts to begin with, where `matrix` alone would be too far off.
+    """
+    shifts = np.zeros_like(centres) if starts is None else starts
     for level in levels:
         down, size = to_level(level), 2.0**level
         moved, information, correlation = first.engine.track_patches(

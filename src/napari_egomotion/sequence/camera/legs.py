@@ -1,0 +1,48 @@
+"""The camera's step between two frames, as tasks send it back."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from napari_egomotion.geometry.camera import CameraMotion
+from napari_egomotion.solver.camera.depth_step import Step, depth_change
+from napari_egomotion.solver.camera.reconstruction import Focal
+from napari_egomotion.solver.camera.tracks import Plane
+
+
+class Leg(NamedTuple):
+    start: int
+    end: int
+    camera: CameraMotion
+    parallax: float
+    solution: str
+    status: str
+    #: The scene's depth at `end` over that at `start`.
+    depth_change: float
+    #: The homography that was measured.
+    plane: Plane
+    #: The other motion that a tilted plane allows. `status` is that of a step without it.
+    rival: CameraMotion | None = None
+    #: Whether `quadratic` met a step that `camera` would measure clearly better.
+    underfits: bool = False
+    #: The step with its depths, while they are yet to be tied to the leg before, and the one after.
+    head: Step | None = None
+    tail: Step | None = None
+    #: In the first leg of a window: what the window says of the focal length.
+    focal: Focal | None = None
+
+    @classmethod
+    def of(cls, start: int, end: int, step: Step, change: float, plane: Plane) -> "Leg":
+        told = step.camera, step.parallax, step.solution, step._replace(rival=None).status
+        return cls(start, end, *told, change, plane, step.rival)
+
+
+def with_depths_carried(legs: Sequence[Leg]) -> list[Leg]:
+    """Wherever one leg's tail meets the next one's head, tie their units and let go of both."""
+    tied = list(legs)
+    for k in range(1, len(tied)):
+        before, after = tied[k - 1 : k + 1]
+        if before.tail and after.head and before.end == after.start:
+            change = depth_change(before.tail, after.head)
+            tied[k - 1] = before._replace(depth_change=change, tail=None)
+            tied[k] = after._replace(head=None)
+    return tied

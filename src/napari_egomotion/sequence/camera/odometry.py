@@ -1,0 +1,111 @@
+"""The first pass of the `camera` model: tracks, and the bundle adjustment of each window of them.
+
+The windows depend only on the stack's shape, so that no chunking or scheduler changes a result.
+"""
+
+import math
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+from dask import delayed
+
+from napari_egomotion.geometry.camera import intrinsics
+from napari_egomotion.sequence.camera.legs import Leg
+from napari_egomotion.sequence.camera.links import chained, link_of, may_chain
+from napari_egomotion.sequence.frames import Frames, Reader
+from napari_egomotion.sequence.recipe import Recipe
+from napari_egomotion.sequence.state import State
+from napari_egomotion.sequence.tasks.monitor import Monitor
+from napari_egomotion.sequence.tasks.running import one_blas_thread, run
+from napari_egomotion.sequence.tracking.readings import Reading
+from napari_egomotion.solver.camera.reconstruction import reconstruct
+from napari_egomotion.solver.camera.tracks import Tracks
+
+#: A window has at most this many steps, and this many pixels, since lazy frames are read at once.
+_WINDOW_STEPS, _WINDOW_PIXELS = 32, 2**26
+#: No matrix holds a step with more pixels of parallax than this.
+_STRONG = 1.0
+#: Tracks place the frames by themselves if they link this share of them.
+_LINKED = 0.9
+
+
+def adjust_windows(state: State) -> State:
+    """Add the legs of the windows that show depth. If that is strong, place the frames too."""
+    settings, frames, recipe, monitor = state.settings, state.frames, state.recipe, state.monitor
+    if settings.model != "camera":
+        return state
+    # Patches would stick to a fixed pattern, and a moving mask has no place before the matrices.
+    if settings.fixed_pattern or state.region is not None:
+        monitor.tick(len(frames))
+        return state
+    assert state.motion.fov is not None
+    lens, groups = intrinsics(recipe.shape, state.motion.fov, recipe.aspect), _windows(frames)
+    spans = [range(group[0].start, group[-1].stop) for group in groups]
+    tasks = [
+        delayed(_measure_windows)(frames.reader(span), group, recipe, lens, monitor)
+        for span, group in zip(spans, groups, strict=True)
+    ]
+    with one_blas_thread():
+        results = run(tasks, monitor, (len(span) - 1 for span in spans))
+    readings = [reading for found, _ in results for reading in found]
+    state = replace(state, legs=tuple(leg for _, legs in results for leg in legs))
+    steps, linked = len(frames) - 1, sum(reading.link is not None for reading in readings)
+    strong = sum(leg.parallax > _STRONG for leg in state.legs)
+    if may_chain(state) and 2 * strong > steps and linked >= _LINKED * steps:
+        monitor.tick(2 * len(frames))
+        return chained(state, readings)
+    return state
+
+
+def _windows(frames: Frames) -> list[list[range]]:
+    """For each task, windows of which each begins with the last frame of the one before."""
+    steps = len(frames) - 1
+    length = min(_WINDOW_STEPS, max(8, _WINDOW_PIXELS // math.prod(frames.shape)))
+    edges = np.linspace(0, steps, -(-steps // length) + 1).round().astype(int).tolist()
+    # A video is decoded from its entry points, so the windows between two of them share a task.
+    groups: dict[int, list[range]] = {}
+    for start, last in pairwise(edges):
+        groups.setdefault(frames.entry_point(start), []).append(range(start, last + 1))
+    return list(groups.values())
+
+
+def _measure_windows(
+    read: Reader, windows: list[range], recipe: Recipe, lens: np.ndarray, monitor: Monitor
+) -> tuple[list[Reading], list[Leg]]:
+    readings: dict[int, Reading] = {}
+    legs: list[Leg] = []
+    picture = recipe.picture(read(windows[0].start))
+    if windows[0].start == 0:
+        readings[0] = Reading(0, None, picture.sharpness, picture.defect, picture.contrast)
+    for window in windows:
+        # Tracks start again wherever they are lost.
+        runs = {window.start: (tracks := Tracks(picture))}
+        for t in window[1:]:
+            picture = recipe.picture(read(t))
+            readings[t] = Reading(t, None, picture.sharpness, picture.defect, picture.contrast)
+            if not tracks.follow(picture):
+                runs = {start: kept for start, kept in runs.items() if kept.planes}
+                runs[t] = tracks = Tracks(picture)
+            monitor.tick(1)
+        for start, tracks in runs.items():
+            found = _legs(start, tracks, lens)
+            for t, plane in enumerate(tracks.planes, start + 1):
+                # Patches can seem to be found across a cut, but then follow no camera or plane.
+                if found or plane.inlier_share > 0.5:
+                    readings[t] = readings[t]._replace(link=link_of(t - 1, t, plane), defect="")
+            legs += found
+            monitor.tick()
+    return list(readings.values()), legs
+
+
+def _legs(start: int, tracks: Tracks, lens: np.ndarray) -> list[Leg]:
+    """Empty without depth, and for one step, which its two pictures measure better directly."""
+    found = reconstruct(tracks, lens) if len(tracks.planes) > 1 else None
+    if found is None:
+        return []
+    parts = zip(found.steps, found.depth_changes.tolist(), tracks.planes, strict=True)
+    legs = [Leg.of(t, t + 1, *part) for t, part in enumerate(parts, start)]
+    legs[0] = legs[0]._replace(head=found.steps[0], focal=found.focal)
+    legs[-1] = legs[-1]._replace(tail=found.steps[-1])
+    return legs
