@@ -25,9 +25,10 @@ def gps(latitude, longitude):
     return {1: "NS"[latitude < 0], 2: parts(latitude), 3: "EW"[longitude < 0], 4: parts(longitude)}
 
 
-def photograph(path, fix=None, size=(80, 60), model="one"):
+def photograph(path, fix=None, size=(80, 60), model="one", orientation=1):
     exif = Image.Exif()
     exif[0x0110], exif[0x8769] = model, {0xA405: 24}
+    exif[0x0112] = orientation
     if fix:
         exif[0x8825] = fix
     SCENE.resize(size, Image.Resampling.LANCZOS).save(path, exif=exif.tobytes())
@@ -123,6 +124,14 @@ def test_another_size_is_scaled_and_strays_are_left_out(tmp_path):
     np.testing.assert_allclose(np.diff(stack._places[:, 0]), 71.7, atol=0.1)
 
 
+def test_a_photograph_that_its_camera_took_for_upright_is_turned_back(tmp_path):
+    for t, orientation in enumerate([6, 1, 1, 8, 1]):
+        photograph(tmp_path / f"{t}.jpg", orientation=orientation)
+    stack = open_stack(tmp_path)
+    np.testing.assert_array_equal(stack.data, [stack.data[1]] * 5)
+    assert (stack.frame_shape, stack.fov) == ((60, 80), pytest.approx(71.6, abs=0.1))
+
+
 def test_a_microscope_frame_of_another_size_is_refused(tmp_path):
     for t, side in enumerate([40, 40, 20]):
         tifffile.imwrite(tmp_path / f"{t}.tif", np.zeros((side, side), np.uint16))
@@ -161,6 +170,29 @@ def test_the_series_of_one_file_are_tiles_if_the_stage_moved_between_them(tmp_pa
         with pytest.raises(ValueError, match="3 positions"):
             open_stack(path)
     np.testing.assert_array_equal(open_stack(path, axes="TZYX").data, TILES)
+
+
+def test_a_set_with_a_file_for_each_position_is_a_scan(tmp_path):
+    images = "".join(
+        f'<Image ID="Image:{k}"><StageLabel Name="{k}" X="{27 * k}" Y="4"/><Pixels ID="Pixels:{k}" '
+        'DimensionOrder="XYCZT" Type="uint16" SizeX="30" SizeY="20" SizeC="2" SizeZ="1" SizeT="1">'
+        f'<TiffData PlaneCount="2"><UUID FileName="Pos{k}.ome.tif">urn:uuid:{k}</UUID></TiffData>'
+        "</Pixels></Image>"
+        for k in range(3)
+    )
+    for k, pixels in enumerate(TILES):
+        xml = f'<?xml version="1.0"?><OME UUID="urn:uuid:{k}">{images}</OME>'
+        tifffile.imwrite(tmp_path / f"Pos{k}.ome.tif", pixels, description=xml, metadata=None)
+    stack = open_stack(tmp_path)
+    np.testing.assert_array_equal(stack.data, TILES)
+    np.testing.assert_array_equal(stack._places, [(4, 0), (4, 27), (4, 54)])
+    for k, pixels in enumerate(TILES):
+        np.testing.assert_array_equal(open_stack(tmp_path, position=k).data, pixels)
+    (tmp_path / "Pos2.ome.tif").unlink()
+    with pytest.raises(OSError, match=r"Pos2\.ome\.tif is missing.*list"):
+        open_stack(tmp_path)
+    rest = open_stack(sorted(tmp_path.iterdir()), axes="TCYX")
+    np.testing.assert_array_equal(rest.data, TILES[:2])
 
 
 def test_each_time_point_of_a_file_has_its_place(tmp_path):

@@ -1,4 +1,4 @@
-"""Pictures unlike the others of their folder: scaled to fit, left out, or refused."""
+"""Pictures unlike the others of their folder: turned or scaled to fit, left out, or refused."""
 
 import warnings
 from collections import Counter
@@ -30,6 +30,11 @@ def _fitted(header: Header, usual: Header) -> Header | None:
         return header
     if header.camera != usual.camera:
         return None
+    if header.orientation.transpose != usual.orientation.transpose:
+        # A camera that looks down cannot tell which way is up, and its sensor's guess may change.
+        shape = (header.shape[1], header.shape[0], *header.shape[2:])
+        turned = replace(header, shape=shape, orientation=usual.orientation, fields=usual.fields)
+        return _fitted(turned, usual)
     (rows, columns), (height, width) = header.shape[:2], usual.shape[:2]
     # Resizing rounds each side to whole pixels.
     if abs(rows * width - columns * height) > max(rows, columns, height, width):

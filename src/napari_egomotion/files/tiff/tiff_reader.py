@@ -13,6 +13,7 @@ from napari_egomotion.files.tiff.ome_metadata import image_places, ome_root, own
 from napari_egomotion.files.tiff.tiff_metadata import stage_position, tiff_fields
 from napari_egomotion.files.tiff.tiff_series import (
     check_whole,
+    is_one_block,
     open_alone,
     open_set,
     reading_tiff,
@@ -24,6 +25,7 @@ from napari_egomotion.stacks.arrays import check_dtype
 from napari_egomotion.stacks.axes import UNKNOWN, fields_that_hold, refuse_mosaic, resolve_axes
 from napari_egomotion.stacks.source import (
     FrameSource,
+    UnreadableError,
     check_frame_count,
     check_frame_size,
     choose_position,
@@ -86,6 +88,12 @@ def _scan(tiff: Any, choices: list[list[int]], axes: str | None) -> dict[str, An
         return None
     if not positions_are_frames(shape_and_hint(series[:1])[1], axes):
         return None
+    folder = Path(tiff.filehandle.dirname)
+    if lost := [name for name in set_members(tiff) if not (folder / name).exists()]:
+        raise UnreadableError(
+            f"{min(lost)} is missing from the set in {folder}. Restore it, or give a list of the "
+            'files that are there, with axes such as "TCYX".'
+        )
     unit = tiff_fields(tiff, choices[0][0], None).get("unit")
     places = image_places(ome_root(tiff.ome_metadata), unit)
     fields = stage_fields(places) if len(places) == len(series) else {}
@@ -183,8 +191,7 @@ class TiffSource(FrameSource):
 
     def _time_point(self, t: int) -> np.ndarray:
         shape, time_axis = self._stored_shape, self._stored_axes.index("T")
-        first = self._tiff.series[self._series[0]]
-        page_size = first.size if len(self._series) > 1 else first.keyframe.size
+        page_size = self._tiff.series[self._series[0]].keyframe.size
         outer = next(k for k in range(len(shape)) if math.prod(shape[k:]) <= page_size)
         pages = np.arange(math.prod(shape[:outer])).reshape(shape[:outer])
         if time_axis >= outer:
@@ -198,12 +205,12 @@ class TiffSource(FrameSource):
 
     def _page(self, number: int) -> np.ndarray:
         tiff = self._tiff
-        if len(self._series) > 1:
-            return tiff.series[self._series[number]].asarray()
-        series = tiff.series[self._series[0]]
+        first = tiff.series[self._series[0]]
+        which, number = divmod(number, first.size // first.keyframe.size)
+        series = tiff.series[self._series[which]]
         page = series.keyframe
         # Large ImageJ files describe only their first page; the others simply follow it.
-        if series.dataoffset is not None and not series.is_multifile:
+        if is_one_block(tiff, series):
             tiff.filehandle.seek(series.dataoffset + number * page.nbytes)
             return tiff.filehandle.read_array(tiff.byteorder + series.dtype.char, page.size)
         return _read_page(series[number])

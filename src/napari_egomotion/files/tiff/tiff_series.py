@@ -172,6 +172,11 @@ def shape_and_hint(series: list) -> tuple[tuple[int, ...], str]:
     return shape, hint
 
 
+def is_one_block(tiff: Any, series: Any) -> bool:
+    """Whether its pixels lie in a row in this very file, and not in another of the set."""
+    return series.dataoffset is not None and not series.is_multifile and series[0].parent is tiff
+
+
 def check_whole(tiff: Any, chosen: list) -> None:
     """Raise if data are missing, where tifffile would give fewer frames or zeros."""
     handle, layout = tiff.filehandle, tiff.tiff
@@ -187,7 +192,7 @@ def check_whole(tiff: Any, chosen: list) -> None:
     if not tiff.is_ome and chosen[0].keyframe.samplesperpixel == 1 and planes < promised:
         raise ValueError(f"it holds {planes} of {promised} pictures")
     for series in chosen:
-        if series.dataoffset is not None and not series.is_multifile:
+        if is_one_block(tiff, series):
             if series.dataoffset + series.nbytes > handle.size:
                 raise ValueError("it ends before its last frame")
             continue
