@@ -13,8 +13,7 @@ from skimage import data, transform
 import napari_egomotion as ego
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.camera import intrinsics
-from napari_egomotion.render.mosaic import mosaic as tiling
-from napari_egomotion.render.mosaic import painter, store
+from napari_egomotion.render.mosaic import painter, store, tile_graph
 
 SHAPE = (96, 128)
 BLENDS = ["feather", "median", "nearest"]
@@ -136,7 +135,7 @@ def test_tiles_memory_and_pickling_change_nothing(blend, monkeypatch):
     truth = np.array([moved(SHAPE, 0.9 * t, 9 * np.sin(t), t / 9) for t in range(80)])
     frames = np.random.default_rng(0).integers(0, 256, (80, *SHAPE, 3), "u1")
     whole = np.asarray(ego.mosaic(frames, ego.Motion(truth, SHAPE), blend=blend).image)
-    monkeypatch.setattr(tiling, "_TILE", 100)
+    monkeypatch.setattr(tile_graph, "_TILE", 100)
     monkeypatch.setattr(painter, "_MEDIAN_BUDGET", 2**20)
     monkeypatch.setattr(store, "_BUDGET", 2**20)
     monkeypatch.setattr(store, "_LEAST_BUDGET", 0)
@@ -145,7 +144,7 @@ def test_tiles_memory_and_pickling_change_nothing(blend, monkeypatch):
 
 
 def test_a_tile_reads_only_its_frames_and_levels_are_smooth(monkeypatch):
-    monkeypatch.setattr(tiling, "_TILE", 64)
+    monkeypatch.setattr(tile_graph, "_TILE", 64)
     checks = (np.indices((400, 400)).sum(axis=0) % 2 * 200).astype("u1")
     frames, motion = cut(checks, [(0, 0), (0, 65), (0, 128)])
     read = []
@@ -165,7 +164,7 @@ def test_a_tile_reads_only_its_frames_and_levels_are_smooth(monkeypatch):
 
 
 def test_a_coarse_level_lies_on_the_fine_one(monkeypatch):
-    monkeypatch.setattr(tiling, "_TILE", 64)
+    monkeypatch.setattr(tile_graph, "_TILE", 64)
     ground = ndimage.gaussian_filter(picture(), 4)
     result = ego.mosaic(*cut(ground, [(40, 30), (40, 91), (40, 158)]))
     expected = transform.downscale_local_mean(np.asarray(result.image), 4)
@@ -183,7 +182,7 @@ def test_a_video_is_decoded_once(tmp_path, monkeypatch):
     stack, decoded = ego.open_stack(tmp_path / "pan.mp4"), Counter()
     remember = stack._source._remember
     stack._source._remember = lambda t, frame: (decoded.update([t]), remember(t, frame))
-    monkeypatch.setattr(tiling, "_TILE", 64)
+    monkeypatch.setattr(tile_graph, "_TILE", 64)
     da.compute(*ego.mosaic(stack, motion, exposure=False).levels)
     stack._source.close()
     assert max(decoded.values()) == 1

@@ -1,28 +1,35 @@
 """Smooth gains that make overlapping frames agree in brightness and colour.
 
-Each frame gets one gain a colour, solved for all frames together. What then remains, such as
-vignetting, is blended widely: a coarse grid of gains takes each frame to the mean of those around
-it. Seams can then be narrow, so that detail comes from one frame and leaves no ghost.
+Pictures in any order first lose the shading that they share. Each frame gets one gain a colour,
+solved for all frames together. What then remains is blended widely: a coarse grid of gains takes
+each frame to the mean of those around it. Seams can then be narrow, so that detail comes from one
+frame and leaves no ghost.
 """
 
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from numba import njit
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
+from scipy.spatial import KDTree
 
 from napari_egomotion.compiling.jit import compiler
+from napari_egomotion.geometry import maps
 from napari_egomotion.render.mosaic.layout import Layout
+from napari_egomotion.render.mosaic.shading import Overlap, flat_field
 from napari_egomotion.render.mosaic.store import FrameStore, halving
 
 #: Frames are compared at no more than 2 ** this many pixels a side.
 _SIDE_BITS = 6
 _DIRECTIONS = 8
 _READERS = 4
+#: The shading is fitted to the overlaps of at most this many frames.
+_SHADING_FRAMES = 100
 #: The pull of each gain towards 1, as a share of its overlaps'. A long strip would drift without.
 _PULL = 0.03
-#: This share of a frame's pixels is not brightened past the brightest of the footage.
+#: This share of a frame's pixels is not brightened past the brightest that can be stored.
 _HIGHLIGHTS = 0.98
 #: Values below this share of the brightest are noise, and those above this one may be clipped.
 _DARK, _BRIGHT = 0.02, 0.98
@@ -39,14 +46,22 @@ _compiled = compiler()
 def even_gains(
     store: FrameStore, layout: Layout, blended: np.ndarray, plane: tuple[int, ...]
 ) -> list[np.ndarray]:
-    """A (rows, columns, samples) grid of factors over each frame of the layout."""
+    """A (rows, columns, samples) grid of factors over each straight frame of the layout."""
     chosen, level = np.flatnonzero(blended), max(store.top - _SIDE_BITS, 0)
+
+    def read(k: int) -> np.ndarray:
+        return _straightened(store.picture(k, plane, level).astype(np.float32), layout, k, level)
+
     with ThreadPoolExecutor(_READERS if store.is_random_access else 1) as pool:
-        small = np.array(list(pool.map(lambda k: store.picture(k, plane, level), chosen)), "f4")
+        small = np.array(list(pool.map(read, chosen)))
     colours = 3 if store.samples == 4 else store.samples  # Alpha is not light.
     logs, links = _logarithms(small[..., :colours]), _links(layout, chosen, level)
     gains = np.zeros_like(logs)
-    gains += _overall_gains(logs, links)[:, None, None]
+    if not layout.in_order:
+        gains -= _shading(logs, links, radial=layout.is_survey)
+    gains += _overall_gains(logs + gains, links, _headroom(small[..., :colours], store.dtype))[
+        :, None, None
+    ]
     blur = _BLUR * max(logs.shape[1:3])
     for _ in range(_ROUNDS):
         evened = logs + gains
@@ -54,9 +69,43 @@ def even_gains(
         gains += ndimage.gaussian_filter(pulls, (0, blur, blur, 0), mode="nearest", truncate=2.5)
     grids = np.ones_like(small)
     grids[..., :colours] = np.exp(gains)
-    # Exposure changes slowly in a video, so a filler borrows from the nearest frame in time.
-    nearest = np.interp(layout.frames, layout.frames[chosen], np.arange(len(chosen)))
-    return [grids[k] for k in nearest.round().astype(int)]
+    if layout.in_order:
+        # Exposure changes slowly in a video, so a filler borrows from the nearest frame in time.
+        nearest = np.interp(layout.frames, layout.frames[chosen], np.arange(len(chosen))).round()
+    else:
+        corners = layout.corners
+        nearest = KDTree(corners[chosen]).query(corners)[1]
+        nearest[chosen] = np.arange(len(chosen))
+    return [grids[k] for k in nearest.astype(int)]
+
+
+def _straightened(small: np.ndarray, layout: Layout, frame: int, level: int) -> np.ndarray:
+    if layout.bend is None:
+        return small
+    pixels = np.indices(small.shape[:2])[::-1].reshape(2, -1).T
+    straight = maps.project(np.linalg.inv(halving(level)), pixels)
+    bent = maps.project(halving(level), layout.bend.to_frame(straight, layout.frames[frame]))
+    places = bent.T[::-1].reshape(2, *small.shape[:2])
+    planes = np.moveaxis(small, -1, 0)
+    return np.dstack([ndimage.map_coordinates(p, places, order=1, mode="nearest") for p in planes])
+
+
+def _shading(logs: np.ndarray, links: list[_Links], *, radial: bool) -> np.ndarray:
+    shape = logs.shape[1], logs.shape[2]
+    pixels = np.dstack(np.indices(shape)[::-1])
+    centre, radius = maps.centre(shape), np.hypot(*shape) / 2
+
+    def overlaps() -> Iterator[Overlap]:
+        for k in range(0, len(links), -(-len(links) // _SHADING_FRAMES)):
+            others, steps = links[k]
+            for step, gaps, central in zip(steps, *_compare(logs, k, others, steps), strict=True):
+                here = pixels[central > 0]
+                pair = np.array([here, maps.project(step, here)]) - centre
+                # A small picture's last row and column may reach past the frame.
+                inner = ((pair >= -centre) & (pair <= centre - 1)).all(axis=(0, 2))
+                yield pair[0, inner] / radius, pair[1, inner] / radius, gaps[central > 0][inner]
+
+    return flat_field(overlaps(), (pixels - centre) / radius, logs.shape[-1], radial=radial)
 
 
 def _logarithms(small: np.ndarray) -> np.ndarray:
@@ -69,6 +118,11 @@ def _logarithms(small: np.ndarray) -> np.ndarray:
     # Only the ceiling of a picture with other values in it is a sign of clipping.
     ceiling = _BRIGHT if (peak.min(axis=(1, 2)) < _BRIGHT).all() else np.inf
     return np.where((peak > _DARK) & (peak < ceiling), logs, np.nan)
+
+
+def _headroom(small: np.ndarray, dtype: np.dtype) -> float:
+    """The logarithm of the gain that would clip. Floats may have been scaled, so they get none."""
+    return float(np.log(np.iinfo(dtype).max / max(small.max(), 1))) if dtype.kind == "u" else 0.0
 
 
 def _links(layout: Layout, chosen: np.ndarray, level: int) -> list[_Links]:
@@ -96,7 +150,7 @@ def _all_around(offsets: np.ndarray) -> np.ndarray:
     return np.unique([group[[0, len(group) // 3]] for group in groups]).astype(int)
 
 
-def _overall_gains(logs: np.ndarray, links: list[_Links]) -> np.ndarray:
+def _overall_gains(logs: np.ndarray, links: list[_Links], headroom: float) -> np.ndarray:
     """(frames, colours) logarithms, by least squares over the median ratio of each pair."""
     count, colours = len(logs), logs.shape[-1]
     shares, pulls = [], np.zeros((count, colours))
@@ -117,7 +171,7 @@ def _overall_gains(logs: np.ndarray, links: list[_Links]) -> np.ndarray:
     gains = splu((sparse.diags_array(overlap * (1 + _PULL)) - both).tocsc()).solve(pulls)
     # A frame that the camera darkened for its highlights is held back, and the rest give way.
     highlights = np.quantile(np.nan_to_num(logs, nan=-9).max(axis=-1), _HIGHLIGHTS, axis=(1, 2))
-    excess = (gains.mean(axis=1) + highlights).clip(0)
+    excess = (gains.mean(axis=1) + highlights - headroom).clip(0)
     hold = overlap * (excess > 0)
     system = sparse.diags_array(overlap * (1 + _PULL) + hold) - both
     return gains - splu(system.tocsc()).solve(hold * excess)[:, None]

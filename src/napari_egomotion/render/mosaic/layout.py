@@ -38,6 +38,8 @@ class Layout:
     frame_shape: Shape
     cylinder: Cylinder | None = None
     bend: Bend | None = None
+    #: Whether the frames are one camera's views of the ground.
+    is_survey: bool = False
     #: Whether the plane is a survey's map, rather than the viewpoint's.
     from_above: bool = False
     #: Whether each frame overlaps the next, as in a film.
@@ -74,6 +76,11 @@ class Layout:
         if self.cylinder:  # An outline that spans half a turn holds a pole.
             placed[np.ptp(placed[..., 0], axis=1) >= np.pi * self.cylinder.radius[0]] = np.nan
         return placed
+
+    @property
+    def corners(self) -> np.ndarray:
+        """(N, 8): frames whose corners are near each other's have nearly the same view."""
+        return self.outlines[:, :: self.outlines.shape[1] // 4].reshape(-1, 8)
 
     @cached_property
     def centres(self) -> np.ndarray:

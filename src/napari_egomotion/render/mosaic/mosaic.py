@@ -1,30 +1,23 @@
 """`mosaic`: all that the frames show, as one picture that is computed as it is read."""
 
-import uuid
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import product
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
-from dask.task_spec import DataNode, Task
 from numpy.typing import ArrayLike
 
 from napari_egomotion.geometry.camera import field_of_view
-from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.wording import name_frames
 from napari_egomotion.render.argument_checks import check_choice, check_motion, fitting_stack
 from napari_egomotion.render.mosaic.layout import Layout
-from napari_egomotion.render.mosaic.store import plane_axes
+from napari_egomotion.render.mosaic.tile_graph import SeamCutter, tile_graph
 from napari_egomotion.render.mosaic.viewpoint import PROJECTIONS, lay_out
-from napari_egomotion.stacks.stack import Stack
 
 BLENDS = ("feather", "median", "nearest")
-#: A chunk's side. A median holds every frame's share of a chunk at once, so its chunks are halved.
-_TILE = 1024
 
 
 class Georeference(NamedTuple):
@@ -71,6 +64,7 @@ class Mosaic:
     path: np.ndarray
     _layout: Layout
     _georeference: Georeference | None = None
+    _cut_seams: SeamCutter | None = None
 
     @property
     def image(self) -> da.Array:
@@ -149,8 +143,9 @@ def mosaic(
     frames : slice, range or list of int, optional
         By default, all of the viewpoint's segment. Unusable frames are left out.
     blend : {"feather", "median", "nearest"}
-        "feather" fades from one frame to the next. "median" removes what moves. "nearest" takes
-        each pixel from the frame whose centre is nearest, and leaves no ghosts.
+        "feather" fades from one frame to the next, in a survey along seams that go around what
+        disagrees. "median" removes what moves. "nearest" takes each pixel from the frame whose
+        centre is nearest, and leaves no ghosts.
     exposure : bool, optional
         Whether to even out brightness and colour. By default, only for colour footage. The first
         tile then reads all blended frames once.
@@ -178,11 +173,11 @@ def mosaic(
     layout = lay_out(motion, chosen, seat, projection, fov, aspect, may_move=viewpoint is None)
     if exposure is None:
         exposure = "S" in stack.axes and stack.data.shape[stack.axes.index("S")] in (3, 4)
-    levels, coverage = _lazy_arrays(stack, layout, blend, bool(exposure), aspect)
+    levels, coverage, cut_seams = tile_graph(stack, layout, blend, bool(exposure), aspect)
     surface = "cylinder" if layout.cylinder else "plane"
     outlines, path = layout.outlines[..., ::-1].copy(), layout.centres[:, ::-1].copy()
     view = layout.origin, layout.viewpoint, surface, chosen.copy(), outlines, path
-    return Mosaic(levels, coverage, *view, layout, _georeference(motion, layout))
+    return Mosaic(levels, coverage, *view, layout, _georeference(motion, layout), cut_seams)
 
 
 def _georeference(motion: Motion, layout: Layout) -> Georeference | None:
@@ -238,56 +233,9 @@ def _choose(motion: Motion, viewpoint: Any, frames: Any) -> tuple[int, np.ndarra
     joined = segments[chosen] == segments[viewpoint]
     if frames is not None and not joined.all():
         segment = np.flatnonzero(segments == segments[viewpoint])
+        gap = "A lack of overlap" if motion.settings.against == "all" else "A cut"
         raise ValueError(
-            f"A cut separates {name_frames(chosen[~joined])} from the viewpoint, frame "
+            f"{gap} separates {name_frames(chosen[~joined])} from the viewpoint, frame "
             f"{viewpoint}. Choose from {name_frames(segment)}, or make one mosaic a segment."
         )
     return viewpoint, chosen[joined]
-
-
-def _lazy_arrays(
-    stack: Stack, layout: Layout, blend: str, exposure: bool, aspect: float
-) -> tuple[list[da.Array], da.Array]:
-    from napari_egomotion.render.mosaic.painter import Painter, Tile  # Loads numba.
-
-    name, axes = f"mosaic-{uuid.uuid4().hex}", stack.axes.replace("T", "")
-    lengths, side = dict(zip(stack.axes, stack.data.shape, strict=True)), _TILE
-    side //= 2 if blend == "median" else 1
-    painter = DataNode(f"painter-{name}", Painter(stack, layout, blend, exposure, aspect))
-    outer = plane_axes(axes)
-    # As tasks of their own, the gains are found once, whatever the scheduler.
-    gains = {
-        plane: Task((f"gains-{name}", *plane), Painter.gains, painter.ref(), plane)
-        for plane in np.ndindex(*(lengths[axis] for axis in outer))
-    }
-
-    def tiled(shape: Shape) -> tuple[Any, dict[tuple[int, int], DataNode]]:
-        rows, columns = ([range(n)[k : k + side] for k in range(0, n, side)] for n in shape)
-        tiles = {
-            (i, j): DataNode(None, Tile(shape, rows[i], columns[j]))
-            for i, j in np.ndindex(len(rows), len(columns))
-        }
-        return (tuple(map(len, rows)), tuple(map(len, columns))), tiles
-
-    def level(shape: Shape) -> da.Array:
-        (rows, columns), tiles = tiled(shape)
-        own = f"{name}-{shape[0]}x{shape[1]}"
-        graph: dict[Any, Any] = {task.key: task for task in (painter, *gains.values())}
-        for plane, ((i, j), tile) in product(gains, tiles.items()):
-            place = {**dict(zip(outer, plane, strict=True)), "Y": i, "X": j, "S": 0}
-            key = (own, *(place[axis] for axis in axes))
-            graph[key] = Task(key, Painter.image, painter.ref(), tile, plane, gains[plane].ref())
-        sizes = {"Y": rows, "X": columns, "S": (lengths.get("S"),)}
-        chunks = tuple(sizes.get(axis) or (1,) * lengths[axis] for axis in axes)
-        return da.Array(graph, own, chunks, meta=np.empty((0,) * len(axes), stack.data.dtype))
-
-    shapes = [layout.shape]
-    while max(shapes[-1]) > _TILE:
-        shapes.append((-(-shapes[-1][0] // 2), -(-shapes[-1][1] // 2)))
-    chunks, tiles = tiled(layout.shape)
-    counts: dict[Any, Any] = {painter.key: painter}
-    for place, tile in tiles.items():
-        key = (f"coverage-{name}", *place)
-        counts[key] = Task(key, Painter.coverage, painter.ref(), tile)
-    coverage = da.Array(counts, f"coverage-{name}", chunks, meta=np.empty((0, 0), np.int32))
-    return [level(shape) for shape in shapes], coverage

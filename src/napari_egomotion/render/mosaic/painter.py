@@ -1,16 +1,25 @@
 """Draws any tile of a mosaic, at any level, from the frames that touch it."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+import uuid
+from collections.abc import Callable, Iterator
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from napari_egomotion.geometry import maps
-from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.render.mosaic import tile_kernels
 from napari_egomotion.render.mosaic.exposure import even_gains
+from napari_egomotion.render.mosaic.footprints import (
+    Footprint,
+    Tile,
+    footprints,
+    pixel_grid,
+    touching,
+)
 from napari_egomotion.render.mosaic.layout import Layout
-from napari_egomotion.render.mosaic.spans import claim, mark, outline_spans, rectangle_spans
+from napari_egomotion.render.mosaic.seams import View, coarse_shape, cut_seams, share_of
+from napari_egomotion.render.mosaic.spans import claim, mark
 from napari_egomotion.render.mosaic.store import FrameStore, halving
 from napari_egomotion.render.mosaic.thinning import choose_blended, filling_order
 from napari_egomotion.render.resampling.resample import converted
@@ -20,25 +29,19 @@ from napari_egomotion.stacks.stack import Stack
 _SEAM, _SEAM_PIXELS = 0.02, 12
 #: Steps in brightness that were not evened out get this many times the width to fade in.
 _UNEVEN = 4
+#: A seam that was cut is blurred by this many of its cells.
+_CUT_BLUR = 0.6
+#: Beyond its seams a frame keeps this share of its score, to draw what the coarse cells missed.
+_RESERVE = 1e-3
+#: Across a cut, a frame fades out as its score falls to this share of the best.
+_CUT_FLOOR = 0.05
 #: A median holds this much at a time, in bytes.
 _MEDIAN_BUDGET = 192 * 2**20
 
 
-class Tile(NamedTuple):
-    """Rows and columns of the level whose whole shape is `within`."""
-
-    within: Shape
-    rows: range
-    columns: range
-
-
-class _Footprint(NamedTuple):
-    """The part of a tile around one frame: its place, its rays, and the frame's spans in it."""
-
-    frame: int
-    box: tuple[slice, slice]
-    rays: tuple[np.ndarray, np.ndarray, np.ndarray]
-    spans: np.ndarray
+@lru_cache(maxsize=4)
+def _found_in_this_process(name: str) -> dict[Any, Any]:
+    return {}
 
 
 class Painter:
@@ -49,39 +52,83 @@ class Painter:
         self._axes, self._dtype = stack.axes.replace("T", ""), stack.data.dtype
         self._blended = choose_blended(layout, sparse=blend == "median")
         self._store = FrameStore(stack, layout, self._blended)
-        self._gains: dict[tuple[int, ...], list[np.ndarray]] = {}
+        self._sum_type = "f4" if self._store.dtype == np.uint8 else "f8"
+        self._name = uuid.uuid4().hex
+        #: The gains by their plane, and the seams.
+        self._found: dict[Any, Any] = {}
         height, width = layout.frame_shape
         to_unit = np.diag([2 / width, 2 / height, 1]) @ maps.shift(*-maps.centre((height, width)))
         self._to_unit = to_unit
         self._across = (width * aspect) ** 2 / ((width * aspect) ** 2 + height**2)
         self._radius = np.hypot(height, width) / 2
         self._seam = 2 * max(_SEAM, _SEAM_PIXELS / self._radius) * (1 if exposure else _UNEVEN)
+        self._blur = _CUT_BLUR * (1 if exposure else _UNEVEN)
+        self.cuts_seams = blend == "feather" and layout.is_survey
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A cluster's worker gets a new copy for every band of a file that is saved.
+        found = _found_in_this_process(state["_name"])
+        found.update(state["_found"])
+        vars(self).update(state, _found=found)
 
     def gains(self, plane: tuple[int, ...]) -> list[np.ndarray] | None:
-        if self._exposure and plane not in self._gains:
-            self._gains[plane] = even_gains(self._store, self._layout, self._blended, plane)
-        return self._gains.get(plane)
+        if self._exposure and plane not in self._found:
+            self._found[plane] = even_gains(self._store, self._layout, self._blended, plane)
+        return self._found.get(plane)
+
+    def seams(
+        self,
+        plane: tuple[int, ...],
+        gains: list[np.ndarray] | None,
+        progress: Callable[[float], None] = lambda share: None,
+    ) -> np.ndarray | None:
+        """The frame that draws each cell of a coarse canvas. None if nearness decides."""
+        shape, samples = coarse_shape(self._layout), self._store.samples
+        whole = Tile(shape, range(shape[0]), range(shape[1]))
+
+        def views() -> Iterator[View]:
+            for part in footprints(self._layout, whole, np.flatnonzero(self._blended)):
+                scores = self._scores(part)
+                sums = np.zeros((*scores.shape, samples + 1), self._sum_type)
+                alone = part._replace(box=np.s_[0:, 0:])
+                self._add(whole, alone, plane, gains, np.sign(scores), sums)
+                known = (sums[..., -1] > 0) & np.isfinite(sums).all(axis=-1)
+                colours = np.where(known[..., None], sums[..., :-1], 0).astype(np.float32)
+                yield View(part.frame, part.box, colours, scores * known)
+                progress((part.frame + 1) / len(self._blended))
+
+        if self.cuts_seams and "seams" not in self._found:
+            self._found["seams"] = cut_seams(views(), shape, samples, self._blur)
+        return self._found.get("seams")
+
+    def prepare(self, plane: tuple[int, ...], progress: Callable[[float], None]) -> None:
+        self.seams(plane, self.gains(plane), progress)
 
     def coverage(self, tile: Tile) -> np.ndarray:
         steps = np.zeros((len(tile.rows) + 1, len(tile.columns)), np.int32)
-        for part in self._footprints(tile, self._touching(tile)):
+        for part in footprints(self._layout, tile, touching(self._layout, tile)):
             mark(part.spans, steps[part.box[0].start :, part.box[1]])
         return steps[:-1].cumsum(axis=0, dtype=np.int32)
 
     def image(
-        self, tile: Tile, plane: tuple[int, ...], gains: list[np.ndarray] | None
+        self,
+        tile: Tile,
+        plane: tuple[int, ...],
+        gains: list[np.ndarray] | None,
+        seams: np.ndarray | None,
     ) -> np.ndarray:
         """One chunk of a level, with the mosaic's axes."""
         store, shape = self._store, (len(tile.rows), len(tile.columns))
-        touching = self._touching(tile)
-        parts = list(self._footprints(tile, touching[self._blended[touching]]))
+        near = touching(self._layout, tile)
+        parts = list(footprints(self._layout, tile, near[self._blended[near]]))
         frames = np.array([part.frame for part in parts], int)
         best, leaders = np.zeros(shape, np.float32), np.full(shape, -1, np.int32)
         for number, part in enumerate(parts):
-            tile_kernels.lead(self._scores(part), best[part.box], leaders[part.box], number)
+            scores = self._scores(part) if seams is None else self._cut_scores(tile, part, seams)
+            tile_kernels.lead(scores, best[part.box], leaders[part.box], number)
         covered = best > 0
-        fillers, owners = self._fillers(tile, touching[~self._blended[touching]], covered)
-        sums = np.zeros((*shape, store.samples + 1), "f4" if store.dtype == np.uint8 else "f8")
+        fillers, owners = self._fillers(tile, near[~self._blended[near]], covered)
+        sums = np.zeros((*shape, store.samples + 1), self._sum_type)
         if self._blend == "median":
             self._median(tile, frames, plane, gains, sums)
             parts = []
@@ -92,6 +139,8 @@ class Painter:
             elif self._blend == "nearest":
                 number = int(np.searchsorted(frames, part.frame))
                 weights = (leaders[part.box] == number).astype(np.float32)
+            elif seams is not None:
+                weights = self._cut_scores(tile, part, seams) - _CUT_FLOOR * best[part.box]
             else:
                 weights = self._feather(part, frames, best, leaders)
             if weights.max() > 0:
@@ -109,40 +158,6 @@ class Painter:
         result = result.transpose([order.index(axis) for axis in self._axes if axis in order])
         return np.expand_dims(result, [k for k, axis in enumerate(self._axes) if axis not in order])
 
-    def _grid(self, tile: Tile) -> tuple[np.ndarray, np.ndarray]:
-        """The (x, y) of the level's first pixel, and the step to the next."""
-        step = np.divide(self._layout.shape, tile.within)[::-1]
-        return np.array(self._layout.origin[::-1]) + (step - 1) / 2, step
-
-    def _reach(self, tile: Tile) -> tuple[np.ndarray, np.ndarray]:
-        """(N, 2) each: the first (column, row) of every frame in the tile, and the one past it."""
-        start, step = self._grid(tile)
-        boxes = (self._layout.boxes - start) / step - (tile.columns.start, tile.rows.start)
-        size = len(tile.columns), len(tile.rows)
-        first, stop = np.ceil(boxes[:, 0] - 1e-3), np.floor(boxes[:, 1] + 1e-3) + 1
-        return first.clip(0, size).astype(int), stop.clip(0, size).astype(int)
-
-    def _touching(self, tile: Tile) -> np.ndarray:
-        first, stop = self._reach(tile)
-        return np.flatnonzero((first < stop).all(axis=1))
-
-    def _footprints(self, tile: Tile, frames: np.ndarray) -> Iterator[_Footprint]:
-        layout, (start, step), (first, stop) = self._layout, self._grid(tile), self._reach(tile)
-        a, c, b_start, b_step = layout.rays(start[0] + step[0] * np.array(tile.columns))
-        b_start, b_step = b_start + b_step * start[1], b_step * step[1]
-        b = b_start + b_step * np.array(tile.rows)
-        for k in frames:
-            columns, rows = map(slice, first[k].tolist(), stop[k].tolist())
-            if layout.is_rectangular:
-                where = tile.rows.start + rows.start, rows.stop - rows.start, *layout.frame_shape
-                matrix = layout.matrices[k]
-                spans = rectangle_spans(matrix, a[columns], c[columns], b_start, b_step, *where)
-            else:
-                outline = (layout.outlines[k] - start) / step
-                spans = outline_spans(outline, tile.columns[columns], tile.rows[rows])
-            if spans.any():
-                yield _Footprint(int(k), (rows, columns), (a[columns], b[rows], c[columns]), spans)
-
     def _mapping(self, frame: int, scaling: np.ndarray) -> tuple[np.ndarray, tuple]:
         """The kernels' matrix and bend, to the frame's pixels after this scaling and shift."""
         layout, scale = self._layout, np.diag(scaling)[:2]
@@ -152,7 +167,7 @@ class Painter:
             place = np.array([scale * start + scaling[:2, 2], 1 / (scale * spacing), scale])
         return scaling @ layout.matrices[frame], (grid, place)
 
-    def _scores(self, part: _Footprint) -> np.ndarray:
+    def _scores(self, part: Footprint) -> np.ndarray:
         shape, tapered = (len(part.rays[1]), len(part.rays[0])), self._blend == "feather"
         matrix, bend = self._mapping(part.frame, self._to_unit)
         where = *part.rays, part.spans, self._across, tapered
@@ -162,8 +177,17 @@ class Painter:
             tile_kernels.score_bent(matrix, bend, *where, scores := np.zeros(shape, np.float32))
         return scores
 
+    def _cut_scores(self, tile: Tile, part: Footprint, seams: np.ndarray) -> np.ndarray:
+        y, x = (
+            (np.array(pixels[inside]) + 0.5) * (cells / length) - 0.5
+            for pixels, inside, cells, length in zip(
+                (tile.rows, tile.columns), part.box, seams.shape, tile.within, strict=True
+            )
+        )
+        return self._scores(part) * (share_of(seams, part.frame, x, y, self._blur) + _RESERVE)
+
     def _feather(
-        self, part: _Footprint, frames: np.ndarray, best: np.ndarray, leaders: np.ndarray
+        self, part: Footprint, frames: np.ndarray, best: np.ndarray, leaders: np.ndarray
     ) -> np.ndarray:
         # The closer two frames lie, the more slowly their scores part across their seam.
         outlines, scale = self._layout.outlines, self._layout.stretch[part.frame] * self._radius
@@ -175,7 +199,7 @@ class Painter:
 
     def _fillers(
         self, tile: Tile, frames: np.ndarray, covered: np.ndarray
-    ) -> tuple[list[_Footprint], np.ndarray]:
+    ) -> tuple[list[Footprint], np.ndarray]:
         """The fillers that have something to draw, and the one that draws each pixel, or -1."""
         owners = np.full(covered.shape, -1, np.int32)
         if not len(frames) or covered.all():
@@ -183,7 +207,7 @@ class Painter:
         holes = np.zeros((covered.shape[1], covered.shape[0] + 1), np.int32)
         np.cumsum(~covered.T, axis=1, out=holes[:, 1:])
         needed = []
-        for part in self._footprints(tile, filling_order(frames)):
+        for part in footprints(self._layout, tile, filling_order(frames)):
             rows, columns = part.box
             spans = part.spans + np.int32(rows.start)
             if sum(claim(run, holes[columns], owners[:, columns], part.frame) for run in spans):
@@ -201,7 +225,7 @@ class Painter:
         height = max(_MEDIAN_BUDGET // (max(len(frames), 1) * sums[0].nbytes), 1)
         for top in range(0, len(sums), height):
             band, into = tile._replace(rows=tile.rows[top : top + height]), sums[top : top + height]
-            parts = list(self._footprints(band, frames))
+            parts = list(footprints(self._layout, band, frames))
             layers = np.zeros((len(parts), *into.shape), sums.dtype)
             for part, layer in zip(parts, layers, strict=True):
                 self._add(band, part, plane, gains, np.sign(self._scores(part)), layer)
@@ -210,14 +234,14 @@ class Painter:
     def _add(
         self,
         tile: Tile,
-        part: _Footprint,
+        part: Footprint,
         plane: tuple[int, ...],
         gains: list[np.ndarray] | None,
         weights: np.ndarray,
         sums: np.ndarray,
     ) -> None:
         # The frame is halved until its pixels are about as large as the tile's.
-        shrink = self._grid(tile)[1].max() / self._layout.stretch[part.frame]
+        shrink = pixel_grid(self._layout, tile)[1].max() / self._layout.stretch[part.frame]
         level = int(np.clip(np.round(np.log2(shrink)), 0, self._store.top))
         picture = self._store.picture(part.frame, plane, level)
         mapping = self._mapping(part.frame, halving(level))

@@ -24,7 +24,7 @@ def choose_blended(layout: Layout, sparse: bool) -> np.ndarray:
     count = len(layout.frames)
     if count <= _FEW:
         return np.ones(count, bool)
-    corners = layout.outlines[:, :: layout.outlines.shape[1] // 4].reshape(count, 8)
+    corners = layout.corners
     pixels = np.prod(layout.frame_shape)
     spacing = _SPACING[1] if sparse else np.clip(pixels / _PIXELS_PER_SPACING, *_SPACING)
     reach = spacing * np.sqrt(pixels) * layout.stretch

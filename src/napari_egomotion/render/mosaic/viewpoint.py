@@ -38,13 +38,17 @@ def lay_out(
     upright one that does.
     """
     matrices, shape, bend = motion.matrices, motion.frame_shape, bend_of(motion)
-    in_order = motion.settings.against != "all"
+    in_order, is_survey = motion.settings.against != "all", motion.ground is not None
 
     def on_plane(frame: int, to_reference: np.ndarray) -> Layout:
         relative = _unmirrored(matrices[frames] @ to_reference)
-        return Layout(frames, frame, relative, shape, bend=bend, in_order=in_order)
+        return Layout(
+            frames, frame, relative, shape, bend=bend, is_survey=is_survey, in_order=in_order
+        )
 
-    if may_move and motion.ground and projection != "cylinder":
+    # The ground is known under the reference, and says nothing of frames that are apart from it.
+    grounded = motion.segments[viewpoint] == motion.segments[motion.reference]
+    if may_move and motion.ground and grounded and projection != "cylinder":
         above = replace(on_plane(viewpoint, np.array(motion.ground.matrix)), from_above=True)
         if fault := _fault(above):
             raise ValueError(
