@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
+from flights import METRES, lanes
 from skimage import data
 
 import napari_egomotion as ego
 from napari_egomotion.geometry import maps
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.plugin.job import Cancelled
+from napari_egomotion.plugin.results.mosaic_layers import prepare_mosaics
 from napari_egomotion.plugin.results.reads import reporting_reads
 from napari_egomotion.plugin.widgets.mosaic_widget import MosaicWidget
 
@@ -95,3 +97,42 @@ def test_a_pyramid_follows_an_edit_that_changes_its_levels(window_viewer, qtbot,
     qtbot.waitUntil(lambda: "1012 × 64 px" in widget.runner.message.text(), timeout=60_000)
     assert [level.shape for level in layer.data] == [(64, 1012)]
     np.testing.assert_array_equal(layer.translate, (0, -100))
+
+
+@pytest.fixture(scope="module")
+def survey():
+    stack = lanes(2, 3, np.random.default_rng(3)).with_gps()
+    return stack, ego.estimate(stack, model="survey")
+
+
+def test_a_map_is_in_metres_and_leaves_its_photographs_alone(viewer, run, survey):
+    stack, motion = survey
+    source = viewer.add_image(np.asarray(stack.data), rotate=30, metadata={"motion": motion})
+    widget = MosaicWidget(viewer)
+    widget.path.value = True
+    assert "North is up" in run(widget)
+    _, picture, path = viewer.layers
+    assert list(map(str, picture.units)) == ["meter", "meter"]
+    assert set(source.scale) == {1}
+    centres = [picture.metadata["mosaic"].locate((89.5, 119.5), t) for t in range(6)]
+    shown = np.array([picture.data_to_world(centre) for centre in centres])
+    flight = lanes(2, 3, np.random.default_rng(3))
+    true = METRES * np.vstack([flight.on_ground(np.array([[119.5, 89.5]]), t) for t in range(6)])
+    np.testing.assert_allclose(shown - shown[0], (true - true[0])[:, ::-1], atol=METRES)
+    np.testing.assert_allclose([path.data_to_world(p) for p in path.data[0]], shown, atol=0.01)
+    widget.viewpoint.value = "2"
+    assert "seen from frame 2" in run(widget)
+
+
+def test_cutting_seams_reports_progress_and_can_be_cancelled(survey):
+    (stack, motion), reports = survey, []
+    prepare_mosaics({None: stack}, {"exposure": True}, motion, lambda *at: reports.append(at))
+    assert reports == sorted(reports)
+    assert {(done, 12) for done in range(6, 13)} <= set(reports)
+
+    def cancel(done, total):
+        if done == 8:
+            raise Cancelled
+
+    with pytest.raises(Cancelled):
+        prepare_mosaics({None: stack}, {"exposure": True}, motion, cancel)

@@ -14,6 +14,7 @@ from napari_egomotion.plugin.job import Progress
 from napari_egomotion.plugin.layers.following import follow_by_remaking
 from napari_egomotion.plugin.layers.layers import add_output, made_from, placement, show_only
 from napari_egomotion.plugin.panel.dock import open_panel
+from napari_egomotion.plugin.results.map_scale import map_placement, metres_of
 from napari_egomotion.plugin.results.reads import reporting_reads
 from napari_egomotion.plugin.results.run_names import run_name
 from napari_egomotion.render.mosaic.mosaic import Mosaic, mosaic
@@ -64,8 +65,18 @@ def prepare_mosaics(
 
 def _join(stack: Stack, options: Mapping[str, Any], motion: Motion, progress: Progress) -> Joined:
     count = len(set(options.get("frames") or range(len(stack))))
-    with reporting_reads(stack, progress, count) as watched:
+    # Frames are counted as they are read, and again as their seams are cut.
+    done = {"read": 0}
+
+    def report(step: str, frames: int) -> None:
+        done[step] = frames
+        progress(sum(done.values()), len(done) * count)
+
+    with reporting_reads(stack, lambda frames, _: report("read", frames), count) as watched:
         result = mosaic(watched, motion, **options)
+        if result._cut_seams:
+            report("cut", 0)
+            result._cut_seams(lambda share: report("cut", int(share * count)))
         # The overview compiles the kernels and decodes the frames, which would freeze the viewer.
         # napari reads it again for every thumbnail, so that of one picture is kept.
         levels = list(result.levels)
@@ -87,8 +98,9 @@ def show_mosaics(
     """Show the mosaic of each layer that was not deleted meanwhile, and the marks once."""
     sources, added = [source for source in results if source in viewer.layers], []
     for source in sources:
+        source.metadata.update(motion=results[source].motion, axes=results[source].stack.axes)
         result = results[source]
-        source.metadata.update(motion=result.motion, axes=result.stack.axes)
+        letters = result.stack.axes[: source.ndim].replace("T", "")
         layer = add_output(
             viewer,
             source,
@@ -97,6 +109,7 @@ def show_mosaics(
             origin=dict(zip(result.picture_axes, result.mosaic.origin, strict=True)),
             axes=[axis for axis in range(source.ndim) if result.stack.axes[axis] != "T"],
             metadata={"mosaic": result.mosaic, "motion": result.motion, "run": run},
+            placed=map_placement(result.mosaic, letters, result.mosaic.origin),
         )
         wanted = {"outlines": outlines, "path": path} if source is sources[-1] else {}
         marks = {
@@ -108,13 +121,26 @@ def show_mosaics(
         show_only(viewer, source, layer, *marks.values())
         added.append(layer)
     viewer.layers.selection.active = added[-1]
-    viewer.fit_to_view()
+    _fit_view(viewer, added[-1])
     open_panel(viewer, added[-1])
     return added
 
 
+def _fit_view(viewer: ViewerModel, layer: Image) -> None:
+    """A map is fitted alone, as its photographs, in pixels, can dwarf it."""
+    viewer.fit_to_view()
+    if metres_of(layer.metadata["mosaic"]) and viewer.dims.ndisplay == 2:
+        # Given `layers`, `fit_to_view` fails on one with fewer axes than the viewer.
+        corners = np.pad(layer.extent.world, ((0, 0), (viewer.dims.ndim - layer.ndim, 0)))
+        low, high = corners[:, viewer.dims.displayed]
+        viewer.scene.camera.center = tuple((low + high) / 2)
+        viewer.scene.camera.zoom = 0.95 / np.max((high - low) / viewer.canvas.size)
+
+
 def _add_marks(viewer: ViewerModel, source: Image, result: Joined, mark: str) -> Layer:
     kind, colour = _MARKS[mark]
+    axes = sorted(result.picture_axes)
+    letters = "".join(result.stack.axes[axis] for axis in axes)
     layer = Shapes(
         result.shapes(mark),
         shape_type=kind,
@@ -123,7 +149,7 @@ def _add_marks(viewer: ViewerModel, source: Image, result: Joined, mark: str) ->
         edge_width=max(result.mosaic.coverage.shape) / 600,
         face_color="transparent",
         metadata=made_from(source),
-        **placement(source, axes=sorted(result.picture_axes)),
+        **(map_placement(result.mosaic, letters) or placement(source, axes=axes)),
     )
     return viewer.add_layer(layer)
 
@@ -156,7 +182,11 @@ def describe_mosaic(layer: Image) -> str:
     result, frames = layer.metadata["mosaic"], layer.metadata["run"].options.get("frames")
     rows, columns = result.coverage.shape
     left_out = len(layer.metadata["motion"] if frames is None else set(frames)) - len(result.frames)
-    return (
-        f"The mosaic has {columns} × {rows} px on a {result.projection}, "
-        f"from {len(result.frames)} frames, seen from frame {result.viewpoint}."
-    ) + (f" Left out {left_out}, flagged or beyond a cut." if left_out else "")
+    size, count = f"{columns} × {rows} px", f"from {len(result.frames)} frames"
+    if metres := metres_of(result):
+        said = f"The map has {size} of {100 * metres:.3g} cm, {count}. North is up."
+    else:
+        seen = f"seen from {result._seen_from}"
+        said = f"The mosaic has {size} on a {result.projection}, {count}, {seen}."
+    apart = "beyond a cut" if result._layout.in_order else "not joined"
+    return said + (f" Left out {left_out}, flagged or {apart}." if left_out else "")
