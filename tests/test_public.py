@@ -49,6 +49,7 @@ CameraMotion.split(self)
 CameraMotion.then(self, other)
 Correction.to_source(self, points, frame)
 Correction.to_stabilized(self, points, frame)
+Mosaic.locate(self, points, frame)
 Motion.camera(self, start, end)
 Motion.corrected(self, frame, *, shift_x=None, shift_y=None, shift_z=None, rotation=None)
 Motion.excluded(self, frames)
@@ -91,6 +92,7 @@ ATTRIBUTES = {
 }
 # Named after the motion file's fields, and documented as private.
 NOT_PROMISED = {ego.Motion: {"camera_path", "unedited"}}
+NOT_PROMISED[ego.Motion] |= {"distortion", "ground", "file_names"}
 
 COLUMNS = """frame time_s shift_x_px shift_y_px shift_x_um shift_y_um shift_z_slices shift_z_um
 uncertainty_z_slices rotation_deg scale theta_deg alpha_deg beta_deg A B C pan_deg tilt_deg roll_deg
@@ -117,6 +119,10 @@ FLAGS = {
 FLAGS["report"] += " --settings"
 for _command in ("estimate", "stabilize", "mosaic", "augment"):
     FLAGS[_command] += " --settings --report"
+# Later choices come after the promised ones.
+for _command in FLAGS:
+    FLAGS[_command] = FLAGS[_command].replace("quadratic}", "quadratic,survey}")
+    FLAGS[_command] = FLAGS[_command].replace("template}", "template,all}")
 
 
 def resolved(names):
@@ -214,6 +220,17 @@ def test_a_version_1_file_with_every_field_still_loads():
     assert measured.table().solution.tolist() == ["none", "planar", "planar", "depth"]
 
 
+def test_a_version_2_file_with_every_field_still_loads():
+    motion = ego.Motion.load(KEPT / "version-2-every-field.motion.json")
+    assert (motion.settings.model, motion.settings.against) == ("survey", "all")
+    assert motion.summary().endswith("Not joined: c.jpg.")
+    for each in (motion, motion.restored()):
+        assert (each.ground.epsg, each.ground.metres) == (32617, 0.25)
+        # At a corner, r is 1: the factor is 1 + 0.05 / 2 - 0.01 * 3 / 4.
+        corner = ego.correction(each).to_stabilized((-0.5, -0.5), 0)
+        np.testing.assert_allclose(corner, (23.5 - 24 * 1.0175, 31.5 - 32 * 1.0175))
+
+
 def test_each_version_has_a_kept_file_and_a_new_field_needs_a_new_version(tmp_path):
     kept = {
         version: KEPT / f"version-{version}-every-field.motion.json"
@@ -224,5 +241,5 @@ def test_each_version_has_a_kept_file_and_a_new_field_needs_a_new_version(tmp_pa
     old, new = (json.loads(path.read_bytes()) for path in (kept[VERSION], tmp_path / "new.json"))
     assert None not in old.values()
     assert new.keys() == old.keys()
-    for part in ("settings", "camera_path", "unedited"):
+    for part in ("settings", "camera_path", "unedited", "ground"):
         assert new[part].keys() == old[part].keys()

@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
+from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.lens import Lens
 from napari_egomotion.geometry.maps import Shape
 
@@ -25,6 +26,13 @@ class Offsets(NamedTuple):
     #: `grid[i, j]` is for the straight point (x, y) = `start` + (j, i) × `spacing`.
     start: tuple[float, float]
     spacing: tuple[float, float]
+
+    def reduced(self, down: np.ndarray) -> "Offsets":
+        """For a smaller picture of the frame, to which `down` scales and shifts its pixels."""
+        scales = np.diag(down)[:2]
+        (x, y), (wide, tall) = scales * self.start + down[:2, 2], scales * self.spacing
+        grid = self.grid * scales.astype(np.float32)
+        return Offsets(grid, (float(x), float(y)), (float(wide), float(tall)))
 
 
 class Bend(Protocol):
@@ -69,6 +77,25 @@ class LensBend:
         return type(self), (Lens(self.lens.coefficients, self.lens.shape, self.lens.aspect),)
 
 
+def to_frame(bend: Bend | None, points: np.ndarray, frames: ArrayLike) -> np.ndarray:
+    return points if bend is None else bend.to_frame(points, frames)
+
+
+def from_frame(bend: Bend | None, points: np.ndarray, frames: ArrayLike) -> np.ndarray:
+    return points if bend is None else bend.from_frame(points, frames)
+
+
+def offsets_of(bend: Bend | None, frame: int) -> Offsets | None:
+    return None if bend is None else bend.offsets(frame)
+
+
+def carried(
+    bend: Bend | None, points: np.ndarray, start: int, step: np.ndarray, end: int
+) -> np.ndarray:
+    """From frame `start`'s own pixels to frame `end`'s. `step` joins the two straight frames."""
+    return to_frame(bend, project_ahead(step, from_frame(bend, points, start)), end)
+
+
 def rim(shape: Shape, margin: float = 0.0, count: int = 65) -> np.ndarray:
     """(4, `count`, 2): (x, y) along a frame's left, top, right and bottom sides.
 
@@ -77,3 +104,39 @@ def rim(shape: Shape, margin: float = 0.0, count: int = 65) -> np.ndarray:
     x, y = (np.linspace(-margin, size - 1 + margin, count) for size in shape[::-1])
     sides = ((x[0], y), (x, y[0]), (x[-1], y), (x, y[-1]))
     return np.array([np.column_stack(np.broadcast_arrays(*side)) for side in sides])
+
+
+def project_ahead(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Map (..., 2) points by one matrix. Those beyond the horizon become NaN."""
+    mapped = points @ matrix[:, :2].T + matrix[:, 2]
+    return np.asarray(mapped[..., :2] / np.where(mapped[..., 2:] > 0, mapped[..., 2:], np.nan))
+
+
+def pixel_centres(rows: range, columns: range) -> np.ndarray:
+    """(rows, columns, 2): their (x, y)."""
+    return np.dstack(np.meshgrid(columns, rows)).astype(np.float64)
+
+
+def sampled(plane: np.ndarray, points: np.ndarray, outside: float = np.nan) -> np.ndarray:
+    """A grey picture's bilinear float32 values at (..., 2) points."""
+    from scipy import ndimage
+
+    places = np.moveaxis(np.nan_to_num(points[..., ::-1], nan=-1), -1, 0)
+    values = ndimage.map_coordinates(plane.astype(np.float32), places, order=1, mode="nearest")
+    half = maps.centre((plane.shape[0], plane.shape[1]))
+    values[~(np.abs(points - half) <= half + 0.5).all(axis=-1)] = outside
+    return np.asarray(values)
+
+
+def straightened(
+    plane: np.ndarray, bend: Bend | None, frame: int, down: np.ndarray | None = None
+) -> np.ndarray:
+    """A frame's grey picture without its bend, to be measured. What it does not show is NaN.
+
+    `down` maps the frame's pixels to those of `plane`, if that is reduced.
+    """
+    if bend is None:
+        return plane
+    down = np.eye(3) if down is None else down
+    points = project_ahead(np.linalg.inv(down), pixel_centres(*map(range, plane.shape)))
+    return sampled(plane, project_ahead(down, bend.to_frame(points, frame)))

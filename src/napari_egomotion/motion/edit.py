@@ -8,7 +8,6 @@ from typing import Any, cast
 import numpy as np
 
 from napari_egomotion.geometry import maps, models
-from napari_egomotion.geometry.camera import intrinsics
 from napari_egomotion.motion.camera_path import runs_of
 from napari_egomotion.motion.edited_path import edited_path
 from napari_egomotion.motion.value import M, MotionValue
@@ -75,7 +74,7 @@ def _settled(motion: M, status: np.ndarray, typed: np.ndarray, typed_z: np.ndarr
     untouched = measured.usable & ~np.isin(np.array(motion.status, dtype=object), EDITED)
     matrices, z_shifts = measured.matrices.copy(), measured.z_shifts.copy()
     changes = np.tile(np.eye(3), (len(motion), 1, 1))
-    reference = measured.reference
+    reference, ground = measured.reference, measured.ground
     for run, origin in runs_of(measured, measured.segments):
         if not edited[run].any():
             continue
@@ -92,10 +91,15 @@ def _settled(motion: M, status: np.ndarray, typed: np.ndarray, typed_z: np.ndarr
                 matrices[own] @= np.linalg.solve(motion.matrices[t], measured.matrices[t])
             z_shifts[own] += measured.z_shifts[t] - motion.z_shifts[t]
         changes[own] = matrices[own] @ np.linalg.inv(measured.matrices[own])
-        _interpolate(matrices, z_shifts, run, known, edited)
+        # In any order, a picture's neighbours say nothing of its place.
+        if measured._in_order:
+            _interpolate(matrices, z_shifts, run, known, edited)
         # Imported matrices may refer to a mean picture, and then no frame has to stay in place.
         if edited[origin] and np.allclose(measured.matrices[origin], np.eye(3), atol=1e-9):
             still = int(known[np.abs(known - origin).argmin()])
+            if ground is not None and origin == reference:
+                rebased = maps.normalized(matrices[still] @ ground.matrix)
+                ground = replace(ground, matrix=rebased.tolist())
             matrices[run] = maps.normalized(matrices[run] @ np.linalg.inv(matrices[still]))
             matrices[still] = np.eye(3)
             z_shifts[run] -= z_shifts[still]
@@ -110,14 +114,13 @@ def _settled(motion: M, status: np.ndarray, typed: np.ndarray, typed_z: np.ndarr
         z_shifts=z_shifts,
         status=tuple(status),
         reference=reference,
+        ground=ground,
         unedited=measured,
         **figures,
     )
     if measured.camera_path is None or measured.fov is None:
         return replace(result, camera_path=None) if result.camera_path else result
-    lens = intrinsics(measured.frame_shape, measured.fov, measured._aspect)
-    path = edited_path(measured.camera_path, result, np.linalg.inv(lens) @ changes @ lens)
-    return replace(result, camera_path=path)
+    return replace(result, camera_path=edited_path(measured, result, changes))
 
 
 def _interpolate(

@@ -35,6 +35,13 @@ def positive_pair(name: str, given: Any, kind: type) -> tuple[Any, ...]:
     return tuple(map(kind, given))
 
 
+def checked_names(given: Any, count: int) -> tuple[str, ...]:
+    names = tuple(given) if isinstance(given, list | tuple) else ()
+    if len(names) != count or not all(isinstance(name, str) for name in names):
+        raise ValueError(f"file_names must hold a name for each of the {count} frames.")
+    return names
+
+
 def checked_distortion(given: Any) -> tuple[float, float]:
     values = np.array(given, dtype=np.float64)
     if values.shape != (2,) or not np.isfinite(values).all():

@@ -1,12 +1,15 @@
 """`Motion`: where each frame of a stack lies, and how sure that is."""
 
 import os
+import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
 
 from napari_egomotion.geometry.camera import CameraMotion
 from napari_egomotion.geometry.maps import Shape
@@ -18,10 +21,13 @@ from napari_egomotion.motion.formats.loading import load
 from napari_egomotion.motion.precision import vague_range
 from napari_egomotion.motion.table import build_table
 from napari_egomotion.motion.value import MotionValue
-from napari_egomotion.solver.status import SET, UNKNOWN_DIRECTION, USABLE
+from napari_egomotion.motion.wording import name_files, name_frames
+from napari_egomotion.solver.status import SET, UNKNOWN_DIRECTION, USABLE, MotionWarning
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_MOST_FILES = 20
 
 
 # A dataclass again, or its instances would accept new attributes.
@@ -36,7 +42,8 @@ class Motion(MotionValue):
     ----------
     matrices : (T, 3, 3) float64
         `matrices[t]` maps (x, y, 1) in the reference frame to frame t. x is the column, and pixel
-        centres are at integers.
+        centres are at integers. For a survey these are the pixels of a camera without
+        distortion, and `correction` adds the lens.
     frame_shape : (rows, columns)
     status : tuple of str
         For each frame, "ok" or the reason why it was not measured. A frame with the status "unknown
@@ -114,7 +121,8 @@ class Motion(MotionValue):
     def excluded(self, frames: int | Sequence[int]) -> "Motion":
         """A motion in which these frames are not usable, and lie between their neighbours.
 
-        If the reference is among them, the nearest usable frame becomes the reference.
+        If the reference is among them, the nearest usable frame becomes the reference. Pictures in
+        any order (`against="all"`) stay where they were measured.
         """
         return edit.exclude(self, frames)
 
@@ -123,7 +131,10 @@ class Motion(MotionValue):
         return edit.restore(self, frames)
 
     def summary(self) -> str:
-        """One sentence on how many frames were flagged and why, and how many are only vague."""
+        """One sentence on how many frames were flagged and why, and how many are only vague.
+
+        For pictures in any order, a second names those that were not joined.
+        """
         reasons = Counter(status for status in self.status if status not in USABLE)
         segments = self.segments[-1] + 1
         cuts = f", in {segments} segments that each start again" if segments > 1 else ""
@@ -138,7 +149,12 @@ class Motion(MotionValue):
         if not reasons:
             return f"All {len(self)} frames {'are usable' if typed else 'were measured'}{cuts}."
         why = ", ".join(f"{count} {reason}" for reason, count in reasons.most_common())
-        return f"{reasons.total()} of {len(self)} frames were flagged ({why}){cuts}."
+        text = f"{reasons.total()} of {len(self)} frames were flagged ({why}){cuts}."
+        if self._in_order:
+            return text
+        left, names = np.flatnonzero(~self.usable), self.file_names
+        which = name_files(names, left, _MOST_FILES) if names else name_frames(left)
+        return f"{text} Not joined: {which}."
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned JSON file, which `load` reads back exactly. An old one is replaced."""
@@ -146,6 +162,8 @@ class Motion(MotionValue):
 
     def export(self, path: str | os.PathLike[str], *, format: str | None = None) -> None:
         """Write the motion for another program. An existing file is replaced.
+
+        None of these formats holds a survey's lens: a `MotionWarning` says that it is left out.
 
         Parameters
         ----------
@@ -156,7 +174,8 @@ class Motion(MotionValue):
             are pystackreg's .npy and napari-correct-drift's CSV; a motion that they cannot hold is
             a ValueError. By default "pystackreg" for a name that ends in .npy, else "table".
         """
-        export(self, path, format)
+        if remark := export(self, path, format):
+            warnings.warn(remark, MotionWarning, stacklevel=2)
 
     @classmethod
     def load(

@@ -6,6 +6,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
+from napari_egomotion.geometry import maps
 from napari_egomotion.geometry import plane as planes
 from napari_egomotion.geometry.camera import field_of_view, intrinsics, positive
 from napari_egomotion.geometry.lens import Lens
@@ -14,6 +15,7 @@ from napari_egomotion.motion.camera_path import CameraPath, path_over, runs_of
 from napari_egomotion.motion.field_checks import (
     checked_distortion,
     checked_matrices,
+    checked_names,
     per_frame,
     positive_pair,
 )
@@ -59,6 +61,8 @@ class MotionValue:
     #: The coefficients of a survey's `Lens`, and its map. They are not public: see `correction`.
     distortion: tuple[float, float] | None = field(default=None, kw_only=True)
     ground: Ground | None = field(default=None, kw_only=True)
+    #: Of pictures in any order, for messages. It is not public.
+    file_names: tuple[str, ...] | None = field(default=None, kw_only=True)
     #: The motion before a user's edits. It is not public: call `restored`.
     unedited: Self | None = field(default=None, kw_only=True)
 
@@ -99,6 +103,8 @@ class MotionValue:
             self._set("distortion", checked_distortion(self.distortion))
         if not isinstance(self.ground, Ground | None):
             raise ValueError(f"ground must be that of another Motion, not {self.ground!r}.")
+        if self.file_names is not None:
+            self._set("file_names", checked_names(self.file_names, count))
         if self.unedited is not None:
             self._set("unedited", _checked_unedited(type(self), self.unedited, self.segments))
 
@@ -139,6 +145,29 @@ class MotionValue:
     def _lens(self) -> Lens | None:
         """Frame t shows the reference's point p at `distort(matrices[t] @ undistort(p))`."""
         return self.distortion and Lens(self.distortion, self.frame_shape, self._aspect)
+
+    @property
+    def _in_order(self) -> bool:
+        """Whether frames that follow each other can be taken to lie near each other."""
+        return self.settings.against != "all"
+
+    def _neighbours(self, frame: int) -> np.ndarray:
+        """The segment's other usable frames, the nearest first: in time, or else by overlap."""
+        others = np.flatnonzero(self.usable & (self.segments == self.segments[frame]))
+        others = others[others != frame]
+        others = others[np.argsort(np.abs(others - frame), kind="stable")]
+        if self._in_order or not len(others):
+            return others
+        return others[np.argsort(-self._overlap(frame, others), kind="stable")]
+
+    def _step(self, start: Any, end: Any) -> np.ndarray:
+        """The maps between straight frames. They mirror nothing, so depths in view are positive."""
+        steps = self.matrices[end] @ np.linalg.inv(self.matrices[start])
+        return np.asarray(steps / np.cbrt(np.linalg.det(steps))[..., None, None])
+
+    def _overlap(self, start: Any, end: Any) -> np.ndarray:
+        """The shares of the frames `start` that the frames `end` show."""
+        return maps.overlap(self._step(start, end), self.frame_shape)
 
     @cached_property
     def _path(self) -> CameraPath:

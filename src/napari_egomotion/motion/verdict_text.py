@@ -10,11 +10,11 @@ from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.precision import centre_shifts, figure, vague_range, vagueness
-from napari_egomotion.motion.wording import name_frames
+from napari_egomotion.motion.wording import name_files, name_frames
 from napari_egomotion.solver import status
 from napari_egomotion.stacks.stack import Stack
 
-_MOST_FILES = 3
+_MOST_FILES, _MOST_NOT_JOINED = 3, 8
 #: In degrees. A smaller turn is not worth a mention.
 _LEAST_TURN = 0.05
 #: A crop that leaves less of the area than this is worth an alert.
@@ -93,6 +93,12 @@ def file_name(stack: Stack | None, frame: int) -> str | None:
     return source.paths[frame].name if isinstance(source, PictureSource) else None
 
 
+def file_names(stack: Stack) -> tuple[str, ...] | None:
+    return (
+        tuple(str(file_name(stack, t)) for t in range(len(stack))) if file_name(stack, 0) else None
+    )
+
+
 def measured_uncertainties(motion: Motion) -> np.ndarray:
     """Those of the usable frames, without the references, which are exact by definition."""
     return motion.uncertainty[motion.usable & (motion.uncertainty > 0)]
@@ -145,11 +151,11 @@ def _flags(motion: Motion, flagged: np.ndarray, stack: Stack | None) -> str:
         return "no frame was flagged"
     reasons = Counter(motion.status[frame] for frame in flagged)
     why = ", ".join(f"{count} {reason}" for reason, count in reasons.most_common())
-    which = name_frames(flagged)
-    if stack is not None and len(stack) == len(motion) and file_name(stack, 0):
-        which = ", ".join(str(file_name(stack, frame)) for frame in flagged[:_MOST_FILES])
-        which += f" and {len(flagged) - _MOST_FILES} more" * (len(flagged) > _MOST_FILES)
-    return f"{len(flagged)} of {len(motion)} frames were flagged ({why}): {which}"
+    names = file_names(stack) if stack is not None and len(stack) == len(motion) else None
+    names = names or motion.file_names
+    most, how = (_MOST_FILES, "") if motion._in_order else (_MOST_NOT_JOINED, " and not joined")
+    which = name_files(names, flagged, most) if names else name_frames(flagged)
+    return f"{len(flagged)} of {len(motion)} frames were flagged{how} ({why}): {which}"
 
 
 def _remedies(motion: Motion, flagged: np.ndarray, ratios: np.ndarray, kept: float) -> list[str]:
@@ -157,7 +163,7 @@ def _remedies(motion: Motion, flagged: np.ndarray, ratios: np.ndarray, kept: flo
     richest = motion.settings.matrix_model == "homography"
     if len(flagged):
         ((reason, _),) = Counter(motion.status[frame] for frame in flagged).most_common(1)
-        hopeless = richest and reason == status.NO_MATCH
+        hopeless = (richest or not motion._in_order) and reason == status.NO_MATCH
         remedies.append(_REMEDIES.get(status.DEFOCUSED if hopeless else reason, "another model"))
     if ratios.max() > 1:
         remedies.append(

@@ -1,5 +1,7 @@
 """How messages speak of frames."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from napari_egomotion.motion.value import MotionValue
@@ -15,6 +17,12 @@ def name_frames(frames: np.ndarray) -> str:
     rest = sum(map(len, runs[_MOST_RUNS:]))
     noun = "frames" if len(frames) > 1 else "frame"
     return f"{noun} {', '.join(names)}" + (f" and {rest} more" if rest else "")
+
+
+def name_files(names: Sequence[str], frames: np.ndarray, most: int) -> str:
+    """The files of these frames, such as "a.jpg, b.jpg and 2 more"."""
+    rest = f" and {len(frames) - most} more" if len(frames) > most else ""
+    return ", ".join(names[frame] for frame in frames[:most]) + rest
 
 
 def name_size(of: Stack | MotionValue) -> str:

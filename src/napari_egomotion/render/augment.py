@@ -9,6 +9,8 @@ import dask.array as da
 import numpy as np
 from numpy.typing import ArrayLike
 
+from napari_egomotion.geometry.bend import Bend, offsets_of
+from napari_egomotion.motion.bending import bend_of
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.render.argument_checks import check_choice, check_motion, fitting_stack
 from napari_egomotion.render.poster import placement
@@ -48,7 +50,7 @@ def augment(
         the poster.
     motion : Motion
         Frames in another segment than `frame` get no poster. Flagged ones get it where the motion
-        guesses.
+        guesses. A survey's lens bends the poster as it bends the scene.
     poster : array, napari Image layer or path
         One picture, grey or RGB, with or without alpha. A grey stack gets its brightness.
     corners : (4, 2)
@@ -82,6 +84,8 @@ def augment(
     stack = fitting_stack(stack, axes, motion)
     placement.check_frame(frame, motion)
     points, picture = placement.checked_corners(corners), read_poster(poster)
+    if (bend := bend_of(motion)) is not None:
+        points = placement.checked_corners(bend.from_frame(points, frame)[:, ::-1])
     source = stack.data.rechunk({k: 1 if axis == "T" else -1 for k, axis in enumerate(stack.axes)})
 
     def read(t: int) -> np.ndarray:
@@ -100,9 +104,11 @@ def augment(
         from napari_egomotion.render.poster.occlusion import Occlusion
 
         usable, shape = present & motion.usable, stack.frame_shape
-        hider = Occlusion(lambda t: _planes(read(t)), placements, usable, frame, shape, progress)
+        hider = Occlusion(
+            lambda t: _planes(read(t)), placements, usable, frame, shape, bend, progress
+        )
     texture = Texture(picture.premultiplied(colours == 3) * np.float32(opacity))
-    painter = _Painter(texture, placements, present, values, hider, stack.axes)
+    painter = _Painter(texture, placements, bend, present, values, hider, stack.axes)
     return source.map_blocks(
         painter.paint,
         name=f"augment-{uuid.uuid4().hex}",
@@ -143,6 +149,7 @@ class _Painter:
 
     texture: Texture
     placements: np.ndarray
+    bend: Bend | None
     present: np.ndarray
     values: np.ndarray
     occlusion: "Occlusion | None"
@@ -150,13 +157,13 @@ class _Painter:
 
     def paint(self, block: np.ndarray, block_id: tuple[int, ...] = ()) -> np.ndarray:
         t, result = block_id[self.axes.index("T")], np.array(block)
-        frame = _arranged(result, self.axes)
-        box = placement.bounds(self.placements[t], frame.shape[2:4]) if self.present[t] else None
-        if box is None:
+        frame, lying = _arranged(result, self.axes), self.placements[t]
+        box = placement.bounds(lying, frame.shape[2:4], offsets_of(self.bend, t))
+        if box is None or not self.present[t]:
             return result
-        layer = self.texture.draw(self.placements[t], *box)
+        layer = self.texture.draw(lying, *box, placement.straight_pixels(self.bend, t, *box))
         if self.occlusion and layer.any():
-            layer *= 1 - self.occlusion.hidden(_planes(frame), self.placements[t], *box)[..., None]
+            layer *= 1 - self.occlusion.hidden(_planes(frame), t, lying, *box)[..., None]
         self._blend(layer, frame[:, :, box[0], box[1]])
         return result
 

@@ -1,9 +1,11 @@
 """The rectangle of the reference frame that an output shows, as an (origin, shape) pair.
 
 Matrices map (x, y, 1) in the reference frame to each frame, with a positive depth in view.
-`first` is the number that messages give the frame of the first matrix.
+`first` is the number that messages give the frame of the first matrix. `bent` gives the
+outlines of frames that have a bend.
 """
 
+import math
 from bisect import bisect_left
 
 import numpy as np
@@ -11,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.motion.wording import name_frames
+from napari_egomotion.render.bent_canvas import Outlines, largest_rectangle, onto_frame
 
 Canvas = tuple[tuple[int, int], Shape]
 
@@ -22,9 +25,37 @@ _MAX_GROWTH = 1000
 _EXPAND_REMEDY = "Use border='keep', fewer frames, or a reference frame nearer to those."
 
 
-def shared_canvas(matrices: np.ndarray, shape: Shape, first: int = 0) -> Canvas:
+def shared_canvas(
+    matrices: np.ndarray, shape: Shape, first: int = 0, bent: Outlines | None = None
+) -> Canvas:
     """The largest rectangle of whole pixels that lies between the pixel centres of every frame."""
-    left, right = _shared_spans(matrices, shape)
+    if bent is None:
+        best = _largest_between(*_shared_spans(matrices, shape))
+    else:
+        best = largest_rectangle(_shared_pixels(matrices, shape, bent))
+        matrices = onto_frame(bent.boxes[0], shape) @ matrices
+    if best[1] == (0, 0):
+        raise ValueError(
+            "border='crop' leaves nothing: the frames have no pixel in common once frame "
+            f"{first + _first_apart(matrices, shape)} is included. Use border='keep' or 'expand', "
+            "or fewer frames."
+        )
+    return best
+
+
+def _shared_pixels(matrices: np.ndarray, shape: Shape, bent: Outlines) -> np.ndarray:
+    """Straight boxes within and around the outlines leave only a narrow band to be tried."""
+    spans = (_shared_spans(onto_frame(box, shape) @ matrices, shape) for box in bent.boxes)
+    columns = np.arange(shape[1])
+    shared, possible = ((a[:, None] <= columns) & (columns <= b[:, None]) for a, b in spans)
+    band = np.argwhere(possible & ~shared)[:, ::-1]
+    for k, matrix in enumerate(matrices):
+        band = band[bent.show(k, matrix, band)]
+    shared[band[:, 1], band[:, 0]] = True
+    return np.asarray(shared)
+
+
+def _largest_between(left: np.ndarray, right: np.ndarray) -> Canvas:
     best: Canvas = (0, 0), (0, 0)
     for top in np.flatnonzero(left <= right):
         # The shared region is convex, so a rectangle fits if its first and last rows do.
@@ -34,12 +65,6 @@ def shared_canvas(matrices: np.ndarray, shape: Shape, first: int = 0) -> Canvas:
         last = int(areas.argmax())
         if areas[last] > best[1][0] * best[1][1]:
             best = (int(top), int(starts[last])), (last + 1, int(widths[last]))
-    if best[1] == (0, 0):
-        raise ValueError(
-            "border='crop' leaves nothing: the frames have no pixel in common once frame "
-            f"{first + _first_apart(matrices, shape)} is included. Use border='keep' or 'expand', "
-            "or fewer frames."
-        )
     return best
 
 
@@ -94,7 +119,23 @@ def clearances(matrices: np.ndarray, shape: Shape, start: ArrayLike, end: ArrayL
     return np.concatenate([x, y, (shape[1] - 1) * depth - x, (shape[0] - 1) * depth - y], axis=1)
 
 
-def centred_margins(matrices: np.ndarray, shape: Shape, limit: float) -> tuple[Shape, bool]:
+def fills(
+    matrices: np.ndarray, shape: Shape, start: ArrayLike, end: ArrayLike, bent: Outlines | None
+) -> np.ndarray:
+    """(T,): which frames fill the rectangle from the (row, column) `start` to `end`."""
+    if bent is None:
+        return np.asarray(clearances(matrices, shape, start, end).min(axis=1) >= -_SLACK)
+    sure, possible = (
+        fills(onto_frame(box, shape) @ matrices, shape, start, end, None) for box in bent.boxes
+    )
+    for k in np.flatnonzero(possible & ~sure).tolist():
+        sure[k] = bent.fills(k, matrices[k], start, end)
+    return sure
+
+
+def centred_margins(
+    matrices: np.ndarray, shape: Shape, limit: float, bent: Outlines | None = None
+) -> tuple[Shape, bool]:
     """The fewest (rows, columns) to cut from each side, in proportion, and whether they suffice.
 
     Both sides together lose no more than the share `limit`.
@@ -107,17 +148,38 @@ def centred_margins(matrices: np.ndarray, shape: Shape, limit: float) -> tuple[S
 
     def filled(step: int) -> bool:
         start = margins(step)
-        return bool(clearances(matrices, shape, start, size - 1 - start).min() >= -_SLACK)
+        return bool(fills(matrices, shape, start, size - 1 - start, bent).all())
 
     step = bisect_left(range(int(most.max()) + 1), True, key=filled)
     return tuple(margins(step).tolist()), filled(step)
 
 
-def whole_canvas(matrices: np.ndarray, shape: Shape, first: int = 0) -> Canvas:
+def inner_frame(bent: Outlines, margins: Shape) -> np.ndarray:
+    """The map that stretches a box which all frames show to their size. It holds the crop."""
+    boxes, size = bent.boxes[0], np.array(bent.shape)
+    box = np.append(boxes[:, :2].max(axis=0), boxes[:, 2:].min(axis=0))
+    inner = onto_frame(box, bent.shape)
+    if (
+        min(margins) < 1
+        or clearances(inner[None], bent.shape, margins, size - 1 - margins).min() <= 0
+    ):
+        insets = np.maximum(box[1::-1], size - 1 - box[:1:-1]).clip(0)
+        enough = math.ceil(2000 * ((np.floor(insets) + 1) / size).max()) / 1000
+        raise ValueError(
+            "max_crop leaves no room for the frames' bent edges. "
+            f"Raise it to {enough:g} or more, or use border='keep'."
+        )
+    return inner
+
+
+def whole_canvas(
+    matrices: np.ndarray, shape: Shape, first: int = 0, bent: Outlines | None = None
+) -> Canvas:
     """The smallest rectangle of whole pixels that holds every frame."""
     right, bottom = shape[1] - 0.5, shape[0] - 0.5
     corners = np.array([[-0.5, right, right, -0.5], [-0.5, -0.5, bottom, bottom], [1, 1, 1, 1]])
-    outlines = np.linalg.inv(matrices) @ corners
+    backs = np.linalg.inv(matrices)
+    outlines = backs @ corners if bent is None else bent.extremes(backs)
     beyond = np.flatnonzero((outlines[:, 2] <= 0).any(axis=1))
     if len(beyond):
         raise ValueError(

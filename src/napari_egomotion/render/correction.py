@@ -8,13 +8,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_egomotion.geometry import maps
+from napari_egomotion.geometry.bend import Bend, Offsets, from_frame, offsets_of, to_frame
 from napari_egomotion.geometry.maps import Shape
+from napari_egomotion.motion.bending import bend_of
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.render.argument_checks import check_choice, check_motion
+from napari_egomotion.render.bent_canvas import Outlines
 from napari_egomotion.render.canvas import (
     Canvas,
     centred_margins,
-    clearances,
+    fills,
+    inner_frame,
     shared_canvas,
     slice_range,
     whole_canvas,
@@ -33,7 +37,7 @@ class Correction:
     ----------
     matrices : (T, 3, 3) float64
         `matrices[t]` maps (x, y, 1) in the output to frame t. x is the column, and pixel centres
-        are at integers.
+        are at integers. A survey's lens comes on top: `to_source` includes it.
     shape : (rows, columns)
         The size of an output frame.
     origin : (row, column)
@@ -52,6 +56,7 @@ class Correction:
     _z_origin: int = 0
     # How many slices the output has more than the source. A motion does not know their number.
     _z_growth: int = 0
+    _bend: Bend | None = None
 
     def __post_init__(self) -> None:
         z_shifts = self.z_shifts if len(self.z_shifts) else np.zeros(len(self.matrices))
@@ -68,13 +73,19 @@ class Correction:
         """
         points = _checked_points(points)
         frames = self._frames_for(points, frame)
+        points[..., :-3:-1] = from_frame(self._bend, points[..., :-3:-1], frames)
         return _moved(np.linalg.inv(self.matrices[frames]), -self.z_shifts[frames], points)
 
     def to_source(self, points: ArrayLike, frame: ArrayLike) -> np.ndarray:
         """Move points from the stabilized stack back: `to_stabilized` undone."""
         points = _checked_points(points)
         frames = self._frames_for(points, frame)
-        return _moved(self.matrices[frames], self.z_shifts[frames], points)
+        points = _moved(self.matrices[frames], self.z_shifts[frames], points)
+        points[..., :-3:-1] = to_frame(self._bend, points[..., :-3:-1], frames)
+        return points
+
+    def _offsets(self, frame: int) -> Offsets | None:
+        return offsets_of(self._bend, frame)
 
     def _frames_for(self, points: np.ndarray, frame: ArrayLike) -> np.ndarray:
         frames, count = np.asarray(frame), len(self.matrices)
@@ -139,6 +150,7 @@ def correction(
             applied = _locked(motion, matrices, border)
         if max_crop is not None:
             _check_loss(applied.shape, motion.frame_shape, max_crop)
+    applied = replace(applied, _bend=bend_of(motion))
     return _along_z(applied, motion, smooth, border) if motion.z_shifts.any() else applied
 
 
@@ -168,7 +180,7 @@ def _locked(motion: Motion, matrices: np.ndarray, border: str) -> Correction:
         if len(known := frames[usable[frames]]):
             measured[frames] = matrices[known[(known.searchsorted(frames, "right") - 1).clip(0)]]
         find = shared_canvas if border == "crop" else whole_canvas
-        canvases.append(find(measured[frames], size, first=int(frames[0])))
+        canvases.append(find(measured[frames], size, int(frames[0]), _outlines(motion, frames)))
     origins, shapes = np.moveaxis(np.array(canvases), 1, 0)
     shape = shapes.min(axis=0) if border == "crop" else shapes.max(axis=0)
     origins = (origins + (shapes - shape) // 2)[motion.segments]
@@ -177,7 +189,10 @@ def _locked(motion: Motion, matrices: np.ndarray, border: str) -> Correction:
     placed = matrices @ shifts
     if border == "crop":
         # A guess that would leave pixels empty gives way to the last measurement.
-        short = ~usable & (clearances(placed, size, (0, 0), shape - 1) < 0).any(axis=1)
+        guessed = np.flatnonzero(~usable)
+        short = guessed[
+            ~fills(placed[guessed], size, (0, 0), shape - 1, _outlines(motion, guessed))
+        ]
         placed[short] = (measured @ shifts)[short]
     return Correction(placed, tuple(shape.tolist()), tuple(origins[motion.reference].tolist()))
 
@@ -187,15 +202,21 @@ def _smoothed(motion: Motion, smooth: float, border: str, max_crop: float | None
 
     path = SmoothPath(motion, smooth)
     matrices, origin, shape = path.free(), (0, 0), motion.frame_shape
+    bent = _outlines(motion, np.arange(len(motion)))
     if border == "expand":
-        origin, shape = whole_canvas(matrices, shape)
+        origin, shape = whole_canvas(matrices, shape, bent=bent)
     elif border == "crop":
         limit = _MOST_CROP if max_crop is None else min(max_crop, _MOST_CROP)
-        origin, filled = centred_margins(matrices, shape, limit)
+        origin, filled = centred_margins(matrices, shape, limit, bent)
         if not filled:
-            matrices = path.within(origin)
+            matrices = path.within(origin, np.eye(3) if bent is None else inner_frame(bent, origin))
         shape = shape[0] - 2 * origin[0], shape[1] - 2 * origin[1]
     return Correction(matrices @ maps.shift(origin[1], origin[0]), shape, origin)
+
+
+def _outlines(motion: Motion, frames: np.ndarray) -> Outlines | None:
+    bend = bend_of(motion)
+    return None if bend is None else Outlines(bend, motion.frame_shape, frames)
 
 
 def check_geometry(smooth: object = None, border: object = "keep", max_crop: object = None) -> None:
@@ -235,7 +256,7 @@ def facing_forward(matrices: np.ndarray, shape: Shape) -> np.ndarray:
 
 
 def _checked_points(given: ArrayLike) -> np.ndarray:
-    points = np.asarray(given, dtype=np.float64)
+    points = np.array(given, dtype=np.float64)
     if points.shape[-1:] not in ((2,), (3,)):
         raise ValueError(
             "points must be (row, column) pairs, shape (N, 2), or (z, row, column), shape (N, 3), "

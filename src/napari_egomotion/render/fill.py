@@ -1,14 +1,17 @@
 """Filling a corrected frame's empty edges from the frames around it."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import spatial
 
 from napari_egomotion.geometry import maps
+from napari_egomotion.geometry.bend import project_ahead, to_frame
 from napari_egomotion.motion.motion import Motion
+from napari_egomotion.render.correction import Correction
 from napari_egomotion.render.resampling.resample import converted, resample
 from napari_egomotion.render.smoothing import between
 from napari_egomotion.stacks.source import FrameSource
@@ -25,23 +28,23 @@ _CELLS, _CELL_POINTS = 8, 6
 
 
 class FilledFrames(FrameSource):
-    """The frames of a stack moved by `matrices`, with no empty pixel. Their own are not blended."""
+    """The frames as `applied` moves them, with no empty pixel. Their own are not blended."""
 
     def __init__(
-        self, stack: Stack, motion: Motion, matrices: np.ndarray, interpolation: str, locked: bool
+        self, stack: Stack, motion: Motion, applied: Correction, interpolation: str, locked: bool
     ) -> None:
         axes = stack.axes.replace("T", "")
         self.shape = (len(stack), *(stack.data.shape[stack.axes.index(axis)] for axis in axes))
         self.dtype = stack.data.dtype
         self._picture_axes = [axes.index(axis) for axis in "YX"]
         self._frames = _Window(stack)
-        self._motion, self._usable, self._matrices = motion, motion.usable, matrices
+        self._motion, self._usable, self._applied = motion, motion.usable, applied
         self._interpolation = interpolation
         # A locked view is that of the segment's reference frame, which so shows all of it.
         self._references: dict[int, int] = {}
         if locked:
             for t in np.flatnonzero(self._usable)[::-1].tolist():
-                if np.allclose(between(np.eye(3), matrices[t]), np.eye(3)):
+                if np.allclose(between(np.eye(3), applied.matrices[t]), np.eye(3)):
                     self._references[int(motion.segments[t])] = t
 
     @property
@@ -53,15 +56,16 @@ class FilledFrames(FrameSource):
 
     def read(self, t: int) -> np.ndarray:
         self._frames.move_to(t)
-        shape, matrix = self._motion.frame_shape, self._matrices[t]
+        shape, matrix = self._motion.frame_shape, self._applied.matrices[t]
+        move = partial(resample, matrix=matrix, shape=shape, offsets=self._applied._offsets(t))
         own = np.moveaxis(self._frames.get(t), self._picture_axes, (0, 1))
         layers = own.reshape(*shape, -1)
         if layers.shape[2] in (1, 3):
-            result = resample(layers, matrix, shape, self._interpolation)
+            result = move(layers, interpolation=self._interpolation)
         else:  # The resampler is compiled for each number of samples.
             planes = np.moveaxis(layers, 2, 0)
-            result = np.dstack([resample(p, matrix, shape, self._interpolation) for p in planes])
-        empty = resample(np.ones(shape, np.uint8), matrix, shape, "nearest") == 0
+            result = np.dstack([move(p, interpolation=self._interpolation) for p in planes])
+        empty = move(np.ones(shape, np.uint8), interpolation="nearest") == 0
         if empty.any():
             self._borrow(t, result, empty)
         if empty.all():
@@ -75,14 +79,20 @@ class FilledFrames(FrameSource):
         """The frames that may lend to frame `t`, each with the map to it from the output."""
         motion = self._motion
         lenders = [t + offset for offset in _OFFSETS if 0 <= t + offset < len(motion)]
+        if not motion._in_order:
+            lenders = motion._neighbours(t)[: len(_OFFSETS)].tolist()
         for n in (*lenders, self._references.get(int(motion.segments[t]), t)):
             if n != t and self._usable[n] and motion.segments[n] == motion.segments[t]:
-                yield n, between(motion.matrices[t], motion.matrices[n]) @ self._matrices[t]
+                yield n, between(motion.matrices[t], motion.matrices[n]) @ self._applied.matrices[t]
+
+    def _locate(self, n: int, matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Where (2, N) points of the output, x first, lie in frame `n`."""
+        return to_frame(self._applied._bend, project_ahead(matrix, points.T), n).T
 
     def _borrow(self, t: int, result: np.ndarray, empty: np.ndarray) -> None:
         """Fill what the neighbours show of the `empty` pixels, and clear those from it."""
         rows, columns = np.nonzero(empty)
-        points = np.stack([columns, rows, np.ones(len(rows))])
+        points = np.stack([columns, rows])
         half = maps.centre(empty.shape)[:, None]
         total = np.zeros((len(rows), result.shape[2]))
         weight, wanting = np.zeros(len(rows)), np.arange(len(rows))
@@ -90,11 +100,10 @@ class FilledFrames(FrameSource):
         matches = self._usable[t] and self._interpolation != "nearest" and self.dtype != bool
         meter = _ExposureMeter(result, empty) if matches else None
         for n, matrix in self._neighbours(t):
-            mapped = matrix @ points[:, wanting]
-            with np.errstate(all="ignore"):
-                places = mapped[:2] / mapped[2]
-                inset = (half + 0.5 - np.abs(places - half)).min(axis=0)
-            seen = (inset > 0) & (mapped[2] > 0)
+            locate = partial(self._locate, n, matrix)
+            places = locate(points[:, wanting])
+            inset = (half + 0.5 - np.abs(places - half)).min(axis=0)
+            seen = inset > 0
             if not seen.any():
                 continue
             picture = np.moveaxis(self._frames.get(n), self._picture_axes, (0, 1))
@@ -105,7 +114,7 @@ class FilledFrames(FrameSource):
                 weight[found] = 1
             else:
                 share = np.minimum(inset[seen] / _FEATHER, 1 - weight[found])
-                gains = 1.0 if meter is None else meter.gains(picture, matrix)
+                gains = 1.0 if meter is None else meter.gains(picture, locate)
                 total[found] += share[:, None] * gains * _sample(picture, places)
                 weight[found] += share
             if not len(wanting := wanting[weight[wanting] < 1 - 1e-9]):
@@ -126,19 +135,18 @@ class _ExposureMeter:
         y = ((cell_row * _CELL_POINTS + row + 0.5) * empty.shape[0] / count).astype(np.intp).ravel()
         x = (cell_column * _CELL_POINTS + column + 0.5) * empty.shape[1] / count
         x = x.astype(np.intp).ravel()
-        self._points = np.stack([x, y, np.ones(len(x))])
+        self._points = np.stack([x, y])
         self._values, self._filled = own[y, x].astype(np.float64), ~empty[y, x]
         self._far = np.array(empty.shape[::-1])[:, None] - 1
 
-    def gains(self, picture: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    def gains(self, picture: np.ndarray, locate: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """For each channel, the factor that makes `picture` as bright where both show the scene.
 
         Sums over cells average noise and parallax out. Their median ignores what moved or lit up.
         """
-        mapped = matrix @ self._points
+        places = locate(self._points)
         with np.errstate(all="ignore"):
-            places = mapped[:2] / mapped[2]
-            shared = self._filled & (mapped[2] > 0) & ((places >= 0) & (places <= self._far)).all(0)
+            shared = self._filled & ((places >= 0) & (places <= self._far)).all(0)
             if not shared.any():
                 return np.ones(self._values.shape[1])
             pair = np.zeros((2, *self._values.shape))

@@ -5,7 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from napari_egomotion.geometry import maps
+from napari_egomotion.geometry.bend import from_frame, to_frame
 from napari_egomotion.geometry.camera import CameraMotion, intrinsics
+from napari_egomotion.motion.bending import bend_of
 from napari_egomotion.motion.motion import Motion
 
 WHOLE = "whole"
@@ -28,14 +30,15 @@ _LARGEST_GAIN = 100
 class Flow:
     """The flow from each frame's predecessor to it: whole, or one of `PARTS`.
 
-    The whole flow is that of `motion.matrices`. The parts are those of `motion.camera`, for a
-    scene at one depth, so they need a field of view.
+    The whole flow is that of `motion.matrices`, through any bend. The parts are those of
+    `motion.camera`, for a scene at one depth, so they need a field of view.
     """
 
     def __init__(self, motion: Motion, component: str = WHOLE) -> None:
         if component not in (WHOLE, *PARTS):
             raise ValueError(f"component={component!r} is not one of {WHOLE}, {', '.join(PARTS)}.")
         self._motion, self._part = motion, PARTS.get(component)
+        self._bend = bend_of(motion)
         if self._part:
             if motion.fov is None:
                 raise ValueError("The parts of the flow need a motion with a field of view.")
@@ -61,7 +64,10 @@ class Flow:
         else:
             before, after = self._motion.matrices[frame - 1 : frame + 1]
             step = after @ np.linalg.inv(before)
-        moves = maps.project(step, self._points) - self._points
+        straight = from_frame(self._bend, self._points, frame - 1)
+        # A part of the camera's step has no share in how the bend changed.
+        ends = to_frame(self._bend, maps.project(step, straight), frame - bool(self._part))
+        moves = ends - self._points
         return np.stack([self._points, moves], axis=1)[..., ::-1]
 
     def gain(self) -> float:

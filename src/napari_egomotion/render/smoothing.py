@@ -61,14 +61,17 @@ class SmoothPath:
         """(T, 3, 3), with no regard for the frame's edges."""
         return self._in_pixels(self._free)
 
-    def within(self, margins: tuple[int, int]) -> np.ndarray:
-        """The smoothest corrections that fill the frame less (rows, columns) on each side."""
+    def within(self, margins: tuple[int, int], inner: np.ndarray = _EYE) -> np.ndarray:
+        """The smoothest corrections that fill the frame less (rows, columns) on each side.
+
+        `inner` stretches the box that bent frames are sure to show to the frame's size.
+        """
         if not min(margins):
             return np.tile(_EYE, (len(self._free), 1, 1))
         # As I + Σ cᵢ·basisᵢ, a correction keeps a corner in the frame under linear conditions.
         wanted = self._coordinates(self._free / self._free[:, 2:, 2:] - _EYE)
-        to_pixels, far = np.linalg.inv(self._unit), np.subtract(self._shape, margins) - 1
-        room = clearances(_EYE[None], self._shape, margins, far)[0]
+        to_pixels, far = inner @ np.linalg.inv(self._unit), np.subtract(self._shape, margins) - 1
+        room = clearances(inner[None], self._shape, margins, far)[0]
         use = -clearances(to_pixels @ self._basis @ self._unit, self._shape, margins, far).T
         # Each kind of motion gives way by its share of the shake, or a zoom would buy the room.
         sizes = np.sqrt(np.mean(wanted**2, axis=0))

@@ -33,6 +33,7 @@ def stabilize(
         time point move alike. A stack with slices is also corrected along Z, where `smooth`
         and `border` act too, and `max_crop` does not. "fill" there repeats the nearest slice.
     motion : Motion
+        A survey's lens distortion is removed in the same resampling.
     smooth : float, optional
         The time scale in frames, like a Gaussian's sigma: quicker motion is removed, and slower
         motion is kept. By default every frame is locked to the reference frame.
@@ -67,7 +68,7 @@ def stabilize(
     if border == "fill":
         from napari_egomotion.render.fill import FilledFrames  # Loads SciPy.
 
-        filled = FilledFrames(stack, motion, applied.matrices, interpolation, smooth is None)
+        filled = FilledFrames(stack, motion, applied, interpolation, smooth is None)
         return filled.to_dask(stack.axes.index("T"))
     whole = {index: -1 for index, axis in enumerate(stack.axes) if axis in "YXS"}
     source = stack.data.rechunk({**whole, stack.axes.index("T"): 1})
@@ -97,13 +98,14 @@ def _stabilize_block(
     interpolation: str,
     block_id: tuple[int, ...] = (),
 ) -> np.ndarray:
-    matrix = applied.matrices[block_id[axes.index("T")]]
+    t = block_id[axes.index("T")]
+    matrix, offsets = applied.matrices[t], applied._offsets(t)
     picture_axes = [axes.index(axis) for axis in "YXS" if axis in axes]
     last = range(-len(picture_axes), 0)
     pictures = np.moveaxis(np.asarray(block), picture_axes, last)
     leading = pictures.shape[: last[0]]
     moved = [
-        resample(pictures[index], matrix, applied.shape, interpolation)
+        resample(pictures[index], matrix, applied.shape, interpolation, offsets)
         for index in np.ndindex(leading)
     ]
     # Stacking would copy a lone picture for nothing.

@@ -11,6 +11,8 @@ from dask.task_spec import DataNode, Task
 from scipy import ndimage
 
 from napari_egomotion.geometry import maps
+from napari_egomotion.geometry.bend import carried, pixel_centres, sampled
+from napari_egomotion.motion.bending import bend_of
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.render.resampling.resample import resample
 from napari_egomotion.sequence.frames import Frames
@@ -25,6 +27,8 @@ from napari_egomotion.stacks.stack import Stack
 _GAP = 2
 #: unless less than this share of the view is then common to both.
 _OVERLAP = 0.8
+#: Pictures in any order have neighbours on more sides than two.
+_MOST = 4
 #: Weights are averaged over this share of the frame's size: one pixel's is mostly chance.
 _BLUR = 1 / 150
 
@@ -49,6 +53,7 @@ class _Weigher:
     def __init__(self, stack: Stack, motion: Motion, mask: np.ndarray | None) -> None:
         self._frames = Frames(stack, motion.settings.channel)
         self._motion, self._usable, self._mask = motion, motion.usable, mask
+        self._bend = bend_of(motion)
 
     def chunk(self, t: int) -> np.ndarray:
         weights = np.full(self._motion.frame_shape, np.nan, np.float32)
@@ -58,8 +63,10 @@ class _Weigher:
         return weights[None]
 
     def _neighbours(self, t: int) -> list[int]:
-        """A usable frame of the same segment on each side, where there is one."""
+        """A usable frame of the same segment on each side, or in any order, the nearest."""
         motion = self._motion
+        if not motion._in_order:
+            return [k for k in motion._neighbours(t)[:_MOST].tolist() if motion._overlap(t, k)]
         peers = np.flatnonzero(self._usable & (motion.segments == motion.segments[t]))
         chosen: list[int] = []
         for side in (peers[peers < t][::-1], peers[peers > t]):
@@ -74,17 +81,27 @@ class _Weigher:
         matrices = self._motion.matrices
         return maps.normalized(matrices[end] @ np.linalg.inv(matrices[start]))
 
+    def _places(self, t: int, other: int) -> np.ndarray:
+        """(rows, columns, 2): the (x, y) in frame `other` of each pixel of frame `t`."""
+        pixels = pixel_centres(*map(range, self._motion.frame_shape))
+        return carried(self._bend, pixels, t, self._motion._step(t, other), other)
+
     def _against(self, t: int, others: list[int]) -> list[np.ndarray]:
         motion, needed = self._motion, sorted([t, *others])
         engine = get_engine(motion.settings.engine)
         (read,) = dask.compute(self._frames.reader(needed), scheduler="synchronous")
-        pictures = {k: Picture(read(k), engine) for k in needed}
+        planes, steps = {k: read(k) for k in needed}, {k: self._step(t, k) for k in others}
+        if self._bend is not None:
+            # No matrix joins two bent frames, so the others are brought onto this one's pixels.
+            for k in others:
+                planes[k], steps[k] = sampled(planes[k], self._places(t, k)), np.eye(3)
+        pictures = {k: Picture(plane, engine) for k, plane in planes.items()}
         mask = self._mask_on(t)
         seen = pictures[t] if mask is None else Picture(pictures[t].plane, engine, mask)
         template = Template(seen, motion.settings.matrix_model, motion._aspect)
         found = []
         for k in others:
-            fit = refine(template, pictures[k], self._step(t, k), reach=1)
+            fit = refine(template, pictures[k], steps[k], reach=1)
             # The fit keeps the masked template's scale of values, and judges every pixel by it.
             fit.template = copy.copy(template)
             fit.template.picture = pictures[t]
@@ -99,9 +116,12 @@ class _Weigher:
             return None
         # Empty pixels are 0, so this moves the part that does not reach beyond the reference.
         ignores = 2 * np.count_nonzero(mask) > mask.size
-        back = np.linalg.inv(motion.matrices[t])
-        moved = resample((mask != ignores).astype(np.uint8), back, mask.shape, "nearest") != ignores
-        return moved if moved.any() else None
+        marked, back = (mask != ignores).astype(np.uint8), np.linalg.inv(motion.matrices[t])
+        if self._bend is None:
+            marked = resample(marked, back, mask.shape, "nearest")
+        else:
+            marked = sampled(marked, self._places(t, motion.reference), outside=0) > 0.5
+        return moved if (moved := marked != ignores).any() else None
 
 
 def _blurred(weights: np.ndarray) -> np.ndarray:

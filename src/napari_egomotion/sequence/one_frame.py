@@ -6,6 +6,8 @@ from contextlib import suppress
 import numpy as np
 
 from napari_egomotion.geometry import maps, models
+from napari_egomotion.geometry.bend import straightened
+from napari_egomotion.motion.bending import bend_of
 from napari_egomotion.motion.edit import place
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.sequence.frames import channel_index, halvings_for
@@ -24,11 +26,10 @@ _REACH = 8
 
 def anchors(motion: Motion, frame: int) -> list[int]:
     """The reference if `frame` shows the same place, and then the nearest other usable frame."""
-    others = np.flatnonzero(motion.usable & (motion.segments == motion.segments[frame]))
-    others = others[others != frame]
+    others = motion._neighbours(frame)
     if not len(others):
         raise ValueError(f"Frame {frame} has no usable frame in its scene to be compared with.")
-    nearest, reference = int(others[np.abs(others - frame).argmin()]), motion.reference
+    nearest, reference = int(others[0]), motion.reference
     if reference in others and reference != nearest:
         shared = maps.overlap(from_anchor(motion, frame, reference), motion.frame_shape)
         if shared >= _OVERLAP:
@@ -37,7 +38,7 @@ def anchors(motion: Motion, frame: int) -> list[int]:
 
 
 def from_anchor(motion: Motion, frame: int, anchor: int) -> np.ndarray:
-    """The map from the anchor's pixels to the frame's."""
+    """The map from the anchor's pixels to the frame's, both before any bend."""
     return maps.normalized(motion.matrices[frame] @ np.linalg.inv(motion.matrices[anchor]))
 
 
@@ -66,14 +67,19 @@ def nudged(
 def refined(motion: Motion, stack: Stack, frame: int) -> Motion:
     """Fit the frame from where it lies now. It is a ValueError if no sound match is near."""
     halvings = halvings_for(stack, math.prod(stack.frame_shape))
-    plane, down = halved(measured_plane(stack, motion, frame), halvings), to_level(halvings)
+    bend, down = bend_of(motion), to_level(halvings)
+
+    def read(t: int) -> np.ndarray:
+        return straightened(halved(measured_plane(stack, motion, t), halvings), bend, t, down)
+
+    plane = read(frame)
     recipe = Recipe(motion.settings, (plane.shape[0], plane.shape[1]), motion._aspect)
     picture = recipe.picture(plane)
     if picture.is_flat:
         raise ValueError(f"Frame {frame} cannot be refined: it is {picture.defect}. Exclude it.")
     found = status.NO_MATCH
     for anchor in anchors(motion, frame):
-        other = recipe.picture(halved(measured_plane(stack, motion, anchor), halvings))
+        other = recipe.picture(read(anchor))
         if other.is_flat:
             continue
         start = down @ from_anchor(motion, frame, anchor) @ np.linalg.inv(down)

@@ -9,6 +9,7 @@ import numpy as np
 from napari_egomotion.geometry.camera import field_of_view
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import CAMERA_MODELS, Settings
+from napari_egomotion.motion.verdict_text import file_names
 from napari_egomotion.sequence.camera.legs import Leg
 from napari_egomotion.sequence.frames import Frames, halvings_for
 from napari_egomotion.sequence.recipe import Recipe
@@ -85,6 +86,7 @@ def unmeasured(
         pixel_size=stack.pixel_size,
         unit=stack.unit,
         fov=_fov(stack, settings, recipe.aspect),
+        file_names=file_names(stack) if settings.against == "all" else None,
     )
     return State(frames, recipe, monitor, motion, mask, region, Forest(count), np.zeros(count, int))
 

@@ -39,7 +39,7 @@ def test_the_round_trip_is_exact_and_the_json_strict(seed, tmp_path):
     loaded = Motion.load(path)
     assert loaded == motion
     assert loaded.matrices.tobytes() == motion.matrices.tobytes()
-    assert json.loads(path.read_text(), parse_constant=pytest.fail)["version"] == 1
+    assert json.loads(path.read_text(), parse_constant=pytest.fail)["version"] == 2
     assert list(tmp_path.iterdir()) == [path]
 
 
@@ -56,7 +56,13 @@ def test_a_version_1_file_still_loads():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "version 2.*Upgrade"),
+        ({"version": 3}, "version 3.*Upgrade"),
+        ({"version": 0}, "damaged"),
+        ({"distortion": [0.1, 0]}, "damaged.*version 1 has no distortion"),
+        ({"settings": {"against": "all"}}, "damaged.*version 1 has no against"),
+        ({"version": 2, "distortion": [-9, 0]}, "damaged.*fold"),
+        ({"version": 2, "ground": {}}, '"ground" has no matrix'),
+        ({"version": 2, "ground": {"matrix": [1]}}, "damaged.*3 × 3"),
         ({"version": "1"}, "damaged"),
         ({"format": "other"}, "not a motion file"),
         ({"matrices": [[1, 2], [3]]}, "damaged"),

@@ -19,13 +19,20 @@ if TYPE_CHECKING:
 _POSE = ["position_x", "position_y", "position_z", "qx", "qy", "qz", "qw"]
 
 
-def export(motion: MotionValue, path: str | os.PathLike[str], format: str | None) -> None:
+def export(motion: MotionValue, path: str | os.PathLike[str], format: str | None) -> str:
+    """Write the file. The result tells what it lacks, and is usually empty."""
     if format is None:
         format = "pystackreg" if Path(path).suffix.lower() == ".npy" else "table"
     if not isinstance(format, str) or format not in WRITERS:
         raise ValueError(f"format={format!r} is not one of {', '.join(WRITERS)}.")
     with atomic_path(path) as scratch:
         WRITERS[format](motion, scratch)
+    if motion.distortion is None:
+        return ""
+    return (
+        f"The lens's distortion is left out of {Path(path).name}, whose format cannot hold it. "
+        "Save a motion file to keep it."
+    )
 
 
 def _pose_table(motion: MotionValue) -> "pd.DataFrame":

@@ -12,12 +12,16 @@ import numpy as np
 
 from napari_egomotion.files.atomic import atomic_path
 from napari_egomotion.motion.camera_path import CameraPath
-from napari_egomotion.motion.settings import Settings
+from napari_egomotion.motion.ground import Ground
+from napari_egomotion.motion.settings import SURVEY, Settings
 
 FORMAT = "napari-egomotion motion"
-VERSION = 1
+VERSION = 2
 #: Without these a damaged file would load as a motion with nothing flagged.
 _REQUIRED = ("matrices", "frame_shape", "status", "segments", "reference", "settings")
+#: What each version added: entries, and choices of the settings.
+_ADDED_ENTRIES = {"distortion": 2, "ground": 2, "file_names": 2}
+_ADDED_CHOICES = {("model", SURVEY): 2, ("against", "all"): 2}
 
 T = TypeVar("T")
 
@@ -64,11 +68,11 @@ def parse(path: Path, text: str, build: Callable[..., T]) -> T:
             "Upgrade napari-egomotion to a newer version."
         )
     try:
-        if version is True or version != VERSION:
+        if type(version) not in (int, float) or version not in range(1, VERSION + 1):
             raise ValueError(f"{version!r} is not a format version")
         if missing := [key for key in _REQUIRED if content.get(key) in (None, [], {}, "")]:
             raise ValueError(f"it has no {missing[0]}")
-        return _motion(build, content, "it")
+        return _motion(build, content, "it", version)
     except _UnknownEntryError as error:
         raise ValueError(
             f"{path} has the entry {error}, which this release does not know. Remove that entry, "
@@ -79,16 +83,26 @@ def parse(path: Path, text: str, build: Callable[..., T]) -> T:
         raise ValueError(f"{path} is damaged ({reason}). Estimate the motion again.") from None
 
 
-def _motion(build: Callable[..., T], entries: dict[str, Any], place: str) -> T:
-    kinds: dict[str, Any] = {"settings": Settings, "camera_path": CameraPath}
+def _motion(build: Callable[..., T], entries: dict[str, Any], place: str, version: int) -> T:
+    kinds: dict[str, Any] = {"settings": Settings, "camera_path": CameraPath, "ground": Ground}
     given = {key: kind for key, kind in kinds.items() if entries.get(key) is not None}
     parts = {key: _built(kind, entries[key], f'"{key}"') for key, kind in given.items()}
+    _check_version(entries, parts["settings"], version)
     earlier = entries.get("unedited")
     if isinstance(earlier, dict) and earlier.get("unedited") is None:
         if earlier.get("settings") is None:
             raise ValueError('"unedited" has no settings')
-        parts["unedited"] = _motion(build, earlier, '"unedited"')
+        parts["unedited"] = _motion(build, earlier, '"unedited"', version)
     return _built(build, entries | parts, place)
+
+
+def _check_version(entries: dict[str, Any], settings: Settings, version: int) -> None:
+    added = {key: since for key, since in _ADDED_ENTRIES.items() if key in entries}
+    for (name, choice), since in _ADDED_CHOICES.items():
+        if getattr(settings, name) == choice:
+            added[f"{name} {choice!r}"] = since
+    if later := [name for name, since in added.items() if since > version]:
+        raise ValueError(f"version {version} has no {later[0]}")
 
 
 def _built(build: Callable[..., T], entries: object, place: str) -> T:

@@ -8,6 +8,8 @@ from typing import Any
 import dask
 import numpy as np
 
+from napari_egomotion.geometry.bend import Offsets
+from napari_egomotion.motion.bending import bend_of
 from napari_egomotion.plugin.job import Progress
 from napari_egomotion.plugin.layers.subject import Film
 from napari_egomotion.render.correction import facing_forward
@@ -87,11 +89,20 @@ def over_anchor(film: Film, frame: int) -> tuple[Pane, int]:
     down, shape = to_level(halvings), (fixed.shape[0], fixed.shape[1])
     matrix = down @ from_anchor(motion, frame, anchor) @ np.linalg.inv(down)
     (matrix,) = facing_forward(matrix[None], shape)
-    inside = resample(np.ones_like(moving), matrix, shape) > 0.999
-    lying = np.where(inside, resample(moving, matrix, shape), np.nan)
+    bend = bend_of(motion)
+    lying = _moved(moving, matrix, None if bend is None else bend.offsets(frame).reduced(down))
+    if bend is not None:
+        fixed = _moved(fixed, np.eye(3), bend.offsets(anchor).reduced(down))
     under = "the reference, frame" if anchor == motion.reference else "its neighbour, frame"
     title = f"Frame {frame} ({motion.status[frame]}) in magenta, over {under} {anchor}, in green"
     return Pane(title, overlay(lying, fixed), motion._aspect, 2**halvings), anchor
+
+
+def _moved(plane: np.ndarray, matrix: np.ndarray, offsets: Offsets | None) -> np.ndarray:
+    """NaN where the plane shows nothing."""
+    shape = plane.shape[0], plane.shape[1]
+    inside = resample(np.ones_like(plane), matrix, shape, offsets=offsets) > 0.999
+    return np.where(inside, resample(plane, matrix, shape, offsets=offsets), np.nan)
 
 
 def summarize(film: Film, progress: Progress) -> Comparison:

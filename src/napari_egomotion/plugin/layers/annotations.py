@@ -5,28 +5,23 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import dask.array as da
 import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer, Points, Shapes, Tracks
 
-from napari_egomotion.geometry import maps
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.plugin.layers.following import FOLLOWERS, Restabilizer, Update
 from napari_egomotion.plugin.layers.layers import made_from, source_of
-from napari_egomotion.plugin.layers.outlines import Move, moved_outlines
+from napari_egomotion.plugin.layers.moving_labels import MovingLabels
+from napari_egomotion.plugin.layers.outlines import moved_outlines
 from napari_egomotion.plugin.layers.overlay import Overlay, overlay
 from napari_egomotion.render.correction import Correction, correction
-from napari_egomotion.render.resampling.labels import move_labels
-from napari_egomotion.render.resampling.z_shift import has_slices, slices_per_step
+from napari_egomotion.render.resampling.z_shift import slices_per_step
 from napari_egomotion.render.stabilize import first_pixel
-from napari_egomotion.stacks.arrays import wrap_array
-from napari_egomotion.stacks.stack import Stack
 
 ANNOTATIONS = (Labels, Points, Shapes, Tracks)
 #: How many a layer without a time axis may grow to. napari builds a mesh for each shape.
 _MOST_COPIES = {"points": 10_000_000, "shapes": 50_000}
-_MOST_LABEL_PIXELS = 2**31
 _PER_ITEM = (
     "size", "symbol", "shown", "border_width", "border_color", "face_color", "edge_color",
     "edge_width", "z_index",
@@ -62,7 +57,7 @@ def show_annotations(viewer: ViewerModel, layer: Layer, stabilized: Image, back:
 
     follower: Callable[[Motion], Update]
     if isinstance(layer, Labels):
-        moving = _MovingLabels(layer, lying, stack, options, back)
+        moving = MovingLabels(layer, lying, stack, options, back)
         data, placement = moving.under(motion, applied)
         result, follower = (
             Layer.create(data, state | placement | {"cache": False}, kind),
@@ -70,7 +65,7 @@ def show_annotations(viewer: ViewerModel, layer: Layer, stabilized: Image, back:
         )
     else:
         _repeat_looks(state, kind, len(layer.data), lying)
-        data = _moved_data(layer, state, lying, partial(lying.moved, applied=applied, back=back))
+        data = _moved_data(layer, state, lying, applied, back)
         result = Layer.create(data, state, kind)
         follower = _MovingVertices(lying, options, applied, back).follow
     # What was traced on a frame and taken back lies on the original's pixels, whatever the motion.
@@ -122,14 +117,17 @@ def _repeat_looks(state: dict[str, Any], kind: str, count: int, lying: Overlay) 
         text["translation"] = np.append(np.zeros(len(lying.gained)), text["translation"])
 
 
-def _moved_data(layer: Layer, state: dict[str, Any], lying: Overlay, move: Move) -> Any:
+def _moved_data(
+    layer: Layer, state: dict[str, Any], lying: Overlay, applied: Correction, back: bool
+) -> Any:
+    move = partial(lying.moved, applied=applied, back=back)
     if isinstance(layer, Tracks):
         return np.column_stack([layer.data[:, 0], move(layer.data[:, 1:])])
     if isinstance(layer, Shapes):
         state.pop("shape_type", None)
         copies = zip(*map(lying.repeated, layer.data), strict=True)
         outlines = [pair for copy in copies for pair in zip(copy, layer.shape_type, strict=True)]
-        return moved_outlines(outlines, move)
+        return moved_outlines(outlines, move, lying.bending(applied))
     return move(lying.repeated(layer.data).reshape(-1, len(lying.axes)))
 
 
@@ -157,79 +155,8 @@ class _MovingVertices:
             for key, value in kept.items():
                 setattr(layer, key, value)
         elif isinstance(layer, Shapes):
-            layer.data = moved_outlines(list(zip(layer.data, layer.shape_type, strict=True)), move)
+            outlines = list(zip(layer.data, layer.shape_type, strict=True))
+            layer.data = moved_outlines(outlines, move, self._lying.bending(applied))
         else:
             layer.data = move(layer.data)
         self._applied = applied
-
-
-class _MovingLabels:
-    """The result has the labels' own resolution, and covers the picture that it lies on."""
-
-    def __init__(
-        self, layer: Labels, lying: Overlay, stack: Stack, options: dict[str, Any], back: bool
-    ) -> None:
-        self._lying, self._stack, self._options, self._back = lying, stack, options, back
-        data = layer.data[0] if layer.multiscale else layer.data
-        if isinstance(data, np.ndarray):
-            # Views, so that what is painted on the original later shows here too.
-            data = wrap_array(np.broadcast_to(data, (*lying.gained, *data.shape)), lying.axes)
-        else:
-            data = data if isinstance(data, da.Array) else da.from_array(data, name=False)
-            chunks = (*[1] * len(lying.gained), *data.chunks)
-            data = da.broadcast_to(data, (*lying.gained, *data.shape), chunks=chunks)
-        self._data = data
-
-    def under(self, motion: Motion, applied: Correction) -> tuple[da.Array, dict[str, Any]]:
-        """The moved labels, and the placement of their layer."""
-        axes, to_pixels = self._lying.axes, self._lying.to_pixels
-        t, x, y = map(axes.index, "TXY")
-        times = np.arange(self._data.shape[t]) * to_pixels[t, t] + to_pixels[t, -1]
-        frames = self._lying.frames(times, len(motion))
-        plane = to_pixels[np.ix_([x, y, -1], [x, y, -1])]
-        matrices = applied.matrices[frames] @ maps.shift(-applied.origin[1], -applied.origin[0])
-        z_shifts = np.zeros(len(frames))
-        if "Z" in axes:
-            z = axes.index("Z")
-            z_shifts = (applied.z_shifts[frames] - applied._z_origin) / to_pixels[z, z]
-        origin, shape = applied.origin, applied.shape
-        if self._back:
-            matrices, z_shifts = np.linalg.inv(matrices), -z_shifts
-            origin, shape = (0, 0), motion.frame_shape
-        edges = maps.grid((shape[0] + 1, shape[1] + 1), 2) + origin[::-1] - 0.5
-        corners = maps.project(np.linalg.inv(plane), edges).round(6)
-        start = np.ceil(corners.min(axis=0))
-        columns, rows = (np.ceil(corners.max(axis=0)) - start).clip(1).astype(int).tolist()
-        if rows * columns > _MOST_LABEL_PIXELS:
-            raise ValueError(
-                f"At the scale of {self._lying.name}, the picture is {columns:,} × {rows:,} "
-                "pixels, which is too large. Check that layer's scale against the image's."
-            )
-        matrices = np.linalg.inv(plane) @ matrices @ plane @ maps.shift(*start)
-        offset = np.zeros(len(axes))
-        offset[[x, y]] = start
-        depth = None
-        if "Z" in axes and applied._z_growth and has_slices(self._stack):
-            offset[z], depth = self._slices(motion, applied)
-            z_shifts = z_shifts + offset[z]
-        moved = move_labels(self._data, axes, matrices, z_shifts, (rows, columns), depth)
-        return moved, self._lying.placement(offset)
-
-    def _slices(self, motion: Motion, applied: Correction) -> tuple[int, int]:
-        """The first of the labels' slices that lie on the picture, and their number."""
-        stack, z, to_pixels = self._stack, self._lying.axes.index("Z"), self._lying.to_pixels
-        depth = stack.data.shape[stack.axes.index("Z")]
-        edges = np.array([-0.5, depth - 0.5]) / slices_per_step(stack, motion)
-        if not self._back:
-            edges += applied._z_origin, applied._z_origin + applied._z_growth
-        first, stop = np.sort(np.ceil(((edges - to_pixels[z, -1]) / to_pixels[z, z]).round(6)))
-        return int(first), max(int(stop - first), 1)
-
-    def follow(self, motion: Motion) -> Update:
-        data, placement = self.under(motion, correction(motion, **self._options))
-
-        def update(layer: Labels) -> None:
-            layer.data = data
-            layer.translate, layer.affine = placement["translate"], placement["affine"]
-
-        return update

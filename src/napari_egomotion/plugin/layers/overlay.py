@@ -74,6 +74,11 @@ class Overlay:
         steps[:, space] = places - pixels[:, space]
         return coordinates + steps @ np.linalg.inv(linear).T
 
+    def bending(self, applied: Correction) -> np.ndarray | None:
+        """(axes, 2): from steps of the layer to rows and columns, if `applied` bends lines."""
+        picture = [self.axes.index(letter) for letter in "YX"]
+        return None if applied._bend is None else self.to_pixels[picture, :-1].T
+
     def frames(self, times: np.ndarray, count: int) -> np.ndarray:
         """The frames that show at these times, which count the stack's frames."""
         frames = np.round(times)

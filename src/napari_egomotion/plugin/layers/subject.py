@@ -94,6 +94,7 @@ def subject_of(viewer: ViewerModel, layer: Layer) -> Subject | None:
     clock = Clock(viewer, image, film.stack.axes.index("T"))
     # The drone preset ends on a mosaic, whatever the layer was taken for.
     is_survey = "mosaic" in layer.metadata or (source is not None and guess_preset(source) == DRONE)
+    is_survey |= not motion._in_order
     is_survey &= motion.settings.model not in CAMERA_MODELS
     return Subject(layer, name, motion, source, image, film, clock, is_survey)
 

@@ -7,12 +7,13 @@ from pathlib import Path
 from qtpy.QtGui import QAction
 from qtpy.QtWidgets import QFileDialog, QMenu, QPushButton, QWidget
 
+from napari_egomotion.motion.formats.exporting import export
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.plugin.job import explain
 from napari_egomotion.plugin.layers.subject import Subject
 
-#: One for each of a dialog's file types. The first is the default.
-_Writers = dict[str, Callable[[Motion, Path], None]]
+#: One for each of a dialog's file types, the default first. Each tells what it left out.
+_Writers = dict[str, Callable[[Motion, Path], str | None]]
 #: Reports to the user, with an alert or without.
 Say = Callable[[str, bool], None]
 
@@ -48,18 +49,18 @@ class ExportButton(QPushButton):
             "Motion table, for other programs",
             ".motion.csv",
             {
-                "Table (*.csv)": Motion.export,
-                "pystackreg (*.npy)": partial(Motion.export, format="pystackreg"),
-                "napari-correct-drift (*.csv)": partial(Motion.export, format="correct-drift"),
+                "Table (*.csv)": partial(export, format=None),
+                "pystackreg (*.npy)": partial(export, format="pystackreg"),
+                "napari-correct-drift (*.csv)": partial(export, format="correct-drift"),
             },
         )
         self.poses = self._entry(
-            "Camera poses", ".poses.csv", {"CSV (*.csv)": partial(Motion.export, format="poses")}
+            "Camera poses", ".poses.csv", {"CSV (*.csv)": partial(export, format="poses")}
         )
         self.tum = self._entry(
             "TUM trajectory",
             ".tum.txt",
-            {"TUM trajectory (*.txt *.tum)": partial(Motion.export, format="tum")},
+            {"TUM trajectory (*.txt *.tum)": partial(export, format="tum")},
         )
 
     def offer_poses(self, offered: bool) -> None:
@@ -78,7 +79,7 @@ class ExportButton(QPushButton):
         try:
             path, kind = ask_target(self, title, subject, ending, list(writers))
             if path is not None:
-                writers[kind](subject.motion, path)
-                self._say(f"Wrote the motion to {path}.", False)
+                lacking = writers[kind](subject.motion, path) or ""
+                self._say(f"Wrote the motion to {path}. {lacking}".rstrip(), bool(lacking))
         except (OSError, ValueError) as error:
             self._say(explain(error), True)

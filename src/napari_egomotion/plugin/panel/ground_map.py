@@ -1,10 +1,12 @@
-"""The map of a survey: where each frame lies on the reference frame's plane."""
+"""The map of a survey: where each frame lies on the ground, or on the reference frame's plane."""
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
 from napari_egomotion.geometry import maps
+from napari_egomotion.geometry.bend import from_frame
+from napari_egomotion.motion.bending import bend_of
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.plugin.message import ALERT_COLOUR
 from napari_egomotion.render.correction import facing_forward
@@ -16,13 +18,26 @@ _MOST_OUTLINES = 60
 def draw_map(axes: Axes, motion: Motion) -> np.ndarray:
     """(T, 2): the frames' centres as they are drawn. Those beyond the horizon are NaN."""
     rows, columns = motion.frame_shape
-    points = [(*maps.centre((rows, columns)), 1), (0, 0, 1), (columns, 0, 1)]
-    points += [(columns, rows, 1), (0, rows, 1)]
-    back = np.linalg.inv(facing_forward(motion.matrices, motion.frame_shape))
-    mapped = (back @ np.transpose(points)).swapaxes(1, 2)
+    points = np.array(
+        [maps.centre((rows, columns)), (0, 0), (columns, 0), (columns, rows), (0, rows)]
+    )
+    shown, ground, bend = np.eye(3), motion.ground, bend_of(motion)
+    metres = None if ground is None else ground.metres
+    if ground is not None:
+        shown = ground.matrix @ np.diag([1, 1, metres or 1])
+    backs = np.linalg.inv(facing_forward(motion.matrices, motion.frame_shape) @ shown)
+    frames = np.arange(len(motion)).repeat(len(points))
+    straight = from_frame(bend, np.tile(points, (len(motion), 1)), frames).reshape(
+        len(motion), -1, 2
+    )
+    mapped = straight @ backs[..., :2].swapaxes(1, 2) + backs[:, None, :, 2]
     places = mapped[..., :2] / np.where(mapped[..., 2:] > 0, mapped[..., 2:], np.nan)
     centres, corners = places[:, 0], places[:, 1:]
-    cuts = np.flatnonzero(np.diff(motion.segments)) + 1
+    apart = np.diff(motion.segments) > 0
+    if not motion._in_order:
+        apart |= motion._overlap(slice(None, -1), slice(1, None)) == 0
+        apart |= ~(motion.usable[1:] & motion.usable[:-1])
+    cuts = np.flatnonzero(apart) + 1
     few = len(motion) <= 4 * _MOST_OUTLINES
     path = np.insert(centres, cuts, np.nan, axis=0)
     axes.plot(*path.T, color=_PATH, linewidth=1.4, marker="." if few else "", markersize=4)
@@ -35,10 +50,10 @@ def draw_map(axes: Axes, motion: Motion) -> np.ndarray:
     )
     # Outlines near the horizon would shrink the path to a dot.
     axes.add_collection(look, autolim=False)
-    axes.update_datalim([(0, 0), (columns, rows)])
+    axes.update_datalim(corners[motion.reference])
     axes.autoscale_view()
-    axes.set_aspect(1 / motion._aspect, adjustable="datalim")
+    axes.set_aspect(1 if ground else 1 / motion._aspect, adjustable="datalim")
     axes.yaxis.set_inverted(True)
-    axes.set_ylabel("map (px)")
+    axes.set_ylabel("map (m)" if metres else "map (px)")
     axes.spines[["top", "right"]].set_visible(False)
     return centres

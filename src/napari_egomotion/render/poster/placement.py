@@ -1,7 +1,8 @@
 """Where a poster lies in each frame.
 
 A placement maps (u, v, 1) on the poster, from (0, 0) at its top-left corner to (1, 1) at its
-bottom-right, to (x, y, 1) in a frame. Its depth is positive in front of the camera.
+bottom-right, to (x, y, 1) in a frame, before any bend. Its depth is positive in front of
+the camera.
 """
 
 from numbers import Integral
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_egomotion.geometry import maps
+from napari_egomotion.geometry.bend import Bend, Offsets, pixel_centres
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.render.correction import facing_forward
@@ -104,7 +106,9 @@ def share_in_view(placements: np.ndarray, shape: Shape) -> np.ndarray:
     )
 
 
-def bounds(placement: np.ndarray, shape: Shape) -> tuple[slice, slice] | None:
+def bounds(
+    placement: np.ndarray, shape: Shape, offsets: Offsets | None = None
+) -> tuple[slice, slice] | None:
     """Rows and columns that hold all that a frame shows of the poster, if it may show any."""
     mapped = np.column_stack([SQUARE, np.ones(4)]) @ placement.T
     if (mapped[:, 2] <= 0).all():
@@ -112,6 +116,17 @@ def bounds(placement: np.ndarray, shape: Shape) -> tuple[slice, slice] | None:
     if (mapped[:, 2] <= 0).any():
         return slice(0, shape[0]), slice(0, shape[1])
     points = mapped[:, 1::-1] / mapped[:, 2:] + 0.5
-    top, left = np.floor(points.min(axis=0)).clip(0, shape).astype(int)
-    bottom, right = np.ceil(points.max(axis=0)).clip(0, shape).astype(int)
+    reach = 0.0 if offsets is None else float(np.abs(offsets.grid).max()) + 1
+    top, left = np.floor(points.min(axis=0) - reach).clip(0, shape).astype(int)
+    bottom, right = np.ceil(points.max(axis=0) + reach).clip(0, shape).astype(int)
     return (slice(top, bottom), slice(left, right)) if top < bottom and left < right else None
+
+
+def straight_pixels(
+    bend: Bend | None, frame: int, rows: slice, columns: slice
+) -> np.ndarray | None:
+    """The (x, y) before the bend of that part of a frame, and of one more pixel all around."""
+    if bend is None:
+        return None
+    pixels = pixel_centres(*(range(span.start - 1, span.stop + 1) for span in (rows, columns)))
+    return np.ascontiguousarray(bend.from_frame(pixels, frame))

@@ -7,7 +7,9 @@ measured against the drawn frame alone, so errors do not add up.
 import numpy as np
 
 from napari_egomotion.geometry import maps
+from napari_egomotion.geometry.bend import Offsets, offsets_of
 from napari_egomotion.geometry.maps import Shape
+from napari_egomotion.motion.bending import bend_of
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.render.poster.placement import (
     SQUARE,
@@ -39,12 +41,13 @@ _FINEST = 0.01
 def follow_plane(
     stack: Stack, motion: Motion, corners: np.ndarray, frame: int, progress: Progress | None
 ) -> np.ndarray:
-    """(T, 3, 3) placements of the poster that has these (x, y) corners in `frame`."""
+    """(T, 3, 3) placements of the poster that has these (x, y) corners in the straight `frame`."""
     frames, shape, scene = _frames(stack, motion), stack.frame_shape, from_frame(motion, frame)
     first, last = np.flatnonzero(motion.segments == motion.segments[frame])[[0, -1]]
     monitor = Monitor(progress, int(last - first))
     _, plane = next(planes_in_order(frames, range(frame, frame + 1), monitor))
-    surface = _Surface(plane, corners, motion.settings.engine)
+    bend = bend_of(motion)
+    surface = _Surface(plane, offsets_of(bend, frame), corners, motion.settings.engine)
     # Seen from the drawn frame, the corners move only by what the scene's motion misses.
     offsets, weights = np.zeros((len(stack), 4, 2)), np.zeros(len(stack))
     whole = max(share_in_view(onto(corners), shape), 1e-9)
@@ -55,7 +58,9 @@ def follow_plane(
         ):
             monitor.tick(1)
             shown = min(share_in_view(scene[t] @ latest, shape) / whole, 1)
-            if shown <= _LEAST_VIEW or not (found := surface.find(plane, scene[t] @ latest)):
+            if shown <= _LEAST_VIEW:
+                continue
+            if not (found := surface.find(plane, offsets_of(bend, t), scene[t] @ latest)):
                 continue
             moved = maps.project(latest @ found[0], SQUARE)
             if (corner_turns(moved) > 0).all():
@@ -82,19 +87,23 @@ def _frames(stack: Stack, motion: Motion) -> Frames:
 class _Surface:
     """What the drawn frame shows under the poster."""
 
-    def __init__(self, plane: np.ndarray, corners: np.ndarray, engine: str) -> None:
+    def __init__(
+        self, plane: np.ndarray, offsets: Offsets | None, corners: np.ndarray, engine: str
+    ) -> None:
         drawn, self._engine = onto(corners), get_engine(engine)
         self._window = window = Window(drawn)
         mask = _mask(maps.project(np.linalg.inv(window.to_poster), SQUARE), window.shape)
-        picture = Picture(window.view(plane, drawn)[..., 0], self._engine, mask)
+        picture = Picture(window.view(plane, drawn, offsets)[..., 0], self._engine, mask)
         self.has_texture = not picture.is_flat and bool(np.isfinite(picture.levels[0]).any())
         if self.has_texture:
             self._template = RegionTemplate(picture, "homography")
 
-    def find(self, plane: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, float] | None:
+    def find(
+        self, plane: np.ndarray, offsets: Offsets | None, expected: np.ndarray
+    ) -> tuple[np.ndarray, float] | None:
         """The map of the unit square that corrects a placement, and its uncertainty in pixels."""
         window, template = self._window, self._template
-        picture = Picture(window.view(plane, expected)[..., 0], self._engine)
+        picture = Picture(window.view(plane, expected, offsets)[..., 0], self._engine)
         if picture.is_flat:
             return None
         # `places` is a generator: the wider search costs nothing until it is needed.

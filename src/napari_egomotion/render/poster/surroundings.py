@@ -3,6 +3,7 @@
 import numpy as np
 
 from napari_egomotion.geometry import maps
+from napari_egomotion.geometry.bend import Offsets
 from napari_egomotion.render.poster.placement import SQUARE
 from napari_egomotion.render.resampling.resample import resample
 
@@ -26,13 +27,15 @@ class Window:
             np.linalg.inv(drawn) @ maps.shift(*start) @ np.diag([self.step, self.step, 1])
         )
 
-    def view(self, picture: np.ndarray, placement: np.ndarray) -> np.ndarray:
+    def view(
+        self, picture: np.ndarray, placement: np.ndarray, offsets: Offsets | None
+    ) -> np.ndarray:
         """(rows, columns, samples) float32, and NaN where the picture shows nothing."""
         # Several samples for each pixel of a reduced window, so that fine texture does not alias.
         n, (height, width) = min(round(self.step), 4), self.shape
         finer = np.diag([1 / n, 1 / n, 1]) @ maps.shift((1 - n) / 2, (1 - n) / 2)
         matrix, shape = placement @ self.to_poster @ finer, (height * n, width * n)
-        view = resample(np.atleast_3d(picture), matrix, shape).astype(np.float32)
-        inside = resample(np.ones(picture.shape[:2], np.uint8), matrix, shape, "nearest")
+        view = resample(np.atleast_3d(picture), matrix, shape, offsets=offsets).astype(np.float32)
+        inside = resample(np.ones(picture.shape[:2], np.uint8), matrix, shape, "nearest", offsets)
         view[(inside == 0) | ~np.isfinite(view).all(axis=2)] = np.nan
         return view.reshape(height, n, width, n, -1).mean(axis=(1, 3)) if n > 1 else view

@@ -28,11 +28,18 @@ class Texture:
         counts = sizes.prod(axis=1)
         self._levels = np.column_stack([np.cumsum(counts) - counts, sizes])
 
-    def draw(self, placement: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
-        """That part of a frame, premultiplied. Alpha includes the covered share of each pixel."""
+    def draw(
+        self, placement: np.ndarray, rows: slice, columns: slice, straight: np.ndarray | None = None
+    ) -> np.ndarray:
+        """That part of a frame, premultiplied. Alpha includes the covered share of each pixel.
+
+        A bent frame needs `straight`, as `straight_pixels` gives it.
+        """
         from napari_egomotion.render.poster.texture_kernels import draw  # Loads numba.
 
         result = np.zeros((rows.stop - rows.start, columns.stop - columns.start, 4), np.float32)
-        back = np.linalg.inv(placement) @ maps.shift(columns.start, rows.start)
-        draw(self._texels, self._levels, back, result)
+        back = np.linalg.inv(placement)
+        if straight is None:
+            back = back @ maps.shift(columns.start, rows.start)
+        draw(self._texels, self._levels, back, straight, result)
         return result

@@ -20,16 +20,26 @@ _LEAST_COVERAGE = 1e-7
 
 
 @_compiled
-def draw(texels: np.ndarray, levels: np.ndarray, back: np.ndarray, result: np.ndarray) -> None:
-    """Fill `result`, which starts as zeros. `back` maps its pixels to the unit square.
+def draw(
+    texels: np.ndarray,
+    levels: np.ndarray,
+    matrix: np.ndarray,
+    straight: np.ndarray | None,
+    result: np.ndarray,
+) -> None:
+    """Fill `result`, which starts as zeros. `matrix` maps its pixels to the unit square.
 
-    Each row of `levels` gives a level's first row in `texels`, its height and its width.
+    Each row of `levels` gives a level's first row in `texels`, its height and its width. In a bent
+    frame, `matrix` maps `straight`: the (x, y) of the pixels, and of one more all around.
     """
-    # Together, these four half-planes also leave out all that is behind the camera.
-    sides = np.stack((back[0], back[1], back[2] - back[0], back[2] - back[1]))
+    back, sides = matrix.copy(), np.empty((4, 3))
+    _find_sides(back, sides)
     polygons, taps = np.empty((2, 12, 2)), np.empty((2, _MOST_TAPS + 1))
     for row in range(result.shape[0]):
         for column in range(result.shape[1]):
+            if straight is not None:
+                _linearize(matrix, straight, row, column, back)
+                _find_sides(back, sides)
             outside = cut = False
             for k in range(4):
                 distance = sides[k, 0] * column + sides[k, 1] * row + sides[k, 2]
@@ -43,6 +53,29 @@ def draw(texels: np.ndarray, levels: np.ndarray, back: np.ndarray, result: np.nd
                 area, x, y = _covered(sides, x, y, polygons)
             if area > _LEAST_COVERAGE:
                 _filter(texels, levels, back, x, y, area, taps, result[row, column])
+
+
+@_compiled
+def _find_sides(back: np.ndarray, sides: np.ndarray) -> None:
+    """Together, these four half-planes also leave out all that is behind the camera."""
+    for k in range(3):
+        sides[0, k], sides[1, k] = back[0, k], back[1, k]
+        sides[2, k], sides[3, k] = back[2, k] - back[0, k], back[2, k] - back[1, k]
+
+
+@_compiled
+def _linearize(
+    matrix: np.ndarray, straight: np.ndarray, row: int, column: int, back: np.ndarray
+) -> None:
+    """Fill `back` with the map that holds around one pixel of a bent frame."""
+    i, j = row + 1, column + 1
+    for k in range(3):
+        across, down, here = 0.0, 0.0, matrix[k, 2]
+        for axis in range(2):
+            across += matrix[k, axis] * (straight[i, j + 1, axis] - straight[i, j - 1, axis]) / 2
+            down += matrix[k, axis] * (straight[i + 1, j, axis] - straight[i - 1, j, axis]) / 2
+            here += matrix[k, axis] * straight[i, j, axis]
+        back[k, 0], back[k, 1], back[k, 2] = across, down, here - across * column - down * row
 
 
 @_compiled

@@ -59,11 +59,10 @@ def close_up(stack: Stack, motion: Motion, frame: int, near: np.ndarray) -> Clos
 
 
 def _partner(motion: Motion, frame: int, near: np.ndarray) -> int:
-    others = np.flatnonzero(motion.usable & (motion.segments == motion.segments[frame]))
-    others = others[others != frame]
+    others = motion._neighbours(frame)
     if not len(others):
         return abs(frame - 1) % len(motion)
-    neighbour = int(others[np.abs(others - frame).argmin()])
+    neighbour = int(others[0])
     # A flagged frame is never among the near ones, but its neighbour tells where it lies.
     is_near = (frame if motion.usable[frame] else neighbour) in near
     return motion.reference if is_near and frame != motion.reference else neighbour

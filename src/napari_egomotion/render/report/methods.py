@@ -21,6 +21,7 @@ _AGAINST = {
     "previous": "the previous frame",
     "reference": "the reference frame",
     "template": "the mean of the aligned frames",
+    "all": "those that it overlaps, and all were then adjusted together",
 }
 _BORDERS = {
     "keep": "Pixels without data were set to zero.",
@@ -71,9 +72,10 @@ def methods_paragraph(motion: Motion, smooth: float | None, border: str, shape: 
     if placed := by_hand[status.SET]:
         sentences.append(f"{_frames(placed)} placed by hand.")
     flagged = int((~motion.usable).sum()) - by_hand[status.EXCLUDED]
+    guessed = ", and placed from the neighbouring frames" if motion._in_order else ""
     for count, how in ((flagged, "flagged as unreliable"), (by_hand[status.EXCLUDED], "excluded")):
         if count:
-            sentences.append(f"{_frames(count)} {how}, and placed from the neighbouring frames.")
+            sentences.append(f"{_frames(count)} {how}{guessed}.")
     if segments := motion.segments[-1]:
         sentences.append(f"The series fell into {segments + 1} segments, each aligned on its own.")
     sentences.append(
@@ -88,7 +90,7 @@ def methods_paragraph(motion: Motion, smooth: float | None, border: str, shape: 
 def _estimate(motion: Motion, package: str) -> list[str]:
     settings = motion.settings
     against = _AGAINST.get(settings.against, f"{settings.against} frames")
-    if settings.against != "template":
+    if motion._in_order and settings.against != "template":
         against += " or, where those pairs left doubt, the mean of the aligned frames"
     channel = "" if settings.channel is None else f" in channel {settings.channel}"
     sentences = [
@@ -101,6 +103,11 @@ def _estimate(motion: Motion, package: str) -> list[str]:
             "The camera's motion was described after Jonchery, Dibos and Koepfler (Camera motion "
             "estimation through planar deformation determination), with a horizontal field of "
             f"view of {motion.fov:.1f}°."
+        )
+    if motion.distortion is not None and motion.fov:
+        sentences.append(
+            "The adjustment was that of one camera over a plane, with a horizontal field of view "
+            f"of {motion.fov:.1f}° and two coefficients of radial distortion, which was removed."
         )
     if settings.max_shift is not None:
         sentences.append(f"Steps between frames were limited to {settings.max_shift:g} px.")

@@ -19,6 +19,9 @@ def frames_for_overview(motion: Motion, near: np.ndarray, budget: int) -> list[i
     shot = np.flatnonzero(motion.usable & (motion.segments == motion.segments[motion.reference]))
     if len(np.setdiff1d(shot, near)) <= len(shot) / 4:
         return []
+    if not motion._in_order:
+        # Few pictures of a flight or a scan can be spared.
+        return shot.tolist() if len(shot) <= 2 * budget else []
     frames = spread(shot, min(budget, _MOST_FRAMES))
     steps = motion.matrices[frames[1:]] @ np.linalg.inv(motion.matrices[frames[:-1]])
     shared = maps.overlap(facing_forward(steps, motion.frame_shape), motion.frame_shape)

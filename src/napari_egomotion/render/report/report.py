@@ -38,7 +38,7 @@ def report(
 
     It holds the verdict, the plots, means and kymographs before and after, the worst frames, the
     settings and versions, and a paragraph for a methods section. However long the stack is, at
-    most about 200 frames are read, and fewer of large ones.
+    most about 300 frames are read, and fewer of large ones.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""Resample one picture through a projective map.
+"""Resample one picture through a projective map, and a bend after it.
 
 A picture covers its pixels' whole area, up to half a pixel past the outer centres. Outside that
 the result is 0, and inside it the edge is repeated, so no pixel is ever darkened by the border.
@@ -9,6 +9,7 @@ A result is NaN or infinite only where its nearest source pixel is, so missing v
 
 import numpy as np
 
+from napari_egomotion.geometry.bend import Offsets
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.render.argument_checks import check_choice
 from napari_egomotion.stacks.grey import read_only
@@ -21,40 +22,46 @@ _NEIGHBOURS = np.array([[1, 7, 1], [7, 0, 7], [1, 7, 1]])[..., None] / 32
 
 
 def resample(
-    picture: np.ndarray, matrix: np.ndarray, shape: Shape, interpolation: str = "linear"
+    picture: np.ndarray,
+    matrix: np.ndarray,
+    shape: Shape,
+    interpolation: str = "linear",
+    offsets: Offsets | None = None,
 ) -> np.ndarray:
     """A new (rows, columns[, samples]) picture of `shape`, in the dtype of the given one.
 
     `matrix` maps (x, y, 1) in the result to `picture`; where its depth is not positive the result
-    is 0. For one tile of a larger result, pass `matrix @ maps.shift(left, top)`.
+    is 0. For one tile of a larger result, pass `matrix @ maps.shift(left, top)`. With
+    `offsets`, it maps to the straight picture.
     """
     from napari_egomotion.render.resampling import resample_kernels  # Loads numba.
 
     check_choice("interpolation", interpolation, INTERPOLATIONS)
     matrix = np.array(matrix, dtype=np.float64, order="C")
+    bend = None if offsets is None else tuple(offsets)
     source = picture.reshape(*picture.shape[:2], -1)
     # Single precision is twice as fast, and good to a thousandth of a pixel in such a frame.
     # Floats, and what passes through them, are compiled for double precision alone.
     counts = working_type(picture.dtype).kind == "u"
     is_frame = counts and max(*shape, *source.shape) <= _SINGLE_SIDE
     real = np.dtype(np.float32 if is_frame and _is_mild(matrix) else np.float64)
-    if interpolation == "nearest" or _is_whole_shift(matrix):
+    if interpolation == "nearest" or (bend is None and _is_whole_shift(matrix)):
         # Copying bytes is exact for every type.
         raw = read_only(source, source.dtype).view(np.uint8)
         result = np.zeros((*shape, raw.shape[2]), np.uint8)
-        resample_kernels.nearest(raw, matrix, result, _unrolled(raw), real)
+        resample_kernels.nearest(raw, matrix, bend, result, _unrolled(raw), real)
         return result.view(picture.dtype).reshape(*shape, *picture.shape[2:])
 
     if picture.dtype.kind == "f" and not np.isfinite(source).all():
-        result = resample(_bridged(source), matrix, shape, interpolation)
-        nearest = resample(source, matrix, shape, "nearest")
+        result = resample(_bridged(source), matrix, shape, interpolation, offsets)
+        nearest = resample(source, matrix, shape, "nearest", offsets)
         np.copyto(result, nearest, where=~np.isfinite(nearest))
         return result.reshape(*shape, *picture.shape[2:])
 
     source = read_only(source, working_type(picture.dtype))
     result = np.zeros((*shape, source.shape[2]), source.dtype)
     if interpolation == "linear" and counts and source.shape[2] == 1:
-        resample_kernels.linear_counts(source, matrix, result, real)
+        resample_kernels.linear_counts(source, matrix, bend, result, real)
         return converted(result, picture.dtype).reshape(*shape, *picture.shape[2:])
     taps: tuple[int, ...] = (0, 0)
     limits = [-np.inf, np.inf]
@@ -63,7 +70,7 @@ def resample(
         taps, limits = (0,) * 4, [bound.reduce(source, axis=None) for bound in (np.fmin, np.fmax)]
     exact = np.array(limits, np.result_type(source.dtype, np.float32))
     resample_kernels.interpolate(
-        source, matrix, result, _unrolled(source), taps, exact, not counts, real
+        source, matrix, bend, result, _unrolled(source), taps, exact, not counts, real
     )
     return converted(result, picture.dtype).reshape(*shape, *picture.shape[2:])
 

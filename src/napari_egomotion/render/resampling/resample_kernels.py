@@ -2,7 +2,8 @@
 
 Pictures are contiguous (rows, columns, samples), the result starts as zeros, and the length of
 the tuple `samples` is their number. Each row is first located in the source, in a loop that
-vectorizes, and then gathered. Positions are computed in the type `real`.
+vectorizes, and then gathered. Positions are computed in the type `real`. A `bend` is
+the fields of `Offsets`, or None, for which numba compiles none of its code.
 """
 
 import numpy as np
@@ -15,8 +16,23 @@ _compiled = compiler(fastmath={"contract"})
 
 
 @_compiled
+def _bent(bend: tuple, x: float, y: float) -> tuple[float, float]:
+    grid, (left, top), (wide, tall) = bend
+    u, v = (x - left) / wide, (y - top) / tall
+    # These comparisons also put NaN on the table.
+    u, v = min(u if u > 0 else 0.0, grid.shape[1] - 1), min(v if v > 0 else 0.0, grid.shape[0] - 1)
+    j, i = min(int(u), grid.shape[1] - 2), min(int(v), grid.shape[0] - 2)
+    u, v = u - j, v - i
+    a, b, c, d = (1 - u) * (1 - v), u * (1 - v), (1 - u) * v, u * v
+    x += a * grid[i, j, 0] + b * grid[i, j + 1, 0] + c * grid[i + 1, j, 0]
+    y += a * grid[i, j, 1] + b * grid[i, j + 1, 1] + c * grid[i + 1, j, 1]
+    return x + d * grid[i + 1, j + 1, 0], y + d * grid[i + 1, j + 1, 1]
+
+
+@_compiled
 def _locate(
     matrix: np.ndarray,
+    bend: tuple | None,
     row: int,
     shape: tuple,
     bias: float,
@@ -37,6 +53,9 @@ def _locate(
         k = real(np.int32(column))
         depth = depth_start + depth_step * k
         x, y = (x_start + x_step * k) / depth, (y_start + y_step * k) / depth
+        if bend is not None:
+            bent = _bent(bend, x, y)
+            x, y = real(bent[0]), real(bent[1])
         inside = (depth > zero) & (x >= -half) & (x < right + half)
         inside &= (y >= -half) & (y < bottom + half)
         x, y = (x if x > zero else zero), (y if y > zero else zero)
@@ -48,13 +67,18 @@ def _locate(
 
 @_compiled
 def nearest(
-    source: np.ndarray, matrix: np.ndarray, result: np.ndarray, samples: tuple, real: np.dtype
+    source: np.ndarray,
+    matrix: np.ndarray,
+    bend: tuple | None,
+    result: np.ndarray,
+    samples: tuple,
+    real: np.dtype,
 ) -> None:
     count, flat, (_, width, _) = len(samples), source.reshape(-1), source.shape
     pixels = np.empty((2, result.shape[1]), np.int32)
     lefts, tops, unused = pixels[0], pixels[1], np.empty(pixels.shape, real)
     for row in range(len(result)):
-        _locate(matrix, row, source.shape, 0.5, pixels, unused)
+        _locate(matrix, bend, row, source.shape, 0.5, pixels, unused)
         line = result[row]
         for column in range(len(lefts)):
             if lefts[column] >= 0:
@@ -65,6 +89,7 @@ def nearest(
 def interpolate(
     source: np.ndarray,
     matrix: np.ndarray,
+    bend: tuple | None,
     result: np.ndarray,
     samples: tuple,
     taps: tuple,
@@ -85,7 +110,7 @@ def interpolate(
     wide, tall = uintp(max(width - side + 1, 0)), uintp(max(height - side, 0))
     low, high = limits[0], limits[1]
     for row in range(len(result)):
-        _locate(matrix, row, source.shape, 0.0, pixels, fractions)
+        _locate(matrix, bend, row, source.shape, 0.0, pixels, fractions)
         _weigh(across, weights[:side])
         _weigh(down, weights[side:])
         line = result[row]
@@ -104,7 +129,7 @@ def interpolate(
 
 @_compiled
 def linear_counts(
-    source: np.ndarray, matrix: np.ndarray, result: np.ndarray, real: np.dtype
+    source: np.ndarray, matrix: np.ndarray, bend: tuple | None, result: np.ndarray, real: np.dtype
 ) -> None:
     """`interpolate` for grey integers, which fill a vector only across pixels of the result."""
     (_, width, _), columns, flat = source.shape, result.shape[1], source.reshape(-1)
@@ -112,7 +137,7 @@ def linear_counts(
     lefts, tops, across, down = pixels[0], pixels[1], fractions[0], fractions[1]
     upper, lower = np.empty(2 * columns, source.dtype), np.empty(2 * columns, source.dtype)
     for row in range(len(result)):
-        _locate(matrix, row, source.shape, 0.0, pixels, fractions)
+        _locate(matrix, bend, row, source.shape, 0.0, pixels, fractions)
         for k in range(columns):
             start = tops[k] * width + lefts[k]
             if lefts[k] >= 0 and start + width + 1 < flat.size:
