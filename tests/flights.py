@@ -3,12 +3,12 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scenes import as_bytes, picture
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from napari_egomotion.files.opening import as_stack
 from napari_egomotion.geometry import maps
-from scenes import as_bytes, picture
 
 SHAPE = (180, 240)
 FOV = 65.0

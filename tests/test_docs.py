@@ -15,6 +15,7 @@ from napari.components import ViewerModel
 from npe2 import PluginManifest
 from PIL import Image
 from skimage import data
+from tagged_files import write_flight, write_tiles
 
 import napari_egomotion as ego
 from napari_egomotion.cli import main
@@ -53,6 +54,8 @@ def material(tmp_path_factory):
         shutil.copy(folder / "walk.mp4", folder / name)
     for name in ("poster.png", "logo.png"):
         Image.fromarray(data.chelsea()[::4, ::4]).save(folder / name)
+    write_flight(folder / "photos")
+    write_tiles(folder / "tiles.ome.tif")
     return folder
 
 

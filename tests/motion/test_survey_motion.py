@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from flights import FOV, SHAPE, lanes
+import tifffile
+from flights import FOV, SHAPE, ground_of, lanes, tile_scan
 
 import napari_egomotion as ego
 from napari_egomotion.geometry import maps
@@ -84,6 +85,12 @@ def test_edits_of_the_reference_move_no_other_picture_on_the_map(survey, tmp_pat
     assert ego.Motion.load(tmp_path / "m.json") == edited
 
 
+def test_the_verdict_gives_the_ground_that_was_flown_over(flight, survey):
+    seen = np.vstack([flight.on_ground(maps.centre(SHAPE)[None], t) for t in range(len(survey))])
+    wide, tall = 0.25 * np.ptp(seen, axis=0)
+    assert verdict(survey).text.startswith(f"The view moved over {wide:.0f} × {tall:.0f} m of")
+
+
 def test_pictures_that_were_not_joined_are_named(survey):
     motion = replace(survey, status=("ok",) * 6 + ("no match", "blank"))
     assert motion.summary().endswith("Not joined: DJI_6.jpg, DJI_7.jpg.")
@@ -109,3 +116,12 @@ def test_in_any_order_a_picture_is_judged_by_one_that_it_overlaps(flight, survey
         way = flight.centres[anchors(survey, t)[-1]] - flight.centres[t]
         assert np.hypot(*way[:2]) < 170
         assert survey._overlap(t, anchors(survey, t)[-1]) > 0.4
+
+
+def test_an_estimate_warns_of_a_stray_picture_by_its_file(tmp_path):
+    rng = np.random.default_rng(0)
+    tiles = [*tile_scan(ground_of(300, rng), 2, rng, size=128, overlap=0.3)[0]]
+    for name, tile in zip("abdec", [*tiles, np.full_like(tiles[0], 9)], strict=True):
+        tifffile.imwrite(tmp_path / f"{name}.tif", tile)
+    with pytest.warns(ego.MotionWarning, match=r"Not joined: c\.tif\."):
+        ego.estimate(tmp_path, model="translation", against="all")

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from napari_egomotion.geometry import maps
 
-_DIRECTIONS, _SCOUTS, _STARTS = 120, 250, 3
+_DIRECTIONS, _IN_VIEW, _SCOUTS, _STARTS = 120, 40, 250, 3
 _ITERATIONS = 15
 #: Where a point's say ends, in units of the typical error.
 _TUKEY = 4.0
@@ -76,6 +76,10 @@ def _starts(matches: Matches, rotation: np.ndarray) -> list[tuple[np.ndarray, np
     order = np.arange(_DIRECTIONS) + 0.5
     z, around = order / _DIRECTIONS, order * np.pi * (3 - np.sqrt(5))
     directions = np.column_stack([*np.sqrt(1 - z * z) * [np.cos(around), np.sin(around)], z])
+    # Errors change fast with a direction that lies in the view, so more are tried there.
+    seen = matches.first[:: -(-len(matches.first) // _IN_VIEW)] + 1e-3
+    seen = np.column_stack([seen, np.ones(len(seen))])
+    directions = np.vstack([directions, seen / np.linalg.norm(seen, axis=1, keepdims=True)])
     x, y, deviation = _lines(matches, directions)
     x, y = x / deviation, y / deviation
     moves, turning = _moves(matches, rotation)

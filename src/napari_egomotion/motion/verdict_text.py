@@ -106,6 +106,12 @@ def measured_uncertainties(motion: Motion) -> np.ndarray:
 
 def _extent(motion: Motion) -> str:
     table, usable = motion._table, motion.usable
+    if (ground := motion.ground) is not None:
+        # Seen from a tilted reference frame, far pictures lie near the horizon.
+        backs = np.linalg.inv(motion.matrices[usable] @ ground.matrix)
+        centres = maps.project(backs, maps.centre(motion.frame_shape)[None])[:, 0]
+        wide, tall = map(figure, np.ptp(centres, axis=0) * (ground.metres or 1))
+        return f"the view moved over {wide} × {tall} {'m' if ground.metres else 'px'} of ground"
     direct = np.nan_to_num(np.hypot(*centre_shifts(motion).T)).max()
     # Towards the horizon of a long pan the distance explodes, but it cannot exceed its steps.
     far = min(direct, _path_length(motion))
@@ -117,7 +123,10 @@ def _extent(motion: Motion) -> str:
     if depth := np.abs(motion.z_shifts[usable]).max():
         text += f" plus {figure(depth)} slices along Z"
     angles = ["pan_deg", "tilt_deg", "roll_deg"] if "pan_deg" in table else ["rotation_deg"]
-    if (turn := np.abs(table[angles].to_numpy()[usable]).max()) >= _LEAST_TURN:
+    turns = table[angles].to_numpy()[usable]
+    # Whole turns can only be counted in order.
+    turn = np.abs(turns if motion._in_order else (turns + 180) % 360 - 180).max()
+    if turn >= _LEAST_TURN:
         text += f" and turned {figure(turn)}°"
     return text
 

@@ -138,5 +138,14 @@ def test_the_preset_follows_the_layer_and_sets_the_model(viewer, widget, frames)
     assert widget.settings.values()["model"] == "rigid"
     widget.preset.value = presets.DRONE
     assert widget.settings.values()["model"] == "survey"
+    widget.settings.fields["max_shift"].value = "9"
+    for preset, against, max_shift in [
+        (presets.TILES, "all", None),
+        (presets.DRONE, "all", None),
+        (presets.MICROSCOPE, "keyframes", 9),
+    ]:
+        widget.preset.value = preset
+        settings = widget.run_settings().estimate
+        assert (settings.against, settings.max_shift) == (against, max_shift)
     viewer.add_image(colour, rgb=True, metadata={"model": "affine"})
     assert widget.settings.values()["model"] == "affine"

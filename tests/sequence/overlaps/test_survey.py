@@ -1,10 +1,10 @@
 import dask
 import numpy as np
 import pytest
+from flights import CORNER, FOCAL, FOV, METRES, SHAPE, Flight, ground_of, lanes, on_map, shape_error
 from scipy.spatial.transform import Rotation
 
 import napari_egomotion as ego
-from flights import CORNER, FOCAL, FOV, METRES, SHAPE, Flight, ground_of, lanes, on_map, shape_error
 from napari_egomotion.geometry import maps
 
 

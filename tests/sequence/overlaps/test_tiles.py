@@ -2,12 +2,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from flights import ground_of, tile_scan
+from scenes import as_bytes, error, moved, picture, views, wander
 from scipy import ndimage
 
 import napari_egomotion as ego
-from flights import ground_of, tile_scan
 from napari_egomotion.files.opening import as_stack
-from scenes import as_bytes, error, moved, picture, views, wander
 
 
 @pytest.fixture

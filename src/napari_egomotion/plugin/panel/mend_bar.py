@@ -41,7 +41,9 @@ class MendBar(QWidget):
             "Refine", "Let the solver fit this frame from where it lies now.", self._refine
         )
         self.exclude_button = self._button(
-            "Exclude", "Place this frame between its neighbours, and flag it.", self.exclude
+            "Exclude",
+            "Flag this frame, and in a film place it between its neighbours.",
+            self.exclude,
         )
         self.restore_button = self._button(
             "Restore", "Put this frame back as it was measured.", self._restore
@@ -107,9 +109,9 @@ class MendBar(QWidget):
         def describe(old: Motion, new: Motion) -> str:
             # Refining the reference moves its neighbours.
             near = range(max(frame - 1, 0), min(frame + 2, len(old)))
-            way = max(
-                maps.distance(old.matrices[t], new.matrices[t], old.frame_shape) for t in near
-            )
+            # In each frame's own pixels: a far one sees the reference near its horizon.
+            changes = new.matrices[near] @ np.linalg.inv(old.matrices[near])
+            way = maps.distance(changes, np.eye(3), old.frame_shape).max()
             return f"Refined frame {frame}: it moved by {way:.2f} px."
 
         self._say(f"Refining frame {frame}…", False)

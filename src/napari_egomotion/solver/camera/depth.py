@@ -28,7 +28,7 @@ _BLUR, _SAME_BLUR = 1.0, 1.1
 #: In pixels: less parallax than this may be interpolation.
 _LEAST_PARALLAX = 0.15
 #: In typical errors: a cell follows a motion within the first, and clearly not beyond the second.
-FOLLOWS, LEAVES = 2.5, 5.0
+FOLLOWS, _LEAVES = 2.5, 5.0
 #: The share of the cells that must leave the plane as depth would make them.
 _LEAST_DEEP = 0.05
 #: Cells within this share of the extent of all may be one object.
@@ -52,7 +52,7 @@ def with_depth(
     if len(pixels) < corners.FEWEST:
         return flat
     clear = pixels > _LEAST_PARALLAX * pixel
-    on_plane = off_plane <= LEAVES * np.median(off_plane)
+    on_plane = off_plane <= _LEAVES * np.median(off_plane)
     flat = flat._replace(parallax=_rms(pixels[on_plane]))
     faint = clear.mean() < _LEAST_DEEP
     if faint and not flat.has_direction:
@@ -65,7 +65,7 @@ def with_depth(
     apart = depth_doubt.angle(travel.direction, flat.camera.translation)
     uneven = _is_widespread(off_plane, travel.errors)
     few = known.sum() < corners.FEWEST / 3
-    if faint or few or not _is_depth(matches, travel, flat, off_plane, clear):
+    if faint or few or not is_depth(matches, travel, off_plane, clear, flat):
         # Relief that is too slight to solve for can still pass for a tilt, and bend the direction.
         return flat._replace(doubt=max(flat.doubt, apart)) if uneven else flat
     # Where most cells lie on a facing plane, its direct fit is more precise than patches are.
@@ -83,21 +83,28 @@ def _is_widespread(off_plane: np.ndarray, errors: np.ndarray) -> bool:
     return bool(np.median(off_plane) > _WIDESPREAD * _TWO_AXES * np.median(errors))
 
 
-def _is_depth(
+def is_depth(
     matches: epipolar.Matches,
     travel: epipolar.Travel,
-    flat: Step,
     off_plane: np.ndarray,
     clear: np.ndarray,
+    flat: Step | None = None,
 ) -> bool:
-    """Whether depth, and not noise or an object's own move, takes the cells off the plane."""
+    """Whether depth, and not noise or an object's own move, takes the cells off the plane.
+
+    `off_plane` is in standard deviations, `clear` marks what interpolation cannot explain, and
+    `flat` is the plane's own step, if that is known.
+    """
     scale = epipolar.typical(travel.errors)
-    if not flat.has_direction:
+    if not (flat and flat.has_direction):
         # Before a background that shows no travel, any one object's move could pass for depth.
-        moves = maps.project(flat.camera.rotation, matches.second) - matches.first
+        moves = (
+            maps.project(flat.camera.rotation if flat else travel.rotation, matches.second)
+            - matches.first
+        )
         if np.median(sizes(moves, np.linalg.inv(matches.covariance))) < FOLLOWS * scale:
             return False
-    leaves = clear & (off_plane > LEAVES * scale)
+    leaves = clear & (off_plane > _LEAVES * scale)
     # Weak parallax stands out in no one cell, but is there in all of them.
     weak = not leaves.all() and clear.mean() > 0.25
     if weak and _is_widespread(off_plane[~leaves], travel.errors[~leaves]):
@@ -106,12 +113,11 @@ def _is_depth(
     # A moving object leaves the plane too, but fits a depth only here and there.
     if deep.mean() < _LEAST_DEEP or (2 * deep.sum() < leaves.sum() and deep.mean() < 0.25):
         return False
-    if leaves.mean() > 0.5 or is_spread(matches.first, deep):
+    if leaves.mean() > 0.5 or _extent(matches.first[deep]) > _LUMP * _extent(matches.first):
         return True
     # One lump before a plane that holds everywhere else is depth only if the plane agrees.
-    return flat.has_direction and flat.agrees_with(
-        CameraMotion.from_rotation(travel.rotation, travel.direction)
-    )
+    camera = CameraMotion.from_rotation(travel.rotation, travel.direction)
+    return flat is not None and flat.has_direction and flat.agrees_with(camera)
 
 
 def _flat_step(fit: Fit, planar: Planar, K: np.ndarray) -> Step:
@@ -197,11 +203,6 @@ def _softened(picture: Picture, level: int, times: float) -> Picture:
 def sizes(moves: np.ndarray, information: np.ndarray) -> np.ndarray:
     """Of (N, 2) moves, in standard deviations."""
     return np.sqrt(np.einsum("ni,nij,nj->n", moves, information, moves))
-
-
-def is_spread(points: np.ndarray, chosen: np.ndarray) -> bool:
-    """Whether the chosen points lie too far apart to be one object."""
-    return _extent(points[chosen]) > _LUMP * _extent(points)
 
 
 def _extent(points: np.ndarray) -> float:

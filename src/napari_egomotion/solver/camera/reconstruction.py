@@ -121,7 +121,8 @@ def _start(places: np.ndarray, covariance: np.ndarray, least: float) -> Bundle |
     rotations, centres, is_deep = np.tile(np.eye(3), (count, 1, 1)), np.zeros((count, 3)), False
     for a, b, both, matches, off_plane in pairs:
         travel = epipolar.solve(matches, _turn(_rays(matches.first), matches.second))
-        is_deep |= _shows_depth(matches, travel, off_plane, least)
+        sizes = depth.sizes(off_plane, np.linalg.inv(matches.covariance))
+        is_deep |= depth.is_depth(matches, travel, sizes, np.hypot(*off_plane.T) > least)
         follows = travel.errors < depth.FOLLOWS * epipolar.typical(travel.errors)
         rays, nearness = _rays(matches.first[follows]), travel.nearness[follows, None]
         for t in range(a + 1, b + 1):
@@ -129,23 +130,6 @@ def _start(places: np.ndarray, covariance: np.ndarray, least: float) -> Bundle |
             rotations[t] = rotations[a] @ _turn(rays - nearness * way, places[t, both][follows])
             centres[t] = centres[a] + rotations[a] @ way * np.median(nearness)
     return Bundle(rotations, centres, np.zeros(places.shape[1])) if is_deep else None
-
-
-def _shows_depth(
-    matches: epipolar.Matches, travel: epipolar.Travel, off_plane: np.ndarray, least: float
-) -> bool:
-    """Whether depth, and not drift or an object's own move, takes patches off the best plane."""
-    scale, information = epipolar.typical(travel.errors), np.linalg.inv(matches.covariance)
-    leaves = (depth.sizes(off_plane, information) > depth.LEAVES * scale) & (
-        np.hypot(*off_plane.T) > least
-    )
-    deep = leaves & (travel.errors < depth.FOLLOWS * scale)
-    # Before a background that shows no travel, any one object's move could pass for depth.
-    moves = maps.project(travel.rotation, matches.second) - matches.first
-    travelled = np.median(depth.sizes(moves, information)) > depth.FOLLOWS * scale
-    if not travelled or deep.mean() < _LEAST_DEEP or 2 * deep.sum() < leaves.sum():
-        return False
-    return depth.is_spread(matches.first, deep)
 
 
 def _rays(places: np.ndarray) -> np.ndarray:
