@@ -49,7 +49,7 @@ def material(tmp_path_factory):
         for _ in range(2):
             wells.write(cells, metadata=metadata)
     ego.save(folder / "demo/sample.tif", grey)
-    ego.save(folder / "walk.mp4", np.asarray(samples.handheld_pan().stack)[:42, 88:248, 112:336])
+    ego.save(folder / "walk.mp4", np.asarray(samples.handheld_pan().stack)[:24, ::2, ::2])
     for name in ("flight.mp4", "street.mp4"):
         shutil.copy(folder / "walk.mp4", folder / name)
     for name in ("poster.png", "logo.png"):

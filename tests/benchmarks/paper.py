@@ -70,7 +70,7 @@ def impulses(frame, level, rng):
     return np.where(hit, rng.integers(0, 256, frame.shape, np.uint8), frame)
 
 
-def room_view(step, roll):
+def room_view(step, roll, cards=1):
     """Two cards before a wall, after some steps forward, each with a roll in degrees."""
     view = np.zeros(ROOM_SHAPE)
     for name, depth, box in ROOM:
@@ -78,7 +78,7 @@ def room_view(step, roll):
         matrix = [scenes.moved(ROOM_SHAPE, degrees=-roll * step, zoom=depth / (depth - step))]
         cover = 1
         if box:
-            y, x = (np.arange(n) - n // 2 for n in source.shape)
+            y, x = ((np.arange(n) - n // 2) / cards for n in source.shape)
             card = np.outer((box[0] <= y) & (y < box[1]), (box[2] <= x) & (x < box[3]))
             cover = scenes.views(card.astype(float), matrix, ROOM_SHAPE)[0].clip(0, 1)
         view += cover * (scenes.views(source, matrix, ROOM_SHAPE)[0] - view)
@@ -147,9 +147,9 @@ def noise_curves(count, levels, picture, seed):
                 yield spoil.__name__, level, model, *summary(measured(pairs, model, FOV))
 
 
-def approach(roll, rows):
+def approach(roll, rows, cards=1):
     steps = sorted({step for row in rows for step in ROOM_ROWS[row]})
-    views = [room_view(step, roll) for step in range(steps[-1] + 2)]
+    views = [room_view(step, roll, cards) for step in range(steps[-1] + 2)]
     # Only the translation's direction is compared.
     true = CameraMotion(beta=np.radians(roll), C=-1)
     pairs = [(f, g, true) for f, g in pairwise(views)]
@@ -180,6 +180,7 @@ def main(arguments=None):
     parser.add_argument("--quick", action="store_true", help="a few pairs of each experiment")
     parser.add_argument("--picture", default="coffee", help="a name in skimage.data")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--cards", type=float, default=1, help="their size, in the approach")
     parser.add_argument("--plot", metavar="FILE", help="draw the noise curves into this file")
     options = parser.parse_args(arguments)
     count, levels = (2, (20,)) if options.quick else (200, NOISE_LEVELS)
@@ -187,7 +188,7 @@ def main(arguments=None):
 
     print_table("Table 2", ["motion"], table_2(count, options.picture, options.seed))
     for roll, title in zip(SOFA, ("Approach", "Approach with a roll"), strict=True):
-        print_table(title, ["frames"], approach(roll, rows))
+        print_table(title, ["frames"], approach(roll, rows, options.cards))
     curves = list(noise_curves(count, levels, options.picture, options.seed))
     print_table("Noise", ["noise", "level"], curves)
     if options.plot:
