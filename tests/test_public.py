@@ -28,7 +28,7 @@ augment(stack, motion, poster, corners, *, frame=0, opacity=1.0, follow='scene',
 correction(motion, *, smooth=None, border='keep', max_crop=None)
 estimate(stack, *, model='rigid', fov=None, focal_length=None, against='keyframes', reference=None,
     channel=None, max_shift=None, mask=None, mask_follows='sensor', fixed_pattern=False, axial=True,
-    engine='numba', axes=None, progress=None)
+    nonrigid=False, engine='numba', axes=None, progress=None)
 estimate_pair(f, g, *, model='rigid', fov=None, focal_length=None, mask=None, max_shift=None,
     engine='numba')
 mosaic(stack, motion, *, viewpoint=None, frames=None, blend='feather', exposure=None,
@@ -88,11 +88,11 @@ ATTRIBUTES = {
     "solution flow",
     ego.Stack: "data axes frame_shape pixel_size z_step unit times channel_names fov path",
     Settings: "model fov focal_length against reference channel max_shift mask_follows "
-    "fixed_pattern axial engine matrix_model",
+    "fixed_pattern axial nonrigid engine matrix_model",
 }
 # Named after the motion file's fields, and documented as private.
 NOT_PROMISED = {ego.Motion: {"camera_path", "unedited"}}
-NOT_PROMISED[ego.Motion] |= {"distortion", "ground", "file_names"}
+NOT_PROMISED[ego.Motion] |= {"distortion", "ground", "deformation", "file_names"}
 
 COLUMNS = """frame time_s shift_x_px shift_y_px shift_x_um shift_y_um shift_z_slices shift_z_um
 uncertainty_z_slices rotation_deg scale theta_deg alpha_deg beta_deg A B C pan_deg tilt_deg roll_deg
@@ -103,7 +103,7 @@ SHARED_FLAGS = """-o --out --overwrite --axes --position --scheduler --fov --foc
 --model={translation,rigid,similarity,affine,homography,camera,quadratic}
 --against={keyframes,previous,reference,template} --reference --channel --max-shift --mask
 --mask-follows={sensor,sample} --fixed-pattern --no-fixed-pattern --axial --no-axial
---engine={numba,skimage}"""
+--nonrigid --no-nonrigid --engine={numba,skimage}"""
 FLAGS = {
     "": "--version",
     "demo": "--out --overwrite",
@@ -231,6 +231,17 @@ def test_a_version_2_file_with_every_field_still_loads():
         np.testing.assert_allclose(corner, (23.5 - 24 * 1.0175, 31.5 - 32 * 1.0175))
 
 
+def test_a_version_2_file_with_a_deformation_still_loads():
+    motion = ego.Motion.load(KEPT / "version-2-nonrigid.motion.json")
+    assert motion.settings.nonrigid
+    assert motion.table()["deformation_px"][[0, 2]].tolist() == pytest.approx([0, 0.5])
+    # The rows shear by a pixel in all, and odd ones lie half a pixel to the right of even ones.
+    sheared = ego.correction(motion).to_source([(16, 10), (17, 10)], 1)
+    np.testing.assert_allclose(sheared, [(16, 10.25), (17, 10.25 + 17 / 32)], atol=1e-5)
+    for each, x in ((motion, 12), (motion.restored(), 10)):
+        np.testing.assert_allclose(ego.correction(each).to_source((4, 10), 2), (4.5, x), atol=1e-5)
+
+
 def test_each_version_has_a_kept_file_and_a_new_field_needs_a_new_version(tmp_path):
     kept = {
         version: KEPT / f"version-{version}-every-field.motion.json"
@@ -239,7 +250,8 @@ def test_each_version_has_a_kept_file_and_a_new_field_needs_a_new_version(tmp_pa
     assert all(len(ego.Motion.load(path)) for path in kept.values())
     ego.Motion.load(kept[VERSION]).save(tmp_path / "new.json")
     old, new = (json.loads(path.read_bytes()) for path in (kept[VERSION], tmp_path / "new.json"))
-    assert None not in old.values()
+    # No motion has both a lens and a deformation.
+    assert [key for key, value in old.items() if value is None] == ["deformation"]
     assert new.keys() == old.keys()
     for part in ("settings", "camera_path", "unedited", "ground"):
         assert new[part].keys() == old[part].keys()

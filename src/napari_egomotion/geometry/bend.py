@@ -26,6 +26,8 @@ class Offsets(NamedTuple):
     #: `grid[i, j]` is for the straight point (x, y) = `start` + (j, i) × `spacing`.
     start: tuple[float, float]
     spacing: tuple[float, float]
+    #: How far the frame's odd rows lie to the right of its even ones. The table is between them.
+    line_offset: float = 0.0
 
     def reduced(self, down: np.ndarray) -> "Offsets":
         """For a smaller picture of the frame, to which `down` scales and shifts its pixels."""
@@ -126,6 +128,20 @@ def sampled(plane: np.ndarray, points: np.ndarray, outside: float = np.nan) -> n
     half = maps.centre((plane.shape[0], plane.shape[1]))
     values[~(np.abs(points - half) <= half + 0.5).all(axis=-1)] = outside
     return np.asarray(values)
+
+
+def interleaved(picture: np.ndarray, line_offset: float) -> np.ndarray:
+    """A (rows, columns, ...) picture with its odd and even rows moved halfway to each other."""
+    if not line_offset:
+        return picture
+    result, columns = np.empty_like(picture), np.arange(picture.shape[1])
+    for parity, shift in enumerate((-line_offset / 2, line_offset / 2)):
+        whole, part = divmod(shift, 1)
+        rows = picture[parity::2]
+        left, right = (rows.take(columns + int(whole) + k, 1, mode="clip") for k in (0, 1))
+        values = left * (1 - part) + right * part
+        result[parity::2] = values if picture.dtype.kind == "f" else np.rint(values)
+    return result
 
 
 def straightened(

@@ -1,9 +1,12 @@
 """What a motion holds beyond its matrices, for all that moves pixels or points."""
 
 from napari_egomotion.geometry.bend import Bend, LensBend
+from napari_egomotion.geometry.deformation import FieldBend
 from napari_egomotion.motion.value import MotionValue
 
 
 def bend_of(motion: MotionValue) -> Bend | None:
     """None where the matrices are all there is."""
+    if motion.deformation is not None:
+        return FieldBend(motion.deformation, motion.frame_shape)
     return None if motion._lens is None else LensBend(motion._lens)

@@ -43,7 +43,7 @@ class Motion(MotionValue):
     matrices : (T, 3, 3) float64
         `matrices[t]` maps (x, y, 1) in the reference frame to frame t. x is the column, and pixel
         centres are at integers. For a survey these are the pixels of a camera without
-        distortion, and `correction` adds the lens.
+        distortion, and `correction` adds the lens. With `nonrigid=True` it adds the deformation.
     frame_shape : (rows, columns)
     status : tuple of str
         For each frame, "ok" or the reason why it was not measured. A frame with the status "unknown
@@ -60,7 +60,8 @@ class Motion(MotionValue):
     z_step : float or None
         The distance between slices, in `unit`.
     uncertainty : (T,) float
-        The expected error of each matrix in pixels, as a root mean square over the picture.
+        The expected error of each matrix in pixels, as a root mean square over the picture. With
+        a deformation, that of both together.
     inlier_share : (T,) float
         The share of the measured points that follow the motion.
     residual : (T,) float
@@ -163,7 +164,7 @@ class Motion(MotionValue):
     def export(self, path: str | os.PathLike[str], *, format: str | None = None) -> None:
         """Write the motion for another program. An existing file is replaced.
 
-        None of these formats holds a survey's lens: a `MotionWarning` says that it is left out.
+        None of these formats holds a survey's lens or a deformation: a `MotionWarning` says so.
 
         Parameters
         ----------

@@ -20,6 +20,7 @@ _FINEST = 1 / 1000
 #: In units of the scene's depth.
 _SMALLEST_MAP = 0.05
 _AXIAL = "z (slices)"
+_DEFORMATION = "deformation (px)"
 _UNCERTAINTY = "uncertainty (px)"
 #: The column that holds the uncertainty of another.
 _ERRORS = {
@@ -53,7 +54,8 @@ def draw_motion(
     They are, from the top, the shift, then the rotation and the scale if the model has them.
     Where the table has the camera, they are its orientation and its position, and the figure gets
     one more axes, not returned, with its path.
-    Drift along Z comes last. A band around each shift spans its uncertainty to either side, and
+    Drift along Z and a deformation come last.
+    A band around each shift spans its uncertainty to either side, and
     `uncertainty_panel` also gives that a panel of its own.
     Text and background take their colours from matplotlib's current style.
 
@@ -70,6 +72,8 @@ def draw_motion(
     panels = _CAMERA_PANELS if has_camera else _picture_panels(motion.settings.model)
     if "shift_z_slices" in table:
         panels = {**panels, _AXIAL: [("shift_z_slices", _PURPLE, "")]}
+    if motion.deformation is not None:
+        panels = {**panels, _DEFORMATION: [("deformation_px", _ORANGE, "")]}
     if uncertainty_panel and np.isfinite(motion.uncertainty).any():
         table["uncertainty_px"] = np.where(motion.usable, motion.uncertainty, np.nan)
         panels = {**panels, _UNCERTAINTY: [("uncertainty_px", _CUT, "")]}
@@ -104,7 +108,7 @@ def draw_motion(
             if column in _ERRORS:
                 errors = np.where(motion.usable, table[_ERRORS[column]], np.nan)
                 _draw_band(panel, table[column].to_numpy(), errors, cuts, colour)
-        if title == _UNCERTAINTY:
+        if title in (_DEFORMATION, _UNCERTAINTY):
             panel.set_ylim(bottom=0)
         _mark_flagged(panel, ~np.isinf(motion.z_uncertainty) if title == _AXIAL else motion.usable)
         _mark_cuts(panel, cuts, len(motion))

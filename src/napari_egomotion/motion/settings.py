@@ -77,6 +77,11 @@ class Settings:
     axial: bool = _option(
         True, "In a stack with slices, also measure the drift along Z, which is then corrected."
     )
+    nonrigid: bool = _option(
+        False,
+        "Also undo what no matrix holds: tissue that breathes, a scan that wobbles or whose rows "
+        "alternate, and a rolling shutter. Real changes of shape are removed too.",
+    )
     engine: str = _option(
         "numba",
         "numba is compiled and fast. skimage is the plain form of the same solver.",
@@ -92,7 +97,7 @@ class Settings:
                 raise ValueError(f"{option.name}={value!r} is not one of {', '.join(choices)}.")
         self._require("reference", Integral, "a frame number")
         self._require("channel", (Integral, str), "the index or the name of a channel")
-        for name in ("fixed_pattern", "axial"):
+        for name in ("fixed_pattern", "axial", "nonrigid"):
             if not isinstance(getattr(self, name), bool):
                 raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         check_max_shift(self.max_shift)
@@ -101,6 +106,11 @@ class Settings:
                 object.__setattr__(self, name, positive(getattr(self, name), name))
         if self.model == SURVEY and self.against == "keyframes":
             object.__setattr__(self, "against", "all")
+        if self.nonrigid and self.model not in MODELS:
+            raise ValueError(
+                f"nonrigid=True comes on top of a matrix, and model={self.model!r} measures a "
+                "camera. Pass model='homography', or leave nonrigid out."
+            )
         self._check_any_order()
 
     def _check_any_order(self) -> None:
@@ -115,6 +125,7 @@ class Settings:
             "max_shift": self.max_shift is not None,
             "mask_follows='sample'": self.mask_follows == "sample",
             "fixed_pattern": self.fixed_pattern,
+            "nonrigid": self.nonrigid,
         }
         if refused := [name for name, given in in_order.items() if given]:
             any_order = "model='survey'" if self.model == SURVEY else "against='all'"

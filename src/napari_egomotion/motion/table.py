@@ -40,6 +40,10 @@ def build_table(motion: MotionValue) -> "pd.DataFrame":
         "rotation_deg": _unwrapped(turns, motion.segments, motion.reference),
         "scale": np.sqrt(np.abs(a * d - b * c)),
     }
+    if motion.deformation is not None:
+        columns["deformation_px"] = motion.deformation.sizes.astype(float)
+    elif motion.settings.nonrigid:
+        columns["deformation_px"] = np.zeros(len(motion))
     if _shows_camera(motion):
         columns |= camera_columns(motion._path)
         for name in ("pan_deg", "roll_deg"):

@@ -9,6 +9,7 @@ import numpy as np
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry import plane as planes
 from napari_egomotion.geometry.camera import field_of_view, intrinsics, positive
+from napari_egomotion.geometry.deformation import Deformation
 from napari_egomotion.geometry.lens import Lens
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.motion.camera_path import CameraPath, path_over, runs_of
@@ -61,6 +62,8 @@ class MotionValue:
     #: The coefficients of a survey's `Lens`, and its map. They are not public: see `correction`.
     distortion: tuple[float, float] | None = field(default=None, kw_only=True)
     ground: Ground | None = field(default=None, kw_only=True)
+    #: The fields of `nonrigid=True`. They are not public: see `correction`.
+    deformation: Deformation | None = field(default=None, kw_only=True)
     #: Of pictures in any order, for messages. It is not public.
     file_names: tuple[str, ...] | None = field(default=None, kw_only=True)
     #: The motion before a user's edits. It is not public: call `restored`.
@@ -103,6 +106,11 @@ class MotionValue:
             self._set("distortion", checked_distortion(self.distortion))
         if not isinstance(self.ground, Ground | None):
             raise ValueError(f"ground must be that of another Motion, not {self.ground!r}.")
+        bent = self.deformation
+        if bent is not None and not (
+            isinstance(bent, Deformation) and bent.fits(count, self.frame_shape)
+        ):
+            raise ValueError(f"deformation must hold a field without folds for {count} frames.")
         if self.file_names is not None:
             self._set("file_names", checked_names(self.file_names, count))
         if self.unedited is not None:

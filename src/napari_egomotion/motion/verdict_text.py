@@ -128,6 +128,11 @@ def _extent(motion: Motion) -> str:
     turn = np.abs(turns if motion._in_order else (turns + 180) % 360 - 180).max()
     if turn >= _LEAST_TURN:
         text += f" and turned {figure(turn)}°"
+    if (fields := motion.deformation) is not None:
+        if most := float(fields.sizes.max()):
+            text += f" and deformed by up to {figure(most)} px"
+        if fields.line_offset:
+            text += f", with odd rows off by {figure(abs(fields.line_offset))} px"
     return text
 
 

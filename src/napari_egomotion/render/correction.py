@@ -37,7 +37,7 @@ class Correction:
     ----------
     matrices : (T, 3, 3) float64
         `matrices[t]` maps (x, y, 1) in the output to frame t. x is the column, and pixel centres
-        are at integers. A survey's lens comes on top: `to_source` includes it.
+        are at integers. A survey's lens or a deformation comes on top: `to_source` includes it.
     shape : (rows, columns)
         The size of an output frame.
     origin : (row, column)

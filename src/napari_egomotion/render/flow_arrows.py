@@ -10,7 +10,7 @@ from napari_egomotion.geometry.camera import CameraMotion, intrinsics
 from napari_egomotion.motion.bending import bend_of
 from napari_egomotion.motion.motion import Motion
 
-WHOLE = "whole"
+WHOLE, DEFORMATION = "whole", "deformation"
 #: The parts of a camera's step. Each is the motion with the other parameters at zero.
 PARTS: dict[str, Callable[[CameraMotion], CameraMotion]] = {
     "translation": lambda step: CameraMotion(A=step.A, B=step.B, C=step.C),
@@ -21,6 +21,7 @@ PARTS: dict[str, Callable[[CameraMotion], CameraMotion]] = {
     "zoom": lambda step: CameraMotion(C=step.C),
     "roll": lambda step: CameraMotion(beta=step.beta),
 }
+COMPONENTS = WHOLE, *PARTS, DEFORMATION
 _ARROWS_ALONG = 16
 _SAMPLED_FRAMES = 50
 # Beyond this, the arrows of a still camera would show only the error of the estimate.
@@ -31,12 +32,14 @@ class Flow:
     """The flow from each frame's predecessor to it: whole, or one of `PARTS`.
 
     The whole flow is that of `motion.matrices`, through any bend. The parts are those of
-    `motion.camera`, for a scene at one depth, so they need a field of view.
+    `motion.camera`, for a scene at one depth, so they need a field of view. `DEFORMATION` is each
+    frame's own field: from where its matrix puts a point to where that lies.
     """
 
     def __init__(self, motion: Motion, component: str = WHOLE) -> None:
-        if component not in (WHOLE, *PARTS):
-            raise ValueError(f"component={component!r} is not one of {WHOLE}, {', '.join(PARTS)}.")
+        if component not in COMPONENTS:
+            raise ValueError(f"component={component!r} is not one of {', '.join(COMPONENTS)}.")
+        self._is_field = component == DEFORMATION
         self._motion, self._part = motion, PARTS.get(component)
         self._bend = bend_of(motion)
         if self._part:
@@ -45,6 +48,8 @@ class Flow:
             self._lens = intrinsics(motion.frame_shape, motion.fov, motion._aspect)
         usable = motion.usable
         self._measured = np.r_[False, usable[1:] & usable[:-1] & (np.diff(motion.segments) == 0)]
+        if self._is_field:
+            self._measured = usable
         #: The distance between arrows, in pixels.
         self.spacing = max(motion.frame_shape) / _ARROWS_ALONG
         counts = np.maximum(np.round(np.divide(motion.frame_shape, self.spacing)), 1).astype(int)
@@ -58,6 +63,8 @@ class Flow:
         """
         if frame not in range(len(self._motion)) or not self._measured[frame]:
             return np.empty((0, 2, 2))
+        if self._is_field:
+            return self._to(to_frame(self._bend, self._points, frame))
         if self._part:
             psi = self._part(self._motion.camera(frame - 1, frame)).psi
             step = self._lens @ psi @ np.linalg.inv(self._lens)
@@ -66,9 +73,12 @@ class Flow:
             step = after @ np.linalg.inv(before)
         straight = from_frame(self._bend, self._points, frame - 1)
         # A part of the camera's step has no share in how the bend changed.
-        ends = to_frame(self._bend, maps.project(step, straight), frame - bool(self._part))
-        moves = ends - self._points
-        return np.stack([self._points, moves], axis=1)[..., ::-1]
+        return self._to(
+            to_frame(self._bend, maps.project(step, straight), frame - bool(self._part))
+        )
+
+    def _to(self, ends: np.ndarray) -> np.ndarray:
+        return np.stack([self._points, ends - self._points], axis=1)[..., ::-1]
 
     def gain(self) -> float:
         """A round factor that makes all but the longest arrows fit between their neighbours."""

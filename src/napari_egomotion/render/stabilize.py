@@ -33,7 +33,7 @@ def stabilize(
         time point move alike. A stack with slices is also corrected along Z, where `smooth`
         and `border` act too, and `max_crop` does not. "fill" there repeats the nearest slice.
     motion : Motion
-        A survey's lens distortion is removed in the same resampling.
+        A survey's lens or a deformation is undone in the same resampling, also with `smooth`.
     smooth : float, optional
         The time scale in frames, like a Gaussian's sigma: quicker motion is removed, and slower
         motion is kept. By default every frame is locked to the reference frame.

@@ -25,6 +25,7 @@ def estimate(
     mask_follows: str = "sensor",
     fixed_pattern: bool = False,
     axial: bool = True,
+    nonrigid: bool = False,
     engine: str = "numba",
     axes: str | None = None,
     progress: Progress | None = None,
@@ -63,6 +64,9 @@ def estimate(
         Take what stands still for dust or text, even where it covers most of the view.
     axial : bool
         In a stack with a Z axis, also measure `Motion.z_shifts`.
+    nonrigid : bool
+        Also fit a smooth field to each frame, and a scan's offset between odd and even rows. All
+        that moves pixels or points applies them. Real changes of shape are removed too.
     engine : {"numba", "skimage"}
         The compiled solver, or its plain and slower form.
     axes : str, optional
@@ -91,6 +95,7 @@ def estimate(
         mask_follows=mask_follows,
         fixed_pattern=fixed_pattern,
         axial=axial,
+        nonrigid=nonrigid,
         engine=engine,
     )
     motion, remarks = measure(as_stack(stack, axes), settings, mask, progress)

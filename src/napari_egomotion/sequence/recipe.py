@@ -22,14 +22,16 @@ class Recipe(Shared):
         #: True where to look, in every frame.
         self.sensor_mask: np.ndarray | None = None
 
-    def picture(self, plane: np.ndarray) -> Picture:
-        return Picture(plane, get_engine(self.settings.engine), self.sensor_mask)
+    def picture(self, plane: np.ndarray, region: np.ndarray | None = None) -> Picture:
+        """Of the whole plane, or of the part of it where `region` is True."""
+        mask = self.sensor_mask
+        if region is not None:
+            mask = region if mask is None else region & mask
+        return Picture(plane, get_engine(self.settings.engine), mask)
 
     def template(self, picture: Picture, region: np.ndarray | None = None) -> Template:
-        """A template of the picture, or of the part of it where `region` is True."""
         if region is not None:
-            mask = region if self.sensor_mask is None else region & self.sensor_mask
-            picture = Picture(picture.plane, picture.engine, mask)
+            picture = self.picture(picture.plane, region)
         return Template(picture, self.settings.model, self.aspect)
 
     def allows(self, start: np.ndarray, steps: int) -> Callable[[np.ndarray], bool]:

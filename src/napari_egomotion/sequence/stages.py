@@ -9,6 +9,8 @@ from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import CAMERA_MODELS, Settings
 from napari_egomotion.sequence.camera.odometry import adjust_windows
 from napari_egomotion.sequence.camera.trajectory import add_camera_path
+from napari_egomotion.sequence.deformation.deform import add_deformation
+from napari_egomotion.sequence.deformation.glance import advise_nonrigid, spare_refit
 from napari_egomotion.sequence.overlaps.placing import place_all
 from napari_egomotion.sequence.refit.refit import refit
 from napari_egomotion.sequence.refit.trials import review_doubts
@@ -25,10 +27,11 @@ def measure(
 ) -> tuple[Motion, str]:
     """The motion, and what the user should be warned of, which is usually an empty string."""
     passes = 2 + (settings.model in CAMERA_MODELS) + (settings.model == "camera")
-    monitor = Monitor(progress, len(stack) * (passes + axial_passes(stack, settings, passes)))
+    passes += axial_passes(stack, settings, passes) + settings.nonrigid
+    monitor = Monitor(progress, len(stack) * passes)
     state = unmeasured(stack, settings, mask, monitor)
     monitor.tick()
-    state = add_axial_drift(_measure_planes(state), _measure_planes)
+    state = add_deformation(add_axial_drift(_measure_planes(state), _measure_planes))
     monitor.tick(monitor.total - monitor.done)
     motion = state.motion
     flagged = not motion.usable.all() or motion.segments.any()
@@ -48,7 +51,7 @@ def _fit_matrices(state: State) -> State:
     """Unless the camera's tracks have placed the frames, where no matrix would hold."""
     if state.forest.readings:
         return state
-    for stage in (track, review_doubts, refit, join):
+    for stage in (track, spare_refit, review_doubts, refit, join, advise_nonrigid):
         state = stage(state)
     return state
 

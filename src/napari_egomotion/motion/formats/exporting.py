@@ -27,10 +27,11 @@ def export(motion: MotionValue, path: str | os.PathLike[str], format: str | None
         raise ValueError(f"format={format!r} is not one of {', '.join(WRITERS)}.")
     with atomic_path(path) as scratch:
         WRITERS[format](motion, scratch)
-    if motion.distortion is None:
+    if motion.distortion is None and motion.deformation is None:
         return ""
+    part = "lens's distortion" if motion.distortion else "deformation"
     return (
-        f"The lens's distortion is left out of {Path(path).name}, whose format cannot hold it. "
+        f"The {part} is left out of {Path(path).name}, whose format cannot hold it. "
         "Save a motion file to keep it."
     )
 

@@ -1,16 +1,20 @@
 """The motion file: versioned, strict JSON that round-trips exactly."""
 
+import base64
 import inspect
 import json
+import math
 import os
+import zlib
 from collections.abc import Callable
-from dataclasses import asdict, is_dataclass
+from dataclasses import asdict, is_dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
 from napari_egomotion.files.atomic import atomic_path
+from napari_egomotion.geometry.deformation import Deformation
 from napari_egomotion.motion.camera_path import CameraPath
 from napari_egomotion.motion.ground import Ground
 from napari_egomotion.motion.settings import SURVEY, Settings
@@ -20,8 +24,8 @@ VERSION = 2
 #: Without these a damaged file would load as a motion with nothing flagged.
 _REQUIRED = ("matrices", "frame_shape", "status", "segments", "reference", "settings")
 #: What each version added: entries, and choices of the settings.
-_ADDED_ENTRIES = {"distortion": 2, "ground": 2, "file_names": 2}
-_ADDED_CHOICES = {("model", SURVEY): 2, ("against", "all"): 2}
+_ADDED_ENTRIES = {"distortion": 2, "ground": 2, "deformation": 2, "file_names": 2}
+_ADDED_CHOICES = {("model", SURVEY): 2, ("against", "all"): 2, ("nonrigid", True): 2}
 
 T = TypeVar("T")
 
@@ -32,6 +36,9 @@ class _UnknownEntryError(Exception):
 
 def write(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
     content = {"format": FORMAT, "version": VERSION, **state}
+    if state["unedited"] is not None:
+        # No edit changes a deformation, and it is the largest entry.
+        content["unedited"] = replace(state["unedited"], deformation=None)
     lines = [
         f' "{key}": {json.dumps(value, default=_plain, allow_nan=False)}'
         for key, value in content.items()
@@ -41,6 +48,10 @@ def write(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, Deformation):
+        packed = base64.b64encode(zlib.compress(value.controls.astype("<i2").tobytes())).decode()
+        shape, unit, offset = value.controls.shape, value.unit, value.line_offset
+        return {"shape": shape, "unit": unit, "line_offset": offset, "controls": packed}
     if is_dataclass(value) and not isinstance(value, type):
         return asdict(value)
     # JSON has no NaN and no infinity. NumPy reads null and "inf" back as those.
@@ -48,6 +59,19 @@ def _plain(value: Any) -> Any:
     plain[np.isnan(value)] = None
     plain[np.isinf(value)] = value[np.isinf(value)].astype(str)
     return plain.tolist()
+
+
+def _deformation(shape: list[int], unit: float, line_offset: float, controls: str) -> Deformation:
+    if len(shape) != 4 or not all(type(side) is int and side > 0 for side in shape):
+        raise ValueError("a deformation's shape must be four positive whole numbers")
+    try:
+        unpacker, size = zlib.decompressobj(), 2 * math.prod(shape)
+        raw = unpacker.decompress(base64.b64decode(controls, validate=True), size + 1)
+    except (zlib.error, ValueError):
+        raw = b""
+    if len(raw) != size or not unpacker.eof:
+        raise ValueError("a deformation's controls do not unpack to its shape")
+    return Deformation(np.frombuffer(raw, "<i2").astype(np.int16).reshape(shape), unit, line_offset)
 
 
 def parse(path: Path, text: str, build: Callable[..., T]) -> T:
@@ -85,6 +109,7 @@ def parse(path: Path, text: str, build: Callable[..., T]) -> T:
 
 def _motion(build: Callable[..., T], entries: dict[str, Any], place: str, version: int) -> T:
     kinds: dict[str, Any] = {"settings": Settings, "camera_path": CameraPath, "ground": Ground}
+    kinds["deformation"] = _deformation
     given = {key: kind for key, kind in kinds.items() if entries.get(key) is not None}
     parts = {key: _built(kind, entries[key], f'"{key}"') for key, kind in given.items()}
     _check_version(entries, parts["settings"], version)
@@ -92,7 +117,8 @@ def _motion(build: Callable[..., T], entries: dict[str, Any], place: str, versio
     if isinstance(earlier, dict) and earlier.get("unedited") is None:
         if earlier.get("settings") is None:
             raise ValueError('"unedited" has no settings')
-        parts["unedited"] = _motion(build, earlier, '"unedited"', version)
+        measured: Any = _motion(build, earlier, '"unedited"', version)
+        parts["unedited"] = replace(measured, deformation=parts.get("deformation"))
     return _built(build, entries | parts, place)
 
 

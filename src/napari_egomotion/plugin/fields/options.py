@@ -5,7 +5,7 @@ from typing import Any, get_args, get_type_hints
 
 from magicgui.widgets import LineEdit, Widget
 
-from napari_egomotion.motion.settings import SURVEY, Settings
+from napari_egomotion.motion.settings import CAMERA_MODELS, SURVEY, Settings
 from napari_egomotion.plugin.fields.form import (
     as_text,
     check_box,
@@ -23,6 +23,7 @@ _LABELS = {
     "fixed_pattern": "Ignore dust",
     "mask_follows": "Mask stays",
     "max_shift": "Largest step",
+    "nonrigid": "Non-rigid",
     "reference": "Reference",
 }
 _CHOICES = {
@@ -35,7 +36,7 @@ _CHOICES = {
     "numba": "fast (compiled)",
     "skimage": "plain (slow)",
 }
-_NEED_ORDER = ("max_shift", "mask_follows", "fixed_pattern")
+_NEED_ORDER = ("max_shift", "mask_follows", "fixed_pattern", "nonrigid")
 _WHEN_EMPTY = {"max_shift": "any, or in pixels", "reference": "first usable frame"}
 
 
@@ -73,7 +74,9 @@ class SettingsFields:
     def _unused(self) -> tuple[str, ...]:
         if self.fields["model"].value == SURVEY:
             return ("against", *_NEED_ORDER)
-        return _NEED_ORDER if self.fields["against"].value == "all" else ()
+        if self.fields["against"].value == "all":
+            return _NEED_ORDER
+        return ("nonrigid",) if self.fields["model"].value in CAMERA_MODELS else ()
 
     def _follow_model(self) -> None:
         against = self.fields["against"]

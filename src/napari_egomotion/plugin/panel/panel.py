@@ -32,7 +32,7 @@ from napari_egomotion.plugin.panel.mend_bar import MendBar
 from napari_egomotion.plugin.panel.plot_view import MAP, MotionPlot
 from napari_egomotion.plugin.panel.report_button import ReportButton
 from napari_egomotion.plugin.panel.table_view import MotionTable
-from napari_egomotion.render.flow_arrows import PARTS, WHOLE
+from napari_egomotion.render.flow_arrows import COMPONENTS, DEFORMATION, PARTS
 from napari_egomotion.render.report.comparison import smoothed_path
 
 DOCK_NAME = "Motion"
@@ -65,9 +65,11 @@ class MotionPanel(QWidget):
         self.report = ReportButton(lambda: self._subject, self._say)
         self.exports = ExportButton(lambda: self._subject, self._say)
         self.flow_button = QPushButton("Show flow")
-        self.flow_button.setToolTip("Draw arrows of the step from the previous frame.")
+        self.flow_button.setToolTip(
+            "Draw arrows of the step from the previous frame, or of the deformation."
+        )
         menu = QMenu(self)
-        self.flow_actions = {name: QAction(name.capitalize(), menu) for name in (WHOLE, *PARTS)}
+        self.flow_actions = {name: QAction(name.capitalize(), menu) for name in COMPONENTS}
         for name, action in self.flow_actions.items():
             action.setData(name)
             menu.addAction(action)
@@ -131,6 +133,7 @@ class MotionPanel(QWidget):
         self.exports.offer_poses(has_camera)
         for name in PARTS:
             self.flow_actions[name].setEnabled(has_camera)
+        self.flow_actions[DEFORMATION].setEnabled(motion.deformation is not None)
         self._draw(view)
         if film and film.stabilized is not None and film.geometry.get("smooth"):
             self.smoothing.start(lambda _: smoothed_path(motion, film.applied), self._add_smoothed)

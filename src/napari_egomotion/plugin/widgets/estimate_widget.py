@@ -50,10 +50,11 @@ class EstimateWidget(RunForm):
         )
         #: Loaded settings, whose picture is made in place of the preset's.
         self._loaded: RunSettings | None = None
-        apart = ("mask_follows", *LENS_OPTIONS)
+        apart = ("mask_follows", "nonrigid", *LENS_OPTIONS)
         options = [field for name, field in self.settings.fields.items() if name not in apart]
+        nonrigid = self.settings.fields["nonrigid"]
         self.lay_out(
-            [self.channel.field, self.preset, *self.lens.fields, *self.masks.fields],
+            [self.channel.field, self.preset, nonrigid, *self.lens.fields, *self.masks.fields],
             more=[*options, self.weights],
         )
         self.picker.layer.changed.connect(self._preselect)

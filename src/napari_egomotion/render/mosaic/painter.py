@@ -163,7 +163,7 @@ class Painter:
         layout, scale = self._layout, np.diag(scaling)[:2]
         grid, place = np.empty((0, 0, 2), np.float32), np.zeros((3, 2))
         if layout.bend:
-            grid, start, spacing = layout.bend.offsets(int(layout.frames[frame]))
+            grid, start, spacing, _ = layout.bend.offsets(int(layout.frames[frame]))
             place = np.array([scale * start + scaling[:2, 2], 1 / (scale * spacing), scale])
         return scaling @ layout.matrices[frame], (grid, place)
 

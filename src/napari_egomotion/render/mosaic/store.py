@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from napari_egomotion.geometry import maps
+from napari_egomotion.geometry.bend import interleaved
 from napari_egomotion.render.mosaic.layout import Layout
 from napari_egomotion.render.mosaic.thinning import Patch, exposed_patches
 from napari_egomotion.render.resampling.resample import working_type
@@ -112,6 +113,8 @@ class FrameStore:
         from napari_egomotion.render.mosaic import tile_kernels  # Loads numba.
 
         picture = picture.reshape(*picture.shape[:2], -1)
+        if bend := self._layout.bend:
+            picture = interleaved(picture, bend.offsets(self._layout.frames[frame]).line_offset)
         rounding = 0.5 if self.dtype.kind == "u" else 0.0
         levels: list[np.ndarray | _Pieces] = []
         for level, kept in enumerate(self._kept):

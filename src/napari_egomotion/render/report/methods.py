@@ -109,6 +109,15 @@ def _estimate(motion: Motion, package: str) -> list[str]:
             "The adjustment was that of one camera over a plane, with a horizontal field of view "
             f"of {motion.fov:.1f}° and two coefficients of radial distortion, which was removed."
         )
+    if (bent := motion.deformation) is not None and bent.sizes.any():
+        sentences.append(
+            "A smooth deformation (a cubic B-spline, with its smoothness chosen from the data) was "
+            "then fitted to each frame and removed. It had a median of "
+            f"{figure(float(np.median(bent.sizes)))} px (root mean square over the frame)."
+        )
+    if bent is not None and bent.line_offset:
+        offset = figure(abs(bent.line_offset))
+        sentences.append(f"An offset of {offset} px between odd and even rows was removed.")
     if settings.max_shift is not None:
         sentences.append(f"Steps between frames were limited to {settings.max_shift:g} px.")
     if np.isfinite(motion.z_uncertainty).any():

@@ -34,11 +34,55 @@ def resample(
     is 0. For one tile of a larger result, pass `matrix @ maps.shift(left, top)`. With
     `offsets`, it maps to the straight picture.
     """
+    check_choice("interpolation", interpolation, INTERPOLATIONS)
+    if picture.dtype.kind == "f" and interpolation != "nearest" and not np.isfinite(picture).all():
+        whole = _bridged(picture.reshape(*picture.shape[:2], -1)).reshape(picture.shape)
+        result = resample(whole, matrix, shape, interpolation, offsets)
+        nearest = resample(picture, matrix, shape, "nearest", offsets)
+        np.copyto(result, nearest, where=~np.isfinite(nearest))
+        return result
+    if offsets is not None and offsets.line_offset:
+        return _by_parity(picture, matrix, shape, interpolation, offsets)
+    return _resampled(picture, matrix, shape, interpolation, offsets)
+
+
+def _by_parity(
+    picture: np.ndarray, matrix: np.ndarray, shape: Shape, interpolation: str, offsets: Offsets
+) -> np.ndarray:
+    """Odd and even rows each give their share of a pixel, from their own place along the row."""
+    margin = int(abs(offsets.line_offset) / 2) + 1
+    is_copy = interpolation == "nearest"
+    values = picture if is_copy else picture.astype(np.result_type(picture.dtype, np.float32))
+    values = np.pad(values, [(0, 0), (margin, margin), (0, 0)][: picture.ndim], "edge")
+    shares = []
+    for parity in (0, 1):
+        rows = np.zeros_like(values)
+        rows[parity::2] = values[parity::2]
+        along = np.array([margin + (parity - 0.5) * offsets.line_offset, 0], np.float32)
+        own = offsets._replace(grid=offsets.grid + along)
+        shares.append(_resampled(rows, matrix, shape, interpolation, own, may_ring=True))
+    total = shares[0] + shares[1]
+    if not is_copy:
+        total = total.clip(values.min(), values.max())
+    total[
+        _resampled(np.ones(picture.shape[:2], np.uint8), matrix, shape, "nearest", offsets) == 0
+    ] = 0
+    return converted(total, picture.dtype)
+
+
+def _resampled(
+    picture: np.ndarray,
+    matrix: np.ndarray,
+    shape: Shape,
+    interpolation: str,
+    offsets: Offsets | None,
+    *,
+    may_ring: bool = False,
+) -> np.ndarray:
     from napari_egomotion.render.resampling import resample_kernels  # Loads numba.
 
-    check_choice("interpolation", interpolation, INTERPOLATIONS)
     matrix = np.array(matrix, dtype=np.float64, order="C")
-    bend = None if offsets is None else tuple(offsets)
+    bend = None if offsets is None else offsets[:3]
     source = picture.reshape(*picture.shape[:2], -1)
     # Single precision is twice as fast, and good to a thousandth of a pixel in such a frame.
     # Floats, and what passes through them, are compiled for double precision alone.
@@ -52,22 +96,15 @@ def resample(
         resample_kernels.nearest(raw, matrix, bend, result, _unrolled(raw), real)
         return result.view(picture.dtype).reshape(*shape, *picture.shape[2:])
 
-    if picture.dtype.kind == "f" and not np.isfinite(source).all():
-        result = resample(_bridged(source), matrix, shape, interpolation, offsets)
-        nearest = resample(source, matrix, shape, "nearest", offsets)
-        np.copyto(result, nearest, where=~np.isfinite(nearest))
-        return result.reshape(*shape, *picture.shape[2:])
-
     source = read_only(source, working_type(picture.dtype))
     result = np.zeros((*shape, source.shape[2]), source.dtype)
     if interpolation == "linear" and counts and source.shape[2] == 1:
         resample_kernels.linear_counts(source, matrix, bend, result, real)
         return converted(result, picture.dtype).reshape(*shape, *picture.shape[2:])
-    taps: tuple[int, ...] = (0, 0)
-    limits = [-np.inf, np.inf]
-    if interpolation == "cubic":
+    taps, limits = (0,) * (4 if interpolation == "cubic" else 2), [-np.inf, np.inf]
+    if interpolation == "cubic" and not may_ring:
         # Overshoot stops at the picture's own range, so counts never ring below zero.
-        taps, limits = (0,) * 4, [bound.reduce(source, axis=None) for bound in (np.fmin, np.fmax)]
+        limits = [bound.reduce(source, axis=None) for bound in (np.fmin, np.fmax)]
     exact = np.array(limits, np.result_type(source.dtype, np.float32))
     resample_kernels.interpolate(
         source, matrix, bend, result, _unrolled(source), taps, exact, not counts, real

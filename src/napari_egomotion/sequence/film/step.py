@@ -9,14 +9,13 @@ from scipy import linalg
 
 from napari_egomotion.geometry import maps, models
 from napari_egomotion.sequence.film.bands.band import known
-from napari_egomotion.sequence.film.bands.block_maps import TINY, over_patches, over_regions
-from napari_egomotion.sequence.film.templates import Aligned, mixed
+from napari_egomotion.sequence.film.bands.block_maps import TINY
+from napari_egomotion.sequence.film.templates import Aligned
+from napari_egomotion.sequence.film.weighing import pulls_and_curvatures, weighed
 from napari_egomotion.sequence.recipe import Recipe
 from napari_egomotion.solver.engines.engine import BLOCK
 from napari_egomotion.solver.pictures.grid import motions_and_forms
 
-#: A patch with this many times a good patch's variance has half the weight that this leaves it.
-_OUTLIER = 4.0
 #: Holds frames that match nothing, and the film as a whole, in place.
 _DAMPING = 0.003
 #: The view is cut into about this many cells along each side.
@@ -43,25 +42,9 @@ class Equations(NamedTuple):
 
 
 def equations(aligned: Aligned, slack: float, trust: np.ndarray | None = None) -> Equations:
-    """Weigh each patch by how well its place keeps still in the other frames, and by its residual.
-
-    `slack` is the share of a region's energy that counts as noise, however well it matches: the
-    more, the more evenly the regions vote. `trust` is a further weight for the sensor's blocks.
-    """
+    """`slack` is for `weighed`, and `trust` is a further weight for the sensor's blocks."""
     sums, shares = aligned.sums(), aligned.shares
-    pixels, ff, tt, ft = own = [over_patches(x) for x in sums[:4]]
-    usual_pixels, usual_ff, usual_tt, usual_ft = (mixed(shares, x) for x in own)
-    gain, usual_gain = ft.clip(0) / (tt + TINY), (usual_ft / (usual_tt + TINY)).clip(0, 1.5)
-    likeness = usual_ft.clip(0) ** 2 / (usual_ff * usual_tt + TINY)
-
-    left, seen = (ff - gain * ft).clip(0), sums.pixels > 0
-    variance = (left / (pixels + TINY) + mixed(shares, left) / (usual_pixels + TINY)) / 2
-    variance += slack * over_regions(sums.ff) / (over_regions(sums.pixels) + TINY) + 1e-4
-    some = np.sort(variance[seen][::7])
-    excess = variance / (_OUTLIER * some[len(some) // 4] if some.size else 1)
-    weights = usual_gain * (likeness + 0.3) / (variance * (1 + excess**2))
-    # At the edge a few pixels can match by chance.
-    weights *= sums.pixels / BLOCK**2
+    weights, _, _, energy, left, inliers = weighing = weighed(sums, shares, slack)
     if trust is not None:
         weights *= aligned.from_sensor(trust)
 
@@ -71,21 +54,19 @@ def equations(aligned: Aligned, slack: float, trust: np.ndarray | None = None) -
     products = weighted.reshape(count, -1) @ frames.reshape(count, -1).T
     # The gradients are in the band's pixels, and the equations in a frame's.
     scale = float(aligned.band.from_frame[0, 0])
-    pulls = np.array([sums.xf - gain * sums.xt, sums.yf - gain * sums.yt]) * (weights * scale)
-    curvatures = np.array([sums.xx, sums.xy, sums.yy]) * np.maximum(gain, usual_gain)
+    pulls, curvatures = pulls_and_curvatures(sums, weighing, scale)
     shared = np.array([sums.shared_xx, sums.shared_xy, sums.shared_yy])
-    # A template's noise passes for texture, and would shorten the steps.
-    signal, total = (np.vdot(x[0] + x[2], weights) for x in (shared, curvatures))
-    curvatures *= min(max(signal / (total + TINY), 0), 1) * 0.7 + 0.3
     return Equations(
         pulls.reshape(2, count, -1),
-        (curvatures * (weights * scale**2)).reshape(3, count, -1),
+        curvatures.reshape(3, count, -1),
         (shared * (weights * scale**2)).reshape(3, count, -1),
         sums.pixels.reshape(count, -1),
         aligned.centres,
         shares * products,
-        np.sum(seen & (excess < 1), axis=(1, 2)) / (seen.sum(axis=(1, 2)) + TINY),
-        np.sqrt(np.sum(left * weights, axis=(1, 2)) / (np.sum(ff * weights, axis=(1, 2)) + TINY)),
+        inliers.sum(axis=(1, 2)) / (np.sum(sums.pixels > 0, axis=(1, 2)) + TINY),
+        np.sqrt(
+            np.sum(left * weights, axis=(1, 2)) / (np.sum(energy * weights, axis=(1, 2)) + TINY)
+        ),
     )
 
 

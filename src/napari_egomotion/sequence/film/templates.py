@@ -9,6 +9,8 @@ from napari_egomotion.solver.engines.engine import BLOCK, Moments
 
 #: A template is unknown where the frames that show the place have less than this of its weight.
 _COVERED = 0.05
+#: A canvas covers at most so many views.
+_VIEWS = 4
 
 
 def mixture(times: np.ndarray, near: float) -> np.ndarray:
@@ -34,6 +36,22 @@ def extent(matrices: np.ndarray, shape: maps.Shape) -> np.ndarray:
     return np.array([corners.min(axis=0), corners.max(axis=0)])
 
 
+def travels(matrices: np.ndarray, shape: maps.Shape) -> bool:
+    """Whether the frames cover too much ground for one canvas."""
+    return not np.prod(np.diff(extent(matrices, shape), axis=0)) < _VIEWS * np.prod(shape)
+
+
+def canvas_of(band: Band, matrices: np.ndarray, unit: int) -> tuple[np.ndarray, maps.Shape]:
+    """The shift to a canvas's corner, and its shape, in multiples of `unit` band's pixels."""
+    moves = band.from_frame @ matrices @ np.linalg.inv(band.from_frame)
+    # A frame that has run away must not take the canvas with it.
+    reach = np.array(band.shape[::-1])
+    low, high = extent(moves, band.shape).clip(-2 * reach, 3 * reach)
+    low = np.floor(low / unit + 0.5) * unit
+    columns, rows = (np.ceil((high - low - 1) / unit).clip(1) * unit).astype(int).tolist()
+    return maps.shift(*low), (rows, columns)
+
+
 class Aligned:
     """A band's frames on one canvas, each beside its template."""
 
@@ -42,14 +60,9 @@ class Aligned:
     ) -> None:
         """`matrices` map the film's coordinates to each frame, in a frame's pixels."""
         self.band, self.shares = band, shares
-        moves = band.from_frame @ matrices @ np.linalg.inv(band.from_frame)
-        # A frame that has run away must not take the canvas with it.
-        reach = np.array(band.shape[::-1])
-        low, high = extent(moves, band.shape).clip(-2 * reach, 3 * reach)
-        low = np.floor(low / BLOCK + 0.5) * BLOCK
-        columns, rows = (np.ceil((high - low - 1) / BLOCK).clip(1) * BLOCK).astype(int).tolist()
-        self.to_band = moves @ maps.shift(*low)
-        self.to_film = np.linalg.inv(band.from_frame) @ maps.shift(*low)
+        corner, (rows, columns) = canvas_of(band, matrices, BLOCK)
+        self.to_film = np.linalg.inv(band.from_frame) @ corner
+        self.to_band = band.from_frame @ matrices @ self.to_film
         self.frames = band.warp(values, self.to_band, (rows, columns))
         self.templates = templates_of(self.frames, shares)
         blocks = np.indices((rows // BLOCK, columns // BLOCK)).reshape(2, -1)[::-1].T

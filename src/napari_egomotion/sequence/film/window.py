@@ -16,7 +16,7 @@ from napari_egomotion.sequence.film.judgement import Scene, judged, shown
 from napari_egomotion.sequence.film.model import CLOSE, Film, Hypothesis
 from napari_egomotion.sequence.film.shifts import WITHIN_REACH
 from napari_egomotion.sequence.film.step import Step
-from napari_egomotion.sequence.film.templates import extent
+from napari_egomotion.sequence.film.templates import travels
 from napari_egomotion.sequence.frames import Reader
 from napari_egomotion.sequence.recipe import Recipe
 from napari_egomotion.sequence.tasks.monitor import Monitor
@@ -27,8 +27,6 @@ from napari_egomotion.solver.pictures.picture import MIN_SIDE, Picture, defocuse
 FINEST_PIXELS = 640 * 512
 #: Neighbouring windows share so many frames, which tie them together.
 OVERLAP = 6
-#: A film that covers more than so many views is cut in two.
-_VIEWS = 4
 #: The fit ends once most frames move by less than this many of the finest level's pixels.
 _SETTLED, _MOST_STEPS = 0.02, 6
 #: With a standard error of under this many pixels, no finer band is added.
@@ -98,14 +96,14 @@ def _scenes(
     def parts(*indices: np.ndarray) -> list[tuple[Choice, np.ndarray]]:
         return [x for part in indices for x in _scenes(film.taking(part), tracked, follows=follows)]
 
-    every = np.arange(len(film))
+    every, shape = np.arange(len(film)), film.recipe.shape
     given = _filled(np.array([tracked[t] for t in film.times]))
     # Only following a region tells it from its look-alikes, so it is not sought again.
     start = given if follows and given else film.by_correlation(film.at_rest())
     # Correlation does not see a zoom. But keyframes that go their own way have run astray.
-    if given and _travels(given, film) and not _share_steps(given, start, film):
+    if given and travels(given.matrices, shape) and not _share_steps(given, start, film):
         given = None
-    if _travels(start, film) or (given and _travels(given, film)):
+    if travels(start.matrices, shape) or (given and travels(given.matrices, shape)):
         middle, shared = len(film) // 2, min(OVERLAP // 2, len(film) // 4)
         return parts(every[: middle + shared], every[middle - shared :]) if len(film) > 3 else []
     choice = Choice(film, film.refined(start, CLOSE)) if follows else choose(film, start, given)
@@ -124,11 +122,6 @@ def _cut(choice: Choice, ties: np.ndarray) -> list[tuple[Choice, np.ndarray]]:
         return [(choice, ties)]
     parts = np.split(np.arange(len(ties)), [cut])
     return [x for part in parts for x in _cut(choice.taking(part), ties[part])]
-
-
-def _travels(motion: Hypothesis, film: Film) -> bool:
-    shape = film.recipe.shape
-    return not np.prod(np.diff(extent(motion.matrices, shape), axis=0)) < _VIEWS * np.prod(shape)
 
 
 def _share_steps(a: Hypothesis, b: Hypothesis, film: Film) -> bool:

@@ -36,6 +36,8 @@ def refit(state: State) -> State:
         results = [_uncontested(found) for found in results]
     else:
         scenes = [scene for found in results for scene in found.scenes]
+        if settings.nonrigid:
+            scenes = [scene._replace(deformation=0) for scene in scenes]
         state = state.remark(_remark(scenes, 2**state.frames.halvings))
 
     kept = [
@@ -89,6 +91,7 @@ def _remark(scenes: list[Scene], pixel: int) -> str:
     if (most := max((scene.deformation for scene in scenes), default=0) * pixel) > 1:
         return (
             f"No one matrix fits: most of what can be followed still moves, by {most:.0f} px or "
-            "more. The sample crawls, deforms or turns out of the plane, or the scene has depth."
+            "more. The sample crawls, deforms or turns out of the plane, or the scene has depth. "
+            "To hold its shape still, pass nonrigid=True."
         )
     return ""

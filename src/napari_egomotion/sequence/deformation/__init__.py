@@ -1,0 +1,1 @@
+"""The smooth field that is left after the matrices, for `nonrigid=True`."""

@@ -1,0 +1,186 @@
+"""The fields that bring each frame of a window to its template, from coarse to fine."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_egomotion.geometry import maps
+from napari_egomotion.geometry.deformation import regridded, separable, sizes
+from napari_egomotion.geometry.maps import Shape
+from napari_egomotion.sequence.deformation import lattice
+from napari_egomotion.sequence.deformation.smoothness import smoothest_step
+from napari_egomotion.sequence.film.bands.band import Band, known, level_of
+from napari_egomotion.sequence.film.bands.block_maps import TINY, over_patches, smoothed
+from napari_egomotion.sequence.film.templates import canvas_of, templates_of
+from napari_egomotion.sequence.film.weighing import Weighing, pulls_and_curvatures, weighed
+from napari_egomotion.sequence.film.window import FINEST_PIXELS
+from napari_egomotion.solver.engines.engine import BLOCK, Moments
+from napari_egomotion.solver.pictures.picture import Picture
+
+#: The coarsest level has sides of at least this many pixels, if the frame has.
+_COARSEST_SIDE = 48
+#: For `weighed`, step by step.
+_SLACKS = 0.3, 0.2, 0.1, 0.05, 0.03, 0.02
+#: A level ends after so many steps, or with one of under this many of its pixels.
+_MOST_STEPS, _SETTLED = 4, 0.08
+#: With an error of under this many pixels, no finer level is added.
+_ENOUGH = 0.05
+#: What interpolation leaves, in pixels of the last level.
+_FLOOR = 0.015
+#: A place is compared with those within about so many blocks.
+_AROUND = 6.0
+#: A frame's places are worked out for every so many rows and columns of the canvas.
+_ROWS, _COLUMNS = BLOCK, 2 * BLOCK
+_STILL = np.eye(3)
+
+
+class Fields(NamedTuple):
+    controls: np.ndarray
+    #: (frames,): the expected error in pixels, and the correlation with the template.
+    errors: np.ndarray
+    likeness: np.ndarray
+    #: The share of the typical frame that its template left unexplained, before and after.
+    unexplained: tuple[float, float]
+    #: The likeness of frames far apart in time, over that of neighbours.
+    constancy: float
+
+
+def levels_for(shape: Shape, pixels: int = FINEST_PIXELS) -> range:
+    """Coarsest first."""
+    finest = level_of(shape, pixels)
+    return range(max(int(np.log2(max(min(shape) / _COARSEST_SIDE, 1))), finest), finest - 1, -1)
+
+
+def fit_fields(
+    pyramids: list[dict[int, np.ndarray]],
+    like: Picture,
+    matrices: np.ndarray,
+    shares: np.ndarray,
+    pause: Callable[[], None],
+) -> Fields:
+    """`matrices` map the scene to the frames, and `shares` mix each frame's template."""
+    count, shape = len(matrices), like.shape
+    controls = np.zeros((count, 2, lattice.FEWEST, lattice.FEWEST), np.float32)
+    unexplained: list[np.ndarray] = []
+    for level in pyramids[0]:
+        band = Band.of([pyramid[level] for pyramid in pyramids], level, like.engine, filtered=False)
+        view = _View(band, matrices, shape)
+        controls = regridded(controls, view.grid)
+        for _ in range(_MOST_STEPS):
+            pause()
+            frames = view.frames(controls)
+            sums = band.moments(frames, templates_of(frames, shares))
+            weighing = weighed(sums, shares, _SLACKS[min(len(unexplained), len(_SLACKS) - 1)])
+            unexplained.append(_unexplained(weighing))
+            solution = smoothest_step(controls, *view.equations(sums, weighing))
+            steps, controls = sizes(solution.controls - controls), solution.controls
+            if np.quantile(steps, 0.9) < _SETTLED * 2**level:
+                break
+        # A level without a field may be too coarse to show it.
+        if controls.any() and np.hypot(solution.finest, np.median(solution.errors)) < _ENOUGH:
+            break
+    errors = np.sqrt(solution.errors**2 + (steps / 2) ** 2 + (_FLOOR * 2**level) ** 2)
+    before, after = (float(np.median(unexplained[k])) for k in (0, -1))
+    likeness = np.sqrt(1 - unexplained[-1].clip(0, 1))
+    return Fields(controls, errors, likeness, (before, after), _constancy(frames))
+
+
+class _View:
+    """One band on a canvas in the scene's coordinates, and the way back to the controls."""
+
+    def __init__(self, band: Band, matrices: np.ndarray, shape: Shape) -> None:
+        self._band, rows, columns = band, *band.shape
+        across = _COLUMNS if columns < 200 else 2 * _COLUMNS
+        self.grid = max(rows // _ROWS, lattice.FEWEST), max(columns // across, lattice.FEWEST)
+        corner, self._canvas = canvas_of(band, matrices, _COLUMNS)
+        to_straight = matrices @ np.linalg.inv(band.from_frame) @ corner
+        to_grid = np.diag([*1 / lattice.spacing(self.grid, shape), 1]) @ to_straight
+
+        y, x = np.mgrid[: self._canvas[0] + 1 : _ROWS, : self._canvas[1] + 1 : _COLUMNS]
+        points, self._knots = np.column_stack([x.ravel(), y.ravel()]), x.shape
+        self._in_grid = maps.project(to_grid, points).swapaxes(1, 2)
+        in_band = maps.project(band.from_frame @ to_straight, points).swapaxes(1, 2)
+        self._in_band = in_band.clip(-1e6, 1e6).astype(np.float32)
+
+        blocks = np.indices([side // BLOCK for side in self._canvas]).reshape(2, -1)[::-1].T
+        nearest = np.rint(maps.project(to_grid, blocks * BLOCK + (BLOCK - 1) / 2))
+        column, row = np.nan_to_num(nearest).clip(0, np.subtract(self.grid[::-1], 1)).T
+        frame = np.arange(len(matrices))
+        self._owners = ((frame * self.grid[0] + row) * self.grid[1] + column).T.astype(int).ravel()
+        #: From a move in a frame to that in the scene.
+        self._back = np.linalg.inv(maps.jacobian(matrices, maps.centre(shape))).astype(np.float32)
+
+    def frames(self, controls: np.ndarray) -> np.ndarray:
+        band, places = self._band, self._in_band
+        if controls.any():
+            moves = lattice.values_at(controls, self._in_grid, band.engine)
+            places = places + np.float32(band.from_frame[0, 0]) * moves
+        down, across = _stretching(self._canvas[0], _ROWS), _stretching(self._canvas[1], _COLUMNS)
+        frames = np.empty((len(places), *self._canvas), np.float32)
+        for frame, image, knots in zip(frames, band.values, places, strict=True):
+            x, y = separable(down, knots.reshape(2, *self._knots), across).reshape(2, -1)
+            frame[:] = band.engine.sample(image, _STILL, x, y).reshape(self._canvas)
+        return frames
+
+    def equations(self, sums: Moments, weighing: Weighing) -> tuple[np.ndarray, np.ndarray]:
+        """The pulls and curvatures at each control, along its frame's axes."""
+        pulls, curvatures = pulls_and_curvatures(sums, weighing, float(self._band.from_frame[0, 0]))
+        trust, count = _trust(pulls, curvatures, weighing.usual_gain), len(self._back)
+        size = count * self.grid[0] * self.grid[1]
+        x, y, xx, xy, yy = (
+            np.bincount(self._owners, (part * trust).ravel(), size)
+            .astype(np.float32)
+            .reshape(count, -1)
+            for part in (*pulls, *curvatures)
+        )
+        (a, b), (c, d) = self._back.transpose(1, 2, 0)[..., None]
+        turned_pulls = [a * x + c * y, b * x + d * y]
+        turned = [
+            a * a * xx + 2 * a * c * xy + c * c * yy,
+            a * b * xx + (a * d + b * c) * xy + c * d * yy,
+            b * b * xx + 2 * b * d * xy + d * d * yy,
+        ]
+        # A frame's step moves the others' templates, which takes them part of the way.
+        return (
+            -np.stack(turned_pulls, axis=1).reshape(count, 2, *self.grid),
+            np.stack(turned, axis=1).reshape(count, 3, *self.grid) * (count / (count - 1)),
+        )
+
+
+def _trust(pulls: np.ndarray, curvatures: np.ndarray, usual_gain: np.ndarray) -> np.ndarray:
+    """A weight for each place: less if it keeps pulling against its surroundings, as a crawling
+    cell does, and less if it would outvote them."""
+    information = over_patches(np.mean(curvatures[0] + curvatures[2], axis=0)) + TINY
+    unrest = 2 * np.mean(over_patches(pulls) ** 2, axis=(0, 1)) / information + TINY
+    says = usual_gain.mean(axis=0) ** 2 + TINY
+
+    def over_usual(values: np.ndarray) -> np.ndarray:
+        usual = smoothed(np.log(values) * says, _AROUND) / smoothed(says, _AROUND)
+        return np.asarray(np.exp((np.log(values) - usual).clip(max=20)))
+
+    return 1 / ((1 + (over_usual(unrest) / 2) ** 2) * (1 + over_usual(information)))
+
+
+def _unexplained(weighing: Weighing) -> np.ndarray:
+    """(frames,): of the places that usually match."""
+    says = weighing.usual_gain
+    left, energy = (np.einsum("tij,tij->t", x, says) for x in (weighing.left, weighing.energy))
+    return np.asarray((left + TINY) / (energy + TINY))
+
+
+def _constancy(frames: np.ndarray) -> float:
+    values = known(frames[:, ::2, ::2]).reshape(len(frames), -1)
+    seen = (values != 0).astype(np.float32)
+    energies = values**2 @ seen.T
+    likeness = values @ values.T / np.sqrt(energies * energies.T + TINY)
+    far, near = (np.median(likeness.diagonal(gap)) for gap in (max(2 * len(frames) // 3, 1), 1))
+    return float(far / max(near, TINY))
+
+
+@lru_cache(maxsize=16)
+def _stretching(side: int, step: int) -> np.ndarray:
+    """From every `step`th pixel of a side, and the one past its end, to all of them."""
+    gaps = np.arange(side)[:, None] / step - np.arange(side // step + 1)
+    return (1 - np.abs(gaps)).clip(0).astype(np.float32)

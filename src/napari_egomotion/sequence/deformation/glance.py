@@ -1,0 +1,74 @@
+"""A field for a few frames at a coarse level, to tell cheaply whether a film deforms."""
+
+from dataclasses import replace
+
+import numpy as np
+from dask import delayed
+
+from napari_egomotion.geometry.deformation import sizes
+from napari_egomotion.geometry.models import MODELS
+from napari_egomotion.sequence.deformation import lattice
+from napari_egomotion.sequence.deformation.field_fit import Fields, levels_for
+from napari_egomotion.sequence.deformation.reels import Reel, fit_reel
+from napari_egomotion.sequence.deformation.resting_shape import trend
+from napari_egomotion.sequence.film.bands.band import SEARCHED_PIXELS
+from napari_egomotion.sequence.film.templates import mixed
+from napari_egomotion.sequence.state import State
+from napari_egomotion.sequence.tasks.running import one_blas_thread, run
+from napari_egomotion.solver import status
+
+_FRAMES = 8
+#: With its field, the worst frame of a film without other trouble is at least so like its template.
+_CLEAN = 0.95
+#: In pixels: with a typical uncertainty under the first, no film deforms by as much as the second.
+_PRECISE, _CLEARLY = 0.05, 0.5
+#: The field must leave less than this share of what the matrices leave unexplained.
+_EXPLAINS = 0.6
+
+
+def spare_refit(state: State) -> State:
+    """Where the field will explain why frames are unlike, the film's model need not try to."""
+    forest, count = state.forest, len(state.frames)
+    if not (state.settings.nonrigid and state.doubts.any()) or state.region is not None:
+        return state
+    if forest.root.any() or any(r.link and r.link.status != status.OK for r in forest.readings):
+        return state
+    frames = np.unique(np.linspace(0, count - 1, _FRAMES).astype(int))
+    fields = _look(state, Reel(frames, forest.matrices[frames]))
+    if fields is None or fields.likeness.min() < _CLEAN:
+        return state
+    return replace(state, doubts=np.zeros_like(state.doubts))
+
+
+def advise_nonrigid(state: State) -> State:
+    motion, pixel = state.motion, 2**state.frames.halvings
+    if state.settings.nonrigid or state.settings.model not in MODELS:
+        return state
+    frames = np.flatnonzero(motion.usable & (motion.segments == 0))
+    if len(frames) < _FRAMES or not np.median(motion.uncertainty[frames]) * pixel > _PRECISE:
+        return state
+    frames = frames[:: min(len(frames) // _FRAMES, 3)][:_FRAMES]
+    fields = _look(state, Reel(frames, motion.matrices[frames], region=state.region))
+    if fields is None or not fields.unexplained[1] < _EXPLAINS * fields.unexplained[0]:
+        return state
+    # What grows steadily is parallax, and what a richer matrix holds has its own advice.
+    wobble = fields.controls - mixed(trend(frames, np.inf), fields.controls)
+    wobble = lattice.parted(wobble, "homography", state.recipe.shape, state.recipe.aspect)[1]
+    if not (size := float(np.median(sizes(wobble))) * pixel) > _CLEARLY * pixel:
+        return state
+    advice = (
+        f"The picture deforms by about {size:.1f} px from frame to frame, which no matrix follows. "
+        "If that comes from breathing, scanning or a rolling shutter, pass nonrigid=True."
+    )
+    return replace(state, advice=advice)
+
+
+def _look(state: State, reel: Reel) -> Fields | None:
+    shape, read = state.recipe.shape, state.frames.reader(reel.frames.tolist())
+    if reel.travels(shape):
+        return None
+    reel, levels = delayed((reel, levels_for(shape, SEARCHED_PIXELS)), traverse=False, nout=2)
+    task = delayed(fit_reel)(read, reel, state.recipe, state.monitor, levels)[0]
+    with one_blas_thread():
+        fields: Fields = run([task], state.monitor)[0]
+    return fields

@@ -1,0 +1,152 @@
+"""Fields for any number of frames: windows of them, tied together by every eighth frame."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from dask import delayed
+
+from napari_egomotion.geometry.bend import interleaved
+from napari_egomotion.geometry.deformation import regridded
+from napari_egomotion.geometry.maps import Shape
+from napari_egomotion.sequence.deformation import lattice
+from napari_egomotion.sequence.deformation.field_fit import Fields, fit_fields, levels_for
+from napari_egomotion.sequence.deformation.resting_shape import NEAR, rested, trend
+from napari_egomotion.sequence.film.templates import mixture, travels
+from napari_egomotion.sequence.film.window import OVERLAP
+from napari_egomotion.sequence.frames import Reader
+from napari_egomotion.sequence.recipe import Recipe
+from napari_egomotion.sequence.refit.windows import spans_of
+from napari_egomotion.sequence.state import State
+from napari_egomotion.sequence.tasks.monitor import Monitor
+from napari_egomotion.sequence.tasks.running import one_blas_thread, run
+from napari_egomotion.sequence.tracking.region_template import Region
+from napari_egomotion.solver.pictures.picture import Picture
+
+_STRIDE = 8
+#: A scene lasts if frames far apart have this share of the likeness of neighbours.
+_LASTS = 0.7
+#: In frames, for `mixture`: all have nearly the same say.
+_FAR = 200
+
+
+class Reel(NamedTuple):
+    """Frames of one scene, in order."""
+
+    frames: np.ndarray
+    matrices: np.ndarray
+    #: Whether all frames share one template and one resting shape, or each has its neighbours'.
+    lasts: bool = True
+    line_offset: float = 0.0
+    #: The mask on the reference frame, if it follows the sample.
+    region: np.ndarray | None = None
+
+    def part(self, chosen: slice | np.ndarray) -> "Reel":
+        return self._replace(frames=self.frames[chosen], matrices=self.matrices[chosen])
+
+    def travels(self, shape: Shape) -> bool:
+        return travels(self.from_middle, shape)
+
+    @property
+    def from_middle(self) -> np.ndarray:
+        return self.matrices @ np.linalg.inv(self.matrices[len(self.frames) // 2])
+
+
+def fields_of(state: State, reel: Reel) -> tuple[Fields, bool]:
+    """The fields, and whether the scene lasts."""
+    if not reel.travels(state.recipe.shape) and (fields := _if_lasting(state, reel, counts=True)):
+        return fields, True
+    reel = reel._replace(lasts=False)
+    return _in_windows(state, reel, None, counts=True), False
+
+
+def _if_lasting(state: State, reel: Reel, *, counts: bool) -> Fields | None:
+    if len(list(_spans(reel, state.recipe.shape))) == 1:
+        fields = _in_windows(state, reel, None, counts=counts)
+        return fields if fields.constancy > _LASTS else None
+    sparse = _if_lasting(state, reel.part(np.s_[::_STRIDE]), counts=False)
+    return sparse and _in_windows(state, reel, sparse.controls, counts=counts)
+
+
+def _spans(reel: Reel, shape: Shape) -> Iterator[range]:
+    """A window holds a limited number of frames, and of views."""
+    waiting = list(spans_of(np.ones(len(reel.frames), bool), shape))
+    while waiting:
+        span = waiting.pop(0)
+        if not reel.lasts and len(span) > 3 and reel.part(np.array(span)).travels(shape):
+            waiting[:0] = span[: len(span) // 2], span[len(span) // 2 :]
+        else:
+            yield span
+
+
+def _in_windows(state: State, reel: Reel, sparse: np.ndarray | None, *, counts: bool) -> Fields:
+    """`sparse` has the controls of every eighth frame. Windows overlap, and fade into the next."""
+    count, spans = len(reel.frames), list(_spans(reel, state.recipe.shape))
+    margins = [min(OVERLAP // 2, len(span) // 2) for span in spans]
+    windows = [
+        np.arange(max(span.start - margin, 0), min(span.stop + margin, count))
+        for span, margin in zip(spans, margins, strict=True)
+    ]
+    tasks = []
+    for window in windows:
+        own = np.flatnonzero(window % _STRIDE == 0)
+        anchors = None if sparse is None else (own, sparse[window[own] // _STRIDE])
+        job = delayed((reel.part(window), anchors), traverse=False)
+        read = state.frames.reader(reel.frames[window].tolist())
+        tasks.append(delayed(_fit_window)(read, job, state.recipe, state.monitor))
+    with one_blas_thread():
+        found: list[Fields] = run(tasks, state.monitor, [counts * len(span) for span in spans])
+    if len(found) == 1:
+        return found[0]
+
+    rows, columns = np.max([fields.controls.shape[2:] for fields in found], axis=0).tolist()
+    controls, figures = np.zeros((count, 2, rows, columns), np.float32), np.zeros((3, count))
+    for window, fields in zip(windows, found, strict=True):
+        inside = np.minimum(window - window[0], window[-1] - window) + 0.5
+        weights = inside.clip(max=OVERLAP).astype(np.float32)
+        controls[window] += (
+            regridded(fields.controls, (rows, columns)) * weights[:, None, None, None]
+        )
+        figures[:, window] += weights * [np.ones(len(window)), fields.errors, fields.likeness]
+    controls /= figures[0, :, None, None, None].astype(np.float32)
+    errors, likeness = figures[1:] / figures[0]
+    return found[0]._replace(controls=controls, errors=errors, likeness=likeness)
+
+
+def _fit_window(
+    read: Reader,
+    job: tuple[Reel, tuple[np.ndarray, np.ndarray] | None],
+    recipe: Recipe,
+    monitor: Monitor,
+) -> Fields:
+    """`job` also names some frames of the reel whose controls are known, and gives these."""
+    reel, anchors = job
+    fields, picture = fit_reel(read, reel, recipe, monitor, levels_for(recipe.shape))
+    controls, count = fields.controls, len(reel.frames)
+    where = reel.from_middle, recipe.shape, picture.engine
+    if anchors is not None:
+        own, given = anchors
+        wanted, shares = controls.copy(), np.zeros((count, count), np.float32)
+        wanted[own], shares[:, own] = regridded(given, controls.shape[2:]), 1 / len(own)
+        controls = rested(controls, wanted, shares, *where)
+    elif not reel.lasts:
+        controls = rested(controls, 0.0, trend(np.arange(count)), *where)
+    return fields._replace(controls=lattice.coarsest(controls, fields.errors / 2))
+
+
+def fit_reel(
+    read: Reader, reel: Reel, recipe: Recipe, monitor: Monitor, levels: range
+) -> tuple[Fields, Picture]:
+    """Also the last frame's picture."""
+    pyramids, region = [], None if reel.region is None else Region(reel.region)
+    for frame, matrix in zip(reel.frames.tolist(), reel.matrices, strict=True):
+        monitor.tick()
+        plane = interleaved(read(frame), reel.line_offset)
+        picture = recipe.picture(plane, region and region.mask(matrix))
+        pyramids.append({level: picture.levels[level] for level in levels})
+    times = np.arange(len(pyramids))
+    shares = mixture(times, _FAR)
+    if not reel.lasts:
+        shares *= np.exp(-0.5 * (np.subtract.outer(times, times) / NEAR) ** 2) + 1e-9
+        shares /= shares.sum(axis=1, keepdims=True)
+    return fit_fields(pyramids, picture, reel.from_middle, shares, monitor.tick), picture
