@@ -5,7 +5,7 @@ import platform
 import re
 import sys
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -165,7 +165,7 @@ def _plane(
     return plane[..., ::-1] if kind.startswith("Bgr") else plane[..., 0]
 
 
-def _plane_of_scene(planes: list[Callable], file: Any, at: tuple[int, ...]) -> np.ndarray:
+def _plane_of_scene(planes: Sequence[Callable], file: Any, at: tuple[int, ...]) -> np.ndarray:
     return planes[at[0]](file, at[1:])
 
 

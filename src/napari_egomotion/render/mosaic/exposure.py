@@ -92,7 +92,7 @@ def _straightened(small: np.ndarray, layout: Layout, frame: int, level: int) -> 
 
 def _shading(logs: np.ndarray, links: list[_Links], *, radial: bool) -> np.ndarray:
     shape = logs.shape[1], logs.shape[2]
-    pixels = np.dstack(np.indices(shape)[::-1])
+    pixels = np.indices(shape)[::-1].transpose(1, 2, 0)
     centre, radius = maps.centre(shape), np.hypot(*shape) / 2
 
     def overlaps() -> Iterator[Overlap]:

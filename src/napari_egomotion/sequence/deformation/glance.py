@@ -23,7 +23,7 @@ _CLEAN = 0.95
 #: In pixels: with a typical uncertainty under the first, no film deforms by as much as the second.
 _PRECISE, _CLEARLY = 0.05, 0.5
 #: The field must leave less than this share of what the matrices leave unexplained.
-_EXPLAINS = 0.6
+_EXPLAINS = 0.8
 
 
 def spare_refit(state: State) -> State:
@@ -54,10 +54,11 @@ def advise_nonrigid(state: State) -> State:
     # What grows steadily is parallax, and what a richer matrix holds has its own advice.
     wobble = fields.controls - mixed(trend(frames, np.inf), fields.controls)
     wobble = lattice.parted(wobble, "homography", state.recipe.shape, state.recipe.aspect)[1]
-    if not (size := float(np.median(sizes(wobble))) * pixel) > _CLEARLY * pixel:
+    size = float(np.median(sizes(wobble)))
+    if not size > max(_CLEARLY, 2 * np.median(fields.errors)):
         return state
     advice = (
-        f"The picture deforms by about {size:.1f} px from frame to frame, which no matrix follows. "
+        f"The picture deforms by about {size * pixel:.1f} px, which no matrix follows. "
         "If that comes from breathing, scanning or a rolling shutter, pass nonrigid=True."
     )
     return replace(state, advice=advice)

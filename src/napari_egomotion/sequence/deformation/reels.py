@@ -142,7 +142,7 @@ def fit_reel(
     for frame, matrix in zip(reel.frames.tolist(), reel.matrices, strict=True):
         monitor.tick()
         plane = interleaved(read(frame), reel.line_offset)
-        picture = recipe.picture(plane, region and region.mask(matrix))
+        picture = recipe.picture(plane, None if region is None else region.mask(matrix))
         pyramids.append({level: picture.levels[level] for level in levels})
     times = np.arange(len(pyramids))
     shares = mixture(times, _FAR)
