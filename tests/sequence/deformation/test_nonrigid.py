@@ -153,3 +153,11 @@ def test_no_field_folds(rng):
 def test_it_needs_a_matrix_model_and_frames_in_order(options):
     with pytest.raises(ValueError, match="nonrigid"):
         ego.estimate(np.ones((2, 32, 32)), nonrigid=True, **options)
+
+
+def test_ripple_is_not_taken_for_a_deformation(rng):
+    moves = drifts(COUNT, rng) + np.zeros((COUNT, 2, *SHAPE))
+    frames, (y, x) = filmed(moves, rng).astype(float), np.indices(SHAPE)
+    frames += frames.std() * np.sin(x / 2 + y / 3 + rng.uniform(0, 7, (COUNT, 1, 1)))
+    motion = ego.estimate(frames, model="translation", nonrigid=True)
+    assert unrest(motion, moves).max() < 0.15

@@ -12,15 +12,20 @@ from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.sequence.deformation import lattice
 from napari_egomotion.sequence.deformation.smoothness import smoothest_step
 from napari_egomotion.sequence.film.bands.band import Band, known, level_of
-from napari_egomotion.sequence.film.bands.block_maps import TINY, over_patches, smoothed
-from napari_egomotion.sequence.film.templates import canvas_of, templates_of
+from napari_egomotion.sequence.film.bands.block_maps import (
+    TINY,
+    over_patches,
+    smoothed,
+    unexplained,
+)
+from napari_egomotion.sequence.film.templates import Aligned, canvas_of, mixture, templates_of
 from napari_egomotion.sequence.film.weighing import Weighing, pulls_and_curvatures, weighed
 from napari_egomotion.sequence.film.window import FINEST_PIXELS
 from napari_egomotion.solver.engines.engine import BLOCK, Moments
 from napari_egomotion.solver.pictures.picture import Picture
 
-#: The coarsest level has sides of at least this many pixels, if the frame has.
-_COARSEST_SIDE = 48
+#: The coarsest level has up to this many pixels.
+_COARSEST_PIXELS = 96**2 - 1
 #: For `weighed`, step by step.
 _SLACKS = 0.3, 0.2, 0.1, 0.05, 0.03, 0.02
 #: A level ends after so many steps, or with one of under this many of its pixels.
@@ -33,6 +38,8 @@ _FLOOR = 0.015
 _AROUND = 6.0
 #: A frame's places are worked out for every so many rows and columns of the canvas.
 _ROWS, _COLUMNS = BLOCK, 2 * BLOCK
+#: Interference is sought in so many frames, and must account for the rest of this share.
+_SOME, _CLEARLY_LESS = 4, 0.8
 _STILL = np.eye(3)
 
 
@@ -49,8 +56,7 @@ class Fields(NamedTuple):
 
 def levels_for(shape: Shape, pixels: int = FINEST_PIXELS) -> range:
     """Coarsest first."""
-    finest = level_of(shape, pixels)
-    return range(max(int(np.log2(max(min(shape) / _COARSEST_SIDE, 1))), finest), finest - 1, -1)
+    return range(level_of(shape, _COARSEST_PIXELS), level_of(shape, pixels) - 1, -1)
 
 
 def fit_fields(
@@ -63,17 +69,19 @@ def fit_fields(
     """`matrices` map the scene to the frames, and `shares` mix each frame's template."""
     count, shape = len(matrices), like.shape
     controls = np.zeros((count, 2, lattice.FEWEST, lattice.FEWEST), np.float32)
-    unexplained: list[np.ndarray] = []
+    left: list[np.ndarray] = []
     for level in pyramids[0]:
-        band = Band.of([pyramid[level] for pyramid in pyramids], level, like.engine, filtered=False)
+        images = [pyramid[level] for pyramid in pyramids]
+        filtered = _has_interference(images[:_SOME], level, like, matrices[:_SOME])
+        band = Band.of(images, level, like.engine, filtered=filtered)
         view = _View(band, matrices, shape)
         controls = regridded(controls, view.grid)
         for _ in range(_MOST_STEPS):
             pause()
             frames = view.frames(controls)
             sums = band.moments(frames, templates_of(frames, shares))
-            weighing = weighed(sums, shares, _SLACKS[min(len(unexplained), len(_SLACKS) - 1)])
-            unexplained.append(_unexplained(weighing))
+            weighing = weighed(sums, shares, _SLACKS[min(len(left), len(_SLACKS) - 1)])
+            left.append(_unexplained(weighing))
             solution = smoothest_step(controls, *view.equations(sums, weighing))
             steps, controls = sizes(solution.controls - controls), solution.controls
             if np.quantile(steps, 0.9) < _SETTLED * 2**level:
@@ -82,9 +90,25 @@ def fit_fields(
         if controls.any() and np.hypot(solution.finest, np.median(solution.errors)) < _ENOUGH:
             break
     errors = np.sqrt(solution.errors**2 + (steps / 2) ** 2 + (_FLOOR * 2**level) ** 2)
-    before, after = (float(np.median(unexplained[k])) for k in (0, -1))
-    likeness = np.sqrt(1 - unexplained[-1].clip(0, 1))
+    before, after = (float(np.median(left[k])) for k in (0, -1))
+    likeness = np.sqrt(1 - left[-1].clip(0, 1))
     return Fields(controls, errors, likeness, (before, after), _constancy(frames))
+
+
+def _has_interference(
+    images: list[np.ndarray], level: int, like: Picture, matrices: np.ndarray
+) -> bool:
+    """Whether frames agree better without their spectrum's peaks. A field would follow ripple."""
+    band = Band.of(images, level, like.engine)
+    if band.waves is None:
+        return False
+    shares = mixture(np.arange(len(images)), len(images))
+    without, whole = (
+        unexplained(Aligned(x, x.values, matrices, shares).sums(), np.inf).mean()
+        / np.nanmean(x.values**2)
+        for x in (band, band.unfiltered())
+    )
+    return bool(without < _CLEARLY_LESS * whole)
 
 
 class _View:

@@ -26,7 +26,7 @@ class Solution(NamedTuple):
     controls: np.ndarray
     #: (frames,): the standard error of each field, in pixels.
     errors: np.ndarray
-    #: The size of the quicker half of the waves, in pixels: large if more controls are needed.
+    #: The size of the quickest waves, in pixels: large if more controls are needed.
     finest: float
 
 
@@ -55,7 +55,8 @@ def smoothest_step(controls: np.ndarray, pulls: np.ndarray, curvatures: np.ndarr
     start = np.tensordot(basis.courses.T, present[..., box[1], box[2]], 1) * (kept > 0)
     found = _solved(basis, curvatures, target, start, kept / typical, typical)
     controls = _Basis(basis.courses, row_modes[:, box[1]], column_modes[:, box[2]]).spread(found)
-    finest = np.sum(found**2) - np.sum(found[..., : rows // 2, : columns // 2] ** 2)
+    powers = np.sum(found**2, axis=(0, 1)) * np.outer(*(np.sum(x**2, 0) for x in basis[1:]))
+    finest = powers.sum() - powers[: 3 * rows // 4, : used - 1].sum()
     return Solution(controls, errors, float(np.sqrt(abs(finest) / (count * rows * columns))))
 
 
