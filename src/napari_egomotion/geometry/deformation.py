@@ -25,6 +25,10 @@ _EXACT = 1e-5
 _MOST_ITERATIONS = 200
 #: So many frames are turned into floats at once.
 BATCH = 256
+#: No field is steeper than this, so none comes near to folding.
+STEEPEST = 0.8
+#: A trend is drawn through up to so many frames for each standard deviation of its weights.
+_TREND_SAMPLES = 64
 
 
 @lru_cache(maxsize=64)
@@ -69,6 +73,14 @@ def steepness(controls: np.ndarray, shape: Shape) -> np.ndarray:
         slopes = np.diff(controls, axis=axis) * ((controls.shape[axis] - 1) / max(side - 1, 1))
         total += np.sum(slopes**2, axis=1).max(axis=(1, 2))
     return np.sqrt(total)
+
+
+def trend(gaps: np.ndarray, reach: float) -> np.ndarray:
+    """Along the last axis: weights that give the value at 0 of a line through values at `gaps`."""
+    weights = np.exp(-0.5 * (gaps / reach) ** 2)
+    first, second = (np.sum(weights * gaps**k, axis=-1, keepdims=True) for k in (1, 2))
+    weights *= second - gaps * first + 1e-9
+    return np.asarray(weights / weights.sum(axis=-1, keepdims=True), np.float32)
 
 
 class Deformation:
@@ -125,10 +137,13 @@ class Deformation:
 
 @dataclass(frozen=True)
 class FieldBend:
-    """A deformation as a `Bend`."""
+    """A deformation as a `Bend`. With `smooth`, only what changes within about so many frames."""
 
     deformation: Deformation
     shape: Shape
+    smooth: float | None = None
+    #: For each frame, its segment's number, or -1 if it was not measured.
+    shots: np.ndarray | None = None
 
     def to_frame(self, points: np.ndarray, frames: ArrayLike) -> np.ndarray:
         moved = self._by_frame(lambda table, places: places + _read(table, places), points, frames)
@@ -141,7 +156,7 @@ class FieldBend:
         return self._by_frame(_undone, points, frames)
 
     def offsets(self, frame: int) -> Offsets:
-        controls = self.deformation.controls[frame] * np.float32(self.deformation.unit)
+        controls = self._controls(frame)
         down, across = (
             spline_weights(count, max(min(_ENTRIES * (count - 1), side // 2) + 1, count))
             for count, side in zip(controls.shape[1:], self.shape, strict=True)
@@ -149,6 +164,18 @@ class FieldBend:
         grid = np.dstack(tuple(separable(down, controls, across)))
         tall, wide = np.maximum(np.subtract(self.shape, 1), 1) / np.subtract(grid.shape[:2], 1)
         return Offsets(grid, (0.0, 0.0), (float(wide), float(tall)), self.deformation.line_offset)
+
+    def _controls(self, frame: int) -> np.ndarray:
+        counts, unit = self.deformation.controls, np.float32(self.deformation.unit)
+        if self.smooth is None or self.shots is None or self.shots[frame] < 0:
+            return np.asarray(counts[frame] * unit)
+        # Parallax grows steadily, and taking it out would bend straight lines.
+        reach, stride = int(3 * self.smooth) + 1, int(self.smooth) // _TREND_SAMPLES + 1
+        near = np.arange(max(frame - reach, 0), min(frame + reach + 1, len(counts)))
+        near = near[(self.shots[near] == self.shots[frame]) & ((near - frame) % stride == 0)]
+        quick = counts[frame] - np.tensordot(trend(near - frame, self.smooth), counts[near], 1)
+        excess = float(steepness(quick[None] * unit, self.shape)[0]) / STEEPEST
+        return np.asarray(quick * (unit / max(excess, 1)))
 
     def _zigzag(self, rows: np.ndarray) -> np.ndarray:
         return self.deformation.line_offset * (0.5 - np.abs(rows % 2 - 1))

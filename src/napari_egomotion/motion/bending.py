@@ -1,12 +1,15 @@
 """What a motion holds beyond its matrices, for all that moves pixels or points."""
 
+import numpy as np
+
 from napari_egomotion.geometry.bend import Bend, LensBend
 from napari_egomotion.geometry.deformation import FieldBend
 from napari_egomotion.motion.value import MotionValue
 
 
-def bend_of(motion: MotionValue) -> Bend | None:
+def bend_of(motion: MotionValue, smooth: float | None = None) -> Bend | None:
     """None where the matrices are all there is."""
     if motion.deformation is not None:
-        return FieldBend(motion.deformation, motion.frame_shape)
+        shots = np.where(motion.usable, motion.segments, -1)
+        return FieldBend(motion.deformation, motion.frame_shape, smooth, shots)
     return None if motion._lens is None else LensBend(motion._lens)

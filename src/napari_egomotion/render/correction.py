@@ -128,7 +128,7 @@ def correction(
     motion : Motion
     smooth : float, optional
         The time scale in frames, like a Gaussian's sigma: quicker motion is removed, and slower
-        motion is kept. By default every frame is locked to the reference frame.
+        motion is kept, also in a deformation. By default every frame is locked to the reference.
     border : {"keep", "crop", "expand", "fill"}
         "keep" leaves the frame's size, and empty pixels are 0. "crop" shows the largest rectangle
         that every frame fills; when smoothing, it is centred and has the frame's proportions.
@@ -150,7 +150,7 @@ def correction(
             applied = _locked(motion, matrices, border)
         if max_crop is not None:
             _check_loss(applied.shape, motion.frame_shape, max_crop)
-    applied = replace(applied, _bend=bend_of(motion))
+    applied = replace(applied, _bend=bend_of(motion, smooth))
     return _along_z(applied, motion, smooth, border) if motion.z_shifts.any() else applied
 
 
@@ -202,7 +202,7 @@ def _smoothed(motion: Motion, smooth: float, border: str, max_crop: float | None
 
     path = SmoothPath(motion, smooth)
     matrices, origin, shape = path.free(), (0, 0), motion.frame_shape
-    bent = _outlines(motion, np.arange(len(motion)))
+    bent = _outlines(motion, np.arange(len(motion)), smooth)
     if border == "expand":
         origin, shape = whole_canvas(matrices, shape, bent=bent)
     elif border == "crop":
@@ -214,8 +214,8 @@ def _smoothed(motion: Motion, smooth: float, border: str, max_crop: float | None
     return Correction(matrices @ maps.shift(origin[1], origin[0]), shape, origin)
 
 
-def _outlines(motion: Motion, frames: np.ndarray) -> Outlines | None:
-    bend = bend_of(motion)
+def _outlines(motion: Motion, frames: np.ndarray, smooth: float | None = None) -> Outlines | None:
+    bend = bend_of(motion, smooth)
     return None if bend is None else Outlines(bend, motion.frame_shape, frames)
 
 

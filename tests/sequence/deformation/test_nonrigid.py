@@ -161,3 +161,11 @@ def test_ripple_is_not_taken_for_a_deformation(rng):
     frames += frames.std() * np.sin(x / 2 + y / 3 + rng.uniform(0, 7, (COUNT, 1, 1)))
     motion = ego.estimate(frames, model="translation", nonrigid=True)
     assert unrest(motion, moves).max() < 0.15
+
+
+def test_with_smooth_a_steady_change_of_shape_stays(rng):
+    moves = breaths(COUNT, SHAPE, rng)[3] * np.linspace(-1, 1, COUNT)[:, None, None, None]
+    motion = ego.estimate(filmed(moves, rng), model="translation", nonrigid=True)
+    points = rng.uniform(10, 100, (50, 2))
+    locked, smoothed = (ego.correction(motion, smooth=x).to_source(points, 0) for x in (None, 4))
+    assert (smoothed - points).std(axis=0).max() < 0.1 < (locked - points).std(axis=0).max() / 3

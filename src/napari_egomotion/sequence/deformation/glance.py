@@ -5,12 +5,11 @@ from dataclasses import replace
 import numpy as np
 from dask import delayed
 
-from napari_egomotion.geometry.deformation import sizes
+from napari_egomotion.geometry.deformation import sizes, trend
 from napari_egomotion.geometry.models import MODELS
 from napari_egomotion.sequence.deformation import lattice
 from napari_egomotion.sequence.deformation.field_fit import Fields, levels_for
 from napari_egomotion.sequence.deformation.reels import Reel, fit_reel
-from napari_egomotion.sequence.deformation.resting_shape import trend
 from napari_egomotion.sequence.film.bands.band import SEARCHED_PIXELS
 from napari_egomotion.sequence.film.templates import mixed
 from napari_egomotion.sequence.state import State
@@ -52,7 +51,7 @@ def advise_nonrigid(state: State) -> State:
     if fields is None or not fields.unexplained[1] < _EXPLAINS * fields.unexplained[0]:
         return state
     # What grows steadily is parallax, and what a richer matrix holds has its own advice.
-    wobble = fields.controls - mixed(trend(frames, np.inf), fields.controls)
+    wobble = fields.controls - mixed(trend(frames[:, None] - frames, np.inf), fields.controls)
     wobble = lattice.parted(wobble, "homography", state.recipe.shape, state.recipe.aspect)[1]
     size = float(np.median(sizes(wobble)))
     if not size > max(_CLEARLY, 2 * np.median(fields.errors)):

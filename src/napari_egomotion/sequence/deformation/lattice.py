@@ -6,12 +6,10 @@ import numpy as np
 from scipy import ndimage
 
 from napari_egomotion.geometry import maps, models
-from napari_egomotion.geometry.deformation import regridded, sizes, steepness
+from napari_egomotion.geometry.deformation import STEEPEST, regridded, sizes, steepness
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.solver.engines.engine import MARGIN, Engine
 
-#: No field is steeper than this, so none comes near to folding.
-_STEEPEST = 0.8
 #: So many controls along a side can hold what a homography does.
 FEWEST = 5
 _STILL = np.eye(3)
@@ -64,7 +62,7 @@ def parted(
 def unfolded(controls: np.ndarray, shape: Shape) -> np.ndarray:
     """The fields, but those that are too steep are blurred and shrunk until they are not."""
     controls = controls.copy()
-    while len(steep := np.flatnonzero(steepness(controls, shape) > _STEEPEST)):
+    while len(steep := np.flatnonzero(steepness(controls, shape) > STEEPEST)):
         controls[steep] = 0.95 * ndimage.uniform_filter(controls[steep], (1, 1, 3, 3))
     return controls
 

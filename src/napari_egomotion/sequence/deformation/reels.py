@@ -7,11 +7,11 @@ import numpy as np
 from dask import delayed
 
 from napari_egomotion.geometry.bend import interleaved
-from napari_egomotion.geometry.deformation import regridded
+from napari_egomotion.geometry.deformation import regridded, trend
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.sequence.deformation import lattice
 from napari_egomotion.sequence.deformation.field_fit import Fields, fit_fields, levels_for
-from napari_egomotion.sequence.deformation.resting_shape import NEAR, rested, trend
+from napari_egomotion.sequence.deformation.resting_shape import NEAR, rested
 from napari_egomotion.sequence.film.templates import mixture, travels
 from napari_egomotion.sequence.film.window import OVERLAP
 from napari_egomotion.sequence.frames import Reader
@@ -130,7 +130,8 @@ def _fit_window(
         wanted[own], shares[:, own] = regridded(given, controls.shape[2:]), 1 / len(own)
         controls = rested(controls, wanted, shares, *where)
     elif not reel.lasts:
-        controls = rested(controls, 0.0, trend(np.arange(count)), *where)
+        window = np.arange(count)
+        controls = rested(controls, 0.0, trend(window[:, None] - window, NEAR), *where)
     return fields._replace(controls=lattice.coarsest(controls, fields.errors / 2))
 
 

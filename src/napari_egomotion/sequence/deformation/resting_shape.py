@@ -12,15 +12,6 @@ from napari_egomotion.solver.engines.engine import Engine
 NEAR = 3.0
 
 
-def trend(times: np.ndarray, reach: float = NEAR) -> np.ndarray:
-    """Row t: the weights that give the value at t of a straight line through the frames around."""
-    gaps = np.subtract.outer(times, times).astype(float)
-    weights = np.exp(-0.5 * (gaps / reach) ** 2)
-    first, second = (np.sum(weights * gaps**k, axis=1, keepdims=True) for k in (1, 2))
-    weights *= second - gaps * first + 1e-9
-    return np.asarray(weights / weights.sum(axis=1, keepdims=True), np.float32)
-
-
 def rested(
     controls: np.ndarray,
     wanted: np.ndarray | float,
