@@ -20,6 +20,7 @@ import dask.array as da
 import numpy as np
 import psutil
 import zarr
+from scipy import ndimage
 from skimage import data
 
 import napari_egomotion as ego
@@ -57,6 +58,17 @@ def lazy(count, folder):
     return estimating(*swaying(count))
 
 
+def nonrigid(count, folder):
+    ground, grid = data.immunohistochemistry()[..., 2], np.indices(SHAPE)
+
+    def frame(block_id=None):
+        breath = 1.5 * np.sin(0.9 * block_id[0]) * np.sin(grid[::-1] / 25)
+        return ndimage.map_coordinates(ground, grid + 190 + breath, order=1)[None]
+
+    stack = da.map_blocks(frame, chunks=((1,) * count, *SHAPE), meta=ground[None][:0])
+    return lambda: f"{ego.estimate(stack, nonrigid=True).table().deformation_px.mean():.2f} px"
+
+
 def video(count, folder):
     stack, truth = swaying(count)
     ego.save(folder / "in.mp4", stack)
@@ -65,8 +77,6 @@ def video(count, folder):
 
 def survey(count, folder):
     """Back and forth in strips that overlap by half, over ground that grows with the count."""
-    from scipy import ndimage
-
     length = round(np.sqrt(4 * count))
     strip, along = np.divmod(np.arange(count), length)
     corners = np.column_stack([64 * strip, 16 * np.where(strip % 2, length - 1 - along, along)])
@@ -131,6 +141,7 @@ def mosaic(count, folder):
 CASES = {
     "lazy": (lazy, 1000),
     "video": (video, 1000),
+    "nonrigid": (nonrigid, 1000),
     "survey": (survey, 100),
     "ome-tiff": (partial(writer, "out.ome.tif"), 500),
     "ome-zarr": (partial(writer, "out.zarr"), 500),

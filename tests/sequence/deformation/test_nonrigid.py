@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scenes
 from deforming import breaths, drifts, filmed, shown, unrest, wobbles
+from scipy import ndimage
 
 import napari_egomotion as ego
 from napari_egomotion.geometry.deformation import steepness
@@ -169,3 +170,17 @@ def test_with_smooth_a_steady_change_of_shape_stays(rng):
     points = rng.uniform(10, 100, (50, 2))
     locked, smoothed = (ego.correction(motion, smooth=x).to_source(points, 0) for x in (None, 4))
     assert (smoothed - points).std(axis=0).max() < 0.1 < (locked - points).std(axis=0).max() / 3
+
+
+def test_dust_on_the_sensor_is_not_held_still(rng):
+    moves = drifts(24, rng, step=1.5) + np.zeros((24, 2, *SHAPE))
+    dust = ndimage.gaussian_filter((rng.random(SHAPE) < 1e-3) * 1.0, 2)
+    frames = filmed(moves, rng, 2000) * (1 - 0.5 * (dust * 30).clip(0, 1))
+    motion = ego.estimate(frames, model="translation", nonrigid=True, fixed_pattern=True)
+    assert unrest(motion, moves).max() < 0.15
+
+
+def test_a_scene_that_twists_in_place_is_not_taken_for_dust(rng):
+    twist = 1.5 * np.sin(np.indices(SHAPE)[::-1] / 25)
+    moves = twist * np.sin(0.9 * np.arange(COUNT))[:, None, None, None]
+    assert unrest(ego.estimate(filmed(moves, rng, 2000), nonrigid=True), moves).max() < 0.1

@@ -12,6 +12,7 @@ import psutil
 import pytest
 import tifffile
 import zarr
+from deforming import breaths, filmed
 from flights import FOV, lanes, shape_error
 from PIL import Image
 from scenes import as_bytes, error, moved, picture, views, wander
@@ -103,6 +104,17 @@ def test_every_pass_gives_the_same_motion(client, frames, options, tmp_path):
     local = ego.estimate(stack, **options)
     with on(client):
         assert_same(ego.estimate(stack, **options), local)
+
+
+def test_a_field(client):
+    rng = np.random.default_rng(0)
+    frames = filmed(breaths(12, (96, 96), rng), rng)
+    local = ego.estimate(frames, nonrigid=True)
+    with on(client):
+        remote = ego.estimate(frames, nonrigid=True)
+    np.testing.assert_allclose(remote.deformation.sizes, local.deformation.sizes, atol=1e-3)
+    lazy = ego.stabilize(frames, local, smooth=3)
+    np.testing.assert_array_equal(client.compute(lazy).result(), lazy.compute())
 
 
 def test_loops_and_volumes(client, frames):

@@ -1,6 +1,6 @@
 """The fields that bring each frame of a window to its template, from coarse to fine."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -16,13 +16,11 @@ from napari_egomotion.sequence.film.bands.block_maps import (
     TINY,
     over_patches,
     smoothed,
-    unexplained,
 )
-from napari_egomotion.sequence.film.templates import Aligned, canvas_of, mixture, templates_of
+from napari_egomotion.sequence.film.templates import canvas_of, templates_of
 from napari_egomotion.sequence.film.weighing import Weighing, pulls_and_curvatures, weighed
 from napari_egomotion.sequence.film.window import FINEST_PIXELS
 from napari_egomotion.solver.engines.engine import BLOCK, Moments
-from napari_egomotion.solver.pictures.picture import Picture
 
 #: The coarsest level has up to this many pixels.
 _COARSEST_PIXELS = 96**2 - 1
@@ -38,8 +36,6 @@ _FLOOR = 0.015
 _AROUND = 6.0
 #: A frame's places are worked out for every so many rows and columns of the canvas.
 _ROWS, _COLUMNS = BLOCK, 2 * BLOCK
-#: Interference is sought in so many frames, and must account for the rest of this share.
-_SOME, _CLEARLY_LESS = 4, 0.8
 _STILL = np.eye(3)
 
 
@@ -60,20 +56,16 @@ def levels_for(shape: Shape, pixels: int = FINEST_PIXELS) -> range:
 
 
 def fit_fields(
-    pyramids: list[dict[int, np.ndarray]],
-    like: Picture,
+    bands: Iterable[tuple[int, Band]],
+    shape: Shape,
     matrices: np.ndarray,
     shares: np.ndarray,
     pause: Callable[[], None],
 ) -> Fields:
-    """`matrices` map the scene to the frames, and `shares` mix each frame's template."""
-    count, shape = len(matrices), like.shape
-    controls = np.zeros((count, 2, lattice.FEWEST, lattice.FEWEST), np.float32)
+    """Each band has its level. `matrices` map the scene to frames, and `shares` mix templates."""
+    controls = np.zeros((len(matrices), 2, lattice.FEWEST, lattice.FEWEST), np.float32)
     left: list[np.ndarray] = []
-    for level in pyramids[0]:
-        images = [pyramid[level] for pyramid in pyramids]
-        filtered = _has_interference(images[:_SOME], level, like, matrices[:_SOME])
-        band = Band.of(images, level, like.engine, filtered=filtered)
+    for level, band in bands:
         view = _View(band, matrices, shape)
         controls = regridded(controls, view.grid)
         for _ in range(_MOST_STEPS):
@@ -93,22 +85,6 @@ def fit_fields(
     before, after = (float(np.median(left[k])) for k in (0, -1))
     likeness = np.sqrt(1 - left[-1].clip(0, 1))
     return Fields(controls, errors, likeness, (before, after), _constancy(frames))
-
-
-def _has_interference(
-    images: list[np.ndarray], level: int, like: Picture, matrices: np.ndarray
-) -> bool:
-    """Whether frames agree better without their spectrum's peaks. A field would follow ripple."""
-    band = Band.of(images, level, like.engine)
-    if band.waves is None:
-        return False
-    shares = mixture(np.arange(len(images)), len(images))
-    without, whole = (
-        unexplained(Aligned(x, x.values, matrices, shares).sums(), np.inf).mean()
-        / np.nanmean(x.values**2)
-        for x in (band, band.unfiltered())
-    )
-    return bool(without < _CLEARLY_LESS * whole)
 
 
 class _View:

@@ -68,7 +68,7 @@ def _look(state: State, reel: Reel) -> Fields | None:
     if reel.travels(shape):
         return None
     reel, levels = delayed((reel, levels_for(shape, SEARCHED_PIXELS)), traverse=False, nout=2)
-    task = delayed(fit_reel)(read, reel, state.recipe, state.monitor, levels)[0]
+    task = delayed(fit_reel)(read, reel, state.recipe, state.monitor, levels)
     with one_blas_thread():
         fields: Fields = run([task], state.monitor)[0]
     return fields

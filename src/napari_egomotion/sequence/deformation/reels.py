@@ -12,6 +12,7 @@ from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.sequence.deformation import lattice
 from napari_egomotion.sequence.deformation.field_fit import Fields, fit_fields, levels_for
 from napari_egomotion.sequence.deformation.resting_shape import NEAR, rested
+from napari_egomotion.sequence.deformation.scene_band import may_show_dust, scene_band
 from napari_egomotion.sequence.film.templates import mixture, travels
 from napari_egomotion.sequence.film.window import OVERLAP
 from napari_egomotion.sequence.frames import Reader
@@ -21,7 +22,7 @@ from napari_egomotion.sequence.state import State
 from napari_egomotion.sequence.tasks.monitor import Monitor
 from napari_egomotion.sequence.tasks.running import one_blas_thread, run
 from napari_egomotion.sequence.tracking.region_template import Region
-from napari_egomotion.solver.pictures.picture import Picture
+from napari_egomotion.solver.engines.engine import get_engine
 
 _STRIDE = 8
 #: A scene lasts if frames far apart have this share of the likeness of neighbours.
@@ -121,9 +122,9 @@ def _fit_window(
 ) -> Fields:
     """`job` also names some frames of the reel whose controls are known, and gives these."""
     reel, anchors = job
-    fields, picture = fit_reel(read, reel, recipe, monitor, levels_for(recipe.shape))
+    fields = fit_reel(read, reel, recipe, monitor, levels_for(recipe.shape))
     controls, count = fields.controls, len(reel.frames)
-    where = reel.from_middle, recipe.shape, picture.engine
+    where = reel.from_middle, recipe.shape, get_engine(recipe.settings.engine)
     if anchors is not None:
         own, given = anchors
         wanted, shares = controls.copy(), np.zeros((count, count), np.float32)
@@ -135,10 +136,8 @@ def _fit_window(
     return fields._replace(controls=lattice.coarsest(controls, fields.errors / 2))
 
 
-def fit_reel(
-    read: Reader, reel: Reel, recipe: Recipe, monitor: Monitor, levels: range
-) -> tuple[Fields, Picture]:
-    """Also the last frame's picture."""
+def fit_reel(read: Reader, reel: Reel, recipe: Recipe, monitor: Monitor, levels: range) -> Fields:
+    engine = get_engine(recipe.settings.engine)
     pyramids, region = [], None if reel.region is None else Region(reel.region)
     for frame, matrix in zip(reel.frames.tolist(), reel.matrices, strict=True):
         monitor.tick()
@@ -150,4 +149,9 @@ def fit_reel(
     if not reel.lasts:
         shares *= np.exp(-0.5 * (np.subtract.outer(times, times) / NEAR) ** 2) + 1e-9
         shares /= shares.sum(axis=1, keepdims=True)
-    return fit_fields(pyramids, picture, reel.from_middle, shares, monitor.tick), picture
+    matrices, dust = reel.from_middle, may_show_dust(reel.from_middle, recipe)
+    bands = (
+        (level, scene_band([x[level] for x in pyramids], level, engine, matrices, dust=dust))
+        for level in levels
+    )
+    return fit_fields(bands, recipe.shape, matrices, shares, monitor.tick)

@@ -1,0 +1,60 @@
+"""A band without ripple and without what stays with the sensor, which a field would follow."""
+
+import numpy as np
+
+from napari_egomotion.geometry import maps
+from napari_egomotion.sequence.film import sensor
+from napari_egomotion.sequence.film.bands.band import Band
+from napari_egomotion.sequence.film.bands.block_maps import to_pixels, unexplained
+from napari_egomotion.sequence.film.templates import Aligned, mixture
+from napari_egomotion.sequence.recipe import Recipe
+from napari_egomotion.solver.engines.engine import Engine
+
+#: So many frames are looked at.
+_SOME = 8
+#: A part is taken out if less than this share of the frames' disagreement remains without it.
+_CLEARLY_LESS = 0.8
+_ROUNDS = 3
+#: In pixels: the scatter of the frames' places.
+_DRIFTS = 3.0
+
+
+def may_show_dust(matrices: np.ndarray, recipe: Recipe) -> bool:
+    """In a film that hardly drifts, parts of a deforming scene stand still too."""
+    places = maps.project(matrices, maps.centre(recipe.shape)[None])
+    return recipe.settings.fixed_pattern or bool(np.hypot(*places.std(axis=0)[0]) > _DRIFTS)
+
+
+def scene_band(
+    images: list[np.ndarray], level: int, engine: Engine, matrices: np.ndarray, *, dust: bool
+) -> Band:
+    chosen = np.unique(np.linspace(0, len(images) - 1, _SOME).astype(int))
+    shares = mixture(np.arange(len(chosen)), len(chosen))
+
+    def aligned(band: Band, layer: np.ndarray | float = 0.0) -> Aligned:
+        return Aligned(band, band.values - layer, matrices[chosen], shares)
+
+    filtered = Band.of([images[t] for t in chosen], level, engine)
+    best = aligned(filtered.unfiltered())
+    if filtered.waves is not None and _agrees_better(other := aligned(filtered), best):
+        best = other
+    band = Band.of(images, level, engine, filtered=best.band.waves is not None)
+    if not dust or len(chosen) < _SOME:
+        return band
+    cleaned = best
+    for _ in range(_ROUNDS):
+        layer = sensor.sensor_layer(best.band, cleaned.predictions())
+        if not _agrees_better(cleaned := aligned(best.band, layer), best):
+            return band
+    at_rest = sensor.unexplained_at_rest(best.band, shares)
+    moving = sensor.moving_places(best.band, cleaned.predictions(), at_rest)
+    band.values -= np.where(to_pixels(moving) > 0.5, layer, np.nan)
+    return band
+
+
+def _agrees_better(first: Aligned, second: Aligned) -> bool:
+    def left(frames: Aligned) -> float:
+        sums = frames.band.energies(frames.frames, frames.templates).sum(axis=(2, 3), keepdims=True)
+        return float(np.mean(unexplained(sums) * sums[0] / (sums[1] + 1e-12)))
+
+    return left(first) < _CLEARLY_LESS * left(second)
