@@ -7,6 +7,8 @@ import sys
 import pytest
 from dask.system import CPU_COUNT
 
+from napari_egomotion.compiling import ahead
+
 # Each worker loads napari, and may have to compile kernels: more of them gain little.
 _MOST_WORKERS = 4
 # Two workers start at the top and near the middle. So one compiles the renderers while the other
@@ -48,6 +50,12 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(items):
     places = {folder: place for place, folder in enumerate(_ORDER)}
     items.sort(key=lambda item: places.get(item.nodeid.split("/")[1], len(places)))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def no_compiling_ahead():
+    """The workers have a core each, and compile for each other."""
+    ahead._STARTED.update(["later_steps", "everything"])
 
 
 @pytest.fixture(scope="session")

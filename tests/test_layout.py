@@ -13,6 +13,7 @@ PACKAGE = "napari_egomotion"
 ROOT = Path(__file__).parents[1] / "src" / PACKAGE
 # Each part may import only those before it.
 LAYOUT = [
+    "choices",
     "compiling",
     "geometry",
     "stacks",
@@ -157,8 +158,14 @@ def test_only_the_plugin_imports_napari_or_qt():
     assert not faults
 
 
-def test_importing_the_package_and_the_command_loads_neither():
+def test_the_command_starts_without_the_slow_libraries():
     script = f"import sys, {PACKAGE}, {PACKAGE}.cli; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert PACKAGE in loaded
+    assert not {*INTERFACE, "dask", "numba", "scipy"}.intersection(loaded)
+
+
+def test_the_library_loads_neither_napari_nor_qt():
+    script = f"import sys, {PACKAGE}.cli.from_options; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert not INTERFACE.intersection(loaded)

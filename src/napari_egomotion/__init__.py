@@ -1,25 +1,25 @@
 """Find how the camera or the stage moved through an image stack, and undo it."""
 
 import sys
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from napari_egomotion.files.opening import open_stack
-from napari_egomotion.files.saving import save
-from napari_egomotion.geometry import validity
-from napari_egomotion.geometry.camera import CameraMotion
-from napari_egomotion.motion.motion import Motion
-from napari_egomotion.render.augment import augment
-from napari_egomotion.render.correction import Correction, correction
-from napari_egomotion.render.mosaic.mosaic import Mosaic, mosaic
-from napari_egomotion.render.report.report import report
-from napari_egomotion.render.stabilize import stabilize
-from napari_egomotion.sequence.estimate import estimate
-from napari_egomotion.solver.pair import Pair, estimate_pair
-from napari_egomotion.solver.status import MotionWarning
-from napari_egomotion.stacks.stack import Stack
-
 if TYPE_CHECKING:
+    from napari_egomotion.files.opening import open_stack
+    from napari_egomotion.files.saving import save
+    from napari_egomotion.geometry import validity
+    from napari_egomotion.geometry.camera import CameraMotion
+    from napari_egomotion.motion.motion import Motion
     from napari_egomotion.plugin.show import show
+    from napari_egomotion.render.augment import augment
+    from napari_egomotion.render.correction import Correction, correction
+    from napari_egomotion.render.mosaic.mosaic import Mosaic, mosaic
+    from napari_egomotion.render.report.report import report
+    from napari_egomotion.render.stabilize import stabilize
+    from napari_egomotion.sequence.estimate import estimate
+    from napari_egomotion.solver.pair import Pair, estimate_pair
+    from napari_egomotion.solver.status import MotionWarning
+    from napari_egomotion.stacks.stack import Stack
 
 if "napari" in sys.modules:
     # In napari's console a lazy result can become a layer without passing through the plugin.
@@ -47,17 +47,37 @@ __all__ = [
     "stabilize",
     "validity",
 ]
+#: Each name is loaded when it is first used: the libraries take a second, and napari more.
+_HOMES = {
+    "open_stack": "files.opening",
+    "save": "files.saving",
+    "CameraMotion": "geometry.camera",
+    "Motion": "motion.motion",
+    "augment": "render.augment",
+    "Correction": "render.correction",
+    "correction": "render.correction",
+    "Mosaic": "render.mosaic.mosaic",
+    "mosaic": "render.mosaic.mosaic",
+    "report": "render.report.report",
+    "stabilize": "render.stabilize",
+    "estimate": "sequence.estimate",
+    "Pair": "solver.pair",
+    "estimate_pair": "solver.pair",
+    "MotionWarning": "solver.status",
+    "Stack": "stacks.stack",
+    "show": "plugin.show",
+}
 
 
 def __getattr__(name: str) -> Any:
-    # napari and Qt are loaded only for those who ask for them.
-    if name == "show":
-        from napari_egomotion.plugin.show import show
-
-        return show
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name == "validity":
+        return import_module(f"{__name__}.geometry.validity")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = value = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return value
 
 
 def __dir__() -> list[str]:
-    # Completion offers `show`, and none of the private subpackages.
+    # Completion offers none of the private subpackages.
     return __all__

@@ -1,3 +1,4 @@
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -5,8 +6,9 @@ import pytest
 from npe2 import PluginManifest
 
 import napari_egomotion as ego
+from napari_egomotion.choices import OFFERED_ENDINGS
 from napari_egomotion.files import formats
-from napari_egomotion.files.formats import FORMATS, PICTURE, Format, format_in
+from napari_egomotion.files.formats import FORMATS, PICTURE, Format, format_in, format_to_write
 from napari_egomotion.files.opening import as_stack
 
 MANIFEST = PluginManifest.from_file(Path(ego.__file__).with_name("napari.yaml")).contributions
@@ -20,12 +22,12 @@ def test_napari_offers_the_reader_for_the_tables_endings():
 
 
 def test_napari_has_a_writer_for_each_format_that_is_written():
-    rows = {row.offered_endings[0]: row for row in FORMATS if row.write}
-    assert sorted(writer.filename_extensions[0] for writer in MANIFEST.writers) == sorted(rows)
-    for writer in MANIFEST.writers:
-        row, endings = rows[writer.filename_extensions[0]], set(writer.filename_extensions)
-        assert set(row.offered_endings) <= endings
-        assert {Path(f"a{ending}").suffix for ending in endings} <= set(row.written_endings)
+    firsts = [Path(f"a{writer.filename_extensions[0]}") for writer in MANIFEST.writers]
+    assert Counter(map(format_to_write, firsts)) == Counter(row for row in FORMATS if row.write)
+    for writer, first in zip(MANIFEST.writers, firsts, strict=True):
+        suffixes = {Path(f"a{ending}").suffix for ending in writer.filename_extensions}
+        assert suffixes <= set(format_to_write(first).written_endings)
+    assert set(OFFERED_ENDINGS) <= {x for one in MANIFEST.writers for x in one.filename_extensions}
 
 
 @pytest.mark.parametrize(

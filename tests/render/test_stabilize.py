@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 from skimage import data
 
+from napari_egomotion.choices import INTERPOLATIONS
 from napari_egomotion.geometry import maps
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.render.correction import correction
-from napari_egomotion.render.resampling.resample import INTERPOLATIONS
 from napari_egomotion.render.stabilize import stabilize
 from napari_egomotion.stacks import samples
 from napari_egomotion.stacks.stack import Stack

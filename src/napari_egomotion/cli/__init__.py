@@ -6,9 +6,7 @@ from importlib.metadata import version
 
 import napari_egomotion as ego
 from napari_egomotion.cli.arguments import add_commands
-from napari_egomotion.cli.demo import add_demo
 from napari_egomotion.cli.terminal import complain, explain
-from napari_egomotion.runs.outputs import UsageError
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -25,10 +23,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
         title="commands", metavar="COMMAND", dest="command", required=True
     )
     add_commands(commands)
-    add_demo(commands)
     options = parser.parse_args(arguments)
+    # These load the libraries, which --help need not wait for.
+    from napari_egomotion.cli.from_options import run_batch
+    from napari_egomotion.runs.outputs import UsageError
+
     try:
-        return int(options.run(options))
+        if options.command == "demo":
+            from napari_egomotion.cli.demo import run_demo
+
+            return run_demo(options)
+        return run_batch(options)
     except UsageError as error:
         commands.choices[options.command].error(explain(error, options))
     except (ValueError, OSError) as error:

@@ -1,28 +1,30 @@
-"""The options of the commands that work on the user's files."""
+"""The commands' options. Nothing slow is imported here."""
 
 import argparse
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, get_args
 
-from napari_egomotion.cli.from_options import run_batch
+from napari_egomotion.choices import (
+    BLENDS,
+    BORDERS,
+    EXPORT_ENDINGS,
+    FOLLOWS,
+    INTERPOLATIONS,
+    PICTURE_ENDING,
+    PROJECTIONS,
+    STACK_ENDINGS,
+    VIDEO_ENDING,
+)
 from napari_egomotion.cli.terminal import flag
-from napari_egomotion.files.formats import PICTURE, VIDEO, offered_endings
 from napari_egomotion.motion.settings import Settings
-from napari_egomotion.render.augment import FOLLOWS
-from napari_egomotion.render.correction import BORDERS
-from napari_egomotion.render.mosaic.mosaic import BLENDS
-from napari_egomotion.render.mosaic.viewpoint import PROJECTIONS
-from napari_egomotion.render.resampling.resample import INTERPOLATIONS
-from napari_egomotion.runs.operations import EXPORT_ENDINGS
 
 
 def add_commands(commands: Any) -> None:
     """An option that is not given stays out of the namespace, so the API's default holds."""
     for add in (_estimate, _stabilize, _mosaic, _augment, _report):
-        parser = add(commands)
-        _add_settings(parser)
-        parser.set_defaults(run=run_batch)
+        _add_settings(add(commands))
+    _demo(commands)
 
 
 def _estimate(commands: Any) -> argparse.ArgumentParser:
@@ -49,7 +51,7 @@ def _stabilize(commands: Any) -> argparse.ArgumentParser:
     )
     _add_geometry(add)
     add("--interpolation", choices=INTERPOLATIONS, help="nearest suits labels (default: cubic)")
-    _add_rendering(add, offered_endings(but=PICTURE))
+    _add_rendering(add, [*STACK_ENDINGS, VIDEO_ENDING])
     return parser
 
 
@@ -72,7 +74,7 @@ def _mosaic(commands: Any) -> argparse.ArgumentParser:
         help="even out brightness (default: only in colour footage)",
     )
     add("--projection", choices=PROJECTIONS, help="a cylinder suits a wide pan (default: auto)")
-    _add_rendering(add, offered_endings(but=VIDEO))
+    _add_rendering(add, [*STACK_ENDINGS, PICTURE_ENDING])
     return parser
 
 
@@ -95,7 +97,7 @@ def _augment(commands: Any) -> argparse.ArgumentParser:
     add("--opacity", type=float, help="from 0 to 1 (default: 1)")
     add("--follow", choices=FOLLOWS, help="plane suits scenes with depth (default: scene)")
     add("--occlusion", action="store_true", help="keep what passes before the poster in front")
-    _add_rendering(add, offered_endings(but=PICTURE))
+    _add_rendering(add, [*STACK_ENDINGS, VIDEO_ENDING])
     return parser
 
 
@@ -110,6 +112,21 @@ def _report(commands: Any) -> argparse.ArgumentParser:
     _add_geometry(add)
     _add_motion(add)
     return parser
+
+
+def _demo(commands: Any) -> None:
+    demo = commands.add_parser(
+        "demo",
+        help="stabilize a sample, and make a mosaic and an augmented clip of another",
+        description="Estimate the motion of a drifting time-lapse, print the error against its "
+        "known motion, and write the stabilized stack, the motion and a report. From a hand-held "
+        "pan, write a mosaic and a clip with a poster. No display is needed.",
+        allow_abbrev=False,
+    )
+    demo.add_argument(
+        "--out", type=Path, required=True, metavar="DIR", help="the folder to write to or create"
+    )
+    demo.add_argument("--overwrite", action="store_true", help="replace files of the same names")
 
 
 def _command(

@@ -3,7 +3,9 @@
 import argparse
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+
+from matplotlib.figure import Figure
+from skimage import data
 
 import napari_egomotion as ego
 from napari_egomotion.cli.terminal import progress_bar
@@ -11,43 +13,26 @@ from napari_egomotion.files.atomic import atomic_path
 from napari_egomotion.geometry import maps
 from napari_egomotion.motion.plot import draw_motion
 from napari_egomotion.runs.outputs import make_folder
+from napari_egomotion.stacks.samples import drifting_timelapse, handheld_pan
 
 _DRIFT_FILES = ("motion.csv", "sample.motion.json", "sample.tif", "stabilized.tif", "motion.png")
+_REPORT = "report.html"
 _PAN_FILES = ("mosaic.png", "augmented.mp4")
 #: (row, column) in the middle frame of the hand-held pan.
 _POSTER_CORNERS = ((20, 40), (26, 160), (106, 160), (104, 40))
 
 
-def add_demo(commands: Any) -> None:
-    demo = commands.add_parser(
-        "demo",
-        help="stabilize a sample, and make a mosaic and an augmented clip of another",
-        description="Estimate the motion of a drifting time-lapse, print the error against its "
-        f"known motion, and write {', '.join(_DRIFT_FILES)}. From a hand-held pan, write "
-        f"{' and '.join(_PAN_FILES)}. No display is needed.",
-        allow_abbrev=False,
-    )
-    demo.add_argument(
-        "--out", type=Path, required=True, metavar="DIR", help="the folder to write to or create"
-    )
-    demo.add_argument("--overwrite", action="store_true", help="replace files of the same names")
-    demo.set_defaults(run=_demo)
-
-
-def _demo(options: argparse.Namespace) -> int:
-    paths = _claim(options.out, _DRIFT_FILES + _PAN_FILES, options.overwrite)
-    _demo_drift(*paths[: len(_DRIFT_FILES)])
-    _demo_pan(*paths[len(_DRIFT_FILES) :])
+def run_demo(options: argparse.Namespace) -> int:
+    paths = _claim(options.out, (_REPORT, *_DRIFT_FILES, *_PAN_FILES), options.overwrite)
+    _demo_drift(*paths[: -len(_PAN_FILES)])
+    _demo_pan(*paths[-len(_PAN_FILES) :])
     print("Wrote", *paths, sep="\n  ")
     return 0
 
 
-def _demo_drift(table: Path, motion_file: Path, source: Path, stabilized: Path, plot: Path) -> None:
-    # Seconds of imports, which --help need not wait for.
-    from matplotlib.figure import Figure
-
-    from napari_egomotion.stacks.samples import drifting_timelapse
-
+def _demo_drift(
+    report: Path, table: Path, motion_file: Path, source: Path, stabilized: Path, plot: Path
+) -> None:
     sample = drifting_timelapse()
     stack = sample.stack
     print(f"Estimating a drifting time-lapse with the {sample.model} model: {stack}")
@@ -65,6 +50,7 @@ def _demo_drift(table: Path, motion_file: Path, source: Path, stabilized: Path, 
     ego.save(source, stack, overwrite=True)
     steady = ego.stabilize(stack, motion)
     ego.save(stabilized, steady, like=stack, overwrite=True)
+    ego.report(report, stack, motion, overwrite=True)
     figure = Figure(figsize=(6, 4), dpi=150)
     draw_motion(figure, motion)
     with atomic_path(plot) as scratch:
@@ -72,10 +58,6 @@ def _demo_drift(table: Path, motion_file: Path, source: Path, stabilized: Path, 
 
 
 def _demo_pan(mosaic: Path, clip: Path) -> None:
-    from skimage import data
-
-    from napari_egomotion.stacks.samples import handheld_pan
-
     sample = handheld_pan()
     stack, middle = sample.stack, len(sample.stack) // 2
     print(f"Making a mosaic of a hand-held pan, and putting a poster into it: {stack}", flush=True)

@@ -110,6 +110,8 @@ def mix_rows(_: Any, *given: Any) -> Any:
     Sets `out[4 * k : 4 * k + 4] = weights @ level[y : y + 4, x : x + 4]`, from a flat `corner`.
     numba would fetch the sixteen pixels one by one. This fetches each row as one vector.
     """
+    if given[0].layout != "C":
+        raise TypeError("mix_rows needs a contiguous picture.")
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pixels, corner, stride, weights, out, k = cgutils.unpack_tuple(builder, arguments[0])

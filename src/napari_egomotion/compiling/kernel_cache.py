@@ -30,6 +30,7 @@ def attach(kernel: Any, function: Callable[..., Any], on_fault: Callable[[], Non
     """Cache the kernel made from this function, if any folder can be written to."""
     if _folder() and Path(function.__code__.co_filename).is_file():
         kernel._cache = _Cache(function, on_fault)
+        kernel.is_uncached = kernel._cache._cache_file.is_empty
 
 
 @cache
@@ -106,6 +107,9 @@ class _Entries:
 
     def _path(self, key: tuple[Any, ...]) -> Path:
         return self._folder / f"{self._current}.{_digest(self._line, key)}.nbc"
+
+    def is_empty(self) -> bool:
+        return not any(self._folder.glob(f"{self._current}.*.nbc"))
 
     def load(self, key: tuple[Any, ...]) -> Any:
         with suppress(OSError, EOFError, pickle.UnpicklingError):

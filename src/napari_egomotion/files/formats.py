@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+from napari_egomotion.choices import OFFERED_ENDINGS
 from napari_egomotion.files.pictures.picture_reader import is_still_picture
 from napari_egomotion.files.pictures.png_writer import write_png
 from napari_egomotion.files.tiff.tiff_reader import open_tiff
@@ -46,8 +47,6 @@ class Format:
     #: The options of `save` that apply.
     options: tuple[str, ...] = ()
     written_endings: tuple[str, ...] = ()
-    #: Those that messages and --format suggest.
-    offered_endings: tuple[str, ...] = ()
 
 
 TIFF = Format(
@@ -58,7 +57,6 @@ TIFF = Format(
     frame_endings=(".tif", ".tiff"),
     write=write_tiff,
     written_endings=(".tif", ".tiff"),
-    offered_endings=(".ome.tif", ".tif"),
 )
 ZARR = Format(
     endings=(".zarr",),
@@ -68,7 +66,6 @@ ZARR = Format(
     is_folder=True,
     write=write_zarr,
     written_endings=(".zarr",),
-    offered_endings=(".zarr",),
 )
 NPY = Format(endings=(".npy",), recognizes=is_npy, read=open_npy)
 ND2 = Format(endings=(".nd2",), recognizes=is_nd2, read=open_nd2, has_positions=True)
@@ -83,7 +80,6 @@ PICTURE = Format(
     write=write_png,
     options=("limits",),
     written_endings=(".png",),
-    offered_endings=(".png",),
 )
 VIDEO = Format(
     endings=(".avi", ".m4v", ".mkv", ".mov", ".mp4", ".mpeg", ".mpg", ".mts", ".webm", ".wmv"),
@@ -92,7 +88,6 @@ VIDEO = Format(
     write=write_video,
     options=("limits", "quality", "fps"),
     written_endings=(".mp4", ".m4v", ".mov"),
-    offered_endings=(".mp4",),
 )
 #: The first that recognizes a file reads it. Video is last, because FFmpeg tries anything.
 FORMATS = (TIFF, ZARR, NPY, ND2, CZI, LIF, MRC, PICTURE, VIDEO)
@@ -115,9 +110,5 @@ def format_to_write(path: Path) -> Format:
     for row in FORMATS:
         if path.suffix.lower() in row.written_endings:
             return row
-    *others, last = offered_endings()
+    *others, last = OFFERED_ENDINGS
     raise ValueError(f"Cannot write {path}: end its name with {', '.join(others)} or {last}.")
-
-
-def offered_endings(but: Format | None = None) -> list[str]:
-    return [ending for row in FORMATS if row is not but for ending in row.offered_endings]

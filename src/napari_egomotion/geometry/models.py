@@ -7,7 +7,6 @@ Their eight numbers are the entries of a 3 × 3 matrix, row by row, without the 
 from functools import lru_cache
 
 import numpy as np
-from scipy import linalg
 
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.maps import Shape
@@ -55,6 +54,8 @@ def pixel_metric(shape: Shape, aspect: float = 1.0) -> np.ndarray:
 
 def exponential(small: np.ndarray) -> np.ndarray:
     """The map, in unit coordinates, of a small motion or of each in a stack of them."""
+    from scipy import linalg  # Slow to load, and --help needs this module.
+
     matrix = np.concatenate([small, np.zeros_like(small[..., :1])], axis=-1)
     return linalg.expm(matrix.reshape(*small.shape[:-1], 3, 3))
 
@@ -102,6 +103,8 @@ def nearest(matrix: np.ndarray, model: str, shape: Shape, aspect: float = 1.0) -
 
 def between(a: np.ndarray, b: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """Maps at the given shares of the way from `a` to `b`, moving and turning evenly."""
+    from scipy import linalg
+
     step = b @ np.linalg.inv(a)
     step = step / np.cbrt(np.linalg.det(step))
     if np.array_equal(step[:, :2], np.eye(3)[:, :2]):

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from napari_egomotion.choices import CAMERA_MODELS, check_max_shift
 from napari_egomotion.geometry.camera import positive
 from napari_egomotion.geometry.models import MODELS
-from napari_egomotion.solver.camera.camera_pair import CAMERA_MODELS as CAMERA_MODELS
 from napari_egomotion.solver.engines.engine import ENGINES
-from napari_egomotion.solver.pair import check_max_shift
 
 SURVEY = "survey"
 

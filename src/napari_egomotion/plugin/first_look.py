@@ -6,8 +6,8 @@ import dask.array as da
 from napari.components import ViewerModel
 from napari.layers import Image
 
+from napari_egomotion.choices import CAMERA_MODELS
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.motion.settings import CAMERA_MODELS
 from napari_egomotion.plugin.job import Progress, explain
 from napari_egomotion.plugin.layers.flow_layer import show_flow
 from napari_egomotion.plugin.layers.layers import show_only

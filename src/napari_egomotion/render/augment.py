@@ -9,6 +9,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import ArrayLike
 
+from napari_egomotion.choices import FOLLOWS
 from napari_egomotion.geometry.bend import Bend, offsets_of
 from napari_egomotion.motion.bending import bend_of
 from napari_egomotion.motion.motion import Motion
@@ -23,7 +24,6 @@ from napari_egomotion.sequence.tasks.monitor import Progress
 if TYPE_CHECKING:
     from napari_egomotion.render.poster.occlusion import Occlusion
 
-FOLLOWS = ("scene", "plane")
 _ORDER = "TCZYXS"
 
 

@@ -7,6 +7,7 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike
 
+from napari_egomotion.choices import BORDERS
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.bend import Bend, Offsets, from_frame, offsets_of, to_frame
 from napari_egomotion.geometry.maps import Shape
@@ -24,7 +25,6 @@ from napari_egomotion.render.canvas import (
     whole_canvas,
 )
 
-BORDERS = ("keep", "crop", "expand", "fill")
 #: Smoothing eases off before it crops more than this, even with no limit.
 _MOST_CROP = 0.9
 

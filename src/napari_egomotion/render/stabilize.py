@@ -6,10 +6,11 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from napari_egomotion.choices import INTERPOLATIONS
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.render.argument_checks import check_choice, fitting_stack
 from napari_egomotion.render.correction import Correction, correction
-from napari_egomotion.render.resampling.resample import INTERPOLATIONS, resample
+from napari_egomotion.render.resampling.resample import resample
 from napari_egomotion.render.resampling.z_shift import has_slices, level, slices_per_step
 from napari_egomotion.stacks.stack import Stack
 

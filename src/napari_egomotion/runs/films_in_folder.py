@@ -3,8 +3,9 @@
 import os
 from pathlib import Path
 
+from napari_egomotion.choices import EXPORT_ENDINGS
 from napari_egomotion.files.formats import FOLDER_ENDINGS, FORMATS, FRAME_ENDINGS, PICTURE
-from napari_egomotion.runs.operations import EXPORT_ENDINGS, RESULT_NAMES
+from napari_egomotion.runs.operations import RESULT_NAMES
 from napari_egomotion.runs.outputs import bare_name
 
 _FILM_ENDINGS = {ending for row in FORMATS if row is not PICTURE for ending in row.endings}

@@ -7,6 +7,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
+from napari_egomotion.choices import EXPORT_ENDINGS
 from napari_egomotion.files import saving
 from napari_egomotion.files.formats import VIDEO, WRITTEN_ENDINGS
 from napari_egomotion.motion.motion import Motion
@@ -19,13 +20,6 @@ from napari_egomotion.runs.run_settings import RENDERERS, RunSettings
 from napari_egomotion.sequence.tasks.monitor import Progress
 from napari_egomotion.stacks.stack import Stack
 
-EXPORT_ENDINGS = {
-    "table": ".motion.csv",
-    "poses": ".poses.csv",
-    "tum": ".tum.txt",
-    "pystackreg": ".pystackreg.npy",
-    "correct-drift": ".drift.csv",
-}
 #: What the result of each render function is called in a file's name.
 RESULT_NAMES = {"stabilize": "stabilized", "mosaic": "mosaic", "augment": "augmented"}
 

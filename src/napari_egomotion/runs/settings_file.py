@@ -11,14 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from napari_egomotion.choices import BLENDS, FOLLOWS, INTERPOLATIONS, PROJECTIONS
 from napari_egomotion.files.atomic import atomic_path
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.render.argument_checks import check_choice
-from napari_egomotion.render.augment import FOLLOWS
 from napari_egomotion.render.correction import check_geometry
-from napari_egomotion.render.mosaic.mosaic import BLENDS
-from napari_egomotion.render.mosaic.viewpoint import PROJECTIONS
-from napari_egomotion.render.resampling.resample import INTERPOLATIONS
 from napari_egomotion.runs.run_settings import (
     RENDERERS,
     RunSettings,

@@ -4,9 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from napari_egomotion.choices import CAMERA_MODELS
+from napari_egomotion.compiling.ahead import compile_ahead
 from napari_egomotion.geometry.models import conformed
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.motion.settings import CAMERA_MODELS, Settings
+from napari_egomotion.motion.settings import Settings
 from napari_egomotion.sequence.camera.odometry import adjust_windows
 from napari_egomotion.sequence.camera.trajectory import add_camera_path
 from napari_egomotion.sequence.deformation.deform import add_deformation
@@ -16,8 +18,10 @@ from napari_egomotion.sequence.refit.refit import refit
 from napari_egomotion.sequence.refit.trials import review_doubts
 from napari_egomotion.sequence.state import State, unmeasured
 from napari_egomotion.sequence.tasks.monitor import Monitor, Progress
+from napari_egomotion.sequence.tasks.running import one_blas_thread
 from napari_egomotion.sequence.tracking.tracking import join, track
 from napari_egomotion.sequence.volumes.axial_drift import add_axial_drift, axial_passes
+from napari_egomotion.solver.engines.engine import get_engine
 from napari_egomotion.solver.pictures.picture import to_level
 from napari_egomotion.stacks.stack import Stack
 
@@ -31,7 +35,9 @@ def measure(
     monitor = Monitor(progress, len(stack) * passes)
     state = unmeasured(stack, settings, mask, monitor)
     monitor.tick()
-    state = add_deformation(add_axial_drift(_measure_planes(state), _measure_planes))
+    compile_ahead("later_steps", get_engine(settings.engine).fit_level)
+    with one_blas_thread():
+        state = add_deformation(add_axial_drift(_measure_planes(state), _measure_planes))
     monitor.tick(monitor.total - monitor.done)
     motion = state.motion
     flagged = not motion.usable.all() or motion.segments.any()

@@ -6,9 +6,10 @@ from typing import Self
 
 import numpy as np
 
+from napari_egomotion.choices import CAMERA_MODELS
 from napari_egomotion.geometry.camera import field_of_view
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.motion.settings import CAMERA_MODELS, Settings
+from napari_egomotion.motion.settings import Settings
 from napari_egomotion.motion.verdict_text import file_names
 from napari_egomotion.sequence.camera.legs import Leg
 from napari_egomotion.sequence.frames import Frames, halvings_for

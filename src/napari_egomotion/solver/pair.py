@@ -4,17 +4,17 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
+from napari_egomotion.choices import CAMERA_MODELS, check_max_shift
 from napari_egomotion.geometry import camera as cameras
 from napari_egomotion.geometry import maps, models
 from napari_egomotion.solver import status as statuses
 from napari_egomotion.solver.camera import quadratic
-from napari_egomotion.solver.camera.camera_pair import CAMERA_MODELS, pair_intrinsics, solve_camera
+from napari_egomotion.solver.camera.camera_pair import pair_intrinsics, solve_camera
 from napari_egomotion.solver.engines.engine import get_engine
 from napari_egomotion.solver.pictures.picture import Picture, check_size
 from napari_egomotion.solver.pictures.surround import field_of_view
@@ -232,12 +232,6 @@ def within(
         return True
     a, b = maps.project(np.array([matrix, start]), point[None])[:, 0]
     return bool(np.hypot(*(a - b)) <= limit)
-
-
-def check_max_shift(max_shift: Any) -> None:
-    number = isinstance(max_shift, Real) and not isinstance(max_shift, bool)
-    if max_shift is not None and not (number and 0 < max_shift < np.inf):
-        raise ValueError(f"max_shift must be a positive number of pixels, not {max_shift!r}.")
 
 
 def checked_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:

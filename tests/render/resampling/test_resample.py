@@ -3,8 +3,9 @@ import pytest
 from scipy import ndimage
 from skimage import data, transform
 
+from napari_egomotion.choices import INTERPOLATIONS
 from napari_egomotion.geometry import maps
-from napari_egomotion.render.resampling.resample import INTERPOLATIONS, resample
+from napari_egomotion.render.resampling.resample import resample
 
 ORDERS = {"nearest": 0, "linear": 1, "cubic": 3}
 GREY = data.camera()[100:160, 200:280]

@@ -2,7 +2,8 @@
 
 from napari.layers import Image
 
-from napari_egomotion.motion.settings import CAMERA_MODELS, SURVEY, Settings
+from napari_egomotion.choices import CAMERA_MODELS
+from napari_egomotion.motion.settings import SURVEY, Settings
 from napari_egomotion.plugin.fields.form import Fold, set_row_visible
 from napari_egomotion.plugin.fields.options import SettingsFields
 from napari_egomotion.plugin.fields.picker import StackPicker

@@ -5,7 +5,8 @@ from typing import Any, get_args, get_type_hints
 
 from magicgui.widgets import LineEdit, Widget
 
-from napari_egomotion.motion.settings import CAMERA_MODELS, SURVEY, Settings
+from napari_egomotion.choices import CAMERA_MODELS
+from napari_egomotion.motion.settings import SURVEY, Settings
 from napari_egomotion.plugin.fields.form import (
     as_text,
     check_box,

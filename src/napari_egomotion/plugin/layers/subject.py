@@ -7,10 +7,10 @@ from typing import Any
 from napari.components import ViewerModel
 from napari.layers import Image, Layer
 
+from napari_egomotion.choices import CAMERA_MODELS
 from napari_egomotion.files.opening import as_stack
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.motion.settings import CAMERA_MODELS
 from napari_egomotion.plugin.layers.annotations import stabilized_layer
 from napari_egomotion.plugin.layers.clock import Clock
 from napari_egomotion.plugin.layers.following import (

@@ -15,8 +15,8 @@ from qtpy.QtWidgets import (
     QTableView,
 )
 
+from napari_egomotion.choices import CAMERA_MODELS
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.motion.settings import CAMERA_MODELS
 from napari_egomotion.plugin.message import ALERT_COLOUR
 from napari_egomotion.solver.status import EXCLUDED, SET
 

@@ -11,6 +11,7 @@ from napari.components import ViewerModel
 from napari.layers import Image, Shapes
 from qtpy.QtWidgets import QFileDialog
 
+from napari_egomotion.choices import FOLLOWS
 from napari_egomotion.plugin.fields.form import check_box, combo_box, set_row_visible
 from napari_egomotion.plugin.fields.motion_source import MotionSource
 from napari_egomotion.plugin.fields.runner import Task
@@ -27,7 +28,6 @@ from napari_egomotion.plugin.results.poster_layer import (
     show_poster,
 )
 from napari_egomotion.plugin.widgets.run_form import RunForm
-from napari_egomotion.render.augment import FOLLOWS
 from napari_egomotion.render.poster.placement import checked_corners, upright
 from napari_egomotion.render.poster.poster_pixels import read_poster
 from napari_egomotion.runs.run_settings import RunSettings

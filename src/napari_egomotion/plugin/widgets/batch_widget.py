@@ -8,7 +8,7 @@ from magicgui.widgets import FileEdit
 from napari.components import ViewerModel
 from qtpy.QtCore import QEvent
 
-from napari_egomotion.files.formats import offered_endings
+from napari_egomotion.choices import OFFERED_ENDINGS
 from napari_egomotion.plugin.fields.form import Form, check_box, combo_box
 from napari_egomotion.plugin.job import explain
 from napari_egomotion.plugin.layers.layers import unproxied
@@ -49,7 +49,7 @@ class BatchWidget(Form):
         )
         self.format = combo_box(
             label="Format",
-            choices=[("automatic", ""), *((x, x[1:]) for x in offered_endings())],
+            choices=[("automatic", ""), *((x, x[1:]) for x in OFFERED_ENDINGS)],
             tooltip=tooltip("automatic writes a video as MP4, and all else as OME-TIFF."),
         )
         self.out = _folder_field("Into", f"subfolder {_RESULTS}", "The folder for the results.")

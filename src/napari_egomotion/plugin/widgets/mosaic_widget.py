@@ -7,6 +7,7 @@ from functools import partial
 from napari.components import ViewerModel
 from napari.layers import Image
 
+from napari_egomotion.choices import BLENDS, PROJECTIONS
 from napari_egomotion.motion.settings import SURVEY
 from napari_egomotion.plugin.fields.form import as_text, check_box, combo_box, number_in, text_field
 from napari_egomotion.plugin.fields.motion_source import MotionSource
@@ -21,8 +22,6 @@ from napari_egomotion.plugin.results.mosaic_layers import (
 )
 from napari_egomotion.plugin.results.origin import with_origin
 from napari_egomotion.plugin.widgets.run_form import RunForm
-from napari_egomotion.render.mosaic.mosaic import BLENDS
-from napari_egomotion.render.mosaic.viewpoint import PROJECTIONS
 from napari_egomotion.runs.run_settings import RunSettings
 
 _EXPOSURES = [("even out if colour", None), ("even out", True), ("leave alone", False)]

@@ -11,6 +11,7 @@ from napari_egomotion.plugin.fields.channel_fields import channel_stacks
 from napari_egomotion.plugin.fields.form import Fold, Form
 from napari_egomotion.plugin.fields.picker import StackPicker
 from napari_egomotion.plugin.fields.runner import Runner, Task
+from napari_egomotion.plugin.head_start import get_ready
 from napari_egomotion.plugin.layers.layers import unproxied
 from napari_egomotion.plugin.recipes.settings_menu import SettingsMenu
 from napari_egomotion.plugin.results.outcome import Outcome
@@ -23,6 +24,7 @@ class RunForm(Form):
     """A layer to choose, options, the main button, Save… and the verdict."""
 
     def __init__(self, viewer: ViewerModel, action: str) -> None:
+        get_ready()
         self._viewer = unproxied(viewer)
         self.picker = StackPicker(self._viewer)
         self.runner = Runner(self._viewer, action, self._task)

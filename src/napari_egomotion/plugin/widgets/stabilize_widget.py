@@ -8,6 +8,7 @@ from magicgui.widgets import FloatSpinBox
 from napari.components import ViewerModel
 from napari.layers import Image
 
+from napari_egomotion.choices import BORDERS
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.plugin.fields.annotation_fields import AnnotationFields
 from napari_egomotion.plugin.fields.form import combo_box, set_row_visible
@@ -20,7 +21,6 @@ from napari_egomotion.plugin.results.made import Made
 from napari_egomotion.plugin.results.origin import with_origin
 from napari_egomotion.plugin.show import Stabilized, prepare_stabilized, show_channels
 from napari_egomotion.plugin.widgets.run_form import RunForm
-from napari_egomotion.render.correction import BORDERS
 from napari_egomotion.runs.run_settings import RunSettings
 
 _BORDERS = {

@@ -9,15 +9,14 @@ import dask.array as da
 import numpy as np
 from numpy.typing import ArrayLike
 
+from napari_egomotion.choices import BLENDS, PROJECTIONS
 from napari_egomotion.geometry.camera import field_of_view
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.wording import name_frames
 from napari_egomotion.render.argument_checks import check_choice, check_motion, fitting_stack
 from napari_egomotion.render.mosaic.layout import Layout
 from napari_egomotion.render.mosaic.tile_graph import SeamCutter, tile_graph
-from napari_egomotion.render.mosaic.viewpoint import PROJECTIONS, lay_out
-
-BLENDS = ("feather", "median", "nearest")
+from napari_egomotion.render.mosaic.viewpoint import lay_out
 
 
 class Georeference(NamedTuple):

@@ -11,7 +11,6 @@ from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.wording import name_frames
 from napari_egomotion.render.mosaic.layout import Cylinder, Layout
 
-PROJECTIONS = ("auto", "plane", "cylinder")
 #: A frame that is drawn this many times as long as it was taken is mostly blur.
 _MAX_STRETCH = 12
 #: Past this stretch a cylinder is preferred, if it stretches clearly less.

@@ -6,10 +6,10 @@ from importlib.metadata import version
 
 import numpy as np
 
+from napari_egomotion.choices import CAMERA_MODELS
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.precision import figure
-from napari_egomotion.motion.settings import CAMERA_MODELS
 from napari_egomotion.motion.verdict_text import measured_uncertainties
 from napari_egomotion.solver import status
 from napari_egomotion.stacks.stack import Stack

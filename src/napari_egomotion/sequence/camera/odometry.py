@@ -17,7 +17,7 @@ from napari_egomotion.sequence.frames import Frames, Reader
 from napari_egomotion.sequence.recipe import Recipe
 from napari_egomotion.sequence.state import State
 from napari_egomotion.sequence.tasks.monitor import Monitor
-from napari_egomotion.sequence.tasks.running import one_blas_thread, run
+from napari_egomotion.sequence.tasks.running import run
 from napari_egomotion.sequence.tracking.readings import Reading
 from napari_egomotion.solver.camera.reconstruction import reconstruct
 from napari_egomotion.solver.camera.tracks import Tracks
@@ -46,8 +46,7 @@ def adjust_windows(state: State) -> State:
         delayed(_measure_windows)(frames.reader(span), group, recipe, lens, monitor)
         for span, group in zip(spans, groups, strict=True)
     ]
-    with one_blas_thread():
-        results = run(tasks, monitor, (len(span) - 1 for span in spans))
+    results = run(tasks, monitor, (len(span) - 1 for span in spans))
     readings = [reading for found, _ in results for reading in found]
     state = replace(state, legs=tuple(leg for _, legs in results for leg in legs))
     steps, linked = len(frames) - 1, sum(reading.link is not None for reading in readings)

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from napari_egomotion.choices import CAMERA_MODELS
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry import plane as planes
 from napari_egomotion.geometry.camera import CameraMotion, intrinsics
 from napari_egomotion.motion.camera_path import CameraPath, path_over, runs_of
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.motion.settings import CAMERA_MODELS
 from napari_egomotion.sequence.camera.focal_check import fov_advice
 from napari_egomotion.sequence.camera.legs import Leg, with_depths_carried
 from napari_egomotion.sequence.camera.links import relinked

@@ -13,7 +13,7 @@ from napari_egomotion.sequence.deformation.reels import Reel, fit_reel
 from napari_egomotion.sequence.film.bands.band import SEARCHED_PIXELS
 from napari_egomotion.sequence.film.templates import mixed
 from napari_egomotion.sequence.state import State
-from napari_egomotion.sequence.tasks.running import one_blas_thread, run
+from napari_egomotion.sequence.tasks.running import run
 from napari_egomotion.solver import status
 
 _FRAMES = 8
@@ -69,6 +69,5 @@ def _look(state: State, reel: Reel) -> Fields | None:
         return None
     reel, levels = delayed((reel, levels_for(shape, SEARCHED_PIXELS)), traverse=False, nout=2)
     task = delayed(fit_reel)(read, reel, state.recipe, state.monitor, levels)
-    with one_blas_thread():
-        fields: Fields = run([task], state.monitor)[0]
+    fields: Fields = run([task], state.monitor)[0]
     return fields

@@ -20,7 +20,7 @@ from napari_egomotion.sequence.recipe import Recipe
 from napari_egomotion.sequence.refit.windows import spans_of
 from napari_egomotion.sequence.state import State
 from napari_egomotion.sequence.tasks.monitor import Monitor
-from napari_egomotion.sequence.tasks.running import one_blas_thread, run
+from napari_egomotion.sequence.tasks.running import run
 from napari_egomotion.sequence.tracking.region_template import Region
 from napari_egomotion.solver.engines.engine import get_engine
 
@@ -95,8 +95,7 @@ def _in_windows(state: State, reel: Reel, sparse: np.ndarray | None, *, counts: 
         job = delayed((reel.part(window), anchors), traverse=False)
         read = state.frames.reader(reel.frames[window].tolist())
         tasks.append(delayed(_fit_window)(read, job, state.recipe, state.monitor))
-    with one_blas_thread():
-        found: list[Fields] = run(tasks, state.monitor, [counts * len(span) for span in spans])
+    found: list[Fields] = run(tasks, state.monitor, [counts * len(span) for span in spans])
     if len(found) == 1:
         return found[0]
 

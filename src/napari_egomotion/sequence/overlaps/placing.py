@@ -12,7 +12,6 @@ from napari_egomotion.sequence.overlaps.network import Network, Piece
 from napari_egomotion.sequence.overlaps.poses import Cameras, Poses
 from napari_egomotion.sequence.overlaps.quality import looseness, quality_of
 from napari_egomotion.sequence.state import State
-from napari_egomotion.sequence.tasks.running import one_blas_thread
 from napari_egomotion.solver import status
 
 #: The shares of the time that go to looking, to linking by look, and to linking by prediction.
@@ -24,11 +23,10 @@ _AVERAGED = 4
 
 
 def place_all(state: State) -> State:
-    with one_blas_thread():
-        looks = look_at(state.frames, state.recipe, state.monitor.part(_LOOKING, len(state.frames)))
-        network = Network(state, looks)
-        network.link_by_look(_LINKING)
-        return _with_motion(state, network, network.adjusted(_PREDICTING))
+    looks = look_at(state.frames, state.recipe, state.monitor.part(_LOOKING, len(state.frames)))
+    network = Network(state, looks)
+    network.link_by_look(_LINKING)
+    return _with_motion(state, network, network.adjusted(_PREDICTING))
 
 
 def _with_motion(state: State, network: Network, piece: Piece) -> State:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_egomotion.motion.settings import CAMERA_MODELS
+from napari_egomotion.choices import CAMERA_MODELS
 from napari_egomotion.sequence.film.judgement import Scene
 from napari_egomotion.sequence.film.window import Modelled, Window
 from napari_egomotion.sequence.refit.relink import relink

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from napari_egomotion.choices import CAMERA_MODELS
 from napari_egomotion.geometry import maps
-from napari_egomotion.motion.settings import CAMERA_MODELS
 from napari_egomotion.sequence.film.model import FEWEST_FOR_SENSOR
 from napari_egomotion.sequence.refit.windows import confirms, modelled, spans_of, window_of
 from napari_egomotion.sequence.state import State

@@ -16,7 +16,7 @@ from napari_egomotion.sequence.film.window import (
     model_window,
 )
 from napari_egomotion.sequence.state import State
-from napari_egomotion.sequence.tasks.running import one_blas_thread, run
+from napari_egomotion.sequence.tasks.running import run
 from napari_egomotion.sequence.tracking.forest import Forest
 from napari_egomotion.sequence.tracking.region_template import Region
 from napari_egomotion.solver import status
@@ -58,8 +58,7 @@ def modelled(state: State, windows: Sequence[Window], sizes: Sequence[int] = ())
         task(frames.reader(x.frames), delayed(x, traverse=False), state.recipe, state.monitor)
         for x in windows
     ]
-    with one_blas_thread():
-        return run(tasks, state.monitor, sizes)
+    return run(tasks, state.monitor, sizes)
 
 
 def confirms(found: Modelled, window: Window, forest: Forest, shape: maps.Shape) -> bool:

@@ -5,6 +5,7 @@ import threading
 from collections import ChainMap
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import dask
@@ -54,16 +55,23 @@ def run(tasks: Sequence[Delayed], monitor: Monitor, frames: Iterable[int] = ()) 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Beside dask's threads, those of BLAS only wait for each other on products of this size."""
-    from threadpoolctl import threadpool_limits
-
     # The limit is the process's, so only the last of several runs at once may lift it.
     with _LIMITS_LOCK:
-        _LIMITS.append(threadpool_limits(1, "blas"))
+        _LIMITS.append(_thread_pools().limit(limits=1, user_api="blas"))
     try:
         yield
     finally:
         with _LIMITS_LOCK:
             _LIMITS.pop().restore_original_limits()
+
+
+@cache
+def _thread_pools() -> Any:
+    """Finding the libraries takes as long as ten frames do."""
+    import scipy.linalg  # noqa: F401 - It brings a BLAS of its own.
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 def _needed(tasks: Sequence[Delayed]) -> dict[Any, Any]:

@@ -28,6 +28,8 @@ from napari_egomotion.solver.underfit import better_model
 
 #: A block has at most this many frames, and this many pixels, since lazy ones are read at once.
 _BLOCK_FRAMES, _BLOCK_PIXELS = 64, 2**26
+#: So many pixels take longer than a block's first search and its audits.
+_WORTH_A_BLOCK = 2**24
 #: After so many wide searches in vain, a block leaves hard frames to the film's model.
 _PATIENCE = 3
 #: A search was needed if it found a frame this share of the radius from its guess.
@@ -81,10 +83,9 @@ def measure_blocks(frames: Frames, recipe: Recipe, monitor: Monitor) -> list[Blo
 def _blocks(frames: Frames) -> list[range]:
     count, pixels = len(frames), frames.shape[0] * frames.shape[1]
     length = min(_BLOCK_FRAMES, max(8, _BLOCK_PIXELS // pixels))
-    # An even number keeps two cores busy, and a short stack of large frames is still shared out.
-    number = (
-        max(2 * int(np.ceil((count - 1) / length / 2)), min(count // 24, 4)) if count > 8 else 1
-    )
+    # An even number keeps two cores busy. A short stack of large frames is still shared out.
+    least = min(count // 24, 4, count * pixels // _WORTH_A_BLOCK)
+    number = max(2 * int(np.ceil((count - 1) / length / 2)), least) if count > 8 else 1
     edges = np.linspace(0, count - 1, number + 1).round().astype(int).tolist()
     # A block that starts at an entry point decodes no frame in vain.
     reach = (count - 1) // number // 2 - 1

@@ -4,11 +4,15 @@ Everything follows from the products of slices with slices. They are kept apart 
 tiles, and leaving out one tile at a time tells how sure the answer is.
 """
 
+from functools import lru_cache, reduce
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage, sparse
 
 from napari_egomotion.geometry import maps
+from napari_egomotion.geometry.deformation import separable
 
 #: The filters that move a volume by part of a slice span this many.
 MIN_SLICES = 3
@@ -46,31 +50,43 @@ def _bin_size(shape: maps.Shape) -> int:
 
 def reduced(volume: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
     """The (rows, columns, slices) detail of a ZYX volume, binned. What is unknown is NaN."""
-    from scipy import ndimage
-
     size = min(_bin_size(volume.shape[1:]), *volume.shape[1:])
-    rows, columns = (length // size for length in volume.shape[1:])
-
-    def binned(plane: np.ndarray) -> np.ndarray:
-        cells = plane[: rows * size, : columns * size].reshape(rows, size, columns, size)
-        with np.errstate(invalid="ignore", over="ignore"):
-            return cells.mean(axis=(1, 3), dtype=np.float64)
-
-    small = np.dstack([binned(plane) for plane in volume])
+    with np.errstate(invalid="ignore", over="ignore"):
+        small = _binned(volume, size)
     finite = np.isfinite(small)
     # A slice that is missing altogether must not take the others with it.
-    known = (finite | ~finite.any(axis=(0, 1))).all(axis=2)
+    known = (finite | ~finite.any(axis=(1, 2), keepdims=True)).all(axis=0)
     if mask is not None:
-        known &= binned(mask) == 1
-    small = np.where(finite & known[..., None], small, 0)
-    fine, broad = (
-        ndimage.gaussian_filter(small, (sigma, sigma, 0))
-        / ndimage.gaussian_filter(known * 1.0, sigma).clip(1e-9)[..., None]
-        for sigma in (_FINE, _BROAD)
-    )
-    detail = (fine - broad) / (np.abs(small).max() or 1)
-    detail[np.abs(detail) < 1e-12] = 0
-    return np.where(known[..., None], detail, np.nan).astype(np.float32)
+        known &= _binned(mask, size) == size**2
+    small[~(finite & known)] = 0
+    # Single precision holds a faint signal only without its offset.
+    small -= small.sum(axis=(1, 2), keepdims=True) / max(known.sum(), 1)
+    small = (small / (np.abs(small).max() or 1)).astype(np.float32)
+    shown = known.astype(np.float32)
+    small *= shown
+    fine, broad = (_blurred(small, x) / _blurred(shown, x).clip(1e-9) for x in (_FINE, _BROAD))
+    detail = np.ascontiguousarray((fine - broad).transpose(1, 2, 0))
+    detail[~known] = np.nan
+    return detail
+
+
+def _binned(planes: np.ndarray, size: int) -> np.ndarray:
+    """Sums over squares, in the last two axes."""
+    rows, columns = (length // size * size for length in planes.shape[-2:])
+    total = planes[..., :rows:size, :columns].astype(np.result_type(planes.dtype, np.float32))
+    for k in range(1, size):
+        total += planes[..., k:rows:size, :columns]
+    return np.asarray(reduce(np.add, (total[..., k::size] for k in range(size))))
+
+
+def _blurred(planes: np.ndarray, sigma: float) -> np.ndarray:
+    down, across = (_blurring(side, sigma) for side in planes.shape[-2:])
+    return separable(down, planes, across)
+
+
+@lru_cache(maxsize=16)
+def _blurring(side: int, sigma: float) -> np.ndarray:
+    return ndimage.gaussian_filter1d(np.eye(side, dtype=np.float32), sigma, axis=0)
 
 
 def axial_shift(
@@ -103,14 +119,13 @@ def axial_shift(
 
 def _best_scale(key: np.ndarray, aligned: np.ndarray) -> AxialShift | None:
     """A soft sample stands out from its noise only after more blur."""
-    from scipy import ndimage
-
     sharp = _search(_products(key, aligned))
     if sharp and sharp.error < _SURE:
         return sharp
     unknown = np.isnan(aligned)
     a, b = (
-        ndimage.gaussian_filter(np.where(unknown, 0, v), (_SOFT, _SOFT, 0)) for v in (key, aligned)
+        _blurred(np.where(unknown, 0, v).transpose(2, 0, 1), _SOFT).transpose(1, 2, 0)
+        for v in (key, aligned)
     )
     soft = _search(_products(a, np.where(unknown, np.nan, b)))
     return min(filter(None, (sharp, soft)), key=lambda found: found.error, default=None)
@@ -122,7 +137,7 @@ def _search(products: np.ndarray) -> AxialShift | None:
     count, total = products.shape[-1], products.sum(axis=0)
     reach = count - max(MIN_SLICES, count // 4)
     wholes = np.arange(-reach, reach + 1)
-    matches = np.array([_correlation(*map(np.trace, _overlap(total, n))) for n in wholes])
+    matches = _matches(total, wholes)
     beside = np.pad(matches, 1, constant_values=-1)
     peaks = np.flatnonzero((matches >= beside[:-2]) & (matches >= beside[2:]))
     tried = wholes[peaks[np.argsort(-matches[peaks])][:_CANDIDATES]]
@@ -143,14 +158,23 @@ def _search(products: np.ndarray) -> AxialShift | None:
 def _spread(products: np.ndarray, wholes: np.ndarray, shift: float) -> float:
     """The median over the tiles that have a clear match."""
     wholes = wholes[np.abs(wholes - shift) < products.shape[-1] / 4]
-    sums = np.array([[np.trace(x, 0, 1, 2) for x in _overlap(products, n)] for n in wholes])
-    if not len(sums):
+    if not len(wholes):
         return 0.0
-    matches = _correlation(*sums.swapaxes(0, 1))
+    matches = _matches(products, wholes).T
     clear = matches.max(axis=0) > 0.8
     gaps = np.abs(wholes[matches.argmax(axis=0)] - shift)[clear]
     # Whole shifts alone leave up to half a slice.
     return max(float(np.median(gaps)) - 0.5, 0) if len(gaps) >= _MIN_TILES else 0.0
+
+
+def _matches(products: np.ndarray, wholes: np.ndarray) -> np.ndarray:
+    """The correlations at whole shifts, along a new last axis."""
+    count = products.shape[-1]
+    slices = np.arange(count)[:, None]
+    first, second = ((slices + n >= 0) & (slices + n < count) for n in (wholes, -wholes))
+    own = products[..., :2, :, :].diagonal(0, -2, -1)
+    shared = products[..., 2, slices, (slices + wholes).clip(0, count - 1)] * first
+    return _correlation(own[..., 0, :] @ first, own[..., 1, :] @ second, shared.sum(axis=-2))
 
 
 def _aligned(
@@ -163,49 +187,75 @@ def _aligned(
 ) -> np.ndarray:
     """`volume` on the pixels of `key`, moved by an (x, y) `offset`. What either lacks is NaN."""
     size, (rows, columns, count) = min(_bin_size(shape), *shape), key.shape
-    cells = np.indices((rows, columns)).reshape(2, -1)[::-1].T
-    with np.errstate(all="ignore"):
-        at_rest = maps.project(np.linalg.inv(matrices[0]), (cells + offset) * size + (size - 1) / 2)
-        places = (maps.project(matrices[1], at_rest) - (size - 1) / 2) / size
-    inside = ((places >= 0) & (places < (columns - 1, rows - 1))).all(axis=1)
+    to_frame = maps.shift(*[(size - 1) / 2] * 2) @ np.diag([size, size, 1])
+    to_rest = np.linalg.inv(matrices[0]) @ to_frame @ maps.shift(*offset)
+    x, y = _places(np.linalg.inv(to_frame) @ matrices[1] @ to_rest, (rows, columns))
+    inside = (x >= 0) & (x < columns - 1) & (y >= 0) & (y < rows - 1)
+    inside &= np.isfinite(key[..., 0]).ravel()
     if region is not None:
-        inside &= ((at_rest >= 0) & (at_rest <= np.subtract(shape[::-1], 1))).all(axis=1)
-        inside[inside] = region[tuple(np.rint(at_rest[inside]).astype(int).T[::-1])]
-    (x, y), (across, down) = places[inside].astype(int).T, (places[inside] % 1).T[..., None]
-    upper, lower = (volume[v, x] * (1 - across) + volume[v, x + 1] * across for v in (y, y + 1))
-    aligned = np.full((rows * columns, count), np.nan)
-    aligned[inside] = upper * (1 - down) + lower * down
-    return np.where(np.isnan(key), np.nan, aligned.reshape(key.shape))
+        u, v = _places(to_rest, (rows, columns))
+        inside &= (u >= 0) & (u <= shape[1] - 1) & (v >= 0) & (v <= shape[0] - 1)
+        inside[inside] = region[np.rint(v[inside]).astype(int), np.rint(u[inside]).astype(int)]
+    x, y = np.where(inside, x, 0), np.where(inside, y, 0)
+    left, top = x.astype(np.int32), y.astype(np.int32)
+    x, y = np.where(inside, x - left, np.nan).astype(np.float32), (y - top).astype(np.float32)
+    weights = np.column_stack([(1 - x) * (1 - y), x * (1 - y), (1 - x) * y, x * y])
+    corners = (top * columns + left)[:, None] + np.array([0, 1, columns, columns + 1], np.int32)
+    starts = np.arange(0, weights.size + 1, 4, np.int32)
+    entries = weights.ravel(), corners.ravel().clip(max=len(x) - 1), starts
+    mixing = sparse.csr_array(entries, shape=(len(x), len(x)))
+    return np.asarray(mixing @ volume.reshape(-1, count)).reshape(key.shape)
+
+
+def _places(matrix: np.ndarray, shape: maps.Shape) -> tuple[np.ndarray, np.ndarray]:
+    y, x = np.ogrid[: shape[0], : shape[1]]
+    u, v, depth = ((a * x + (b * y + c)).ravel() for a, b, c in matrix)
+    with np.errstate(all="ignore"):
+        return u / depth, v / depth
 
 
 def _lateral_error(key: np.ndarray, aligned: np.ndarray, shift: float) -> np.ndarray:
     """The (x, y) of one Gauss-Newton step in x, y, z and the gain, in binned pixels."""
-    count = key.shape[2]
+    _, columns, count = key.shape
     whole = int(np.clip(round(shift), MIN_SLICES - count, count - MIN_SLICES))
-    ahead, slopes = _filter(np.array(shift - whole)) / 12, []
+    known = ndimage.binary_erosion(np.isfinite(aligned[..., 0]))
+    # After the blur, every other pixel says nearly all.
+    known[::2, ::2] = known[1::2, 1::2] = False
+    cells, ahead, slopes = np.flatnonzero(known), _filter(np.array(shift - whole)) / 12, []
     for volume, n, taps in ((key, -whole, ahead[::-1]), (aligned, whole, ahead)):
-        shared = volume[..., max(n, 0) : count + min(n, 0)]
-        before, middle, after = shared[..., :-2], shared[..., 1:-1], shared[..., 2:]
-        picture = taps[0] * before + taps[1] * middle + taps[2] * after
-        down, across = np.gradient(picture, axis=(0, 1))
-        slopes.append(np.stack([across, down, (after - before) / 2, picture]).reshape(4, -1))
-    known = np.isfinite(slopes[1]).all(axis=0)
-    ours, theirs = (slope[:, known] for slope in slopes)
+        shared = np.eye(count, dtype=np.float32)[:, max(n, 0) : count + min(n, 0)]
+        before, middle, after = shared[:, :-2], shared[:, 1:-1], shared[:, 2:]
+        moving = (taps[0] * before + taps[1] * middle + taps[2] * after).astype(np.float32)
+        here, right, left, below, above = (
+            volume.reshape(-1, count).take(cells + k, axis=0) for k in (0, 1, -1, columns, -columns)
+        )
+        own = np.empty((4, len(cells), moving.shape[1]), np.float32)
+        np.matmul(right - left, moving / 2, out=own[0])
+        np.matmul(below - above, moving / 2, out=own[1])
+        np.matmul(here, (after - before) / 2, out=own[2])
+        np.matmul(here, moving, out=own[3])
+        slopes.append(own.reshape(4, -1))
+    ours, theirs = slopes
     # Slopes of one volume times those of the other hold no noise on average.
-    normal = ours @ theirs.T
-    *steps, gain = np.linalg.lstsq(normal, ours @ ours[3], rcond=1e-9)[0]
+    normal = np.array([theirs @ row for row in ours], float)
+    *steps, gain = np.linalg.lstsq(normal, ours @ ours[3], rcond=1e-6)[0]
     return np.array(steps[:2]) / gain if gain > 0 else np.zeros(2)
 
 
 def _products(key: np.ndarray, aligned: np.ndarray) -> np.ndarray:
     """(tiles, 3, Z, Z): the slices of key × key, aligned × aligned and key × aligned."""
     known, count = np.isfinite(aligned[..., 0]), key.shape[2]
-    a, b, cells = key[known].astype(float), aligned[known], np.argwhere(known)
-    if not len(cells):
+    if not known.any():
         return np.empty((0, 3, count, count))
-    tiles = (cells - cells.min(axis=0)) * _TILES // (np.ptp(cells, axis=0) + 1) @ (1, _TILES)
-    parts = ((a[tiles == tile], b[tiles == tile]) for tile in np.unique(tiles))
-    return np.array([(p.T @ p, q.T @ q, p.T @ q) for p, q in parts])
+    lines = (np.flatnonzero(known.any(axis=axis)) for axis in (1, 0))
+    down, across = (x[0] - (np.arange(_TILES + 1) * (x[0] - x[-1] - 1)) // _TILES for x in lines)
+    products = []
+    for rows, columns in product(pairwise(down), pairwise(across)):
+        tile = slice(*rows), slice(*columns)
+        if (chosen := known[tile]).any():
+            p, q = (volume[tile][chosen].astype(float) for volume in (key, aligned))
+            products.append((p.T @ p, q.T @ q, p.T @ q))
+    return np.array(products)
 
 
 def _overlap(products: np.ndarray, whole: int) -> list[np.ndarray]:
@@ -237,9 +287,11 @@ def _refined(products: np.ndarray, whole: int) -> AxialShift | None:
     back = ahead[::-1]
     sums = []
     pairs = ((back, back), (ahead, ahead), (back, ahead))
-    for product, (left, right) in zip(_overlap(samples, whole), pairs, strict=True):
-        windows = np.lib.stride_tricks.sliding_window_view(product, (3, 3), axis=(1, 2))
-        sums.append(np.einsum("sij,if,jf->sf", np.einsum("szzij->sij", windows), left, right))
+    for part, (left, right) in zip(_overlap(samples, whole), pairs, strict=True):
+        windows = np.lib.stride_tricks.sliding_window_view(part, (3, 3), axis=(1, 2))
+        sums.append(
+            np.einsum("szzij->sij", windows).reshape(-1, 9) @ (left[:, None] * right).reshape(9, -1)
+        )
     matches = _correlation(*sums)
 
     def error(values: np.ndarray) -> float:

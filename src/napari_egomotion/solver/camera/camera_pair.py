@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from napari_egomotion.choices import CAMERA_MODELS
 from napari_egomotion.geometry import camera as cameras
 from napari_egomotion.geometry import maps
 from napari_egomotion.solver import status
@@ -14,7 +15,6 @@ from napari_egomotion.solver.camera.planar import Planar, exact
 from napari_egomotion.solver.pictures.picture import Picture
 from napari_egomotion.solver.refine import Fit
 
-CAMERA_MODELS = ("camera", "quadratic")
 #: The quadratic flow's ψ may miss the homography by this share of the template's radius.
 _APPROXIMATE = 0.01
 

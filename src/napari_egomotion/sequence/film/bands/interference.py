@@ -35,7 +35,7 @@ def interference(detail: np.ndarray) -> np.ndarray | None:
         if not turn and np.sum((1 - usual) * power) < _SLIGHT * power.sum():
             return None
         found = fft.irfft2(spectra * (1 - usual**3), size)
-    return found[inside]
+    return np.ascontiguousarray(found[inside])
 
 
 def _quietness(rest: np.ndarray) -> np.ndarray:

@@ -1,13 +1,9 @@
 """Compiled sampling of a level's cubic B-spline surface."""
 
-from typing import Any
-
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils, types
-from numba.extending import intrinsic
 from numpy import float32 as f32
 
+from napari_egomotion.compiling.vectors import mix_rows
 from napari_egomotion.solver.engines.compiled.basics import inline, kernel, step
 from napari_egomotion.solver.engines.engine import MARGIN
 
@@ -30,37 +26,6 @@ def _slopes(t: f32) -> _Four:
     return -half * s * s, t * (more * t - f32(2)), s * (f32(2) - more * s), half * t * t
 
 
-@intrinsic
-def _mix_rows(_: Any, *given: Any) -> Any:
-    """`out[4 * k : 4 * k + 4] = weights @ level[y : y + 4, x : x + 4]`, from a flat `corner`.
-
-    numba would fetch the sixteen pixels one by one. This fetches each row as one vector.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pixels, corner, stride, weights, out, k = cgutils.unpack_tuple(builder, arguments[0])
-        kinds, four = signature.args[0], ir.VectorType(ir.FloatType(), 4)
-
-        def vector_at(array: Any, kind: Any, index: Any) -> Any:
-            data = context.make_array(kind)(context, builder, array).data
-            return builder.bitcast(builder.gep(data, [index]), four.as_pointer())
-
-        total = ir.Constant(four, None)
-        for weight in cgutils.unpack_tuple(builder, weights):
-            row = builder.load(vector_at(pixels, kinds[0], corner), align=4)
-            first = builder.insert_element(ir.Constant(four, None), weight, ir.IntType(32)(0))
-            same = builder.shuffle_vector(
-                first, first, ir.Constant(ir.VectorType(ir.IntType(32), 4), None)
-            )
-            fused = ("contract", "nsz")
-            total = builder.fadd(total, builder.fmul(row, same, flags=fused), flags=fused)
-            corner = builder.add(corner, stride)
-        builder.store(total, vector_at(out, kinds[4], builder.mul(k, k.type(4))), align=4)
-        return context.get_dummy_value()
-
-    return types.none(types.StarArgTuple.from_types(given)), generate
-
-
 @inline
 def _across(mixed: np.ndarray, k: int, w: _Four) -> f32:
     at = 4 * k
@@ -78,7 +43,7 @@ def _mix(
 ) -> None:
     for k in range(count):
         weights = w[k], w[k + _BATCH], w[k + 2 * _BATCH], w[k + 3 * _BATCH]
-        _mix_rows(level, np.int64(corners[k]), level.shape[1], weights, mixed, k)
+        mix_rows(level, np.int64(corners[k]), level.shape[1], weights, mixed, k)
 
 
 @step

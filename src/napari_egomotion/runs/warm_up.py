@@ -1,0 +1,45 @@
+"""Tiny jobs that compile the kernels. `compiling/ahead.py` runs one in a process of its own."""
+
+import os
+import sys
+
+import numpy as np
+
+import napari_egomotion as ego
+from napari_egomotion.render.resampling.resample import resample
+from napari_egomotion.solver.engines import compiled
+from napari_egomotion.solver.engines.engine import Moments
+
+_SHIFT = np.array([[1, 0, 0.5], [0, 1, 0.5], [0, 0, 1]])
+
+
+def later_steps() -> None:
+    """What an estimate needs after its first fit, which the user's own process is compiling."""
+    image, places = np.ones((32, 32), np.float32), np.full((1, 2), 16.0)
+    compiled.moments(image[None], image[None], len(Moments._fields))
+    compiled.sample(image, _SHIFT, image[0], image[0])
+    compiled.track_patches(image, image, _SHIFT, places, places * 0, 4, 1)
+    compiled.vote(np.ones((1, 13)), np.arange(2), 1.0, 1.0, 1.0)
+    compiled.newton(np.eye(12), np.ones((1, 12)), np.ones(1, bool), 1, np.ones(4), np.eye(8))
+    resample(image.astype(np.uint16), _SHIFT, image.shape, "cubic")
+
+
+def everything() -> None:
+    """What the widgets need for 16-bit grey and for colour, the estimate first."""
+    from skimage import data
+
+    colour = np.array([data.astronaut()[k : k + 96, 100:196] for k in range(3)])
+    motion = ego.estimate(colour)
+    stacks = colour[..., 0].astype(np.uint16), colour, colour[..., 0]
+    for stack in stacks:
+        np.asarray(ego.stabilize(stack, motion))
+    later_steps()
+    np.asarray(ego.mosaic(colour, motion).image)
+    np.asarray(ego.augment(colour, motion, colour[0], [(9, 9), (9, 50), (50, 50), (50, 9)]))
+    np.asarray(ego.mosaic(stacks[0], motion).image)
+
+
+if __name__ == "__main__":
+    if sys.platform != "win32":
+        os.nice(10)
+    {"later_steps": later_steps, "everything": everything}[sys.argv[1]]()
