@@ -101,6 +101,9 @@ def _resampled(
     if interpolation == "linear" and counts and source.shape[2] == 1:
         resample_kernels.linear_counts(source, matrix, bend, result, real)
         return converted(result, picture.dtype).reshape(*shape, *picture.shape[2:])
+    if interpolation == "linear" and source.dtype == np.uint8 and source.shape[2] == 3:
+        resample_kernels.linear_colour(source, matrix, bend, result, real)
+        return result
     taps, limits = (0,) * (4 if interpolation == "cubic" else 2), [-np.inf, np.inf]
     if interpolation == "cubic" and not may_ring:
         # Overshoot stops at the picture's own range, so counts never ring below zero.

@@ -13,6 +13,7 @@ from napari_egomotion.compiling.jit import compiler
 from napari_egomotion.compiling.vectors import copy, mix
 
 _compiled = compiler(fastmath={"contract"})
+_inlined = compiler(fastmath={"contract"}, forceinline=True)
 
 
 @_compiled
@@ -155,6 +156,47 @@ def linear_counts(
             c, d = np.float32(lower[2 * k]), np.float32(lower[2 * k + 1])
             a, c = a + (b - a) * across[k], c + (d - c) * across[k]
             line[k] = np.int32(a + (c - a) * down[k] + np.float32(0.5))
+
+
+@_compiled
+def linear_colour(
+    source: np.ndarray, matrix: np.ndarray, bend: tuple | None, result: np.ndarray, real: np.dtype
+) -> None:
+    """`linear_counts` for three bytes a pixel. Two neighbours are fetched as two words."""
+    (_, width, _), columns, flat = source.shape, result.shape[1], source.reshape(-1)
+    pixels, fractions = np.empty((2, columns), np.int32), np.empty((2, columns), real)
+    lefts, tops, across, down = pixels[0], pixels[1], fractions[0], fractions[1]
+    upper, lower = np.empty(8 * columns, np.uint8), np.empty(8 * columns, np.uint8)
+    above, below, stride = upper.view(np.int32), lower.view(np.int32), 3 * width
+    for row in range(len(result)):
+        _locate(matrix, bend, row, source.shape, 0.0, pixels, fractions)
+        for k in range(columns):
+            start = tops[k] * stride + 3 * lefts[k]
+            if lefts[k] >= 0 and start + stride + 8 <= flat.size:
+                copy(flat, start, upper, k, (0, 0, 0, 0, 0, 0, 0, 0))
+                copy(flat, start + stride, lower, k, (0, 0, 0, 0, 0, 0, 0, 0))
+            elif lefts[k] < 0:
+                above[2 * k] = above[2 * k + 1] = below[2 * k] = below[2 * k + 1] = 0
+            else:
+                for step in range(6):
+                    upper[8 * k + step] = flat[min(start + step, flat.size - 1)]
+                    lower[8 * k + step] = flat[min(start + stride + step, flat.size - 1)]
+        line = result[row].reshape(-1)
+        for k in range(columns):
+            a, b, c, d = above[2 * k], above[2 * k + 1], below[2 * k], below[2 * k + 1]
+            u, v = across[k], down[k]
+            line[3 * k] = _between(a, a >> 24, c, c >> 24, u, v)
+            line[3 * k + 1] = _between(a >> 8, b, c >> 8, d, u, v)
+            line[3 * k + 2] = _between(a >> 16, b >> 8, c >> 16, d >> 8, u, v)
+
+
+@_inlined
+def _between(a: int, b: int, c: int, d: int, across: float, down: float) -> int:
+    """Among the lowest bytes of a square's four corners."""
+    p, q = np.float32(np.int32(a & 255)), np.float32(np.int32(b & 255))
+    r, s = np.float32(np.int32(c & 255)), np.float32(np.int32(d & 255))
+    top, bottom = p + (q - p) * across, r + (s - r) * across
+    return np.int32(top + (bottom - top) * down + np.float32(0.5))
 
 
 @_compiled

@@ -44,8 +44,8 @@ class Fields(NamedTuple):
     #: (frames,): the expected error in pixels, and the correlation with the template.
     errors: np.ndarray
     likeness: np.ndarray
-    #: The share of the typical frame that its template left unexplained, before and after.
-    unexplained: tuple[float, float]
+    #: Of what the templates left unexplained, the share that remains on the level that gained most.
+    remains: float
     #: The likeness of frames far apart in time, over that of neighbours.
     constancy: float
 
@@ -65,9 +65,10 @@ def fit_fields(
     """Each band has its level. `matrices` map the scene to frames, and `shares` mix templates."""
     controls = np.zeros((len(matrices), 2, lattice.FEWEST, lattice.FEWEST), np.float32)
     left: list[np.ndarray] = []
+    remains = np.inf
     for level, band in bands:
         view = _View(band, matrices, shape)
-        controls = regridded(controls, view.grid)
+        controls, first = regridded(controls, view.grid), len(left)
         for _ in range(_MOST_STEPS):
             pause()
             frames = view.frames(controls)
@@ -78,13 +79,13 @@ def fit_fields(
             steps, controls = sizes(solution.controls - controls), solution.controls
             if np.quantile(steps, 0.9) < _SETTLED * 2**level:
                 break
+        remains = min(remains, float(np.median(left[-1]) / np.median(left[first])))
         # A level without a field may be too coarse to show it.
         if controls.any() and np.hypot(solution.finest, np.median(solution.errors)) < _ENOUGH:
             break
     errors = np.sqrt(solution.errors**2 + (steps / 2) ** 2 + (_FLOOR * 2**level) ** 2)
-    before, after = (float(np.median(left[k])) for k in (0, -1))
     likeness = np.sqrt(1 - left[-1].clip(0, 1))
-    return Fields(controls, errors, likeness, (before, after), _constancy(frames))
+    return Fields(controls, errors, likeness, remains, _constancy(frames))
 
 
 class _View:

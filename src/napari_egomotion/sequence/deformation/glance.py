@@ -22,7 +22,7 @@ _CLEAN = 0.95
 #: In pixels: with a typical uncertainty under the first, no film deforms by as much as the second.
 _PRECISE, _CLEARLY = 0.05, 0.5
 #: The field must leave less than this share of what the matrices leave unexplained.
-_EXPLAINS = 0.8
+_EXPLAINS = 0.9
 
 
 def spare_refit(state: State) -> State:
@@ -46,9 +46,13 @@ def advise_nonrigid(state: State) -> State:
     frames = np.flatnonzero(motion.usable & (motion.segments == 0))
     if len(frames) < _FRAMES or not np.median(motion.uncertainty[frames]) * pixel > _PRECISE:
         return state
+    # Parallax adds up over many frames, but a deformation shows between neighbours.
+    links = (r.link for r in state.forest.readings if r.link and r.link.key == r.frame - 1)
+    if (near := [link.uncertainty for link in links]) and np.median(near) < 2 * _PRECISE:
+        return state
     frames = frames[:: min(len(frames) // _FRAMES, 3)][:_FRAMES]
     fields = _look(state, Reel(frames, motion.matrices[frames], region=state.region))
-    if fields is None or not fields.unexplained[1] < _EXPLAINS * fields.unexplained[0]:
+    if fields is None or not fields.remains < _EXPLAINS:
         return state
     # What grows steadily is parallax, and what a richer matrix holds has its own advice.
     wobble = fields.controls - mixed(trend(frames[:, None] - frames, np.inf), fields.controls)
