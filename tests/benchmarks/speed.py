@@ -1,6 +1,8 @@
 """The default `estimate` beside its peers: `PYTHONPATH=tests python tests/benchmarks/speed.py`."""
 
 import argparse
+import cProfile
+import pstats
 from functools import partial
 
 import dask
@@ -21,6 +23,18 @@ CASES = {
 PEERS = {peers.ecc: 2**24, peers.tracking: 2**26, peers.stackreg: 2**21, peers.correlation: 2**23}
 
 
+def held(work):
+    """The share of one thread's time that is not spent in kernels that release the GIL."""
+    profile = cProfile.Profile()
+    profile.runcall(work)
+    free = sum(
+        own
+        for (file, _, name), (_, _, own, *_) in pstats.Stats(profile).stats.items()
+        if file.endswith(("images.py", "fitting.py", "kernels.py")) and name != "prepare"
+    )
+    return 1 - free / seconds(work)[0]
+
+
 def compare(case):
     make, model = CASES[case]
     frames, truth = make()
@@ -38,6 +52,7 @@ def compare(case):
     row("estimate", ours, len(frames), 3)
     with dask.config.set(scheduler="sync"):
         row("estimate, one thread", ours, len(frames), 3)
+        print(f"| {case} | share that holds the GIL | {held(partial(ours, frames, model)):.0%} |")
     for peer, pixels in PEERS.items():
         count = min(max(pixels // (shape[0] * shape[1]), 2), len(frames))
         row(peer.__name__, peer, count, 1 if peer is peers.stackreg else 2)

@@ -1,15 +1,25 @@
 """Loading and compiling while the user fills in a form."""
 
 import threading
-from functools import cache
+
+_LOADERS: list[threading.Thread] = []
 
 
-@cache
 def get_ready() -> None:
-    threading.Thread(target=_load, name="napari-egomotion").start()
+    if not _LOADERS:
+        _LOADERS.append(threading.Thread(target=_load, name="napari-egomotion"))
+        _LOADERS[0].start()
+
+
+def wait_until_loaded() -> None:
+    """Two threads that import one library from different ends can each see half of it."""
+    for loader in _LOADERS:
+        loader.join()
 
 
 def _load() -> None:
+    import matplotlib.figure  # noqa: F401
+
     from napari_egomotion.compiling.ahead import compile_ahead
     from napari_egomotion.render.mosaic.tile_kernels import add
     from napari_egomotion.render.poster.texture_kernels import draw

@@ -6,6 +6,8 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
+from napari_egomotion.plugin.head_start import wait_until_loaded
+
 Progress = Callable[[int, int], None]
 
 
@@ -34,6 +36,7 @@ class Job(threading.Thread):
         self._cancelled = True
 
     def run(self) -> None:
+        wait_until_loaded()
         try:
             self.result = self._work(self._report)
         except Exception as error:

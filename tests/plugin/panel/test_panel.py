@@ -10,8 +10,8 @@ from napari_egomotion.motion.motion import Motion
 from napari_egomotion.plugin.layers.flow_layer import show_flow
 from napari_egomotion.plugin.layers.following import follow_by_remaking
 from napari_egomotion.plugin.layers.layers import made_from
+from napari_egomotion.plugin.panel.ground_map import MAP
 from napari_egomotion.plugin.panel.panel import MotionPanel
-from napari_egomotion.plugin.panel.plot_view import MAP
 from napari_egomotion.plugin.panel.table_view import MotionModel, MotionTable
 from napari_egomotion.plugin.presets import DRONE, HANDHELD
 from napari_egomotion.plugin.show import show

@@ -111,7 +111,9 @@ class VideoSource(FrameSource):
         dtype = np.dtype("<u2" if layout.components[0].bits > 8 else "u1")
         strides = (plane.line_size, dtype.itemsize)
         luma = np.ndarray(self._stored_size, dtype, buffer=plane, strides=strides)
-        return self.orientation.apply(luma.copy())
+        # This is the decoder's own memory, which later frames refer to.
+        luma.flags.writeable = False
+        return self.orientation.apply(luma)
 
     def close(self) -> None:
         with self._changed:

@@ -4,8 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 from napari.layers import Image, Labels, Layer, Shapes
-from skimage.draw import polygon2mask
-from skimage.transform import warp
+from skimage import draw, transform
 
 from napari_egomotion.plugin.job import Progress
 from napari_egomotion.plugin.layers.outlines import ellipse_outline
@@ -59,7 +58,7 @@ class ShapeMarks(Marks):
         for piece in pieces:
             progress(0, 0)
             outline = self._outlines[piece] @ self._linear.T + self._offset
-            marked |= polygon2mask(self._shape, outline[:, self._plane])
+            marked |= draw.polygon2mask(self._shape, outline[:, self._plane])
         return marked
 
 
@@ -89,7 +88,7 @@ class LabelMarks(Marks):
         xy = self._plane[::-1]
         forward = np.eye(3)
         forward[:2, :2], forward[:2, 2] = self._linear[np.ix_(xy, xy)], self._offset[xy]
-        return warp(marked, np.linalg.inv(forward), output_shape=self._shape, order=0) > 0
+        return transform.warp(marked, np.linalg.inv(forward), output_shape=self._shape, order=0) > 0
 
     def _picture(self, index: int) -> np.ndarray:
         where = [slice(None)] * self._ndim

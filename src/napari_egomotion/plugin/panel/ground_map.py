@@ -1,8 +1,8 @@
 """The map of a survey: where each frame lies on the ground, or on the reference frame's plane."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
 
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.bend import from_frame
@@ -11,12 +11,19 @@ from napari_egomotion.motion.motion import Motion
 from napari_egomotion.plugin.message import ALERT_COLOUR
 from napari_egomotion.render.correction import facing_forward
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _PATH, _OUTLINE = "#b584d9", "#909090"
 _MOST_OUTLINES = 60
 
+MAP = "Map of the path"
 
-def draw_map(axes: Axes, motion: Motion) -> np.ndarray:
+
+def draw_map(axes: "Axes", motion: Motion) -> np.ndarray:
     """(T, 2): the frames' centres as they are drawn. Those beyond the horizon are NaN."""
+    from matplotlib.collections import PolyCollection
+
     rows, columns = motion.frame_shape
     points = np.array(
         [maps.centre((rows, columns)), (0, 0), (columns, 0), (columns, rows), (0, rows)]

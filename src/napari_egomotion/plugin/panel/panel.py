@@ -21,6 +21,7 @@ from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.verdict_text import Verdict, verdict
 from napari_egomotion.plugin.background import Background
 from napari_egomotion.plugin.compare.compare_control import CompareControl
+from napari_egomotion.plugin.head_start import wait_until_loaded
 from napari_egomotion.plugin.job import explain
 from napari_egomotion.plugin.layers.flow_layer import show_flow
 from napari_egomotion.plugin.layers.following import present_motion
@@ -28,8 +29,8 @@ from napari_egomotion.plugin.layers.subject import Subject, subject_of
 from napari_egomotion.plugin.message import Message
 from napari_egomotion.plugin.panel.editor import Editor
 from napari_egomotion.plugin.panel.export_buttons import ExportButton
+from napari_egomotion.plugin.panel.ground_map import MAP
 from napari_egomotion.plugin.panel.mend_bar import MendBar
-from napari_egomotion.plugin.panel.plot_view import MAP, MotionPlot
 from napari_egomotion.plugin.panel.report_button import ReportButton
 from napari_egomotion.plugin.panel.table_view import MotionTable
 from napari_egomotion.render.flow_arrows import COMPONENTS, DEFORMATION, PARTS
@@ -43,6 +44,10 @@ class MotionPanel(QWidget):
     """Shows the motion of the layer with one that was selected last."""
 
     def __init__(self, viewer: ViewerModel) -> None:
+        wait_until_loaded()
+        # matplotlib takes half a second, which `head_start` spends on another thread.
+        from napari_egomotion.plugin.panel.plot_view import MotionPlot
+
         super().__init__()
         self._viewer = viewer
         self._subject: Subject | None = None

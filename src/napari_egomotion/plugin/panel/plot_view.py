@@ -14,9 +14,7 @@ from qtpy.QtGui import QColor, QPainter, QPaintEvent, QPen
 
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.plot import draw_motion, path_points
-from napari_egomotion.plugin.panel.ground_map import draw_map
-
-MAP = "Map of the path"
+from napari_egomotion.plugin.panel.ground_map import MAP, draw_map
 
 
 class MotionPlot(FigureCanvasQTAgg):
@@ -30,6 +28,8 @@ class MotionPlot(FigureCanvasQTAgg):
         self.views: list[str] = []
         self.view, self._last = "", -1
         self._theme = theme
+        self._motion: Motion | None = None
+        self._smoothed: np.ndarray | None = None
         self._axes: list[Axes] = []
         self._map: Axes | None = None
         # Any smaller, and the labels leave no room for the curves.
@@ -40,7 +40,9 @@ class MotionPlot(FigureCanvasQTAgg):
 
     def show_motion(self, motion: Motion, view: str, smoothed: np.ndarray | None = None) -> None:
         """Show `view` if this motion has it, and else its first."""
-        self._last = len(motion) - 1
+        if motion is self._motion and smoothed is self._smoothed and view == self.view:
+            return
+        self._motion, self._smoothed, self._last = motion, smoothed, len(motion) - 1
         drawn = draw_motion(self.figure, motion, smoothed=smoothed, uncertainty_panel=True)
         panels = {axes.get_ylabel().partition(" (")[0].capitalize(): axes for axes in drawn}
         self.views = [*panels, MAP]

@@ -24,7 +24,6 @@ class RunForm(Form):
     """A layer to choose, options, the main button, Save… and the verdict."""
 
     def __init__(self, viewer: ViewerModel, action: str) -> None:
-        get_ready()
         self._viewer = unproxied(viewer)
         self.picker = StackPicker(self._viewer)
         self.runner = Runner(self._viewer, action, self._task)
@@ -42,6 +41,7 @@ class RunForm(Form):
         self.picker.connect(self.more)
         self.more.toggle.toggled.connect(lambda: self._refresh())
         self._refresh()
+        get_ready()
 
     def reset_choices(self, *_: object) -> None:
         super().reset_choices()
