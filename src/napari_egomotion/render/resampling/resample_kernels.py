@@ -191,7 +191,7 @@ def linear_colour(
 
 
 @_inlined
-def _between(a: int, b: int, c: int, d: int, across: float, down: float) -> int:
+def _between(a: int, b: int, c: int, d: int, across: float, down: float) -> np.int32:
     """Among the lowest bytes of a square's four corners."""
     p, q = np.float32(np.int32(a & 255)), np.float32(np.int32(b & 255))
     r, s = np.float32(np.int32(c & 255)), np.float32(np.int32(d & 255))

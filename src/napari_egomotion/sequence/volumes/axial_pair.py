@@ -201,7 +201,7 @@ def _aligned(
     x, y = np.where(inside, x - left, np.nan).astype(np.float32), (y - top).astype(np.float32)
     weights = np.column_stack([(1 - x) * (1 - y), x * (1 - y), (1 - x) * y, x * y])
     corners = (top * columns + left)[:, None] + np.array([0, 1, columns, columns + 1], np.int32)
-    starts = np.arange(0, weights.size + 1, 4, np.int32)
+    starts = np.arange(0, weights.size + 1, 4, dtype=np.int32)
     entries = weights.ravel(), corners.ravel().clip(max=len(x) - 1), starts
     mixing = sparse.csr_array(entries, shape=(len(x), len(x)))
     return np.asarray(mixing @ volume.reshape(-1, count)).reshape(key.shape)
