@@ -28,7 +28,7 @@ _LARGEST_STEP = 2.0
 #: Real shake stays well below this, and wild steps would fold the picture over.
 _LARGEST_CORRECTION = np.array([2, 2, 0.6, 0.3, 0.1, 0.1, 0.03, 0.03])
 #: The condition number from which a segment ended by wearing out, and not with a cut.
-_WORN = 1e8
+_NEARLY_SINGULAR = 1e8
 _PINNED = 1e6
 
 
@@ -167,7 +167,7 @@ def _loyalty(motion: Motion, unit: np.ndarray) -> np.ndarray:
     loyalty = np.ones(len(motion))
     # Where the matrices wore out, the shot goes on, and so the correction must not jump.
     for last in np.flatnonzero(np.diff(motion.segments)):
-        if np.linalg.cond(unit @ motion.matrices[last] @ np.linalg.inv(unit)) > _WORN:
+        if np.linalg.cond(unit @ motion.matrices[last] @ np.linalg.inv(unit)) > _NEARLY_SINGULAR:
             loyalty[last : last + 2] = _PINNED
     return loyalty
 

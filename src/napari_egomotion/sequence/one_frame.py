@@ -11,7 +11,7 @@ from napari_egomotion.motion.bending import bend_of
 from napari_egomotion.motion.edit import place
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.sequence.frames import channel_index, halvings_for
-from napari_egomotion.sequence.recipe import Recipe
+from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.solver import status, verdict
 from napari_egomotion.solver.pictures.picture import to_level
 from napari_egomotion.solver.search.search import Search
@@ -73,18 +73,18 @@ def refined(motion: Motion, stack: Stack, frame: int) -> Motion:
         return straightened(halved(measured_plane(stack, motion, t), halvings), bend, t, down)
 
     plane = read(frame)
-    recipe = Recipe(motion.settings, (plane.shape[0], plane.shape[1]), motion._aspect)
-    picture = recipe.picture(plane)
+    setup = Setup(motion.settings, (plane.shape[0], plane.shape[1]), motion._aspect)
+    picture = setup.picture(plane)
     if picture.is_flat:
         raise ValueError(f"Frame {frame} cannot be refined: it is {picture.defect}. Exclude it.")
     found = status.NO_MATCH
     for anchor in anchors(motion, frame):
-        other = recipe.picture(read(anchor))
+        other = setup.picture(read(anchor))
         if other.is_flat:
             continue
         start = down @ from_anchor(motion, frame, anchor) @ np.linalg.inv(down)
-        found, fit = Search(recipe.template(other), picture, start).nearby(reach=_REACH)
-        strayed = maps.distance(fit.matrix, start, recipe.shape) > 3 * _REACH
+        found, fit = Search(setup.template(other), picture, start).nearby(reach=_REACH)
+        strayed = maps.distance(fit.matrix, start, setup.shape) > 3 * _REACH
         if strayed or (fit.support < 0.5 and not verdict.shares_detail(fit, picture)):
             found = status.NO_MATCH
         if found == status.OK:

@@ -12,7 +12,7 @@ from napari_egomotion.motion.settings import Settings
 from napari_egomotion.sequence.camera.odometry import adjust_windows
 from napari_egomotion.sequence.camera.trajectory import add_camera_path
 from napari_egomotion.sequence.deformation.deform import add_deformation
-from napari_egomotion.sequence.deformation.glance import advise_nonrigid, spare_refit
+from napari_egomotion.sequence.deformation.field_probe import advise_nonrigid, spare_refit
 from napari_egomotion.sequence.overlaps.placing import place_all
 from napari_egomotion.sequence.refit.refit import refit
 from napari_egomotion.sequence.refit.trials import review_doubts
@@ -55,7 +55,7 @@ def _measure_planes(state: State) -> State:
 
 def _fit_matrices(state: State) -> State:
     """Unless the camera's tracks have placed the frames, where no matrix would hold."""
-    if state.forest.readings:
+    if state.graph.readings:
         return state
     for stage in (track, spare_refit, review_doubts, refit, join, advise_nonrigid):
         state = stage(state)

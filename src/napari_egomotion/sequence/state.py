@@ -11,11 +11,11 @@ from napari_egomotion.geometry.camera import field_of_view
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.motion.verdict_text import file_names
-from napari_egomotion.sequence.camera.legs import Leg
+from napari_egomotion.sequence.camera.camera_step import CameraStep
 from napari_egomotion.sequence.frames import Frames, halvings_for
-from napari_egomotion.sequence.recipe import Recipe
+from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.sequence.tasks.monitor import Monitor
-from napari_egomotion.sequence.tracking.forest import Forest
+from napari_egomotion.sequence.tracking.link_graph import LinkGraph
 from napari_egomotion.solver import status
 from napari_egomotion.solver.pair import checked_mask
 from napari_egomotion.solver.pictures.picture import check_size
@@ -26,7 +26,7 @@ from napari_egomotion.stacks.stack import Stack
 @dataclass(frozen=True)
 class State:
     frames: Frames
-    recipe: Recipe
+    setup: Setup
     monitor: Monitor
     #: In the pixels of `frames`, until a stage brings it to the stack's own size.
     motion: Motion
@@ -35,13 +35,13 @@ class State:
     #: That mask in the pixels of `frames`, if it follows the sample.
     region: np.ndarray | None
     #: The measurements so far, until they are resolved into `motion`.
-    forest: Forest
+    graph: LinkGraph
     #: For each frame, the `Doubt` about its link.
     doubts: np.ndarray
     #: The frames at which a segment starts although there is no cut.
     restarts: tuple[int, ...] = ()
     #: The camera's steps that bundle adjustment gave.
-    legs: tuple[Leg, ...] = ()
+    camera_steps: tuple[CameraStep, ...] = ()
     #: A sentence that names a better setting.
     advice: str = ""
     #: What else the user should be told.
@@ -73,11 +73,11 @@ def unmeasured(
     area = math.prod(stack.frame_shape) if region is None else int(region.sum())
     frames = Frames(stack, settings.channel, halvings_for(stack, area))
     limit = settings.max_shift and settings.max_shift / 2**frames.halvings
-    recipe = Recipe(replace(settings, max_shift=limit), frames.shape, width / height)
+    setup = Setup(replace(settings, max_shift=limit), frames.shape, width / height)
     if region is not None and frames.halvings:
         region = halved(region, frames.halvings) > 0.99
     if settings.mask_follows == "sensor":
-        recipe.sensor_mask, region = region, None
+        setup.sensor_mask, region = region, None
     motion = Motion(
         np.broadcast_to(np.eye(3), (count, 3, 3)),
         frames.shape,
@@ -86,10 +86,12 @@ def unmeasured(
         times=stack.times,
         pixel_size=stack.pixel_size,
         unit=stack.unit,
-        fov=_fov(stack, settings, recipe.aspect),
+        fov=_fov(stack, settings, setup.aspect),
         file_names=file_names(stack) if settings.against == "all" else None,
     )
-    return State(frames, recipe, monitor, motion, mask, region, Forest(count), np.zeros(count, int))
+    return State(
+        frames, setup, monitor, motion, mask, region, LinkGraph(count), np.zeros(count, int)
+    )
 
 
 def _fov(stack: Stack, settings: Settings, aspect: float) -> float | None:

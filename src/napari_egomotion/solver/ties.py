@@ -96,8 +96,14 @@ def is_unique(
 ) -> bool:
     """Whether the pictures match clearly worse one period of their texture away."""
     for period in (sign * period for period in keypoints.periods for sign in (1, -1)):
-        rival = tie_points(first, second, keypoints, ties.matrix @ maps.shift(*period), model, 3)
-        if rival and rival.gap(ties.matrix) > np.hypot(*period) / 2 and not ties.beats(rival):
+        alternative = tie_points(
+            first, second, keypoints, ties.matrix @ maps.shift(*period), model, 3
+        )
+        if (
+            alternative
+            and alternative.gap(ties.matrix) > np.hypot(*period) / 2
+            and not ties.beats(alternative)
+        ):
             return False
     return True
 

@@ -139,16 +139,16 @@ def unlikeness(fit: Fit, cells: np.ndarray) -> float:
     return float(1 - (sums[e.FGXX] + sums[e.FGYY]) / np.sqrt(energy + 1e-30))
 
 
-def compare(fit: Fit, rival: Fit) -> int:
-    """1 if `fit` matches clearly better than `rival`, -1 if clearly worse, else 0."""
-    both = fit.votes.seen & rival.votes.seen
+def compare(fit: Fit, alternative: Fit) -> int:
+    """1 if `fit` matches clearly better than `alternative`, -1 if clearly worse, else 0."""
+    both = fit.votes.seen & alternative.votes.seen
     if np.count_nonzero(both) < 4:
         return 1
     # A few bright objects fill few cells, but hold nearly all of the gradients' energy.
-    ours, theirs = (unlikeness(x, both) for x in (fit, rival))
+    ours, theirs = (unlikeness(x, both) for x in (fit, alternative))
     if abs(ours - theirs) > 0.1 + min(ours, theirs) / 4:
         return int(np.sign(theirs - ours))
-    gains = (fit.votes.correlation - rival.votes.correlation)[both]
+    gains = (fit.votes.correlation - alternative.votes.correlation)[both]
     # Resampling alone makes differences of a few thousandths.
     doubt = max(3 * gains.std() / np.sqrt(len(gains)), 0.005)
     if abs(gains.mean()) > doubt:
@@ -156,5 +156,5 @@ def compare(fit: Fit, rival: Fit) -> int:
     # One landmark on a lattice is enough to settle it.
     landmarks = np.abs(gains) > max(8 * 1.48 * np.median(np.abs(gains)), 0.1)
     # The loser must reject the cell: a nearly even one can correlate badly by chance.
-    landmarks &= ~np.where(gains > 0, rival.votes.trust[both], fit.votes.trust[both])
+    landmarks &= ~np.where(gains > 0, alternative.votes.trust[both], fit.votes.trust[both])
     return int(np.sign(gains[landmarks].sum())) if abs(gains[landmarks].sum()) > 0.3 else 0

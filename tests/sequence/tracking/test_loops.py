@@ -62,9 +62,9 @@ def test_links_grow_linearly_with_the_laps(measured):
 def test_a_false_link_is_dropped(monkeypatch, wrong_by):
     solve, held = graph.solve, []
 
-    def misled(matrices, chain, found, recipe):
+    def misled(matrices, chain, found, setup):
         false = found[-1]._replace(matrix=maps.shift(wrong_by, 0) @ found[-1].matrix)
-        solved, kept = solve(matrices, chain, [*found[:-1], false], recipe)
+        solved, kept = solve(matrices, chain, [*found[:-1], false], setup)
         held.append(any(link is false for link in kept))
         return solved, kept
 

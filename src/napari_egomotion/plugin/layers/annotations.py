@@ -36,9 +36,9 @@ def stabilized_layer(viewer: ViewerModel, wanted: Callable[[Layer], bool]) -> Im
 
 def show_annotations(viewer: ViewerModel, layer: Layer, stabilized: Image, back: bool) -> Layer:
     """Add a copy of `layer` that lies on `stabilized` or, going `back`, on its original."""
-    recipe = FOLLOWERS[stabilized]
-    assert isinstance(recipe, Restabilizer)
-    motion, options, stack = stabilized.metadata["applied_motion"], recipe.geometry, recipe.stack
+    maker = FOLLOWERS[stabilized]
+    assert isinstance(maker, Restabilizer)
+    motion, options, stack = stabilized.metadata["applied_motion"], maker.geometry, maker.stack
     if layer.metadata.get("view") == (view := "original" if back else "stabilized"):
         raise ValueError(f"{layer.name} already lies on the {view} stack. Choose another layer.")
     applied = correction(motion, **options)

@@ -9,14 +9,14 @@ from napari.components import ViewerModel
 from qtpy.QtCore import QEvent
 
 from napari_egomotion.choices import OFFERED_ENDINGS
+from napari_egomotion.plugin.batches.batch_progress import BatchProgress
+from napari_egomotion.plugin.batches.batch_runner import BatchRunner
+from napari_egomotion.plugin.batches.present_settings import PresentSettings
+from napari_egomotion.plugin.batches.settings_menu import SettingsMenu
 from napari_egomotion.plugin.fields.form import Form, check_box, combo_box
 from napari_egomotion.plugin.job import explain
 from napari_egomotion.plugin.layers.layers import unproxied
 from napari_egomotion.plugin.message import Message, tooltip
-from napari_egomotion.plugin.recipes.batch_progress import BatchProgress
-from napari_egomotion.plugin.recipes.batch_runner import BatchRunner
-from napari_egomotion.plugin.recipes.present_settings import PresentSettings
-from napari_egomotion.plugin.recipes.settings_menu import SettingsMenu
 from napari_egomotion.runs.batch import Batch
 from napari_egomotion.runs.films_in_folder import films_in
 from napari_egomotion.runs.operations import Request

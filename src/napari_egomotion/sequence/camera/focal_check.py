@@ -8,7 +8,7 @@ from napari_egomotion.geometry import maps
 from napari_egomotion.geometry import plane as planes
 from napari_egomotion.motion.camera_path import runs_of
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.sequence.camera.legs import Leg
+from napari_egomotion.sequence.camera.camera_step import CameraStep
 from napari_egomotion.solver.camera.reconstruction import Focal
 
 #: No window knows the focal length's logarithm better than this, whatever its own error says.
@@ -21,9 +21,9 @@ _VIEWS, _CLEAR = 16, 1.0
 _BETTER = 10
 
 
-def fov_advice(motion: Motion, legs: Sequence[Leg], lens: np.ndarray) -> str:
+def fov_advice(motion: Motion, camera_steps: Sequence[CameraStep], lens: np.ndarray) -> str:
     """The warning, or an empty string."""
-    windows = [leg.focal for leg in legs if leg.focal]
+    windows = [camera_step.focal for camera_step in camera_steps if camera_step.focal]
     focal = _pooled(windows) if windows else _of_turns(motion, lens)
     if focal is None or not focal.contradicts:
         return ""

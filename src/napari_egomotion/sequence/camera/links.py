@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_egomotion.sequence.camera.legs import Leg
+from napari_egomotion.sequence.camera.camera_step import CameraStep
 from napari_egomotion.sequence.state import State
-from napari_egomotion.sequence.tracking.forest import Forest
 from napari_egomotion.sequence.tracking.gaps import bridge_gaps
+from napari_egomotion.sequence.tracking.link_graph import LinkGraph
 from napari_egomotion.sequence.tracking.readings import Link, Reading
 from napari_egomotion.sequence.tracking.resolve import resolve
 from napari_egomotion.sequence.tracking.restarts import restart_chains
@@ -30,29 +30,29 @@ def link_of(start: int, end: int, plane: Plane) -> Link:
 
 def chained(state: State, readings: list[Reading]) -> State:
     """Place all frames by their tracks' links, and by a search where tracks were lost."""
-    forest = Forest(len(readings))
-    forest.add_block(readings, state.recipe.shape, verify=False)
-    bridge_gaps(forest, state.frames, state.recipe, state.monitor, ())
-    return _resolved(state, forest)
+    graph = LinkGraph(len(readings))
+    graph.add_block(readings, state.setup.shape, verify=False)
+    bridge_gaps(graph, state.frames, state.setup, state.monitor, ())
+    return _resolved(state, graph)
 
 
-def relinked(state: State, legs: Sequence[Leg]) -> State:
-    """Where a leg with depth leads to a frame without a sound link, link it by the leg's plane."""
+def relinked(state: State, camera_steps: Sequence[CameraStep]) -> State:
+    """Where a step with depth leads to a frame without a sound link, link it by the step's plane."""
     links = []
-    for leg in legs if may_chain(state) else ():
-        reading = state.forest.readings[leg.end]
+    for camera_step in camera_steps if may_chain(state) else ():
+        reading = state.graph.readings[camera_step.end]
         verdict = reading.link.status if reading.link else reading.defect
-        is_settled = verdict in (status.OK, status.TOO_FAR) or leg.end in state.restarts
-        if leg.solution == status.DEPTH and not is_settled:
-            links.append(link_of(leg.start, leg.end, leg.plane))
+        is_settled = verdict in (status.OK, status.TOO_FAR) or camera_step.end in state.restarts
+        if camera_step.solution == status.DEPTH and not is_settled:
+            links.append(link_of(camera_step.start, camera_step.end, camera_step.plane))
     if not links:
         return state
-    forest = copy(state.forest)
-    forest.graft(links)
-    return _resolved(state, forest)
+    graph = copy(state.graph)
+    graph.graft(links)
+    return _resolved(state, graph)
 
 
-def _resolved(state: State, forest: Forest) -> State:
-    restarts = tuple(sorted([*state.restarts, *restart_chains(forest, state.recipe)]))
-    motion = replace(state.motion, **resolve(forest, state.recipe))
-    return replace(state, forest=forest, motion=motion, restarts=restarts)
+def _resolved(state: State, graph: LinkGraph) -> State:
+    restarts = tuple(sorted([*state.restarts, *restart_chains(graph, state.setup)]))
+    motion = replace(state.motion, **resolve(graph, state.setup))
+    return replace(state, graph=graph, motion=motion, restarts=restarts)

@@ -11,10 +11,10 @@ import numpy as np
 from dask import delayed
 
 from napari_egomotion.geometry.camera import intrinsics
-from napari_egomotion.sequence.camera.legs import Leg
+from napari_egomotion.sequence.camera.camera_step import CameraStep
 from napari_egomotion.sequence.camera.links import chained, link_of, may_chain
 from napari_egomotion.sequence.frames import Frames, Reader
-from napari_egomotion.sequence.recipe import Recipe
+from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.sequence.state import State
 from napari_egomotion.sequence.tasks.monitor import Monitor
 from napari_egomotion.sequence.tasks.running import run
@@ -31,8 +31,8 @@ _LINKED = 0.9
 
 
 def adjust_windows(state: State) -> State:
-    """Add the legs of the windows that show depth. If that is strong, place the frames too."""
-    settings, frames, recipe, monitor = state.settings, state.frames, state.recipe, state.monitor
+    """Add the steps of the windows that show depth. If that is strong, place the frames too."""
+    settings, frames, setup, monitor = state.settings, state.frames, state.setup, state.monitor
     if settings.model != "camera":
         return state
     # Patches would stick to a fixed pattern, and a moving mask has no place before the matrices.
@@ -40,17 +40,22 @@ def adjust_windows(state: State) -> State:
         monitor.tick(len(frames))
         return state
     assert state.motion.fov is not None
-    lens, groups = intrinsics(recipe.shape, state.motion.fov, recipe.aspect), _windows(frames)
+    lens, groups = intrinsics(setup.shape, state.motion.fov, setup.aspect), _windows(frames)
     spans = [range(group[0].start, group[-1].stop) for group in groups]
     tasks = [
-        delayed(_measure_windows)(frames.reader(span), group, recipe, lens, monitor)
+        delayed(_measure_windows)(frames.reader(span), group, setup, lens, monitor)
         for span, group in zip(spans, groups, strict=True)
     ]
     results = run(tasks, monitor, (len(span) - 1 for span in spans))
     readings = [reading for found, _ in results for reading in found]
-    state = replace(state, legs=tuple(leg for _, legs in results for leg in legs))
+    state = replace(
+        state,
+        camera_steps=tuple(
+            camera_step for _, camera_steps in results for camera_step in camera_steps
+        ),
+    )
     steps, linked = len(frames) - 1, sum(reading.link is not None for reading in readings)
-    strong = sum(leg.parallax > _STRONG for leg in state.legs)
+    strong = sum(camera_step.parallax > _STRONG for camera_step in state.camera_steps)
     if may_chain(state) and 2 * strong > steps and linked >= _LINKED * steps:
         monitor.tick(2 * len(frames))
         return chained(state, readings)
@@ -70,41 +75,41 @@ def _windows(frames: Frames) -> list[list[range]]:
 
 
 def _measure_windows(
-    read: Reader, windows: list[range], recipe: Recipe, lens: np.ndarray, monitor: Monitor
-) -> tuple[list[Reading], list[Leg]]:
+    read: Reader, windows: list[range], setup: Setup, lens: np.ndarray, monitor: Monitor
+) -> tuple[list[Reading], list[CameraStep]]:
     readings: dict[int, Reading] = {}
-    legs: list[Leg] = []
-    picture = recipe.picture(read(windows[0].start))
+    camera_steps: list[CameraStep] = []
+    picture = setup.picture(read(windows[0].start))
     if windows[0].start == 0:
         readings[0] = Reading(0, None, picture.sharpness, picture.defect, picture.contrast)
     for window in windows:
         # Tracks start again wherever they are lost.
         runs = {window.start: (tracks := Tracks(picture))}
         for t in window[1:]:
-            picture = recipe.picture(read(t))
+            picture = setup.picture(read(t))
             readings[t] = Reading(t, None, picture.sharpness, picture.defect, picture.contrast)
             if not tracks.follow(picture):
                 runs = {start: kept for start, kept in runs.items() if kept.planes}
                 runs[t] = tracks = Tracks(picture)
             monitor.tick(1)
         for start, tracks in runs.items():
-            found = _legs(start, tracks, lens)
+            found = _camera_steps(start, tracks, lens)
             for t, plane in enumerate(tracks.planes, start + 1):
                 # Patches can seem to be found across a cut, but then follow no camera or plane.
                 if found or plane.inlier_share > 0.5:
                     readings[t] = readings[t]._replace(link=link_of(t - 1, t, plane), defect="")
-            legs += found
+            camera_steps += found
             monitor.tick()
-    return list(readings.values()), legs
+    return list(readings.values()), camera_steps
 
 
-def _legs(start: int, tracks: Tracks, lens: np.ndarray) -> list[Leg]:
+def _camera_steps(start: int, tracks: Tracks, lens: np.ndarray) -> list[CameraStep]:
     """Empty without depth, and for one step, which its two pictures measure better directly."""
     found = reconstruct(tracks, lens) if len(tracks.planes) > 1 else None
     if found is None:
         return []
     parts = zip(found.steps, found.depth_changes.tolist(), tracks.planes, strict=True)
-    legs = [Leg.of(t, t + 1, *part) for t, part in enumerate(parts, start)]
-    legs[0] = legs[0]._replace(head=found.steps[0], focal=found.focal)
-    legs[-1] = legs[-1]._replace(tail=found.steps[-1])
-    return legs
+    camera_steps = [CameraStep.of(t, t + 1, *part) for t, part in enumerate(parts, start)]
+    camera_steps[0] = camera_steps[0]._replace(head=found.steps[0], focal=found.focal)
+    camera_steps[-1] = camera_steps[-1]._replace(tail=found.steps[-1])
+    return camera_steps

@@ -10,9 +10,9 @@ from skimage.transform import warp
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry import plane as planes
 from napari_egomotion.geometry.camera import CameraMotion
-from napari_egomotion.sequence.camera.legs import Leg, with_depths_carried
+from napari_egomotion.sequence.camera.camera_step import CameraStep, with_depths_carried
 from napari_egomotion.sequence.frames import Reader
-from napari_egomotion.sequence.recipe import Recipe
+from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.sequence.state import State
 from napari_egomotion.sequence.tasks.monitor import Monitor
 from napari_egomotion.sequence.tasks.running import run
@@ -29,10 +29,10 @@ _TASK_FRAMES, _TASK_PIXELS = 16, 2**26
 _REACH = 4
 
 
-def measure_legs(state: State, scenes: np.ndarray, lens: np.ndarray) -> list[Leg]:
-    """The legs between the measured frames of each scene, but for those that `state` has."""
-    motion, frames, recipe, monitor = state.motion, state.frames, state.recipe, state.monitor
-    known = {(leg.start, leg.end) for leg in state.legs}
+def measure_camera_steps(state: State, scenes: np.ndarray, lens: np.ndarray) -> list[CameraStep]:
+    """The steps between the measured frames of each scene, but for those that `state` has."""
+    motion, frames, setup, monitor = state.motion, state.frames, state.setup, state.monitor
+    known = {(camera_step.start, camera_step.end) for camera_step in state.camera_steps}
     # Strong parallax leaves a homography vague, and the camera's motion all the clearer.
     shown = np.flatnonzero(motion.usable | np.equal(motion.status, status.UNDERDETERMINED)).tolist()
     pairs = [
@@ -51,40 +51,44 @@ def measure_legs(state: State, scenes: np.ndarray, lens: np.ndarray) -> list[Leg
         needed = sorted({t for pair in group for t in pair})
         matrices = {t: motion.matrices[t] for t in needed}
         restarts = {b for a, b in group if motion.segments[a] != motion.segments[b]}
-        stepper = delayed(_Stepper)(recipe, motion.settings.model, lens, shared, matrices, restarts)
+        stepper = delayed(_Stepper)(setup, motion.settings.model, lens, shared, matrices, restarts)
         tasks.append(delayed(_measure_group)(frames.reader(needed), group, stepper, monitor))
-    return [leg for legs in run(tasks, monitor, map(len, groups.values())) for leg in legs]
+    return [
+        camera_step
+        for camera_steps in run(tasks, monitor, map(len, groups.values()))
+        for camera_step in camera_steps
+    ]
 
 
 def _measure_group(
     read: Reader, pairs: Sequence[tuple[int, int]], stepper: "_Stepper", monitor: Monitor
-) -> list[Leg]:
-    legs: list[Leg] = []
+) -> list[CameraStep]:
+    camera_steps: list[CameraStep] = []
     picture = None
     for start, end in pairs:
-        if picture is None or legs[-1].end != start:
-            picture = stepper.recipe.picture(read(start))
-        template = stepper.recipe.template(picture, stepper.region_in(start))
-        picture = stepper.recipe.picture(read(end))
+        if picture is None or camera_steps[-1].end != start:
+            picture = stepper.setup.picture(read(start))
+        template = stepper.setup.template(picture, stepper.region_in(start))
+        picture = stepper.setup.picture(read(end))
         guess = stepper.guess(start, end)
         start_from = guess if template.is_plausible(guess) else np.eye(3)
         search = Search(template, picture, start_from, pause=monitor.tick)
-        legs.append(stepper.measure(search, start, end))
+        camera_steps.append(stepper.measure(search, start, end))
         monitor.tick(1)
-    return with_depths_carried(legs)
+    return with_depths_carried(camera_steps)
 
 
 class _Stepper:
     def __init__(
         self,
-        recipe: Recipe,
+        setup: Setup,
         model: str,
         lens: np.ndarray,
         region: np.ndarray | None,
         matrices: dict[int, np.ndarray],
         restarts: set[int],
     ) -> None:
-        self.recipe, self._model, self._lens = recipe, model, lens
+        self.setup, self._model, self._lens = setup, model, lens
         self._region, self._matrices, self._restarts = region, matrices, restarts
 
     def guess(self, start: int, end: int) -> np.ndarray:
@@ -98,7 +102,7 @@ class _Stepper:
             return None
         return warp(self._region.astype(float), np.linalg.inv(self._matrices[frame]), order=0) > 0
 
-    def measure(self, search: Search, start: int, end: int) -> Leg:
+    def measure(self, search: Search, start: int, end: int) -> CameraStep:
         found, underfits = status.BLANK, False
         if not (search.template.picture.is_flat or search.picture.is_flat):
             found, fit = self._match(search)
@@ -108,16 +112,16 @@ class _Stepper:
             )
             if step.solution != status.NO_SOLUTION:
                 figures = fit.uncertainty, fit.inlier_share, fit.residual
-                leg = Leg.of(
+                camera_step = CameraStep.of(
                     start, end, step, depth_change(step, None), Plane(fit.matrix, *figures)
                 )
-                return leg._replace(underfits=underfits, head=step, tail=step)
+                return camera_step._replace(underfits=underfits, head=step, tail=step)
         view = np.linalg.solve(self._lens, search.guess @ self._lens)
         poses = planes.poses_over(planes.FACING, view[None])
         camera = CameraMotion.from_rotation(poses[0, :3, :3], poses[0, :3, 3])
         change = float(planes.depths_over(planes.FACING, poses)[0])
         guessed = camera, np.nan, status.NO_SOLUTION, found
-        return Leg(
+        return CameraStep(
             start, end, *guessed, change, Plane(search.guess, np.inf, 0, np.nan), None, underfits
         )
 

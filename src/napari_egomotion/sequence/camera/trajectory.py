@@ -11,10 +11,10 @@ from napari_egomotion.geometry import plane as planes
 from napari_egomotion.geometry.camera import CameraMotion, intrinsics
 from napari_egomotion.motion.camera_path import CameraPath, path_over, runs_of
 from napari_egomotion.motion.motion import Motion
+from napari_egomotion.sequence.camera.camera_step import CameraStep, with_depths_carried
 from napari_egomotion.sequence.camera.focal_check import fov_advice
-from napari_egomotion.sequence.camera.legs import Leg, with_depths_carried
 from napari_egomotion.sequence.camera.links import relinked
-from napari_egomotion.sequence.camera.steps import measure_legs
+from napari_egomotion.sequence.camera.steps import measure_camera_steps
 from napari_egomotion.sequence.state import State
 from napari_egomotion.solver import status, underfit
 from napari_egomotion.solver.camera.depth_doubt import angle
@@ -37,32 +37,49 @@ def add_camera_path(state: State) -> State:
     if state.settings.model not in CAMERA_MODELS:
         return state
     assert state.motion.fov is not None
-    lens = intrinsics(state.recipe.shape, state.motion.fov, state.recipe.aspect)
-    state = relinked(state, state.legs)
+    lens = intrinsics(state.setup.shape, state.motion.fov, state.setup.aspect)
+    state = relinked(state, state.camera_steps)
     scenes = _scenes(state)
-    state = replace(state, legs=tuple(x for x in state.legs if scenes[x.start] == scenes[x.end]))
-    legs = measure_legs(state, scenes, lens)
-    state = relinked(state, legs)
+    state = replace(
+        state, camera_steps=tuple(x for x in state.camera_steps if scenes[x.start] == scenes[x.end])
+    )
+    camera_steps = measure_camera_steps(state, scenes, lens)
+    state = relinked(state, camera_steps)
     motion, scenes, count = state.motion, _scenes(state), len(state.motion)
-    legs = sorted([*state.legs, *legs], key=lambda leg: leg.start)
-    legs = [leg for leg in with_depths_carried(legs) if scenes[leg.start] == scenes[leg.end]]
-    legs = _without_rivals(legs, scenes)
+    camera_steps = sorted(
+        [*state.camera_steps, *camera_steps], key=lambda camera_step: camera_step.start
+    )
+    camera_steps = [
+        camera_step
+        for camera_step in with_depths_carried(camera_steps)
+        if scenes[camera_step.start] == scenes[camera_step.end]
+    ]
+    camera_steps = _without_alternatives(camera_steps, scenes)
     # Entry t is the step to frame t.
     steps, changes = [CameraMotion()] * count, np.ones(count)
     parallax, solutions = np.full(count, np.nan), [status.NO_SOLUTION] * count
     statuses, usable = list(motion.status), motion.usable
-    for leg in legs:
-        span = slice(leg.start + 1, leg.end + 1)
-        steps[span], changes[span] = _spread(leg)
-        parallax[leg.end], solutions[leg.end] = leg.parallax, leg.solution
-        if usable[leg.end] and (usable[leg.start] or leg.status in status.USABLE):
-            statuses[leg.end] = leg.status
+    for camera_step in camera_steps:
+        span = slice(camera_step.start + 1, camera_step.end + 1)
+        steps[span], changes[span] = _spread(camera_step)
+        parallax[camera_step.end], solutions[camera_step.end] = (
+            camera_step.parallax,
+            camera_step.solution,
+        )
+        if usable[camera_step.end] and (
+            usable[camera_step.start] or camera_step.status in status.USABLE
+        ):
+            statuses[camera_step.end] = camera_step.status
 
     poses, travel, depths = np.empty((count, 4, 4)), np.empty((count, 3)), np.empty(count)
-    rivalled = {leg.end for leg in legs if leg.rival and statuses[leg.end] == status.OK}
+    rivalled = {
+        camera_step.end
+        for camera_step in camera_steps
+        if camera_step.alternative and statuses[camera_step.end] == status.OK
+    }
     is_exact = motion.settings.model == "camera"
     for run, origin in runs_of(motion, scenes):
-        flat = _one_plane(motion, run, origin - run[0], legs, lens) if is_exact else None
+        flat = _one_plane(motion, run, origin - run[0], camera_steps, lens) if is_exact else None
         found = (
             flat[0] if flat else _chained([steps[t] for t in run], changes[run], origin - run[0])
         )
@@ -76,8 +93,8 @@ def add_camera_path(state: State) -> State:
             matrices[run] = _chained_maps([steps[t] for t in run], origin - run[0], lens)
     path = CameraPath(poses, travel, scenes, depths, parallax, tuple(solutions))
     motion = replace(motion, matrices=matrices, status=tuple(statuses), camera_path=path)
-    state = replace(state, motion=motion).remark(_advice(motion, legs, state.restarts))
-    return state.remark(fov_advice(motion, legs, lens) if is_exact else "")
+    state = replace(state, motion=motion).remark(_advice(motion, camera_steps, state.restarts))
+    return state.remark(fov_advice(motion, camera_steps, lens) if is_exact else "")
 
 
 def _scenes(state: State) -> np.ndarray:
@@ -86,7 +103,7 @@ def _scenes(state: State) -> np.ndarray:
     return cuts.cumsum()
 
 
-def _advice(motion: Motion, legs: list[Leg], restarts: tuple[int, ...]) -> str:
+def _advice(motion: Motion, camera_steps: list[CameraStep], restarts: tuple[int, ...]) -> str:
     """What the summary of flags and segments does not tell, or would let a user misread."""
     sentences = []
     if restarts:
@@ -94,18 +111,18 @@ def _advice(motion: Motion, legs: list[Leg], restarts: tuple[int, ...]) -> str:
             f"{len(restarts)} of the breaks between segments, the first at frame {restarts[0]}, "
             "came from long travel and not from a cut: the matrices start again, the poses go on."
         )
-    if sum(leg.underfits for leg in legs) > _RARE * len(legs):
+    if sum(camera_step.underfits for camera_step in camera_steps) > _RARE * len(camera_steps):
         sentences.append(underfit.advice(motion.settings.model, "camera"))
     return " ".join(sentences)
 
 
-def _spread(leg: Leg) -> tuple[list[CameraMotion], float]:
-    """A leg as even steps through the frames that it skips, and the depth's change at each."""
-    count = leg.end - leg.start
+def _spread(camera_step: CameraStep) -> tuple[list[CameraMotion], float]:
+    """A step as even steps through the frames that it skips, and the depth's change at each."""
+    count = camera_step.end - camera_step.start
     if count == 1:
-        return [leg.camera], leg.depth_change
-    turn = Rotation.from_matrix(leg.camera.rotation) ** (1 / count)
-    change, travel = leg.depth_change ** (1 / count), leg.camera.translation / count
+        return [camera_step.camera], camera_step.depth_change
+    turn = Rotation.from_matrix(camera_step.camera.rotation) ** (1 / count)
+    change, travel = camera_step.depth_change ** (1 / count), camera_step.camera.translation / count
     return [
         CameraMotion.from_rotation(turn.as_matrix(), (turn**-k).apply(travel) / change**k)
         for k in range(count)
@@ -148,44 +165,62 @@ def _chained_maps(steps: list[CameraMotion], origin: int, lens: np.ndarray) -> n
     return matrices
 
 
-def _without_rivals(legs: list[Leg], scenes: np.ndarray) -> list[Leg]:
+def _without_alternatives(camera_steps: list[CameraStep], scenes: np.ndarray) -> list[CameraStep]:
     """Of a tilted plane's two motions, take that which travels as the nearest step with depth."""
-    deep = [leg for leg in legs if leg.solution == status.DEPTH]
-    ends = np.array([leg.end for leg in deep])
+    deep = [camera_step for camera_step in camera_steps if camera_step.solution == status.DEPTH]
+    ends = np.array([camera_step.end for camera_step in deep])
     settled = []
-    for leg in legs:
-        if leg.rival and deep:
-            guide = deep[np.abs(ends - leg.end).argmin()]
-            if abs(guide.end - leg.end) <= _GUIDE_FRAMES and scenes[guide.end] == scenes[leg.end]:
-                ways = np.array([leg.camera.translation, leg.rival.translation])
-                own, rival = ways @ guide.camera.translation / np.linalg.norm(ways, axis=1)
-                leg = leg._replace(camera=leg.rival if rival > own else leg.camera, rival=None)
-        settled.append(leg)
+    for camera_step in camera_steps:
+        if camera_step.alternative and deep:
+            guide = deep[np.abs(ends - camera_step.end).argmin()]
+            if (
+                abs(guide.end - camera_step.end) <= _GUIDE_FRAMES
+                and scenes[guide.end] == scenes[camera_step.end]
+            ):
+                ways = np.array(
+                    [camera_step.camera.translation, camera_step.alternative.translation]
+                )
+                own, alternative = ways @ guide.camera.translation / np.linalg.norm(ways, axis=1)
+                camera_step = camera_step._replace(
+                    camera=camera_step.alternative if alternative > own else camera_step.camera,
+                    alternative=None,
+                )
+        settled.append(camera_step)
     return settled
 
 
 def _one_plane(
-    motion: Motion, run: np.ndarray, origin: int, legs: list[Leg], lens: np.ndarray
+    motion: Motion, run: np.ndarray, origin: int, camera_steps: list[CameraStep], lens: np.ndarray
 ) -> tuple[tuple[np.ndarray, ...], bool] | None:
     """A scene's path from its matrices, if one plane explains all its steps; whether only one does.
 
     The matrices do not add up error, they see travel too slow for any one step, and many views
     settle which of a homography's two planes is the real one.
     """
-    own = [leg for leg in legs if run[0] <= leg.start <= run[-1] and leg.plane.uncertainty < np.inf]
+    own = [
+        camera_step
+        for camera_step in camera_steps
+        if run[0] <= camera_step.start <= run[-1] and camera_step.plane.uncertainty < np.inf
+    ]
     usable, whole = motion.usable[run], motion.segments[run[0]] == motion.segments[run[-1]]
     if len(own) < 2 or not (whole and usable.any()):
         return None
-    if any(leg.solution == status.DEPTH for leg in own):
+    if any(camera_step.solution == status.DEPTH for camera_step in own):
         return None
     views = np.linalg.solve(lens, motion.matrices[run] @ lens)
     plane, *others = planes.likely_planes(views[usable])
     alone = all(angle(plane, other) < MOST_DOUBT for other in others)
     path = path_over(plane, views, origin)
     matrices = lens @ planes.homographies_of(plane, path[0]) @ np.linalg.inv(lens)
-    starts, ends = np.array([(leg.start, leg.end) for leg in own]).T - run[0]
+    starts, ends = (
+        np.array([(camera_step.start, camera_step.end) for camera_step in own]).T - run[0]
+    )
     with np.errstate(all="ignore"):
         steps = matrices[ends] @ np.linalg.pinv(matrices[starts], rcond=0)
-        gaps = maps.distance(steps, np.array([leg.plane.matrix for leg in own]), motion.frame_shape)
-    explained = np.mean(gaps < [_CHANCE * leg.plane.uncertainty for leg in own]) > 0.9
+        gaps = maps.distance(
+            steps, np.array([camera_step.plane.matrix for camera_step in own]), motion.frame_shape
+        )
+    explained = (
+        np.mean(gaps < [_CHANCE * camera_step.plane.uncertainty for camera_step in own]) > 0.9
+    )
     return (path, alone) if explained else None

@@ -11,8 +11,8 @@ from napari_egomotion.geometry.deformation import BATCH, Deformation, regridded,
 from napari_egomotion.motion.camera_path import runs_of
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.sequence.deformation import lattice
+from napari_egomotion.sequence.deformation.excerpts import Excerpt, fields_of
 from napari_egomotion.sequence.deformation.line_offset import line_offset
-from napari_egomotion.sequence.deformation.reels import Reel, fields_of
 from napari_egomotion.sequence.state import State
 from napari_egomotion.sequence.tasks.running import run
 from napari_egomotion.solver import status
@@ -68,13 +68,13 @@ def _deformed(
     """The motion with these frames' best matrices, and their controls. None if they are rigid."""
     down, pixel = to_level(state.frames.halvings), 2**state.frames.halvings
     matrices = down @ motion.matrices[frames] @ np.linalg.inv(down)
-    fields, lasts = fields_of(state, Reel(frames, matrices, True, offset, state.region))
+    fields, lasts = fields_of(state, Excerpt(frames, matrices, True, offset, state.region))
     controls, errors, size = fields.controls, fields.errors * pixel, np.empty(len(frames))
     matrices, shape = motion.matrices.copy(), motion.frame_shape
     for start in range(0, len(frames), BATCH):
         batch = np.s_[start : start + BATCH]
         changes, rest = lattice.parted(
-            controls[batch] * pixel, motion.settings.model, shape, state.recipe.aspect
+            controls[batch] * pixel, motion.settings.model, shape, state.setup.aspect
         )
         matrices[frames[batch]] = changes @ matrices[frames[batch]]
         controls[batch], size[batch] = lattice.unfolded(rest, shape), sizes(rest)

@@ -7,7 +7,7 @@ from napari_egomotion.sequence.film import sensor
 from napari_egomotion.sequence.film.bands.band import Band
 from napari_egomotion.sequence.film.bands.block_maps import to_pixels, unexplained
 from napari_egomotion.sequence.film.templates import Aligned, mixture
-from napari_egomotion.sequence.recipe import Recipe
+from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.solver.engines.engine import Engine
 
 #: So many frames are looked at.
@@ -19,10 +19,10 @@ _ROUNDS = 3
 _DRIFTS = 3.0
 
 
-def may_show_dust(matrices: np.ndarray, recipe: Recipe) -> bool:
+def may_show_dust(matrices: np.ndarray, setup: Setup) -> bool:
     """In a film that hardly drifts, parts of a deforming scene stand still too."""
-    places = maps.project(matrices, maps.centre(recipe.shape)[None])
-    return recipe.settings.fixed_pattern or bool(np.hypot(*places.std(axis=0)[0]) > _DRIFTS)
+    places = maps.project(matrices, maps.centre(setup.shape)[None])
+    return setup.settings.fixed_pattern or bool(np.hypot(*places.std(axis=0)[0]) > _DRIFTS)
 
 
 def scene_band(

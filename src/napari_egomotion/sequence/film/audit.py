@@ -10,7 +10,7 @@ from napari_egomotion.sequence.film.bands.block_maps import TINY, over_patches
 from napari_egomotion.sequence.film.shifts import SIGNIFICANT, independent_pixels
 from napari_egomotion.sequence.film.step import Step, equations
 from napari_egomotion.sequence.film.templates import Aligned, mixture
-from napari_egomotion.sequence.recipe import Recipe
+from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.solver.engines.engine import BLOCK
 from napari_egomotion.solver.pictures.picture import Picture
 
@@ -31,10 +31,10 @@ class Audit(NamedTuple):
 
 
 def audit(
-    first: Picture, second: Picture, matrix: np.ndarray, recipe: Recipe, *, quick: bool = False
+    first: Picture, second: Picture, matrix: np.ndarray, setup: Setup, *, quick: bool = False
 ) -> Audit:
     """`matrix` maps the first picture to the second. A `quick` audit looks one level coarser."""
-    level = level_of(recipe.shape, SEARCHED_PIXELS // 4 if quick else SEARCHED_PIXELS)
+    level = level_of(setup.shape, SEARCHED_PIXELS // 4 if quick else SEARCHED_PIXELS)
     band = Band.of([first.levels[level], second.levels[level]], level, first.engine)
     aligned = Aligned(band, band.values, np.array([np.eye(3), matrix]), mixture(np.arange(2), 1))
     sums = np.array(aligned.sums()[:4])[:, 0]
@@ -45,11 +45,11 @@ def audit(
     if not (patches.size and height > SIGNIFICANT):
         return Audit(0.0, False, False, False)
 
-    step = Step([equations(aligned, slack=0.1)], recipe)
+    step = Step([equations(aligned, slack=0.1)], setup)
     bias = step.lengths.sum()
     is_exact = is_unbiased = bool(bias < _SLIGHT * 2**level)
     if not is_exact:
         moves = np.diff(step.jackknife(), axis=1)[:, 0]
-        variance = np.sum(moves @ models.pixel_metric(recipe.shape, recipe.aspect) * moves)
+        variance = np.sum(moves @ models.pixel_metric(setup.shape, setup.aspect) * moves)
         is_unbiased = bool(bias < _CHANCE * np.sqrt(variance))
     return Audit(float(np.median(patches)), True, is_exact, is_unbiased)

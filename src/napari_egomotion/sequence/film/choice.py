@@ -117,7 +117,7 @@ def _contest(choice: Choice, other: Hypothesis) -> Choice:
     if not best.moves:
         # The sensor layer comes out of the scene slowly, and this contest turns on it.
         other = film.refined(other, CLOSE[-1:] * 3)
-    has_dust = film.recipe.settings.fixed_pattern
+    has_dust = film.setup.settings.fixed_pattern
     lead, disputed = lead_of(other, best, film, has_dust=has_dust)
     # No film can tell dust before a drifting sample from a still dish under a moving one.
     is_open = not (best.moves or has_dust) and lead < _CLOSE_RACE

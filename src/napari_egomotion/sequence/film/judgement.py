@@ -58,7 +58,7 @@ def shown(found: Sequence[Located]) -> np.ndarray:
 def judged(choice: Choice, step: Step, ties: np.ndarray) -> Scene:
     """`ties` tells which frames match as well at another shift."""
     film, best, others, may_be_dust = choice
-    shape, metric = film.recipe.shape, models.pixel_metric(film.recipe.shape, film.recipe.aspect)
+    shape, metric = film.setup.shape, models.pixel_metric(film.setup.shape, film.setup.aspect)
     jackknife = step.jackknife()
     moves = jackknife - jackknife[:, :1]
     covariance = _SHARED * np.einsum("cti,ctj->tij", moves, moves)
@@ -89,7 +89,7 @@ def judged(choice: Choice, step: Step, ties: np.ndarray) -> Scene:
     bias = doubt + (deformation * np.linspace(0, 1, len(film))) ** 2
     return Scene(
         frames=film.times,
-        matrices=denoised(best.matrices, jackknife, film.recipe),
+        matrices=denoised(best.matrices, jackknife, film.setup),
         status=statuses,
         uncertainty=np.sqrt(variance + bias),
         covariance=covariance,
@@ -108,7 +108,7 @@ def _deformation(film: Film, motion: Hypothesis) -> float:
     values = band.values - motion.layers.get(film.searched, 0)
     to_band = band.from_frame @ motion.matrices
     places = maps.project(
-        np.linalg.inv(motion.matrices[len(film) // 2]), maps.grid(film.recipe.shape, 14)
+        np.linalg.inv(motion.matrices[len(film) // 2]), maps.grid(film.setup.shape, 14)
     )
     chosen = np.unique(np.linspace(0, len(film) - 1, _FOLLOWED).round().astype(int))
     travel, followed = np.zeros_like(places), np.zeros(len(places))

@@ -19,7 +19,7 @@ from napari_egomotion.sequence.film.bands.band import Band, known
 from napari_egomotion.sequence.film.bands.block_maps import to_pixels, unexplained
 from napari_egomotion.sequence.film.step import Step, equations
 from napari_egomotion.sequence.film.templates import Aligned, mixture, templates_of
-from napari_egomotion.sequence.recipe import Recipe
+from napari_egomotion.sequence.solver_setup import Setup
 
 #: One array for each band, by its level.
 ByLevel = Mapping[int, np.ndarray]
@@ -65,7 +65,7 @@ class Film:
     searched: int
     #: Each frame's number in the stack.
     times: np.ndarray
-    recipe: Recipe
+    setup: Setup
     #: Called between slow steps; it may raise to stop the work.
     pause: Callable[[], None]
     #: For each frame number, its pyramid's levels, from which finer bands are made.
@@ -108,7 +108,7 @@ class Film:
     def gap(self, a: Hypothesis, b: Hypothesis) -> float:
         """How far two motions differ, but for their worst frames, in the searched band's pixels."""
         first, second = (x.matrices @ np.linalg.inv(x.matrices[len(self) // 2]) for x in (a, b))
-        distances = maps.distance(first, second, self.recipe.shape)
+        distances = maps.distance(first, second, self.setup.shape)
         return float(np.quantile(distances, 0.85)) / 2**self.searched
 
     def aligned(self, guess: Hypothesis, near: float) -> Iterator[tuple[int, Aligned]]:
@@ -135,7 +135,7 @@ class Film:
             if level in guess.free:
                 weights = guess.free[level] * trust.get(level, 1)
             found.append(equations(aligned, settings.slack, weights))
-        step = Step(found, self.recipe)
+        step = Step(found, self.setup)
         return guess._replace(
             matrices=step.applied(guess.matrices), layers=layers, trust=trust
         ), step
@@ -173,7 +173,7 @@ class Film:
         band, size = self.bands[self.searched], 2**self.searched
         frames = self._searchable(guess, power=1)
         templates = self.merged({k: one.predictions() for k, one in self.aligned(guess, near)})
-        places = maps.project(guess.matrices, maps.centre(self.recipe.shape)[None])[:, 0] / size
+        places = maps.project(guess.matrices, maps.centre(self.setup.shape)[None])[:, 0] / size
         expected = ndimage.median_filter(places, (5, 1), mode="mirror") - places
         found, matrices = [], guess.matrices.copy()
         for t, limit in enumerate(2 * self._longest_steps()):
@@ -208,5 +208,5 @@ class Film:
 
     def _longest_steps(self) -> np.ndarray:
         """How far each frame can be from the one before, in the searched band's pixels."""
-        most = (self.recipe.settings.max_shift or np.inf) / 2**self.searched
+        most = (self.setup.settings.max_shift or np.inf) / 2**self.searched
         return most * np.diff(self.times, prepend=self.times[0] - 1)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft
 
 from napari_egomotion.geometry import models
-from napari_egomotion.sequence.recipe import Recipe
+from napari_egomotion.sequence.solver_setup import Setup
 
 #: With fewer frames, the walk's size is too uncertain.
 _FEWEST = 12
@@ -16,13 +16,13 @@ _FEWEST = 12
 _MOST = 2.0
 
 
-def denoised(matrices: np.ndarray, jackknife: np.ndarray, recipe: Recipe) -> np.ndarray:
+def denoised(matrices: np.ndarray, jackknife: np.ndarray, setup: Setup) -> np.ndarray:
     """`jackknife` is (cells, frames, 8), as `Step` gives it."""
     if len(matrices) < _FEWEST:
         return matrices
     basis, unit = (
-        models.BASES[recipe.settings.model],
-        models.unit_coordinates(recipe.shape, recipe.aspect),
+        models.BASES[setup.settings.model],
+        models.unit_coordinates(setup.shape, setup.aspect),
     )
     to_parameters, back = np.linalg.pinv(basis).T, np.linalg.inv(unit)
     steps = (
@@ -45,5 +45,5 @@ def denoised(matrices: np.ndarray, jackknife: np.ndarray, recipe: Recipe) -> np.
     )
     errors = errors.clip(-_MOST * np.sqrt(noise), _MOST * np.sqrt(noise))
     return models.conformed(
-        back @ models.exponential(-errors @ basis.T) @ unit @ matrices, recipe.settings.model
+        back @ models.exponential(-errors @ basis.T) @ unit @ matrices, setup.settings.model
     )

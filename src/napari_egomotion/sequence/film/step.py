@@ -12,7 +12,7 @@ from napari_egomotion.sequence.film.bands.band import known
 from napari_egomotion.sequence.film.bands.block_maps import TINY
 from napari_egomotion.sequence.film.templates import Aligned
 from napari_egomotion.sequence.film.weighing import pulls_and_curvatures, weighed
-from napari_egomotion.sequence.recipe import Recipe
+from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.solver.engines.engine import BLOCK
 from napari_egomotion.solver.pictures.grid import motions_and_forms
 
@@ -73,13 +73,13 @@ def equations(aligned: Aligned, slack: float, trust: np.ndarray | None = None) -
 class Step:
     """The small motions that bring all frames to their templates, though those move too."""
 
-    def __init__(self, bands: Sequence[Equations], recipe: Recipe) -> None:
-        self.bands, self._recipe = bands, recipe
-        self._basis = models.BASES[recipe.settings.model]
-        self._unit = models.unit_coordinates(recipe.shape, recipe.aspect)
-        metric = models.pixel_metric(recipe.shape, recipe.aspect)
+    def __init__(self, bands: Sequence[Equations], setup: Setup) -> None:
+        self.bands, self._setup = bands, setup
+        self._basis = models.BASES[setup.settings.model]
+        self._unit = models.unit_coordinates(setup.shape, setup.aspect)
+        metric = models.pixel_metric(setup.shape, setup.aspect)
         self._metric = self._basis.T @ metric @ self._basis
-        self._cells = cells = _by_cell(bands, recipe)
+        self._cells = cells = _by_cell(bands, setup)
 
         # In each cell a frame is off from its template by its own error, less the mean error of
         # the frames that show that cell.
@@ -100,10 +100,10 @@ class Step:
 
     def applied(self, matrices: np.ndarray) -> np.ndarray:
         # Beyond this the gradients say nothing.
-        most = 0.05 * max(self._recipe.shape)
+        most = 0.05 * max(self._setup.shape)
         moves = self._moves * (most / np.maximum(self.lengths, most))[:, None]
         change = np.linalg.inv(self._unit) @ models.exponential(-moves @ self._basis.T) @ self._unit
-        return models.conformed(matrices @ change, self._recipe.settings.model)
+        return models.conformed(matrices @ change, self._setup.settings.model)
 
     def jackknife(self) -> np.ndarray:
         """(cells, frames, 8): how each frame would move if one cell of the view were left out."""
@@ -141,16 +141,16 @@ class _Cells(NamedTuple):
     reach: np.ndarray
 
 
-def _by_cell(bands: Sequence[Equations], recipe: Recipe) -> _Cells:
+def _by_cell(bands: Sequence[Equations], setup: Setup) -> _Cells:
     centres = np.concatenate([band.centres for band in bands])
-    cells = centres // (np.sqrt(np.prod(recipe.shape)) / _CELLS) @ [1, 1e4]
+    cells = centres // (np.sqrt(np.prod(setup.shape)) / _CELLS) @ [1, 1e4]
     order = np.argsort(cells, kind="stable")
     edges = [*np.unique(cells[order], return_index=True)[1], len(order)]
     pulls, own, shared, pixels = (
         np.concatenate([band[field] for band in bands], axis=-1).take(order, axis=-1)
         for field in range(4)
     )
-    unit, model = models.unit_coordinates(recipe.shape, recipe.aspect), recipe.settings.model
+    unit, model = models.unit_coordinates(setup.shape, setup.aspect), setup.settings.model
     motions, forms = motions_and_forms(maps.project(unit, centres[order]), model)
     x, y = 1 / np.diag(unit)[:2]
     motions = motions @ models.BASES[model] * [[x], [y]]

@@ -18,7 +18,7 @@ from napari_egomotion.sequence.film.shifts import WITHIN_REACH
 from napari_egomotion.sequence.film.step import Step
 from napari_egomotion.sequence.film.templates import travels
 from napari_egomotion.sequence.frames import Reader
-from napari_egomotion.sequence.recipe import Recipe
+from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.sequence.tasks.monitor import Monitor
 from napari_egomotion.solver.engines.engine import get_engine
 from napari_egomotion.solver.pictures.picture import MIN_SIDE, Picture, defocused_among, level_count
@@ -51,12 +51,12 @@ class Modelled(NamedTuple):
     looks: list[tuple[str, float]]
 
 
-def model_window(read: Reader, window: Window, recipe: Recipe, monitor: Monitor) -> Modelled:
-    masks = _masks(window, recipe)
-    box = _box(masks, recipe.shape)
-    corner, inner = maps.shift(box[1].start, box[0].start), copy(recipe)
+def model_window(read: Reader, window: Window, setup: Setup, monitor: Monitor) -> Modelled:
+    masks = _masks(window, setup)
+    box = _box(masks, setup.shape)
+    corner, inner = maps.shift(box[1].start, box[0].start), copy(setup)
     inner.shape = box[0].stop - box[0].start, box[1].stop - box[1].start
-    engine, searched = get_engine(recipe.settings.engine), level_of(inner.shape, SEARCHED_PIXELS)
+    engine, searched = get_engine(setup.settings.engine), level_of(inner.shape, SEARCHED_PIXELS)
     kept = range(level_of(inner.shape, FINEST_PIXELS), min(searched + 2, level_count(inner.shape)))
 
     looks, levels, sharpness = [], {}, []
@@ -82,7 +82,7 @@ def model_window(read: Reader, window: Window, recipe: Recipe, monitor: Monitor)
     scenes = []
     for choice, ties in _scenes(film, tracked, follows=window.region is not None):
         scene = judged(*_polished(choice), ties)
-        scenes.append(_in_frame(scene, corner, inner, recipe, is_region=window.region is not None))
+        scenes.append(_in_frame(scene, corner, inner, setup, is_region=window.region is not None))
     return Modelled(scenes, looks)
 
 
@@ -96,7 +96,7 @@ def _scenes(
     def parts(*indices: np.ndarray) -> list[tuple[Choice, np.ndarray]]:
         return [x for part in indices for x in _scenes(film.taking(part), tracked, follows=follows)]
 
-    every, shape = np.arange(len(film)), film.recipe.shape
+    every, shape = np.arange(len(film)), film.setup.shape
     given = _filled(np.array([tracked[t] for t in film.times]))
     # Only following a region tells it from its look-alikes, so it is not sought again.
     start = given if follows and given else film.by_correlation(film.at_rest())
@@ -126,7 +126,7 @@ def _cut(choice: Choice, ties: np.ndarray) -> list[tuple[Choice, np.ndarray]]:
 
 def _share_steps(a: Hypothesis, b: Hypothesis, film: Film) -> bool:
     """Whether two motions move the view's centre alike in nearly every step."""
-    centre = maps.centre(film.recipe.shape)[None]
+    centre = maps.centre(film.setup.shape)[None]
     first, second = (maps.project(x[1:] @ np.linalg.inv(x[:-1]), centre) for x, *_ in (a, b))
     gaps = np.linalg.norm(first - second, axis=-1) / 2**film.searched
     return bool(np.quantile(gaps, 0.9) < 2 * WITHIN_REACH)
@@ -144,7 +144,7 @@ def _filled(matrices: np.ndarray) -> Hypothesis | None:
 def _polished(choice: Choice) -> tuple[Choice, Step]:
     """The fit, with each finer band added in turn."""
     film, guess = choice.film.finer() or choice.film, choice.best
-    metric = models.pixel_metric(film.recipe.shape, film.recipe.aspect)
+    metric = models.pixel_metric(film.setup.shape, film.setup.aspect)
     settings = film.fine_round(guess)
     while True:
         for turn in range(_MOST_STEPS):
@@ -159,12 +159,12 @@ def _polished(choice: Choice) -> tuple[Choice, Step]:
         film = finer
 
 
-def _masks(window: Window, recipe: Recipe) -> Sequence[np.ndarray | None]:
+def _masks(window: Window, setup: Setup) -> Sequence[np.ndarray | None]:
     if window.region is None:
-        return [recipe.sensor_mask] * len(window.frames)
-    nothing = np.zeros(recipe.shape, bool)
+        return [setup.sensor_mask] * len(window.frames)
+    nothing = np.zeros(setup.shape, bool)
     masks = [window.region(m) if np.isfinite(m).all() else nothing for m in window.tracked]
-    return masks if recipe.sensor_mask is None else [mask & recipe.sensor_mask for mask in masks]
+    return masks if setup.sensor_mask is None else [mask & setup.sensor_mask for mask in masks]
 
 
 def _box(masks: Sequence[np.ndarray | None], shape: maps.Shape) -> tuple[slice, slice]:
@@ -184,16 +184,16 @@ def _box(masks: Sequence[np.ndarray | None], shape: maps.Shape) -> tuple[slice, 
 
 
 def _in_frame(
-    scene: Scene, corner: np.ndarray, inner: Recipe, recipe: Recipe, *, is_region: bool
+    scene: Scene, corner: np.ndarray, inner: Setup, setup: Setup, *, is_region: bool
 ) -> Scene:
     """A scene of the box, restated for the whole frame. A region's uncertainty is its own."""
-    if inner.shape == recipe.shape:
+    if inner.shape == setup.shape:
         return scene
-    box, frame = (models.unit_coordinates(x.shape, x.aspect) for x in (inner, recipe))
+    box, frame = (models.unit_coordinates(x.shape, x.aspect) for x in (inner, setup))
     carry = models.carried((frame @ corner @ np.linalg.inv(box))[None])[0]
     covariance = carry @ scene.covariance @ carry.T
     over_frame = np.sqrt(
-        np.sum(covariance * models.pixel_metric(recipe.shape, recipe.aspect), axis=(1, 2))
+        np.sum(covariance * models.pixel_metric(setup.shape, setup.aspect), axis=(1, 2))
     )
     return scene._replace(
         matrices=corner @ scene.matrices @ np.linalg.inv(corner),

@@ -11,7 +11,7 @@ from dask import delayed
 from napari_egomotion.sequence.frames import Frames, Reader
 from napari_egomotion.sequence.overlaps.candidates import Pair
 from napari_egomotion.sequence.overlaps.looks import is_one_view, pair_model
-from napari_egomotion.sequence.recipe import Recipe
+from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.sequence.tasks.monitor import Monitor
 from napari_egomotion.sequence.tasks.running import run
 from napari_egomotion.solver import status
@@ -42,14 +42,14 @@ def measure_links(
     keys: Sequence[int],
     keypoints: Sequence[Keypoints],
     frames: Frames,
-    recipe: Recipe,
+    setup: Setup,
     monitor: Monitor,
 ) -> dict[Pair, Ties | str]:
     """The ties of each pair of keyframes, or the status that says why it has none.
 
     Pairs count the keyframes, whose frames are `keys`. Without a start, keypoints give one.
     """
-    held = int(np.clip(_HELD_PIXELS // np.prod(recipe.shape), 1, _HELD))
+    held = int(np.clip(_HELD_PIXELS // np.prod(setup.shape), 1, _HELD))
     groups: dict[int, list[Pair]] = defaultdict(list)
     for pair in sorted(starts, key=lambda pair: pair[::-1]):
         groups[pair[0] // held].append(pair)
@@ -57,7 +57,7 @@ def measure_links(
     for pairs in groups.values():
         needed = {keys[k]: keypoints[k] for pair in pairs for k in pair}
         batch = _Batch({(keys[i], keys[j]): starts[i, j] for i, j in pairs}, needed)
-        tasks.append(delayed(_measure)(frames.reader(sorted(needed)), batch, recipe, monitor))
+        tasks.append(delayed(_measure)(frames.reader(sorted(needed)), batch, setup, monitor))
     results = run(tasks, monitor, map(len, groups.values()))
     return {
         pair: link
@@ -66,14 +66,14 @@ def measure_links(
     }
 
 
-def _measure(read: Reader, batch: _Batch, recipe: Recipe, monitor: Monitor) -> list[Ties | str]:
+def _measure(read: Reader, batch: _Batch, setup: Setup, monitor: Monitor) -> list[Ties | str]:
     # In the order of time, as a video is decoded.
-    held = {t: recipe.picture(read(t)) for t in sorted({i for i, _ in batch.starts})}
-    partner = lru_cache(1)(lambda t: held.get(t) or recipe.picture(read(t)))
+    held = {t: setup.picture(read(t)) for t in sorted({i for i, _ in batch.starts})}
+    partner = lru_cache(1)(lambda t: held.get(t) or setup.picture(read(t)))
     links: list[Ties | str] = []
     for (i, j), start in batch.starts.items():
         both = batch.keypoints[i], batch.keypoints[j]
-        links.append(_link(held[i], partial(partner, j), both, start, recipe))
+        links.append(_link(held[i], partial(partner, j), both, start, setup))
         monitor.tick(1)
     return links
 
@@ -83,10 +83,10 @@ def _link(
     second: Callable[[], Picture],
     keypoints: tuple[Keypoints, Keypoints],
     start: np.ndarray | None,
-    recipe: Recipe,
+    setup: Setup,
 ) -> Ties | str:
     """The second picture is read only if the keypoints agree on something."""
-    model, side = pair_model(recipe), max(recipe.shape)
+    model, side = pair_model(setup), max(setup.shape)
 
     def tied(start: np.ndarray, reach: float = _FROM_KEYPOINTS) -> Ties | None:
         return tie_points(first, second(), keypoints[0], start, model, reach * side)
@@ -107,7 +107,7 @@ def _link(
     if not found:
         return status.NO_MATCH
     best, *others = sorted(found, key=lambda x: x.unlikeness / x.share)
-    rivals = (x for x in others if x.gap(best.matrix) > _RELIEF[model] * side)
-    if all(map(best.beats, rivals)) and is_unique(best, first, second(), keypoints[0], model):
+    alternatives = (x for x in others if x.gap(best.matrix) > _RELIEF[model] * side)
+    if all(map(best.beats, alternatives)) and is_unique(best, first, second(), keypoints[0], model):
         return best
     return status.AMBIGUOUS

@@ -11,7 +11,7 @@ from dask import delayed
 
 from napari_egomotion.geometry import maps
 from napari_egomotion.sequence.frames import Frames, Reader
-from napari_egomotion.sequence.recipe import Recipe
+from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.sequence.tasks.monitor import Monitor
 from napari_egomotion.sequence.tasks.running import run
 from napari_egomotion.solver.pictures.picture import Picture
@@ -37,27 +37,27 @@ class Look(NamedTuple):
     defect: str = ""
 
 
-def pair_model(recipe: Recipe) -> str:
+def pair_model(setup: Setup) -> str:
     """Pairs are free to tilt, so that a model that is too simple shows in the residuals."""
-    return "translation" if recipe.settings.model == "translation" else "homography"
+    return "translation" if setup.settings.model == "translation" else "homography"
 
 
-def look_at(frames: Frames, recipe: Recipe, monitor: Monitor) -> list[Look]:
+def look_at(frames: Frames, setup: Setup, monitor: Monitor) -> list[Look]:
     starts = sorted({frames.entry_point(t) for t in range(0, len(frames), _BLOCK_FRAMES)} | {0})
     blocks = [range(*ends) for ends in pairwise([*starts, len(frames)])]
-    tasks = [delayed(_look)(frames.reader(block), block, recipe, monitor) for block in blocks]
+    tasks = [delayed(_look)(frames.reader(block), block, setup, monitor) for block in blocks]
     return [look for looks in run(tasks, monitor, map(len, blocks)) for look in looks]
 
 
-def _look(read: Reader, block: range, recipe: Recipe, monitor: Monitor) -> list[Look]:
+def _look(read: Reader, block: range, setup: Setup, monitor: Monitor) -> list[Look]:
     looks: list[Look] = []
     key: _Keyframe | None = None
     for frame in block:
-        picture = recipe.picture(read(frame))
+        picture = setup.picture(read(frame))
         if key and (ties := key.follow(picture)):
             looks.append(Look(key.frame, ties=ties))
         else:
-            key = _Keyframe(frame, picture, pair_model(recipe))
+            key = _Keyframe(frame, picture, pair_model(setup))
             looks.append(Look(frame, key.keypoints, defect=picture.defect))
         monitor.tick(1)
     return looks

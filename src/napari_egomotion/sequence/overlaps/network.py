@@ -73,7 +73,7 @@ class Network:
 
     def _solved(self, last: Piece | None) -> Piece:
         """Adjust the main piece, and again without any link that then stays far off."""
-        tree, side = self._tree(), max(self.state.recipe.shape)
+        tree, side = self._tree(), max(self.state.setup.shape)
         self.links, members = tree.links, self._main_piece(tree)
         index = {key: k for k, key in enumerate(members.tolist())}
         links = {(index[i], index[j]): ties for (i, j), ties in self.links.items() if i in index}
@@ -103,7 +103,7 @@ class Network:
         """
         (members, poses, _), matrices = piece, np.full((len(self.keys), 3, 3), np.nan)
         known = np.isfinite(self.places[members]).all(axis=1)
-        if pair_model(self.state.recipe) == "translation" and known.sum() > 1:
+        if pair_model(self.state.setup) == "translation" and known.sum() > 1:
             places = self.places - self.places[members[known]].mean(axis=0)
             places = np.column_stack([places / (np.nanstd(places) or 1), np.ones(len(places))])
             axes, _, rank, _ = np.linalg.lstsq(
@@ -121,7 +121,7 @@ class Network:
         state, count = self.state, len(self.links)
         monitor = state.monitor.part(share, len(starts))
         measured = measure_links(
-            starts, self.keys.tolist(), self._keypoints, state.frames, state.recipe, monitor
+            starts, self.keys.tolist(), self._keypoints, state.frames, state.setup, monitor
         )
         for pair, link in measured.items():
             if isinstance(link, Ties):
@@ -131,9 +131,9 @@ class Network:
         return len(self.links) > count
 
     def _tree(self) -> Tree:
-        recipe = self.state.recipe
-        upright = pair_model(recipe) == "translation"
-        return consistent(self.links, len(self.keys), max(recipe.shape), upright=upright)
+        setup = self.state.setup
+        upright = pair_model(setup) == "translation"
+        return consistent(self.links, len(self.keys), max(setup.shape), upright=upright)
 
     def _main_piece(self, tree: Tree) -> np.ndarray:
         """That of the reference, or else the one with the most views."""
@@ -145,26 +145,26 @@ class Network:
         views = np.zeros(len(frames))
         for (i, _), ties in tree.links.items():
             views[tree.pieces[i]] += (
-                maps.distance(ties.matrix, np.eye(3), self.state.recipe.shape) > 1
+                maps.distance(ties.matrix, np.eye(3), self.state.setup.shape) > 1
             )
         return np.flatnonzero(tree.pieces == np.argmax(views + frames / (frames.max() + 1)))
 
     def _start(self, tree: Tree, members: np.ndarray) -> Poses:
-        turns, shifts, recipe = tree.turns[members], tree.shifts[members], self.state.recipe
+        turns, shifts, setup = tree.turns[members], tree.shifts[members], self.state.setup
         if self.state.settings.model == "survey":
             return survey.first_cameras(turns, shifts, self.state)
-        if recipe.settings.model == "rigid":
+        if setup.settings.model == "rigid":
             turns = turns / np.abs(turns)
         matrices = np.tile(np.eye(3), (len(members), 1, 1))
         matrices[:, 0], matrices[:, 1] = (
             np.column_stack([part(turns), part(1j * turns), part(shifts)])
             for part in (np.real, np.imag)
         )
-        return Matrices(matrices, recipe.settings.model, recipe.shape, recipe.aspect)
+        return Matrices(matrices, setup.settings.model, setup.shape, setup.aspect)
 
     def _predicted(self, piece: Piece, guessed: set[Pair]) -> dict[Pair, np.ndarray | None]:
         """Starts for the overlaps that the poses show, and that no link holds yet."""
-        matrices, shape = self.by_stage(piece), self.state.recipe.shape
+        matrices, shape = self.by_stage(piece), self.state.setup.shape
         placed = np.flatnonzero(np.isfinite(matrices).all(axis=(1, 2)))
         pairs, shares = candidates.predicted_overlaps(matrices[placed], shape)
         pairs = placed[pairs]

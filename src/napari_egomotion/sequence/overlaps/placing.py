@@ -23,7 +23,7 @@ _AVERAGED = 4
 
 
 def place_all(state: State) -> State:
-    looks = look_at(state.frames, state.recipe, state.monitor.part(_LOOKING, len(state.frames)))
+    looks = look_at(state.frames, state.setup, state.monitor.part(_LOOKING, len(state.frames)))
     network = Network(state, looks)
     network.link_by_look(_LINKING)
     return _with_motion(state, network, network.adjusted(_PREDICTING))
@@ -40,20 +40,20 @@ def _with_motion(state: State, network: Network, piece: Piece) -> State:
     poses = piece.poses.taken(nearest)
     if followers:
         adjustment = Adjustment(poses, followers, free=placed & (keyframes != range(len(looks))))
-        poses = adjustment.solve(state.monitor.tick, reach=max(state.recipe.shape) / 4)
+        poses = adjustment.solve(state.monitor.tick, reach=max(state.setup.shape) / 4)
 
     reference = state.settings.reference
     reference = int(placed.argmax()) if reference is None else reference
     draws = Adjustment(piece.poses, piece.links).draws(nearest[reference]) if piece.links else []
     links = {(held[i], held[j]): ties for (i, j), ties in piece.links.items()}
     quality = quality_of(poses, links | followers)
-    loose = looseness(piece.poses, draws, list(piece.links), state.recipe.shape)[nearest]
+    loose = looseness(piece.poses, draws, list(piece.links), state.setup.shape)[nearest]
     uncertainty = np.sqrt(loose**2 + (quality.noise / _AVERAGED) ** 2 + quality.unexplained**2)
     uncertainty[reference] = 0
     guesses = network.by_stage(piece)[np.searchsorted(network.keys, keyframes)]
     motion = replace(
         state.motion,
-        matrices=_matrices(poses, guesses, placed, reference, state.recipe.settings.model),
+        matrices=_matrices(poses, guesses, placed, reference, state.setup.settings.model),
         status=_statuses(looks, placed, network.keys[sorted(network.ambiguous)]),
         reference=reference,
         uncertainty=np.where(placed, uncertainty, np.nan),

@@ -24,7 +24,7 @@ _FIXED = 0.1
 
 
 def first_cameras(turns: np.ndarray, shifts: np.ndarray, state: State) -> Cameras:
-    shape, aspect, fov = state.recipe.shape, state.recipe.aspect, state.motion.fov
+    shape, aspect, fov = state.setup.shape, state.setup.aspect, state.motion.fov
     expected = intrinsics(shape, fov or _USUAL_FOV, aspect)[0, 0], _STATED if fov else _ASSUMED
     return Cameras.looking_down(turns, shifts, expected, Lens((0.0, 0.0), shape, aspect))
 

@@ -18,12 +18,12 @@ from napari_egomotion.sequence.refit.windows import (
 )
 from napari_egomotion.sequence.state import State
 from napari_egomotion.sequence.tracking.doubts import Doubt
-from napari_egomotion.sequence.tracking.forest import Forest
+from napari_egomotion.sequence.tracking.link_graph import LinkGraph
 from napari_egomotion.solver import status
 
 
 def refit(state: State) -> State:
-    settings, shape, doubted = state.settings, state.recipe.shape, state.doubts > Doubt.NONE
+    settings, shape, doubted = state.settings, state.setup.shape, state.doubts > Doubt.NONE
     # Links that all lead to the reference are replaced together or not at all.
     is_star = settings.against == "reference" or state.region is not None
     doubted |= is_star and doubted.any()
@@ -41,21 +41,21 @@ def refit(state: State) -> State:
         state = state.remark(_remark(scenes, 2**state.frames.halvings))
 
     kept = [
-        confirms(found, window, state.forest, shape)
+        confirms(found, window, state.graph, shape)
         or (state.doubts[span].max() <= Doubt.SOME and _loses_frames(found, window))
         for span, window, found in zip(spans, windows, results, strict=True)
     ]
     if all(kept):
         return state
-    forest = copy(state.forest)
+    graph = copy(state.graph)
     for span, window, found, is_kept in zip(spans, windows, results, kept, strict=True):
         if is_star or not is_kept:
-            relink(forest, span, window, found, state.recipe)
-        forest.place(span.start, span.stop)
-    forest.place(0)
-    if is_star and not _holds_reference(forest, state.forest, settings.reference or 0):
+            relink(graph, span, window, found, state.setup)
+        graph.place(span.start, span.stop)
+    graph.place(0)
+    if is_star and not _holds_reference(graph, state.graph, settings.reference or 0):
         return state
-    return replace(state, forest=forest)
+    return replace(state, graph=graph)
 
 
 def _uncontested(found: Modelled) -> Modelled:
@@ -70,11 +70,11 @@ def _loses_frames(found: Modelled, window: Window) -> bool:
     return bool(lost) and not any(scene.is_contested for scene in found.scenes)
 
 
-def _holds_reference(forest: Forest, before: Forest, reference: int) -> bool:
+def _holds_reference(graph: LinkGraph, before: LinkGraph, reference: int) -> bool:
     """Whether the frames still form one scene, with nearly all that were tied to the reference."""
-    now, then = (len(x.trees().get(x.root[reference], ())) for x in (forest, before))
-    scenes = sum(len(tree) > 1 for tree in forest.trees().values())
-    return forest.is_sound(reference) and now >= 0.9 * then and scenes == 1
+    now, then = (len(x.trees().get(x.root[reference], ())) for x in (graph, before))
+    scenes = sum(len(tree) > 1 for tree in graph.trees().values())
+    return graph.is_sound(reference) and now >= 0.9 * then and scenes == 1
 
 
 def _remark(scenes: list[Scene], pixel: int) -> str:

@@ -29,14 +29,14 @@ def review_doubts(state: State) -> State:
         return state
     if not doubts.any():
         return replace(state, doubts=np.full_like(doubts, Doubt.GRAVE * _is_pinned(state)))
-    if settings.model in CAMERA_MODELS and not is_brief(len(doubts), math.prod(state.recipe.shape)):
+    if settings.model in CAMERA_MODELS and not is_brief(len(doubts), math.prod(state.setup.shape)):
         # Depth makes frames unlike, and no template of a flat scene mends that.
         return replace(state, doubts=np.where(doubts == Doubt.GRAVE, doubts, Doubt.NONE))
-    spans = list(spans_of(doubts > Doubt.NONE, state.recipe.shape))
+    spans = list(spans_of(doubts > Doubt.NONE, state.setup.shape))
     if len(spans) > _FEW and doubts.max() < Doubt.GRAVE:
         worst = max(spans, key=lambda span: doubts[span].mean())
         window = window_of(state, worst[:: max(len(worst) // _SAMPLE, 1)])
-        if confirms(modelled(state, [window])[0], window, state.forest, state.recipe.shape):
+        if confirms(modelled(state, [window])[0], window, state.graph, state.setup.shape):
             return replace(state, doubts=np.zeros_like(doubts))
     return state
 
@@ -46,9 +46,9 @@ def _is_pinned(state: State) -> bool:
 
     No pair can tell: such a pattern matches as well as any scene.
     """
-    count, shape = len(state.frames), state.recipe.shape
+    count, shape = len(state.frames), state.setup.shape
     window = window_of(state, range(0, count, max(count // _SAMPLE, 1)))
-    tracked = state.forest.matrices[window.tracked_frames]
+    tracked = state.graph.matrices[window.tracked_frames]
     if len(tracked) < FEWEST_FOR_SENSOR:
         return False
     if not maps.distance(tracked, tracked[0], shape).max() < _PINNED:

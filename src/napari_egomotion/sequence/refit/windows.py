@@ -17,7 +17,7 @@ from napari_egomotion.sequence.film.window import (
 )
 from napari_egomotion.sequence.state import State
 from napari_egomotion.sequence.tasks.running import run
-from napari_egomotion.sequence.tracking.forest import Forest
+from napari_egomotion.sequence.tracking.link_graph import LinkGraph
 from napari_egomotion.sequence.tracking.region_template import Region
 from napari_egomotion.solver import status
 
@@ -37,12 +37,12 @@ def spans_of(chosen: np.ndarray, shape: maps.Shape) -> Iterator[range]:
 
 
 def window_of(state: State, frames: range) -> Window:
-    forest = state.forest
-    sound, roots = np.array([forest.is_sound(t) for t in frames]), forest.root[frames]
+    graph = state.graph
+    sound, roots = np.array([graph.is_sound(t) for t in frames]), graph.root[frames]
     if sound.any():
         sound &= roots == np.bincount(roots[sound]).argmax()
     region = None if state.region is None else Region(state.region).mask
-    return Window(frames, np.where(sound[:, None, None], forest.matrices[frames], np.nan), region)
+    return Window(frames, np.where(sound[:, None, None], graph.matrices[frames], np.nan), region)
 
 
 def with_overlap(span: range) -> range:
@@ -55,22 +55,22 @@ def modelled(state: State, windows: Sequence[Window], sizes: Sequence[int] = ())
         return []
     task, frames = delayed(model_window), state.frames
     tasks = [
-        task(frames.reader(x.frames), delayed(x, traverse=False), state.recipe, state.monitor)
+        task(frames.reader(x.frames), delayed(x, traverse=False), state.setup, state.monitor)
         for x in windows
     ]
     return run(tasks, state.monitor, sizes)
 
 
-def confirms(found: Modelled, window: Window, forest: Forest, shape: maps.Shape) -> bool:
+def confirms(found: Modelled, window: Window, graph: LinkGraph, shape: maps.Shape) -> bool:
     """Whether the tracks lie within the model's error, and are clearly more precise."""
     if len(found.scenes) != 1 or (scene := found.scenes[0]).is_contested or scene.deformation > 1:
         return False
     if not np.array_equal(window.tracked_frames, scene.frames):
         return False
-    tracked = forest.matrices[scene.frames]
+    tracked = graph.matrices[scene.frames]
     ours, theirs = (x @ np.linalg.inv(x[0]) for x in (scene.matrices, tracked))
     gaps = maps.distance(ours, theirs, shape) / scene.precision
-    links = (forest.readings[t].link for t in scene.frames)
+    links = (graph.readings[t].link for t in scene.frames)
     tracks = np.median([link.uncertainty for link in links if link])
     is_finer = tracks < _FINER * np.median(scene.precision) and set(scene.status) == {status.OK}
     return bool(is_finer and gaps.mean() < 1 and gaps.max() < 3)

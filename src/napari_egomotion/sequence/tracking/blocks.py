@@ -14,7 +14,7 @@ from dask import delayed
 from napari_egomotion.geometry import maps
 from napari_egomotion.sequence.film.audit import Audit, audit
 from napari_egomotion.sequence.frames import Frames, Reader
-from napari_egomotion.sequence.recipe import Recipe
+from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.sequence.tasks.monitor import Monitor
 from napari_egomotion.sequence.tasks.running import run
 from napari_egomotion.sequence.tracking.anchor import Anchor, find_anchor
@@ -63,17 +63,17 @@ def is_brief(count: int, pixels: int) -> bool:
     return count * pixels <= _BRIEF
 
 
-def measure_blocks(frames: Frames, recipe: Recipe, monitor: Monitor) -> list[Block]:
+def measure_blocks(frames: Frames, setup: Setup, monitor: Monitor) -> list[Block]:
     blocks = _blocks(frames)
-    anchor = find_anchor(frames, recipe, monitor)
-    shared = delayed(None if recipe.settings.against == "previous" else anchor, traverse=False)
+    anchor = find_anchor(frames, setup, monitor)
+    shared = delayed(None if setup.settings.against == "previous" else anchor, traverse=False)
     # A video is decoded from its entry points, so the blocks between two of them share a task.
     groups: dict[int, list[range]] = {}
     for block in blocks:
         groups.setdefault(frames.entry_point(block.start), []).append(block)
     spans = [range(group[0].start, group[-1].stop) for group in groups.values()]
     tasks = [
-        delayed(_measure_group)(frames.reader(span), group, recipe, shared, monitor, len(frames))
+        delayed(_measure_group)(frames.reader(span), group, setup, shared, monitor, len(frames))
         for span, group in zip(spans, groups.values(), strict=True)
     ]
     results = run(tasks, monitor, (len(span) - 1 for span in spans))
@@ -99,7 +99,7 @@ def _blocks(frames: Frames) -> list[range]:
 def _measure_group(
     read: Reader,
     blocks: Sequence[range],
-    recipe: Recipe,
+    setup: Setup,
     anchor: Anchor | None,
     monitor: Monitor,
     count: int,
@@ -114,21 +114,21 @@ def _measure_group(
                 latest = {
                     frame: anchor.template.picture
                     if anchor and is_anchor
-                    else recipe.picture(read(frame))
+                    else setup.picture(read(frame))
                 }
             yield frame, latest[frame]
             monitor.tick(frame != block.start)
 
-    return [_Tracker(recipe, anchor, monitor, count).measure(pictures(block)) for block in blocks]
+    return [_Tracker(setup, anchor, monitor, count).measure(pictures(block)) for block in blocks]
 
 
 class _Tracker:
     """Keeps to one track across bad frames, and starts another after a cut."""
 
-    def __init__(self, recipe: Recipe, anchor: Anchor | None, monitor: Monitor, count: int) -> None:
-        self._recipe, self._anchor, self._monitor = recipe, anchor, monitor
-        self._is_brief = is_brief(count, recipe.shape[0] * recipe.shape[1])
-        self._only_anchor = recipe.settings.against == "reference"
+    def __init__(self, setup: Setup, anchor: Anchor | None, monitor: Monitor, count: int) -> None:
+        self._setup, self._anchor, self._monitor = setup, anchor, monitor
+        self._is_brief = is_brief(count, setup.shape[0] * setup.shape[1])
+        self._only_anchor = setup.settings.against == "reference"
         self._current: Track | None = None
         #: The last frame that matched nothing. It is the first of a scene if the next matches it.
         self._pending: Track | None = None
@@ -144,7 +144,7 @@ class _Tracker:
         elif samples and samples[0] is samples[1]:
             samples = samples[:1]
         audits = [
-            audit(*sample[1:], self._recipe, quick=is_unanimous and not self._is_brief)
+            audit(*sample[1:], self._setup, quick=is_unanimous and not self._is_brief)
             for sample in samples
         ]
         better = better_model(track.fit, track.last.picture) if track and track.fit else ""
@@ -186,7 +186,7 @@ class _Tracker:
         else:
             match = search.anywhere(turns=not self._searches_in_vain, features=False)
         self._searches_in_vain += search.was_in_vain
-        gap = maps.distance(match.fit.matrix, search.guess, self._recipe.shape)
+        gap = maps.distance(match.fit.matrix, search.guess, self._setup.shape)
         is_jump = is_broad(match) and gap > _JUMP * search.template.radius
         self._needless_searches += not is_jump
         return match
@@ -197,7 +197,7 @@ class _Tracker:
         return self._is_brief and self._needless_searches > _PATIENCE
 
     def _start(self, frame: int, picture: Picture) -> Link | None:
-        track = Track(self._recipe, frame, picture, self._monitor.tick, self._search_widely)
+        track = Track(self._setup, frame, picture, self._monitor.tick, self._search_widely)
         anchor = self._anchor
         if anchor and frame == anchor.frame:
             track.use(anchor.template)

@@ -7,7 +7,7 @@ import numpy as np
 from napari_egomotion.geometry import maps
 from napari_egomotion.sequence.film.audit import Audit
 from napari_egomotion.sequence.tracking.blocks import Block, is_brief
-from napari_egomotion.sequence.tracking.forest import Forest
+from napari_egomotion.sequence.tracking.link_graph import LinkGraph
 from napari_egomotion.solver import status
 
 #: The likeness of a pair with nothing but a little noise,
@@ -29,11 +29,11 @@ class Doubt(IntEnum):
     GRAVE = 3
 
 
-def doubts_of(blocks: list[Block], forest: Forest, shape: maps.Shape) -> np.ndarray:
+def doubts_of(blocks: list[Block], graph: LinkGraph, shape: maps.Shape) -> np.ndarray:
     """Each frame's `Doubt`."""
-    doubts = np.full(len(forest.readings), Doubt.NONE)
+    doubts = np.full(len(graph.readings), Doubt.NONE)
     audits = [audit for block in blocks for audit in block.audits]
-    if audits and all(audit.matches for audit in audits) and _are_photographs(forest, shape):
+    if audits and all(audit.matches for audit in audits) and _are_photographs(graph, shape):
         return doubts
     # A long film is spared the model if its only trouble is depth, which no matrix follows.
     is_strict = is_brief(len(doubts), shape[0] * shape[1])
@@ -58,10 +58,10 @@ def _doubt(block: Block, audits: list[Audit], is_strict: bool) -> Doubt:
     return Doubt.SOME if is_strict and not is_clean else Doubt.NONE
 
 
-def _are_photographs(forest: Forest, shape: maps.Shape) -> bool:
-    links = [r.link for r in forest.readings if r.link and r.link.key == r.frame - 1]
-    if 2 * len(links) <= len(forest.readings):
+def _are_photographs(graph: LinkGraph, shape: maps.Shape) -> bool:
+    links = [r.link for r in graph.readings if r.link and r.link.key == r.frame - 1]
+    if 2 * len(links) <= len(graph.readings):
         return False
     steps = np.array([link.matrix for link in links])
     shared = maps.overlap(np.array([steps, np.linalg.inv(steps)]), shape).min(axis=0)
-    return bool(2 * np.sum(shared < _FILM_OVERLAP) > len(forest.readings))
+    return bool(2 * np.sum(shared < _FILM_OVERLAP) > len(graph.readings))

@@ -7,10 +7,10 @@ from dask import delayed
 
 from napari_egomotion.sequence.film.audit import audit
 from napari_egomotion.sequence.frames import Frames, Reader
-from napari_egomotion.sequence.recipe import Recipe
+from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.sequence.tasks.monitor import Monitor
 from napari_egomotion.sequence.tasks.running import run
-from napari_egomotion.sequence.tracking.forest import Forest
+from napari_egomotion.sequence.tracking.link_graph import LinkGraph
 from napari_egomotion.sequence.tracking.readings import Link
 from napari_egomotion.solver import status
 from napari_egomotion.solver.pictures.picture import is_defocused
@@ -22,13 +22,13 @@ _MOST_TRIES = 3
 
 
 def bridge_gaps(
-    forest: Forest, frames: Frames, recipe: Recipe, monitor: Monitor, restarts: Container[int]
+    graph: LinkGraph, frames: Frames, setup: Setup, monitor: Monitor, restarts: Container[int]
 ) -> None:
-    trees = forest.trees()
+    trees = graph.trees()
     showing = [
         tree
         for root, tree in trees.items()
-        if len(tree) > 1 or forest.readings[root].defect in (status.NO_MATCH, status.TOO_FAR)
+        if len(tree) > 1 or graph.readings[root].defect in (status.NO_MATCH, status.TOO_FAR)
     ]
     if len(showing) < 2:
         return
@@ -37,40 +37,38 @@ def bridge_gaps(
     for tree in showing[1:]:
         root = int(tree[0])
         if root not in restarts:
-            keys = _candidates(forest, shown[: np.searchsorted(shown, root)], root)
-            tasks.append(
-                delayed(_bridge)(frames.reader([*keys, root]), keys, root, recipe, monitor)
-            )
-    forest.graft([link for link in run(tasks, monitor) if link])
+            keys = _candidates(graph, shown[: np.searchsorted(shown, root)], root)
+            tasks.append(delayed(_bridge)(frames.reader([*keys, root]), keys, root, setup, monitor))
+    graph.graft([link for link in run(tasks, monitor) if link])
 
 
-def _candidates(forest: Forest, earlier: np.ndarray, root: int) -> list[int]:
+def _candidates(graph: LinkGraph, earlier: np.ndarray, root: int) -> list[int]:
     """The last frames of the trees just before `root`: nearest first, but blurred ones last."""
-    reading = forest.readings[root]
+    reading = graph.readings[root]
     last: dict[int, int] = {}
     for frame in earlier[::-1][: INTERRUPTION + 1].tolist():
-        last.setdefault(forest.root[frame], frame)
+        last.setdefault(graph.root[frame], frame)
     keys = list(last.values())
-    keys.sort(key=lambda frame: is_defocused(forest.readings[frame].sharpness, reading.sharpness))
+    keys.sort(key=lambda frame: is_defocused(graph.readings[frame].sharpness, reading.sharpness))
     # Among many lone frames, the one that ends a scene is the one worth trying.
-    keys = [k for n, k in enumerate(keys) if n == 0 or forest.readings[k].link]
+    keys = [k for n, k in enumerate(keys) if n == 0 or graph.readings[k].link]
     return keys[:_MOST_TRIES]
 
 
 def _bridge(
-    read: Reader, keys: list[int], root: int, recipe: Recipe, monitor: Monitor
+    read: Reader, keys: list[int], root: int, setup: Setup, monitor: Monitor
 ) -> Link | None:
-    picture = recipe.picture(read(root))
+    picture = setup.picture(read(root))
     for key in keys:
         monitor.tick()
         template, allows = (
-            recipe.template(recipe.picture(read(key))),
-            recipe.allows(np.eye(3), root - key),
+            setup.template(setup.picture(read(key))),
+            setup.allows(np.eye(3), root - key),
         )
         match = Search(template, picture, np.eye(3), allows, monitor.tick).anywhere()
         if (
             match.status == status.OK
-            and audit(template.picture, picture, match.fit.matrix, recipe).matches
+            and audit(template.picture, picture, match.fit.matrix, setup).matches
         ):
             return Link.of(key, root, match)
     return None

@@ -8,11 +8,11 @@ from dask import delayed
 
 from napari_egomotion.geometry import maps, models
 from napari_egomotion.sequence.frames import Frames, Reader
-from napari_egomotion.sequence.recipe import Recipe
+from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.sequence.tasks.monitor import Monitor
 from napari_egomotion.sequence.tasks.running import run
 from napari_egomotion.sequence.tracking import pose_graph
-from napari_egomotion.sequence.tracking.forest import Forest
+from napari_egomotion.sequence.tracking.link_graph import LinkGraph
 from napari_egomotion.sequence.tracking.readings import Link
 from napari_egomotion.solver import status
 from napari_egomotion.solver.search.search import Search
@@ -32,12 +32,12 @@ _PLAUSIBLE = 30.0
 Candidate = tuple[int, int, np.ndarray]
 
 
-def close_loops(forest: Forest, frames: Frames, recipe: Recipe, monitor: Monitor) -> None:
-    sound = [r.link for r in forest.readings if r.link and r.link.status == status.OK]
+def close_loops(graph: LinkGraph, frames: Frames, setup: Setup, monitor: Monitor) -> None:
+    sound = [r.link for r in graph.readings if r.link and r.link.status == status.OK]
     candidates = []
-    for tree in forest.trees().values():
+    for tree in graph.trees().values():
         if len(tree) > 2:
-            candidates += _candidates(forest, _spread(forest, tree, frames.shape), frames)
+            candidates += _candidates(graph, _spread(graph, tree, frames.shape), frames)
     if not candidates:
         return
     size = int(np.clip(_TASK_PIXELS // (2 * np.prod(frames.shape)), 2, 24))
@@ -46,17 +46,17 @@ def close_loops(forest: Forest, frames: Frames, recipe: Recipe, monitor: Monitor
         delayed(_measure)(
             frames.reader({t for pair in group for t in pair[:2]}),
             delayed(group, traverse=False),
-            recipe,
+            setup,
             monitor,
         )
         for group in groups
     ]
-    loops = _plausible([link for found in run(tasks, monitor) for link in found], forest, recipe)
+    loops = _plausible([link for found in run(tasks, monitor) for link in found], graph, setup)
     if loops:
         nodes = {link.key for link in sound + loops} | {link.frame for link in loops}
         chain = [link for link in sound if link.frame in nodes]
-        solved, forest.loops = pose_graph.solve(forest.matrices, chain, loops, recipe)
-        forest.graft(_bent(sound, chain, solved, recipe))
+        solved, graph.loops = pose_graph.solve(graph.matrices, chain, loops, setup)
+        graph.graft(_bent(sound, chain, solved, setup))
 
 
 def _away(matrices: np.ndarray, places: np.ndarray, shape: maps.Shape) -> np.ndarray:
@@ -67,9 +67,9 @@ def _away(matrices: np.ndarray, places: np.ndarray, shape: maps.Shape) -> np.nda
     return np.divide(off, depth, out=np.full_like(off, np.inf), where=depth > 0)
 
 
-def _spread(forest: Forest, tree: np.ndarray, shape: maps.Shape) -> list[int]:
+def _spread(graph: LinkGraph, tree: np.ndarray, shape: maps.Shape) -> list[int]:
     """Frames at even distances along the way; none if the camera never leaves the first view."""
-    matrices, middle = forest.matrices[tree], np.append(maps.centre(shape), 1)
+    matrices, middle = graph.matrices[tree], np.append(maps.centre(shape), 1)
     if not (_away(matrices, np.linalg.solve(matrices[0], middle), shape) > 1).any():
         return []
     chosen, n = [0], 0
@@ -82,9 +82,9 @@ def _spread(forest: Forest, tree: np.ndarray, shape: maps.Shape) -> list[int]:
     return tree[chosen].tolist()
 
 
-def _candidates(forest: Forest, nodes: list[int], frames: Frames) -> list[Candidate]:
+def _candidates(graph: LinkGraph, nodes: list[int], frames: Frames) -> list[Candidate]:
     """Pair each of the frames with landmarks: the first of them to have seen each place."""
-    shape, matrices = frames.shape, forest.matrices[nodes]
+    shape, matrices = frames.shape, graph.matrices[nodes]
     backs = np.linalg.inv(matrices)
     places = backs @ np.append(maps.centre(shape), 1)
     landmarks, was_left = np.zeros(len(nodes), bool), np.zeros(len(nodes), bool)
@@ -97,7 +97,7 @@ def _candidates(forest: Forest, nodes: list[int], frames: Frames) -> list[Candid
         # Seeking in a video costs more than a link to a recent keyframe is worth.
         recent = frames.is_random_access and landmarks[n]
         near = earlier[(away < 1 - _OVERLAP) & (was_left[earlier] | recent)]
-        link = forest.readings[frame].link
+        link = graph.readings[frame].link
         near = near[[not link or nodes[k] != link.key for k in near]]
         if len(near):
             guesses = matrices[n] @ backs[near]
@@ -111,12 +111,12 @@ def _candidates(forest: Forest, nodes: list[int], frames: Frames) -> list[Candid
 
 
 def _measure(
-    read: Reader, group: Sequence[Candidate], recipe: Recipe, monitor: Monitor
+    read: Reader, group: Sequence[Candidate], setup: Setup, monitor: Monitor
 ) -> list[Link]:
     templates = {}
     for frame in sorted({t for pair in group for t in pair[:2]}):
         monitor.tick()
-        templates[frame] = recipe.template(recipe.picture(read(frame)))
+        templates[frame] = setup.template(setup.picture(read(frame)))
     links = []
     for key, frame, guess in group:
         monitor.tick()
@@ -129,23 +129,23 @@ def _measure(
     return links
 
 
-def _plausible(loops: list[Link], forest: Forest, recipe: Recipe) -> list[Link]:
+def _plausible(loops: list[Link], graph: LinkGraph, setup: Setup) -> list[Link]:
     """The links that miss the chain by no more than it may have drifted, or than the others do."""
     if not loops:
         return []
     keys, frames = np.array([(link.key, link.frame) for link in loops]).T
-    chained = forest.matrices[frames] @ np.linalg.inv(forest.matrices[keys])
-    gaps = maps.distance(np.array([link.matrix for link in loops]), chained, recipe.shape)
+    chained = graph.matrices[frames] @ np.linalg.inv(graph.matrices[keys])
+    gaps = maps.distance(np.array([link.matrix for link in loops]), chained, setup.shape)
     own = np.array([link.uncertainty for link in loops])
-    misses = gaps / np.sqrt(abs(forest.variance[frames] - forest.variance[keys]) + own**2 + 1e-6)
+    misses = gaps / np.sqrt(abs(graph.variance[frames] - graph.variance[keys]) + own**2 + 1e-6)
     limit = max(_PLAUSIBLE, 5 * float(np.median(misses)) if len(loops) > 2 else 0)
     return [link for link, miss in zip(loops, misses, strict=True) if miss < limit]
 
 
-def _bent(links: list[Link], chain: list[Link], solved: np.ndarray, recipe: Recipe) -> list[Link]:
+def _bent(links: list[Link], chain: list[Link], solved: np.ndarray, setup: Setup) -> list[Link]:
     """The links, changed to lead to the solved keyframes, evenly so that no step jumps."""
-    unit = models.unit_coordinates(recipe.shape, recipe.aspect)
-    basis, back = models.BASES[recipe.settings.model], np.linalg.inv(unit)
+    unit = models.unit_coordinates(setup.shape, setup.aspect)
+    basis, back = models.BASES[setup.settings.model], np.linalg.inv(unit)
     within_model = basis @ np.linalg.pinv(basis)
     by_frame, bent = {link.frame: link for link in links}, []
     for before, end in pairwise([0, *(link.frame for link in chain)]):

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from napari_egomotion.geometry import models
-from napari_egomotion.sequence.recipe import Recipe
+from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.sequence.tracking.readings import Link
 
 _ROUNDS = 8
@@ -18,21 +18,21 @@ _FINEST = 1e-3
 
 
 def solve(
-    matrices: np.ndarray, chain: Sequence[Link], loops: Sequence[Link], recipe: Recipe
+    matrices: np.ndarray, chain: Sequence[Link], loops: Sequence[Link], setup: Setup
 ) -> tuple[np.ndarray, list[Link]]:
     """The matrices with those of the linked frames corrected, and the loops that held.
 
     The links of `chain` form trees, whose roots stay in place. They are never doubted.
     """
-    links, basis = [*chain, *loops], models.BASES[recipe.settings.model]
-    unit = models.unit_coordinates(recipe.shape, recipe.aspect)
+    links, basis = [*chain, *loops], models.BASES[setup.settings.model]
+    unit = models.unit_coordinates(setup.shape, setup.aspect)
     nodes, ends = np.unique([(link.key, link.frame) for link in links], return_inverse=True)
     keys, frames = ends.reshape(-1, 2).T
     placed = unit @ matrices[nodes]
     backs = unit @ np.linalg.inv([link.matrix for link in links]) @ np.linalg.inv(unit)
 
     project, size = np.linalg.pinv(basis), basis.shape[1]
-    whiten = _whitening(links, recipe)
+    whiten = _whitening(links, setup)
     blocks = np.stack([-whiten, whiten @ project @ models.carried(backs) @ basis], axis=1)
     order = np.argsort(ends.reshape(-1, 2), axis=1)
     blocks = np.take_along_axis(blocks, order[..., None, None], axis=1).reshape(-1, size, size)
@@ -56,11 +56,11 @@ def solve(
     return solved, [link for link, w in zip(loops, weights[len(chain) :], strict=True) if w > 0]
 
 
-def _whitening(links: Sequence[Link], recipe: Recipe) -> np.ndarray:
+def _whitening(links: Sequence[Link], setup: Setup) -> np.ndarray:
     """For each link, the matrix that turns a model's small motion into standard errors."""
-    basis = models.BASES[recipe.settings.model]
+    basis = models.BASES[setup.settings.model]
     project = np.linalg.pinv(basis)
-    per_pixel = np.linalg.inv(basis.T @ models.pixel_metric(recipe.shape, recipe.aspect) @ basis)
+    per_pixel = np.linalg.inv(basis.T @ models.pixel_metric(setup.shape, setup.aspect) @ basis)
     covariances = project @ np.array([link.covariance for link in links]) @ project.T
     variances, directions = np.linalg.eigh(covariances + _FINEST**2 * per_pixel / len(per_pixel))
     variances = np.maximum(variances, 1e-9 * variances[:, -1:])

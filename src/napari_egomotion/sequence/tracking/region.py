@@ -10,10 +10,10 @@ from dask import delayed
 
 from napari_egomotion.geometry import maps
 from napari_egomotion.sequence.frames import Frames, Reader
-from napari_egomotion.sequence.recipe import Recipe
+from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.sequence.tasks.monitor import Monitor
 from napari_egomotion.sequence.tasks.running import run
-from napari_egomotion.sequence.tracking.forest import Forest
+from napari_egomotion.sequence.tracking.link_graph import LinkGraph
 from napari_egomotion.sequence.tracking.readings import Link, Reading
 from napari_egomotion.sequence.tracking.region_template import Region, RegionTemplate
 from napari_egomotion.sequence.tracking.track import Track
@@ -36,12 +36,12 @@ _SLACK = 0.05
 _NEAR = 0.5
 
 
-def follow_region(frames: Frames, recipe: Recipe, region: np.ndarray, monitor: Monitor) -> Forest:
+def follow_region(frames: Frames, setup: Setup, region: np.ndarray, monitor: Monitor) -> LinkGraph:
     """The links of `region`, which is True where to look in the reference frame."""
-    reference = recipe.settings.reference or 0
+    reference = setup.settings.reference or 0
     _, plane = next(planes_in_order(frames, range(reference, reference + 1), monitor))
-    picture, place = recipe.picture(plane), Region(region)
-    template = _RegionRecipe(recipe, place).template(picture)
+    picture, place = setup.picture(plane), Region(region)
+    template = _RegionRecipe(setup, place).template(picture)
     if template.picture.is_flat or not np.isfinite(template.picture.levels[0]).any():
         raise ValueError(
             f"The mask shows nothing to follow in frame {reference} of {frames.stack._label}. "
@@ -49,9 +49,9 @@ def follow_region(frames: Frames, recipe: Recipe, region: np.ndarray, monitor: M
         )
     readings = {reference: Reading(reference, None, picture.sharpness, status.NO_MATCH)}
     for order in (range(reference + 1, len(frames)), range(reference - 1, -1, -1)):
-        follower = _Follower(_RegionRecipe(recipe, place), reference, picture, template, monitor)
+        follower = _Follower(_RegionRecipe(setup, place), reference, picture, template, monitor)
         for frame, plane in planes_in_order(frames, order, monitor):
-            readings[frame] = follower.read(frame, recipe.picture(plane))
+            readings[frame] = follower.read(frame, setup.picture(plane))
             monitor.tick(1)
     if not any(r.link and r.link.status == status.OK for r in readings.values()):
         raise ValueError(
@@ -59,9 +59,9 @@ def follow_region(frames: Frames, recipe: Recipe, region: np.ndarray, monitor: M
             "followed into any other frame. Draw it around more texture, or choose a simpler "
             'model: a round cell has no turn to measure, and needs model="translation".'
         )
-    forest = Forest(len(frames))
-    forest.add_block([readings[t] for t in range(len(frames))], recipe.shape, verify=False)
-    return forest
+    graph = LinkGraph(len(frames))
+    graph.add_block([readings[t] for t in range(len(frames))], setup.shape, verify=False)
+    return graph
 
 
 def planes_in_order(
@@ -80,11 +80,11 @@ def _read(read: Reader, batch: range) -> dict[int, np.ndarray]:
     return {frame: read(frame) for frame in sorted(batch)}
 
 
-class _RegionRecipe(Recipe):
+class _RegionRecipe(Setup):
     """Makes templates of the region alone, as it lies in the last measured frame."""
 
-    def __init__(self, recipe: Recipe, region: Region) -> None:
-        vars(self).update(vars(recipe))
+    def __init__(self, setup: Setup, region: Region) -> None:
+        vars(self).update(vars(setup))
         self.region = region
         #: From the reference to the last measured frame.
         self.latest = np.eye(3)
@@ -119,10 +119,10 @@ class _Follower:
     """One direction in time. A small region has look-alikes, so its matches are checked."""
 
     def __init__(
-        self, recipe: _RegionRecipe, frame: int, picture: Picture, first: Template, monitor: Monitor
+        self, setup: _RegionRecipe, frame: int, picture: Picture, first: Template, monitor: Monitor
     ) -> None:
-        self._recipe, self._region, self._pause = recipe, recipe.region, monitor.tick
-        self._track = _RegionTrack(recipe, frame, picture, monitor.tick)
+        self._setup, self._region, self._pause = setup, setup.region, monitor.tick
+        self._track = _RegionTrack(setup, frame, picture, monitor.tick)
         self._track.use(first)
         self._reference = self._whole = _View(frame, picture, np.eye(3))
         self._templates: dict[int, RegionTemplate] = {}
@@ -142,7 +142,7 @@ class _Follower:
         if self._region.is_open or abs(frame - last.frame) == 1:
             link = track.measure(frame, picture)
         if not (self._region.is_open or (link and self._continues(link, track))):
-            track = _RegionTrack(self._recipe, frame, picture, self._pause)
+            track = _RegionTrack(self._setup, frame, picture, self._pause)
             link = self._find(track, link)
         if link is None or link.status in (status.NO_MATCH, status.TOO_FAR):
             defect = status.TOO_FAR if link and link.status == status.TOO_FAR else picture.defect
@@ -150,7 +150,7 @@ class _Follower:
 
         matrix, variance = self._matrix(link), self._placed[link.key][1] + link.uncertainty**2
         if link.status == status.OK and track.fit:
-            self._track, self._recipe.latest, self._placed[frame] = (
+            self._track, self._setup.latest, self._placed[frame] = (
                 track,
                 matrix,
                 (matrix, variance),
@@ -160,7 +160,7 @@ class _Follower:
             if self._region.in_view(matrix) > _WHOLE:
                 self._whole = _View(frame, picture, matrix)
         if link.key > frame:
-            # A forest places its frames in order, and only its root is known ahead of them.
+            # A graph places its frames in order, and only its root is known ahead of them.
             link = link._replace(key=self._reference.frame, matrix=matrix)
             link = link._replace(uncertainty=float(np.sqrt(variance)))
         return Reading(frame, link, picture.sharpness)
@@ -170,7 +170,7 @@ class _Follower:
 
     def _step(self, link: Link) -> float:
         """How far the region moved since it was last seen, as a share of its own size."""
-        before, after = (self._region.centre(m) for m in (self._recipe.latest, self._matrix(link)))
+        before, after = (self._region.centre(m) for m in (self._setup.latest, self._matrix(link)))
         return float(np.hypot(*(after - before))) / self._template(self._reference).radius
 
     def _is_alike(self, correlation: float) -> bool:
@@ -191,22 +191,22 @@ class _Follower:
 
     def _template(self, view: _View) -> RegionTemplate:
         if view.frame not in self._templates:
-            recipe = copy(self._recipe)
-            recipe.latest = view.matrix
+            setup = copy(self._setup)
+            setup.latest = view.matrix
             kept = {t: x for t, x in self._templates.items() if t == self._reference.frame}
-            self._templates = kept | {view.frame: recipe.template(view.picture)}
+            self._templates = kept | {view.frame: setup.template(view.picture)}
         return self._templates[view.frame]
 
     def _find(self, track: _RegionTrack, offered: Link | None) -> Link | None:
         """Look all over the first frame of a new track, and compare all places that match."""
         frame, picture, _ = track.last
-        against, refused = self._recipe.settings.against, None
+        against, refused = self._setup.settings.against, None
         views = {view.frame: view for view in (self._whole, self._reference)}
         for view in [self._reference] if against == "reference" else views.values():
             self._pause()
             template, back = self._template(view), np.linalg.inv(view.matrix)
-            guess = self._recipe.latest @ back
-            allows = self._recipe.allows(guess, frame - self._track.last.frame)
+            guess = self._setup.latest @ back
+            allows = self._setup.allows(guess, frame - self._track.last.frame)
             starts = [guess, *template.places(picture, guess)]
             if offered and offered.status != status.NO_MATCH:
                 starts.append(self._matrix(offered) @ back)

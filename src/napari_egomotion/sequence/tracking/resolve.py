@@ -1,4 +1,4 @@
-"""From the forest to one matrix, status and segment for every frame."""
+"""From the graph to one matrix, status and segment for every frame."""
 
 from itertools import compress, groupby, pairwise
 from typing import Any
@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from napari_egomotion.geometry import models
-from napari_egomotion.sequence.recipe import Recipe
-from napari_egomotion.sequence.tracking.forest import Forest
+from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.sequence.tracking.gaps import INTERRUPTION
+from napari_egomotion.sequence.tracking.link_graph import LinkGraph
 from napari_egomotion.solver import status
 from napari_egomotion.solver.pictures.picture import defocused_among
 
@@ -16,11 +16,11 @@ from napari_egomotion.solver.pictures.picture import defocused_among
 _BLANK = 0.1
 
 
-def resolve(forest: Forest, recipe: Recipe) -> dict[str, Any]:
+def resolve(graph: LinkGraph, setup: Setup) -> dict[str, Any]:
     """The fields of a `Motion` that the measurements decide."""
-    count, settings = len(forest.readings), recipe.settings
-    statuses = _statuses(forest)
-    scenes = _scenes(forest, statuses)
+    count, settings = len(graph.readings), setup.settings
+    statuses = _statuses(graph)
+    scenes = _scenes(graph, statuses)
     matrices = np.tile(np.eye(3), (count, 1, 1))
     segments, origins = np.zeros(count, int), []
     reference = settings.reference
@@ -38,22 +38,22 @@ def resolve(forest: Forest, recipe: Recipe) -> dict[str, Any]:
             t
             for t in range(start, stop)
             if statuses[t] in (status.AMBIGUOUS, status.UNDERDETERMINED)
-            and forest.root[t] == forest.root[measured[0]]
+            and graph.root[t] == graph.root[measured[0]]
             and status.OK not in statuses[max(t - 1, 0) : t + 2]
         ]
         known = np.union1d(measured, guessed).astype(int)
-        filled = _interpolated(forest.matrices[start:stop], known - start)
+        filled = _interpolated(graph.matrices[start:stop], known - start)
         matrices[start:stop] = filled @ np.linalg.inv(filled[origin - start])
         matrices[origin], segments[start:stop] = np.eye(3), segment
         origins.append(int(measured[np.abs(measured - origin).argmin()]))
-        if segment and forest.readings[start].defect == status.TOO_FAR:
+        if segment and graph.readings[start].defect == status.TOO_FAR:
             statuses[start] = status.TOO_FAR
 
     if settings.max_shift and settings.mask_follows == "sensor":
-        _flag(statuses, _too_far(matrices, statuses, segments, recipe), status.TOO_FAR)
-    uncertainty = np.where(np.equal(statuses, status.OK), forest.uncertainty_from(origins), np.nan)
+        _flag(statuses, _too_far(matrices, statuses, segments, setup), status.TOO_FAR)
+    uncertainty = np.where(np.equal(statuses, status.OK), graph.uncertainty_from(origins), np.nan)
     figures = np.full((count, 2), np.nan)
-    for reading, found in zip(forest.readings, statuses, strict=True):
+    for reading, found in zip(graph.readings, statuses, strict=True):
         if link := reading.link:
             figures[reading.frame] = link.inlier_share, link.residual
         elif found == status.OK:
@@ -69,11 +69,11 @@ def resolve(forest: Forest, recipe: Recipe) -> dict[str, Any]:
     }
 
 
-def _statuses(forest: Forest) -> list[str]:
+def _statuses(graph: LinkGraph) -> list[str]:
     """Each frame's own verdict, before scenes are told from interruptions."""
-    readings = forest.readings
+    readings = graph.readings
     statuses = [r.link.status if r.link else r.defect for r in readings]
-    trees = forest.trees()
+    trees = graph.trees()
     scenes = [root for root, frames in trees.items() if len(frames) > 1]
     for root in scenes:
         statuses[root] = status.OK
@@ -97,14 +97,14 @@ def _statuses(forest: Forest) -> list[str]:
     return statuses
 
 
-def _scenes(forest: Forest, statuses: list[str]) -> list[np.ndarray]:
+def _scenes(graph: LinkGraph, statuses: list[str]) -> list[np.ndarray]:
     """The measured frames of each scene. Short interruptions of a scene are flagged instead."""
     measured = [t for t, found in enumerate(statuses) if found == status.OK]
-    runs = [list(frames) for _, frames in groupby(measured, forest.root.__getitem__)]
+    runs = [list(frames) for _, frames in groupby(measured, graph.root.__getitem__)]
     longest = max(map(len, runs), default=0)
     scenes: list[list[int]] = []
     for frames in runs:
-        defect = forest.readings[forest.root[frames[0]]].defect
+        defect = graph.readings[graph.root[frames[0]]].defect
         # Dark frames can match each other by their sensor's pattern.
         if len(frames) < min(INTERRUPTION, longest / 2) and defect in (
             status.NOISE,
@@ -114,9 +114,9 @@ def _scenes(forest: Forest, statuses: list[str]) -> list[np.ndarray]:
             continue
         skipped = 0
         for back in range(len(scenes) - 1, -1, -1):
-            if forest.root[scenes[back][0]] == forest.root[frames[0]]:
+            if graph.root[scenes[back][0]] == graph.root[frames[0]]:
                 for interruption in scenes[back + 1 :]:
-                    defect = forest.readings[forest.root[interruption[0]]].defect
+                    defect = graph.readings[graph.root[interruption[0]]].defect
                     _flag(statuses, interruption, defect)
                 del scenes[back + 1 :]
                 scenes[back] += frames
@@ -131,14 +131,14 @@ def _scenes(forest: Forest, statuses: list[str]) -> list[np.ndarray]:
 
 
 def _too_far(
-    matrices: np.ndarray, statuses: list[str], segments: np.ndarray, recipe: Recipe
+    matrices: np.ndarray, statuses: list[str], segments: np.ndarray, setup: Setup
 ) -> list[int]:
     """The frames beyond `max_shift` from the last usable one, whichever links placed them."""
     measured, found = [t for t, word in enumerate(statuses) if word == status.OK], []
     last = measured[0] if measured else 0
     for t in measured[1:]:
         step = matrices[t] @ np.linalg.inv(matrices[last])
-        if segments[t] != segments[last] or recipe.allows(np.eye(3), t - last)(step):
+        if segments[t] != segments[last] or setup.allows(np.eye(3), t - last)(step):
             last = t
         else:
             found.append(t)

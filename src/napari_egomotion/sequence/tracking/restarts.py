@@ -6,8 +6,8 @@ In forward travel each step magnifies the view, so the map from the reference gr
 import numpy as np
 
 from napari_egomotion.geometry import models
-from napari_egomotion.sequence.recipe import Recipe
-from napari_egomotion.sequence.tracking.forest import Forest
+from napari_egomotion.sequence.solver_setup import Setup
+from napari_egomotion.sequence.tracking.link_graph import LinkGraph
 from napari_egomotion.solver import status
 
 #: Up to this condition number, two matrices still give their step to a thousandth of a pixel.
@@ -16,9 +16,9 @@ _WORST_CONDITION = 1e10
 _WINDOW = 256
 
 
-def restart_chains(forest: Forest, recipe: Recipe) -> list[int]:
-    """Cut the forest where its matrices degenerate, and return the frames that became roots."""
-    links = [reading.link for reading in forest.readings]
+def restart_chains(graph: LinkGraph, setup: Setup) -> list[int]:
+    """Cut the graph where its matrices degenerate, and return the frames that became roots."""
+    links = [reading.link for reading in graph.readings]
     keys = np.array([link.key if link else len(links) for link in links])
     # A frame can be a root if later frames hang from it, and none from an earlier one.
     earliest = np.minimum.accumulate(keys[::-1])[::-1][1:]
@@ -27,12 +27,12 @@ def restart_chains(forest: Forest, recipe: Recipe) -> list[int]:
         for t in np.flatnonzero(earliest == np.arange(len(earliest))).tolist()
         if all(link and link.status == status.OK for link in links[t : t + 2])
     ]
-    unit = models.unit_coordinates(recipe.shape, recipe.aspect)
+    unit = models.unit_coordinates(setup.shape, setup.aspect)
     roots, start, placed = [], 0, len(links)
     while window := possible[start : start + _WINDOW]:
-        forest.place(placed, window[-1] + 1)
+        graph.place(placed, window[-1] + 1)
         placed = max(placed, window[-1] + 1)
-        matrices = forest.matrices[window]
+        matrices = graph.matrices[window]
         finite = np.isfinite(matrices).all(axis=(1, 2))
         sizes = np.linalg.svd(unit @ matrices[finite] @ np.linalg.inv(unit), compute_uv=False)
         sound = np.zeros(len(window), bool)
@@ -42,7 +42,7 @@ def restart_chains(forest: Forest, recipe: Recipe) -> list[int]:
             continue
         start += int(sound.argmin()) + 1
         placed = root = possible[start - 1]
-        forest.readings[root] = forest.readings[root]._replace(link=None)
+        graph.readings[root] = graph.readings[root]._replace(link=None)
         roots.append(root)
-    forest.place(placed)
+    graph.place(placed)
     return roots

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_egomotion.geometry import maps
-from napari_egomotion.sequence.recipe import Recipe
+from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.sequence.tracking.readings import Link
 from napari_egomotion.solver import status
 from napari_egomotion.solver.cells import Votes, count
@@ -44,13 +44,13 @@ class Track:
 
     def __init__(
         self,
-        recipe: Recipe,
+        setup: Setup,
         frame: int,
         picture: Picture,
         pause: Callable[[], None],
         search_widely: Callable[[Search], Match] = Search.anywhere,
     ) -> None:
-        self._recipe, self._pause, self._search_widely = recipe, pause, search_widely
+        self._setup, self._pause, self._search_widely = setup, pause, search_widely
         self.key, self.last = frame, Placed(frame, picture, np.eye(3))
         self._template: Template | None = None
         #: The last frame's fit, if it was against the present keyframe.
@@ -86,7 +86,7 @@ class Track:
             return None
         self.key, self._template, self._fresh = key, template, fresh
         self.last, self.fit = Placed(frame, picture, match.fit.matrix), match.fit
-        self._support, self._repeats = match.fit.support, search.has_rivals
+        self._support, self._repeats = match.fit.support, search.has_alternatives
         self._level, self._first = match.fit.level, match.fit
         return Link.of(key, frame, match)
 
@@ -97,7 +97,7 @@ class Track:
 
     def measure(self, frame: int, picture: Picture) -> Link:
         """Measure the next frame. Only a usable result moves the track on."""
-        against = self._recipe.settings.against
+        against = self._setup.settings.against
         movable = against != "reference" and self.key != self.last.frame
         if movable and (against == "previous" or self._needs_new_keyframe()):
             self._rekey()
@@ -111,7 +111,7 @@ class Track:
                 search = self._search(frame, picture)
                 match = self._search_widely(search)
             if match.status == status.OK:
-                self._support, self._repeats = match.fit.support, search.has_rivals
+                self._support, self._repeats = match.fit.support, search.has_alternatives
         if match.status == status.OK:
             self._advance(Placed(frame, picture, match.fit.matrix), match.fit, search.guess)
         elif match.status in (status.AMBIGUOUS, status.UNDERDETERMINED):
@@ -129,9 +129,9 @@ class Track:
 
     def _search(self, frame: int, picture: Picture) -> Search:
         if self._template is None:
-            self._template = self._recipe.template(self.last.picture)
+            self._template = self._setup.template(self.last.picture)
         guess = self._velocity @ self.last.matrix if self._hint is None else self._hint
-        allows = self._recipe.allows(self.last.matrix, frame - self.last.frame)
+        allows = self._setup.allows(self.last.matrix, frame - self.last.frame)
         return Search(self._template, picture, guess, allows, self._pause)
 
     def _nearby(self, search: Search) -> Match | None:
@@ -160,7 +160,7 @@ class Track:
 
     def _advance(self, placed: Placed, fit: Fit, guess: np.ndarray) -> None:
         guesses = np.array([placed.matrix, guess, self.last.matrix, self._step @ self.last.matrix])
-        wrong, at_rest, coasting = maps.distances_from_first(guesses, self._recipe.shape)
+        wrong, at_rest, coasting = maps.distances_from_first(guesses, self._setup.shape)
         if abs(placed.frame - self.last.frame) == 1:
             self._step = placed.matrix @ maps.inverse(self.last.matrix)
         # Momentum helps a pan, and only doubles the error of a shake or a single bump.
@@ -172,7 +172,7 @@ class Track:
             self._fresh, self._first = fit.uncertainty, fit
 
     def _rekey(self) -> None:
-        template, self._votes = self._recipe.template(self.last.picture), None
+        template, self._votes = self._setup.template(self.last.picture), None
         if self.fit:
             places = maps.project(np.linalg.inv(self.fit.matrix), template.centres)
             cells, (*fields, misfit) = self.fit.template.cells_at(places), self.fit.votes

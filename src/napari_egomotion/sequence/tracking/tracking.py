@@ -9,8 +9,8 @@ from napari_egomotion.geometry.models import MODELS
 from napari_egomotion.sequence.state import State
 from napari_egomotion.sequence.tracking.blocks import Block, is_brief, measure_blocks
 from napari_egomotion.sequence.tracking.doubts import Doubt, doubts_of
-from napari_egomotion.sequence.tracking.forest import Forest
 from napari_egomotion.sequence.tracking.gaps import bridge_gaps
+from napari_egomotion.sequence.tracking.link_graph import LinkGraph
 from napari_egomotion.sequence.tracking.loops import close_loops
 from napari_egomotion.sequence.tracking.region import follow_region
 from napari_egomotion.sequence.tracking.resolve import resolve
@@ -19,35 +19,33 @@ from napari_egomotion.solver import underfit
 
 
 def track(state: State) -> State:
-    frames, recipe, monitor = state.frames, state.recipe, state.monitor
+    frames, setup, monitor = state.frames, state.setup, state.monitor
     if state.region is not None:
         doubts = np.full(len(frames), Doubt(is_brief(len(frames), int(state.region.sum()))))
         return replace(
-            state, forest=follow_region(frames, recipe, state.region, monitor), doubts=doubts
+            state, graph=follow_region(frames, setup, state.region, monitor), doubts=doubts
         )
-    forest, blocks = Forest(len(frames)), measure_blocks(frames, recipe, monitor)
+    graph, blocks = LinkGraph(len(frames)), measure_blocks(frames, setup, monitor)
     for block in blocks:
-        forest.add_block(
-            block.readings, recipe.shape, verify=recipe.settings.against != "reference"
-        )
+        graph.add_block(block.readings, setup.shape, verify=setup.settings.against != "reference")
     return replace(
         state,
-        forest=forest,
-        doubts=doubts_of(blocks, forest, recipe.shape),
-        restarts=tuple(restart_chains(forest, recipe)),
-        advice=_model_advice(blocks, recipe.settings.model),
+        graph=graph,
+        doubts=doubts_of(blocks, graph, setup.shape),
+        restarts=tuple(restart_chains(graph, setup)),
+        advice=_model_advice(blocks, setup.settings.model),
     )
 
 
 def join(state: State) -> State:
-    forest, frames, recipe, monitor = state.forest, state.frames, state.recipe, state.monitor
-    restarts = [t for t in state.restarts if not forest.readings[t].link]
-    if state.region is None and recipe.settings.against != "reference":
-        bridge_gaps(forest, frames, recipe, monitor, restarts)
-        restarts += restart_chains(forest, recipe)
-        if recipe.settings.against != "previous":
-            close_loops(forest, frames, recipe, monitor)
-    motion = replace(state.motion, **resolve(forest, recipe))
+    graph, frames, setup, monitor = state.graph, state.frames, state.setup, state.monitor
+    restarts = [t for t in state.restarts if not graph.readings[t].link]
+    if state.region is None and setup.settings.against != "reference":
+        bridge_gaps(graph, frames, setup, monitor, restarts)
+        restarts += restart_chains(graph, setup)
+        if setup.settings.against != "previous":
+            close_loops(graph, frames, setup, monitor)
+    motion = replace(state.motion, **resolve(graph, setup))
     return replace(state, motion=motion, restarts=tuple(sorted(restarts)))
 
 

@@ -15,7 +15,8 @@ from napari_egomotion.sequence.frames import channel_index
 from napari_egomotion.sequence.state import State, unmeasured
 from napari_egomotion.sequence.tasks.monitor import Monitor
 from napari_egomotion.sequence.tasks.running import run
-from napari_egomotion.sequence.volumes.axial_pair import MIN_SLICES, axial_shift, reduced
+from napari_egomotion.sequence.volumes.axial_pair import MIN_SLICES, axial_shift
+from napari_egomotion.sequence.volumes.binned_volumes import reduced
 from napari_egomotion.stacks.grey import grey_plane
 from napari_egomotion.stacks.stack import Stack
 

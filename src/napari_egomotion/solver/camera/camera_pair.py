@@ -65,8 +65,10 @@ def solve_camera(model: str, verdict: str, fit: Fit, picture: Picture, K: np.nda
     tilted = step.has_direction and not step.agrees_with(planar.camera)
     planar = quadratic.published(fit, picture, K)
     rough = planar.uncertainty > max(_APPROXIMATE * fit.template.radius, 5 * fit.uncertainty)
-    if step.rival:
+    if step.alternative:
         step = step._replace(doubt=np.inf)
     facing = np.ones(len(step.points))
-    step = step._replace(camera=planar.camera, solution=status.PLANAR, nearness=facing, rival=None)
+    step = step._replace(
+        camera=planar.camera, solution=status.PLANAR, nearness=facing, alternative=None
+    )
     return Solved(step, planar, status.UNDERDETERMINED if rough else found, deep or tilted or rough)

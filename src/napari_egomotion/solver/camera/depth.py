@@ -147,7 +147,7 @@ def _flat_step(fit: Fit, planar: Planar, K: np.ndarray) -> Step:
         steps.append(over(plane, CameraMotion.from_rotation(pose[:3, :3], pose[:3, 3])))
     first, last = steps[0].camera, steps[-1].camera
     differ = depth_doubt.angle(first.translation, last.translation) > MOST_DOUBT
-    return steps[0]._replace(rival=last if differ else None)
+    return steps[0]._replace(alternative=last if differ else None)
 
 
 def _tracked(

@@ -27,13 +27,13 @@ class Step(NamedTuple):
     points: np.ndarray
     nearness: np.ndarray
     #: A tilted plane can allow a clearly different motion, which two pictures cannot rule out.
-    rival: CameraMotion | None = None
-    #: In radians: how far off the direction of travel may be, apart from the rival.
+    alternative: CameraMotion | None = None
+    #: In radians: how far off the direction of travel may be, apart from the alternative.
     doubt: float = 0.0
 
     @property
     def status(self) -> str:
-        known = self.has_direction and self.doubt < MOST_DOUBT and self.rival is None
+        known = self.has_direction and self.doubt < MOST_DOUBT and self.alternative is None
         return status.OK if known else status.UNKNOWN_DIRECTION
 
     def agrees_with(self, other: CameraMotion) -> bool:

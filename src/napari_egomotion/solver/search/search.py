@@ -40,7 +40,7 @@ class Search:
     #: Called between slow steps; it may raise to stop the search.
     pause: Callable[[], None] = lambda: None
     #: Set by the search: whether the pictures also match in another place, however much worse.
-    has_rivals: bool = False
+    has_alternatives: bool = False
     #: Set by the search: whether the match was weak, and no turn or zoom gave a good one.
     was_in_vain: bool = False
 
@@ -224,18 +224,18 @@ class Search:
         """On repeating texture, walk to the best of the matches, and say so if there is a tie."""
         tied = False
         for step in range(8):
-            tied, start, rivals = False, match, self._rivals(match.fit)
-            if rivals and step == 0:
-                rivals += self._landmarks(match.fit)
-            for rival in rivals:
-                order = verdict.compare(match.fit, rival.fit)
-                nearer = self._gap(rival.fit.matrix, self.guess) < self._gap(
+            tied, start, alternatives = False, match, self._alternatives(match.fit)
+            if alternatives and step == 0:
+                alternatives += self._landmarks(match.fit)
+            for alternative in alternatives:
+                order = verdict.compare(match.fit, alternative.fit)
+                nearer = self._gap(alternative.fit.matrix, self.guess) < self._gap(
                     match.fit.matrix, self.guess
                 )
-                possible = status.TOO_FAR not in (match.status, rival.status)
+                possible = status.TOO_FAR not in (match.status, alternative.status)
                 tied |= order == 0 and possible
                 if order < 0 or (order == 0 and nearer):
-                    match = rival
+                    match = alternative
             if match is start:
                 break
         return Match(status.AMBIGUOUS, match.fit) if tied else match
@@ -247,19 +247,23 @@ class Search:
         matches = (self._judged(other) for other in found if verdict.compare(fit, other) < 0)
         return [match for match in matches if match.status in (status.OK, status.TOO_FAR)]
 
-    def _rivals(self, fit: Fit) -> list[Match]:
+    def _alternatives(self, fit: Fit) -> list[Match]:
         if self.template.periods is None:
             self.template.periods = guesses.periods(self.template.picture)
-        rivals = []
+        alternatives = []
         for period in (sign * p for p in self.template.periods for sign in (1, -1)):
             length = float(np.hypot(*period))
             start = fit.matrix @ maps.shift(*period)
             found = refine(self.template, self.picture, start, reach=length / 16, finest=fit.level)
-            rival = self._judged(found)
+            alternative = self._judged(found)
             apart = self._gap(found.matrix, fit.matrix) * self.template.radius > length / 2
             # Two like objects match each other too, if half of the texture is out of view.
             full = in_view(found) > 0.6 * in_view(fit)
-            if apart and full and rival.status not in (status.NO_MATCH, status.UNDERDETERMINED):
-                rivals.append(rival)
-                self.has_rivals |= found.support > fit.support / 2
-        return rivals
+            if (
+                apart
+                and full
+                and alternative.status not in (status.NO_MATCH, status.UNDERDETERMINED)
+            ):
+                alternatives.append(alternative)
+                self.has_alternatives |= found.support > fit.support / 2
+        return alternatives

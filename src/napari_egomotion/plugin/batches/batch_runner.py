@@ -7,11 +7,11 @@ from magicgui.widgets import Container, ProgressBar, PushButton, Widget
 from qtpy.QtCore import QTimer, QUrl
 from qtpy.QtGui import QDesktopServices
 
+from napari_egomotion.plugin.batches.batch_progress import BatchProgress, in_form_words
 from napari_egomotion.plugin.fields.form import dock_of
 from napari_egomotion.plugin.fields.runner import MAIN_BUTTON
 from napari_egomotion.plugin.job import Job, Progress
 from napari_egomotion.plugin.message import Message
-from napari_egomotion.plugin.recipes.batch_progress import BatchProgress, in_form_words
 from napari_egomotion.runs.batch import Batch, Outcome
 
 _POLL_MS = 100

@@ -8,8 +8,8 @@ from dask import delayed
 from napari_egomotion.geometry.deformation import sizes, trend
 from napari_egomotion.geometry.models import MODELS
 from napari_egomotion.sequence.deformation import lattice
+from napari_egomotion.sequence.deformation.excerpts import Excerpt, fit_excerpt
 from napari_egomotion.sequence.deformation.field_fit import Fields, levels_for
-from napari_egomotion.sequence.deformation.reels import Reel, fit_reel
 from napari_egomotion.sequence.film.bands.band import SEARCHED_PIXELS
 from napari_egomotion.sequence.film.templates import mixed
 from napari_egomotion.sequence.state import State
@@ -27,13 +27,13 @@ _EXPLAINS = 0.9
 
 def spare_refit(state: State) -> State:
     """Where the field will explain why frames are unlike, the film's model need not try to."""
-    forest, count = state.forest, len(state.frames)
+    graph, count = state.graph, len(state.frames)
     if not (state.settings.nonrigid and state.doubts.any()) or state.region is not None:
         return state
-    if forest.root.any() or any(r.link and r.link.status != status.OK for r in forest.readings):
+    if graph.root.any() or any(r.link and r.link.status != status.OK for r in graph.readings):
         return state
     frames = np.unique(np.linspace(0, count - 1, _FRAMES).astype(int))
-    fields = _look(state, Reel(frames, forest.matrices[frames]))
+    fields = _look(state, Excerpt(frames, graph.matrices[frames]))
     if fields is None or fields.likeness.min() < _CLEAN:
         return state
     return replace(state, doubts=np.zeros_like(state.doubts))
@@ -47,16 +47,16 @@ def advise_nonrigid(state: State) -> State:
     if len(frames) < _FRAMES or not np.median(motion.uncertainty[frames]) * pixel > _PRECISE:
         return state
     # Parallax adds up over many frames, but a deformation shows between neighbours.
-    links = (r.link for r in state.forest.readings if r.link and r.link.key == r.frame - 1)
+    links = (r.link for r in state.graph.readings if r.link and r.link.key == r.frame - 1)
     if (near := [link.uncertainty for link in links]) and np.median(near) < 2 * _PRECISE:
         return state
     frames = frames[:: min(len(frames) // _FRAMES, 3)][:_FRAMES]
-    fields = _look(state, Reel(frames, motion.matrices[frames], region=state.region))
+    fields = _look(state, Excerpt(frames, motion.matrices[frames], region=state.region))
     if fields is None or not fields.remains < _EXPLAINS:
         return state
     # What grows steadily is parallax, and what a richer matrix holds has its own advice.
     wobble = fields.controls - mixed(trend(frames[:, None] - frames, np.inf), fields.controls)
-    wobble = lattice.parted(wobble, "homography", state.recipe.shape, state.recipe.aspect)[1]
+    wobble = lattice.parted(wobble, "homography", state.setup.shape, state.setup.aspect)[1]
     size = float(np.median(sizes(wobble)))
     if not size > max(_CLEARLY, 2 * np.median(fields.errors)):
         return state
@@ -67,11 +67,11 @@ def advise_nonrigid(state: State) -> State:
     return replace(state, advice=advice)
 
 
-def _look(state: State, reel: Reel) -> Fields | None:
-    shape, read = state.recipe.shape, state.frames.reader(reel.frames.tolist())
-    if reel.travels(shape):
+def _look(state: State, excerpt: Excerpt) -> Fields | None:
+    shape, read = state.setup.shape, state.frames.reader(excerpt.frames.tolist())
+    if excerpt.travels(shape):
         return None
-    reel, levels = delayed((reel, levels_for(shape, SEARCHED_PIXELS)), traverse=False, nout=2)
-    task = delayed(fit_reel)(read, reel, state.recipe, state.monitor, levels)
+    excerpt, levels = delayed((excerpt, levels_for(shape, SEARCHED_PIXELS)), traverse=False, nout=2)
+    task = delayed(fit_excerpt)(read, excerpt, state.setup, state.monitor, levels)
     fields: Fields = run([task], state.monitor)[0]
     return fields

@@ -16,8 +16,8 @@ from napari_egomotion.sequence.deformation.scene_band import may_show_dust, scen
 from napari_egomotion.sequence.film.templates import mixture, travels
 from napari_egomotion.sequence.film.window import OVERLAP
 from napari_egomotion.sequence.frames import Reader
-from napari_egomotion.sequence.recipe import Recipe
 from napari_egomotion.sequence.refit.windows import spans_of
+from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.sequence.state import State
 from napari_egomotion.sequence.tasks.monitor import Monitor
 from napari_egomotion.sequence.tasks.running import run
@@ -31,7 +31,7 @@ _LASTS = 0.7
 _FAR = 200
 
 
-class Reel(NamedTuple):
+class Excerpt(NamedTuple):
     """Frames of one scene, in order."""
 
     frames: np.ndarray
@@ -42,7 +42,7 @@ class Reel(NamedTuple):
     #: The mask on the reference frame, if it follows the sample.
     region: np.ndarray | None = None
 
-    def part(self, chosen: slice | np.ndarray) -> "Reel":
+    def part(self, chosen: slice | np.ndarray) -> "Excerpt":
         return self._replace(frames=self.frames[chosen], matrices=self.matrices[chosen])
 
     def travels(self, shape: Shape) -> bool:
@@ -53,36 +53,40 @@ class Reel(NamedTuple):
         return self.matrices @ np.linalg.inv(self.matrices[len(self.frames) // 2])
 
 
-def fields_of(state: State, reel: Reel) -> tuple[Fields, bool]:
+def fields_of(state: State, excerpt: Excerpt) -> tuple[Fields, bool]:
     """The fields, and whether the scene lasts."""
-    if not reel.travels(state.recipe.shape) and (fields := _if_lasting(state, reel, counts=True)):
+    if not excerpt.travels(state.setup.shape) and (
+        fields := _if_lasting(state, excerpt, counts=True)
+    ):
         return fields, True
-    reel = reel._replace(lasts=False)
-    return _in_windows(state, reel, None, counts=True), False
+    excerpt = excerpt._replace(lasts=False)
+    return _in_windows(state, excerpt, None, counts=True), False
 
 
-def _if_lasting(state: State, reel: Reel, *, counts: bool) -> Fields | None:
-    if len(list(_spans(reel, state.recipe.shape))) == 1:
-        fields = _in_windows(state, reel, None, counts=counts)
+def _if_lasting(state: State, excerpt: Excerpt, *, counts: bool) -> Fields | None:
+    if len(list(_spans(excerpt, state.setup.shape))) == 1:
+        fields = _in_windows(state, excerpt, None, counts=counts)
         return fields if fields.constancy > _LASTS else None
-    sparse = _if_lasting(state, reel.part(np.s_[::_STRIDE]), counts=False)
-    return sparse and _in_windows(state, reel, sparse.controls, counts=counts)
+    sparse = _if_lasting(state, excerpt.part(np.s_[::_STRIDE]), counts=False)
+    return sparse and _in_windows(state, excerpt, sparse.controls, counts=counts)
 
 
-def _spans(reel: Reel, shape: Shape) -> Iterator[range]:
+def _spans(excerpt: Excerpt, shape: Shape) -> Iterator[range]:
     """A window holds a limited number of frames, and of views."""
-    waiting = list(spans_of(np.ones(len(reel.frames), bool), shape))
+    waiting = list(spans_of(np.ones(len(excerpt.frames), bool), shape))
     while waiting:
         span = waiting.pop(0)
-        if not reel.lasts and len(span) > 3 and reel.part(np.array(span)).travels(shape):
+        if not excerpt.lasts and len(span) > 3 and excerpt.part(np.array(span)).travels(shape):
             waiting[:0] = span[: len(span) // 2], span[len(span) // 2 :]
         else:
             yield span
 
 
-def _in_windows(state: State, reel: Reel, sparse: np.ndarray | None, *, counts: bool) -> Fields:
+def _in_windows(
+    state: State, excerpt: Excerpt, sparse: np.ndarray | None, *, counts: bool
+) -> Fields:
     """`sparse` has the controls of every eighth frame. Windows overlap, and fade into the next."""
-    count, spans = len(reel.frames), list(_spans(reel, state.recipe.shape))
+    count, spans = len(excerpt.frames), list(_spans(excerpt, state.setup.shape))
     margins = [min(OVERLAP // 2, len(span) // 2) for span in spans]
     windows = [
         np.arange(max(span.start - margin, 0), min(span.stop + margin, count))
@@ -92,9 +96,9 @@ def _in_windows(state: State, reel: Reel, sparse: np.ndarray | None, *, counts: 
     for window in windows:
         own = np.flatnonzero(window % _STRIDE == 0)
         anchors = None if sparse is None else (own, sparse[window[own] // _STRIDE])
-        job = delayed((reel.part(window), anchors), traverse=False)
-        read = state.frames.reader(reel.frames[window].tolist())
-        tasks.append(delayed(_fit_window)(read, job, state.recipe, state.monitor))
+        job = delayed((excerpt.part(window), anchors), traverse=False)
+        read = state.frames.reader(excerpt.frames[window].tolist())
+        tasks.append(delayed(_fit_window)(read, job, state.setup, state.monitor))
     found: list[Fields] = run(tasks, state.monitor, [counts * len(span) for span in spans])
     if len(found) == 1:
         return found[0]
@@ -115,42 +119,44 @@ def _in_windows(state: State, reel: Reel, sparse: np.ndarray | None, *, counts: 
 
 def _fit_window(
     read: Reader,
-    job: tuple[Reel, tuple[np.ndarray, np.ndarray] | None],
-    recipe: Recipe,
+    job: tuple[Excerpt, tuple[np.ndarray, np.ndarray] | None],
+    setup: Setup,
     monitor: Monitor,
 ) -> Fields:
-    """`job` also names some frames of the reel whose controls are known, and gives these."""
-    reel, anchors = job
-    fields = fit_reel(read, reel, recipe, monitor, levels_for(recipe.shape))
-    controls, count = fields.controls, len(reel.frames)
-    where = reel.from_middle, recipe.shape, get_engine(recipe.settings.engine)
+    """`job` also names some frames of the excerpt whose controls are known, and gives these."""
+    excerpt, anchors = job
+    fields = fit_excerpt(read, excerpt, setup, monitor, levels_for(setup.shape))
+    controls, count = fields.controls, len(excerpt.frames)
+    where = excerpt.from_middle, setup.shape, get_engine(setup.settings.engine)
     if anchors is not None:
         own, given = anchors
         wanted, shares = controls.copy(), np.zeros((count, count), np.float32)
         wanted[own], shares[:, own] = regridded(given, controls.shape[2:]), 1 / len(own)
         controls = rested(controls, wanted, shares, *where)
-    elif not reel.lasts:
+    elif not excerpt.lasts:
         window = np.arange(count)
         controls = rested(controls, 0.0, trend(window[:, None] - window, NEAR), *where)
     return fields._replace(controls=lattice.coarsest(controls, fields.errors / 2))
 
 
-def fit_reel(read: Reader, reel: Reel, recipe: Recipe, monitor: Monitor, levels: range) -> Fields:
-    engine = get_engine(recipe.settings.engine)
-    pyramids, region = [], None if reel.region is None else Region(reel.region)
-    for frame, matrix in zip(reel.frames.tolist(), reel.matrices, strict=True):
+def fit_excerpt(
+    read: Reader, excerpt: Excerpt, setup: Setup, monitor: Monitor, levels: range
+) -> Fields:
+    engine = get_engine(setup.settings.engine)
+    pyramids, region = [], None if excerpt.region is None else Region(excerpt.region)
+    for frame, matrix in zip(excerpt.frames.tolist(), excerpt.matrices, strict=True):
         monitor.tick()
-        plane = interleaved(read(frame), reel.line_offset)
-        picture = recipe.picture(plane, None if region is None else region.mask(matrix))
+        plane = interleaved(read(frame), excerpt.line_offset)
+        picture = setup.picture(plane, None if region is None else region.mask(matrix))
         pyramids.append({level: picture.levels[level] for level in levels})
     times = np.arange(len(pyramids))
     shares = mixture(times, _FAR)
-    if not reel.lasts:
+    if not excerpt.lasts:
         shares *= np.exp(-0.5 * (np.subtract.outer(times, times) / NEAR) ** 2) + 1e-9
         shares /= shares.sum(axis=1, keepdims=True)
-    matrices, dust = reel.from_middle, may_show_dust(reel.from_middle, recipe)
+    matrices, dust = excerpt.from_middle, may_show_dust(excerpt.from_middle, setup)
     bands = (
         (level, scene_band([x[level] for x in pyramids], level, engine, matrices, dust=dust))
         for level in levels
     )
-    return fit_fields(bands, recipe.shape, matrices, shares, monitor.tick)
+    return fit_fields(bands, setup.shape, matrices, shares, monitor.tick)

@@ -14,7 +14,7 @@ from napari_egomotion.solver import status
 _AGREE, _AGREE_PIXELS = 4.0, 0.02
 
 
-class Forest:
+class LinkGraph:
     """One reading for each frame, and where the links put it in its tree."""
 
     def __init__(self, count: int) -> None:
@@ -27,8 +27,8 @@ class Forest:
         #: The squared uncertainties, summed from the root.
         self.variance = np.zeros(count)
 
-    def __copy__(self) -> "Forest":
-        other = Forest(0)
+    def __copy__(self) -> "LinkGraph":
+        other = LinkGraph(0)
         vars(other).update({name: value.copy() for name, value in vars(self).items()})
         return other
 

@@ -15,7 +15,7 @@ from napari_egomotion.solver.pictures.picture import Picture
 from napari_egomotion.solver.pictures.template import Template
 
 
-class Recipe(Shared):
+class Setup(Shared):
     def __init__(self, settings: Settings, shape: maps.Shape, aspect: float) -> None:
         self.settings = replace(settings, model=settings.matrix_model)
         self.shape, self.aspect = shape, aspect

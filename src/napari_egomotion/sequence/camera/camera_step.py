@@ -9,7 +9,7 @@ from napari_egomotion.solver.camera.reconstruction import Focal
 from napari_egomotion.solver.camera.tracks import Plane
 
 
-class Leg(NamedTuple):
+class CameraStep(NamedTuple):
     start: int
     end: int
     camera: CameraMotion
@@ -21,24 +21,24 @@ class Leg(NamedTuple):
     #: The homography that was measured.
     plane: Plane
     #: The other motion that a tilted plane allows. `status` is that of a step without it.
-    rival: CameraMotion | None = None
+    alternative: CameraMotion | None = None
     #: Whether `quadratic` met a step that `camera` would measure clearly better.
     underfits: bool = False
-    #: The step with its depths, while they are yet to be tied to the leg before, and the one after.
+    #: The step with its depths, while they are yet to be tied to the step before, and the one after.
     head: Step | None = None
     tail: Step | None = None
-    #: In the first leg of a window: what the window says of the focal length.
+    #: In the first step of a window: what the window says of the focal length.
     focal: Focal | None = None
 
     @classmethod
-    def of(cls, start: int, end: int, step: Step, change: float, plane: Plane) -> "Leg":
-        told = step.camera, step.parallax, step.solution, step._replace(rival=None).status
-        return cls(start, end, *told, change, plane, step.rival)
+    def of(cls, start: int, end: int, step: Step, change: float, plane: Plane) -> "CameraStep":
+        told = step.camera, step.parallax, step.solution, step._replace(alternative=None).status
+        return cls(start, end, *told, change, plane, step.alternative)
 
 
-def with_depths_carried(legs: Sequence[Leg]) -> list[Leg]:
-    """Wherever one leg's tail meets the next one's head, tie their units and let go of both."""
-    tied = list(legs)
+def with_depths_carried(camera_steps: Sequence[CameraStep]) -> list[CameraStep]:
+    """Wherever one step's tail meets the next one's head, tie their units and let go of both."""
+    tied = list(camera_steps)
     for k in range(1, len(tied)):
         before, after = tied[k - 1 : k + 1]
         if before.tail and after.head and before.end == after.start:

@@ -5,10 +5,10 @@ from typing import Any
 
 from napari.components import ViewerModel
 
+from napari_egomotion.plugin.batches.settings_menu import SettingsMenu
 from napari_egomotion.plugin.fields.form import combo_box
 from napari_egomotion.plugin.job import explain
 from napari_egomotion.plugin.message import Message, tooltip
-from napari_egomotion.plugin.recipes.settings_menu import SettingsMenu
 from napari_egomotion.runs.run_settings import RunSettings
 
 _LOADED, _DEFAULTS = "the loaded file", "the defaults"
