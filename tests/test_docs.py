@@ -2,6 +2,7 @@
 
 import doctest
 import re
+import runpy
 import shlex
 import shutil
 from functools import partial
@@ -110,6 +111,11 @@ def test_the_links_resolve(page):
 def test_the_source_files_that_are_named_exist(page):
     for name in re.findall(r"\w+/[\w/]+\.py\b", text_of(page)):
         assert (ROOT / name).exists() or (ROOT / "src/napari_egomotion" / name).exists(), name
+
+
+def test_the_reference_is_that_of_the_docstrings():
+    page = runpy.run_path(ROOT / "docs/reference.py")["page"]()
+    assert text_of(ROOT / "docs/reference.md") == page, "Run docs/reference.py."
 
 
 def test_the_readme_lists_every_page():

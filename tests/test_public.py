@@ -100,10 +100,10 @@ position_x position_y position_z parallax_px solution uncertainty_px inlier_shar
 status"""
 
 SHARED_FLAGS = """-o --out --overwrite --axes --position --scheduler --fov --focal-length
---model={translation,rigid,similarity,affine,homography,camera,quadratic}
---against={keyframes,previous,reference,template} --reference --channel --max-shift --mask
+--model={translation,rigid,similarity,affine,homography,camera,quadratic,survey}
+--against={keyframes,previous,reference,template,all} --reference --channel --max-shift --mask
 --mask-follows={sensor,sample} --fixed-pattern --no-fixed-pattern --axial --no-axial
---nonrigid --no-nonrigid --engine={numba,skimage}"""
+--nonrigid --no-nonrigid --settings --engine={numba,skimage}"""
 FLAGS = {
     "": "--version",
     "demo": "--out --overwrite",
@@ -116,13 +116,8 @@ FLAGS = {
     "--frame --opacity --follow={scene,plane} --occlusion",
     "report": SHARED_FLAGS + " --motion --smooth --max-crop --border={keep,crop,expand,fill}",
 }
-FLAGS["report"] += " --settings"
 for _command in ("estimate", "stabilize", "mosaic", "augment"):
-    FLAGS[_command] += " --settings --report"
-# Later choices come after the promised ones.
-for _command in FLAGS:
-    FLAGS[_command] = FLAGS[_command].replace("quadratic}", "quadratic,survey}")
-    FLAGS[_command] = FLAGS[_command].replace("template}", "template,all}")
+    FLAGS[_command] += " --report"
 
 
 def resolved(names):
@@ -168,6 +163,7 @@ def test_completion_offers_the_public_names():
 
 def test_the_tables_columns():
     assert list(ego.Motion.load(EVERY_FIELD).table()) == COLUMNS.split()
+    assert "deformation_px" in ego.Motion.load(KEPT / "version-2-nonrigid.motion.json").table()
 
 
 def test_the_statuses():

@@ -33,6 +33,8 @@ def test_the_readmes_demo(tmp_path, monkeypatch, capsys):
     with Image.open(out / "motion.png") as plot:
         assert np.asarray(plot).std() > 0
 
+    assert "no frame was flagged" in (out / "report.html").read_text(encoding="utf-8")
+
     clip = ego.open_stack(out / "augmented.mp4")
     assert clip.data.shape == (60, 336, 448, 3)
     cat = transform.resize(data.chelsea(), (80, 120))
