@@ -10,7 +10,7 @@ from napari.components import ViewerModel
 from napari.utils import Colormap
 
 from napari_egomotion.plugin.layers.layers import image_options
-from napari_egomotion.stacks.look import PER_CHANNEL, Colour
+from napari_egomotion.stacks.look import PER_CHANNEL, Colour, colour_as_hex
 from napari_egomotion.stacks.stack import Stack
 
 #: More channels than this are a spectrum, which is easier to step through than to overlay.
@@ -115,5 +115,5 @@ def _options(stack: Stack) -> dict[str, Any]:
 
 
 def _colormap(colour: Colour) -> str | Colormap:
-    name = "#" + "".join(f"{round(255 * part):02x}" for part in colour)
+    name = f"#{colour_as_hex(colour).lower()}"
     return _NAMED.get(colour) or Colormap([(0, 0, 0, 1), (*colour, 1)], name=name)

@@ -24,7 +24,7 @@ class CameraStep(NamedTuple):
     alternative: CameraMotion | None = None
     #: Whether `quadratic` met a step that `camera` would measure clearly better.
     underfits: bool = False
-    #: The step with its depths, while they are yet to be tied to the step before, and the one after.
+    #: The step with its depths, until they are tied to the step before, and to the one after.
     head: Step | None = None
     tail: Step | None = None
     #: In the first step of a window: what the window says of the focal length.

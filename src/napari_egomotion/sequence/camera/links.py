@@ -37,7 +37,7 @@ def chained(state: State, readings: list[Reading]) -> State:
 
 
 def relinked(state: State, camera_steps: Sequence[CameraStep]) -> State:
-    """Where a step with depth leads to a frame without a sound link, link it by the step's plane."""
+    """A frame without a sound link is linked by the plane of a step with depth that leads to it."""
     links = []
     for camera_step in camera_steps if may_chain(state) else ():
         reading = state.graph.readings[camera_step.end]

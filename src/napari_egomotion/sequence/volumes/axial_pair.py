@@ -134,8 +134,8 @@ def _lateral_error(key: np.ndarray, aligned: np.ndarray, shift: float) -> np.nda
     _, columns, count = key.shape
     whole = int(np.clip(round(shift), MIN_SLICES - count, count - MIN_SLICES))
     known = ndimage.binary_erosion(np.isfinite(aligned[..., 0]))
-    # After the blur, every other pixel says nearly all.
-    known[::2, ::2] = known[1::2, 1::2] = False
+    # After the blur, one pixel in four says nearly all.
+    known[::2] = known[:, ::2] = False
     cells, ahead, slopes = np.flatnonzero(known), _filter(np.array(shift - whole)) / 12, []
     for volume, n, taps in ((key, -whole, ahead[::-1]), (aligned, whole, ahead)):
         shared = np.eye(count, dtype=np.float32)[:, max(n, 0) : count + min(n, 0)]
@@ -168,9 +168,10 @@ def _products(key: np.ndarray, aligned: np.ndarray) -> np.ndarray:
     for rows, columns in product(pairwise(down), pairwise(across)):
         tile = slice(*rows), slice(*columns)
         if (chosen := known[tile]).any():
-            p, q = (volume[tile][chosen].astype(float) for volume in (key, aligned))
+            p, q = (volume[tile].reshape(-1, count) for volume in (key, aligned))
+            p, q = (p, q) if chosen.all() else (x.compress(chosen.ravel(), 0) for x in (p, q))
             products.append((p.T @ p, q.T @ q, p.T @ q))
-    return np.array(products)
+    return np.array(products, float)
 
 
 def _overlap(products: np.ndarray, whole: int) -> list[np.ndarray]:
