@@ -1,6 +1,7 @@
 """Films with everyday troubles come out right, or say that they did not."""
 
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,6 +12,8 @@ from troubles import TROUBLES, film, outcome
 
 import napari_egomotion as ego
 from napari_egomotion.sequence.film import window
+from napari_egomotion.sequence.film.judgement import shown
+from napari_egomotion.sequence.film.shifts import Located
 from napari_egomotion.sequence.tracking import blocks
 
 SHAPE, COUNT = (128, 128), 20
@@ -155,3 +158,18 @@ def test_large_frames_are_fitted_through_many_levels(monkeypatch):
     frames = as_bytes(views(picture(), TRUTH[:6], (256, 256)), 20)
     motion = ego.estimate(frames, against="template")
     assert error(motion.matrices, TRUTH[:6], (256, 256)).max() < 0.15
+
+
+@pytest.mark.parametrize(("usual", "is_shown"), [(34, False), (9, True)])
+def test_a_peak_that_fitted_noise_can_reach_counts_only_in_a_faint_film(usual, is_shown):
+    peaks = [SimpleNamespace(certainty=height, cost=3.6) for height in [6.2, *[usual] * 9]]
+    assert shown([Located(peak, False) for peak in peaks]).tolist() == [is_shown, *[True] * 9]
+
+
+def test_frames_of_noise_in_a_clear_film_are_not_fitted_into_place():
+    rng, truth = RNG(0), wander(24, SHAPE, 0.7)
+    frames, empty = views(picture(), truth, SHAPE), [3, 8, 9, 14, 17, 20]
+    frames[empty] = 0.4
+    with pytest.warns(ego.MotionWarning):
+        motion = ego.estimate(rng.normal(frames, 0.01), against="template")
+    assert np.flatnonzero(~motion.usable).tolist() == empty

@@ -50,7 +50,10 @@ class Scene(NamedTuple):
 def shown(found: Sequence[Located]) -> np.ndarray:
     """Which frames show what the others do."""
     heights, costs = np.array([(x.peak.certainty, x.peak.cost) for x in found]).T
-    present = heights.clip(0) ** 2 / 2 - costs > _ODDS
+    # Searching and fitting lift noise by a few standard errors, so a frame that shows the scene far
+    # more faintly than the others needs more proof.
+    fainter = np.log(max(np.median(heights), 1) / 2 / heights.clip(1)).clip(0)
+    present = heights.clip(0) ** 2 / 2 - costs > _ODDS * (1 + 2 * fainter)
     # Frames of noise that were aligned to each other have some likeness, but none stands out.
     return present & (np.median(heights[present]) > SIGNIFICANT if present.any() else False)
 
