@@ -55,7 +55,7 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(scope="session", autouse=True)
 def no_compiling_ahead():
     """The workers have a core each, and compile for each other."""
-    ahead._STARTED.update(["later_steps", "everything"])
+    ahead.STARTED.update(["later_steps", "everything"])
 
 
 @pytest.fixture(scope="session")

@@ -21,7 +21,7 @@ def test_the_warm_up_compiles_what_an_estimate_needs_and_nothing_twice():
 @pytest.mark.parametrize(("is_uncached", "count"), [(True, 1), (False, 0)])
 def test_one_process_starts_if_the_cache_is_cold(monkeypatch, is_uncached, count):
     started = []
-    monkeypatch.setattr(ahead, "_STARTED", set())
+    monkeypatch.setattr(ahead, "STARTED", set())
     monkeypatch.setattr("dask.system.CPU_COUNT", 2)
     monkeypatch.setattr(ahead.atexit, "register", lambda _, process: started.append(process))
     for _ in range(2):

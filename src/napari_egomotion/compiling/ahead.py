@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-_STARTED: set[str] = set()
+STARTED: set[str] = set()
 
 
 def compile_ahead(job: str, *kernels: Any) -> None:
@@ -20,11 +20,11 @@ def compile_ahead(job: str, *kernels: Any) -> None:
 
     # In an application that embeds Python, `sys.executable` is that application.
     is_python = Path(sys.executable or "").name.lower().startswith("python")
-    if job in _STARTED or CPU_COUNT < 2 or not is_python:
+    if job in STARTED or CPU_COUNT < 2 or not is_python:
         return
     if not any(getattr(kernel, "is_uncached", bool)() for kernel in kernels):
         return
-    _STARTED.add(job)
+    STARTED.add(job)
     with suppress(OSError):
         process = subprocess.Popen(
             [sys.executable, "-P", "-m", "napari_egomotion.runs.warm_up", job],

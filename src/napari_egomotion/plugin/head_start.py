@@ -26,3 +26,4 @@ def _load() -> None:
     from napari_egomotion.solver.engines.compiled import fit_level
 
     compile_ahead("everything", fit_level, add, draw)
+    compile_ahead("later_steps", fit_level)

@@ -6,6 +6,7 @@ import sys
 import numpy as np
 
 import napari_egomotion as ego
+from napari_egomotion.compiling.ahead import STARTED
 from napari_egomotion.render.resampling.resample import resample
 from napari_egomotion.solver.engines import compiled
 from napari_egomotion.solver.engines.engine import Moments
@@ -40,6 +41,8 @@ def everything() -> None:
 
 
 if __name__ == "__main__":
+    # A process that this one started would outlive it when it is killed.
+    STARTED.add("later_steps")
     if sys.platform != "win32":
         os.nice(10)
     {"later_steps": later_steps, "everything": everything}[sys.argv[1]]()

@@ -7,6 +7,7 @@ import napari_egomotion as ego
 from napari_egomotion.geometry import maps
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.plugin.job import Cancelled
+from napari_egomotion.plugin.layers.layers import fit_view
 from napari_egomotion.plugin.results.mosaic_layers import prepare_mosaics
 from napari_egomotion.plugin.results.reads import reporting_reads
 from napari_egomotion.plugin.widgets.mosaic_widget import MosaicWidget
@@ -114,6 +115,9 @@ def test_a_map_is_in_metres_and_leaves_its_photographs_alone(viewer, run, survey
     _, picture, path = viewer.layers
     assert list(map(str, picture.units)) == ["meter", "meter"]
     assert set(source.scale) == {1}
+    # As the Motion dock does once it has taken its room.
+    fit_view(viewer)
+    np.testing.assert_allclose(viewer.scene.camera.center[1:], picture.extent.world.mean(axis=0))
     centres = [picture.metadata["mosaic"].locate((89.5, 119.5), t) for t in range(6)]
     shown = np.array([picture.data_to_world(centre) for centre in centres])
     flight = lanes(2, 3, np.random.default_rng(3))

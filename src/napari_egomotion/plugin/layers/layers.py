@@ -147,3 +147,15 @@ def add_output(
         layer.contrast_limits_range = source.contrast_limits_range
     viewer.add_layer(layer)
     return layer
+
+
+def fit_view(viewer: ViewerModel) -> None:
+    """Among other units the active layer is fitted alone: photographs in pixels dwarf their map."""
+    viewer.fit_to_view()
+    layer, units = viewer.layers.selection.active, {str(x.units[-1]) for x in viewer.layers}
+    if layer is not None and len(units) > 1 and viewer.dims.ndisplay == 2:
+        # Given `layers`, `fit_to_view` fails on one with fewer axes than the viewer.
+        corners = np.pad(layer.extent.world, ((0, 0), (viewer.dims.ndim - layer.ndim, 0)))
+        low, high = corners[:, viewer.dims.displayed]
+        viewer.scene.camera.center = tuple((low + high) / 2)
+        viewer.scene.camera.zoom = 0.95 / np.max((high - low) / viewer.canvas.size)

@@ -7,7 +7,7 @@ from napari.layers import Layer
 from qtpy.QtCore import QEvent, Qt, QTimer
 from qtpy.QtWidgets import QDockWidget, QMainWindow, QSizePolicy
 
-from napari_egomotion.plugin.layers.layers import unproxied
+from napari_egomotion.plugin.layers.layers import fit_view, unproxied
 from napari_egomotion.plugin.panel.panel import DOCK_NAME, MotionPanel
 
 _DOCK_HEIGHT = 250
@@ -76,5 +76,5 @@ def _settle(viewer: ViewerModel, panel: MotionPanel) -> None:
     # The dock takes room from the canvas, once Qt has laid the window out again.
     refit = QTimer(panel)
     refit.setSingleShot(True)
-    refit.timeout.connect(lambda: viewer.fit_to_view())
+    refit.timeout.connect(lambda: fit_view(viewer))
     refit.start(_LAYOUT_MS)

@@ -12,7 +12,13 @@ from napari.layers import Image, Layer, Shapes
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.plugin.job import Progress
 from napari_egomotion.plugin.layers.following import follow_by_remaking
-from napari_egomotion.plugin.layers.layers import add_output, made_from, placement, show_only
+from napari_egomotion.plugin.layers.layers import (
+    add_output,
+    fit_view,
+    made_from,
+    placement,
+    show_only,
+)
 from napari_egomotion.plugin.panel.dock import open_panel
 from napari_egomotion.plugin.results.map_scale import map_placement, metres_of
 from napari_egomotion.plugin.results.reads import reporting_reads
@@ -121,20 +127,9 @@ def show_mosaics(
         show_only(viewer, source, layer, *marks.values())
         added.append(layer)
     viewer.layers.selection.active = added[-1]
-    _fit_view(viewer, added[-1])
+    fit_view(viewer)
     open_panel(viewer, added[-1])
     return added
-
-
-def _fit_view(viewer: ViewerModel, layer: Image) -> None:
-    """A map is fitted alone, as its photographs, in pixels, can dwarf it."""
-    viewer.fit_to_view()
-    if metres_of(layer.metadata["mosaic"]) and viewer.dims.ndisplay == 2:
-        # Given `layers`, `fit_to_view` fails on one with fewer axes than the viewer.
-        corners = np.pad(layer.extent.world, ((0, 0), (viewer.dims.ndim - layer.ndim, 0)))
-        low, high = corners[:, viewer.dims.displayed]
-        viewer.scene.camera.center = tuple((low + high) / 2)
-        viewer.scene.camera.zoom = 0.95 / np.max((high - low) / viewer.canvas.size)
 
 
 def _add_marks(viewer: ViewerModel, source: Image, result: Joined, mark: str) -> Layer:
