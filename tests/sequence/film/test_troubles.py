@@ -163,7 +163,9 @@ def test_large_frames_are_fitted_through_many_levels(monkeypatch):
 @pytest.mark.parametrize(("usual", "is_shown"), [(34, False), (9, True)])
 def test_a_peak_that_fitted_noise_can_reach_counts_only_in_a_faint_film(usual, is_shown):
     peaks = [SimpleNamespace(certainty=height, cost=3.6) for height in [6.2, *[usual] * 9]]
-    assert shown([Located(peak, False) for peak in peaks]).tolist() == [is_shown, *[True] * 9]
+    found = [Located(peak, False) for peak in peaks]
+    assert shown(found, [True] * 10).tolist() == [is_shown, *[True] * 9]
+    assert shown(found, [False] * 10).all()
 
 
 def test_frames_of_noise_in_a_clear_film_are_not_fitted_into_place():

@@ -47,13 +47,13 @@ class Scene(NamedTuple):
     deformation: float
 
 
-def shown(found: Sequence[Located]) -> np.ndarray:
+def shown(found: Sequence[Located], may_be_noise: Sequence[bool]) -> np.ndarray:
     """Which frames show what the others do."""
     heights, costs = np.array([(x.peak.certainty, x.peak.cost) for x in found]).T
-    # Searching and fitting lift noise by a few standard errors, so a frame that shows the scene far
-    # more faintly than the others needs more proof.
+    # Searching and fitting lift noise by a few standard errors, so what may be noise needs more
+    # proof if it shows the scene far more faintly than the other frames do.
     fainter = np.log(max(np.median(heights), 1) / 2 / heights.clip(1)).clip(0)
-    present = heights.clip(0) ** 2 / 2 - costs > _ODDS * (1 + 2 * fainter)
+    present = heights.clip(0) ** 2 / 2 - costs > _ODDS * (1 + 2 * fainter * may_be_noise)
     # Frames of noise that were aligned to each other have some likeness, but none stands out.
     return present & (np.median(heights[present]) > SIGNIFICANT if present.any() else False)
 

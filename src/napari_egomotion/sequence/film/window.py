@@ -20,6 +20,7 @@ from napari_egomotion.sequence.film.templates import travels
 from napari_egomotion.sequence.frames import Reader
 from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.sequence.tasks.monitor import Monitor
+from napari_egomotion.solver import status
 from napari_egomotion.solver.engines.engine import get_engine
 from napari_egomotion.solver.pictures.picture import MIN_SIDE, Picture, defocused_among, level_count
 
@@ -79,22 +80,24 @@ def model_window(read: Reader, window: Window, setup: Setup, monitor: Monitor) -
     }
     film = Film(bands, searched, np.array(list(levels)), inner, monitor.tick, levels)
     tracked = dict(zip(window.frames, np.linalg.inv(corner) @ window.tracked @ corner, strict=True))
-    scenes = []
-    for choice, ties in _scenes(film, tracked, follows=window.region is not None):
+    scenes, seen = [], zip(window.frames, looks, strict=True)
+    noisy = {t for t, (defect, _) in seen if defect != status.NO_MATCH}
+    for choice, ties in _scenes(film, tracked, noisy, follows=window.region is not None):
         scene = judged(*_polished(choice), ties)
         scenes.append(_in_frame(scene, corner, inner, setup, is_region=window.region is not None))
     return Modelled(scenes, looks)
 
 
 def _scenes(
-    film: Film, tracked: dict[int, np.ndarray], *, follows: bool
+    film: Film, tracked: dict[int, np.ndarray], noisy: set[int], *, follows: bool
 ) -> list[tuple[Choice, np.ndarray]]:
     """Each scene's motion on the coarse bands, and which frames match as well somewhere else."""
     if len(film) < 2:
         return []
 
     def parts(*indices: np.ndarray) -> list[tuple[Choice, np.ndarray]]:
-        return [x for part in indices for x in _scenes(film.taking(part), tracked, follows=follows)]
+        films = map(film.taking, indices)
+        return [x for part in films for x in _scenes(part, tracked, noisy, follows=follows)]
 
     every, shape = np.arange(len(film)), film.setup.shape
     given = _filled(np.array([tracked[t] for t in film.times]))
@@ -109,7 +112,7 @@ def _scenes(
     choice = Choice(film, film.refined(start, CLOSE)) if follows else choose(film, start, given)
 
     best, found = choice.film.located(choice.best, near=4, is_fitted=True)
-    present = np.flatnonzero(shown(found))
+    present = np.flatnonzero(shown(found, [t in noisy for t in film.times]))
     if len(present) < 2:
         return []
     choice = choice._replace(best=choice.best if follows else best).taking(present)
