@@ -32,6 +32,8 @@ OVERLAP = 6
 _SETTLED, _MOST_STEPS = 0.02, 6
 #: With a standard error of under this many pixels, no finer band is added.
 _ENOUGH = 0.02
+#: With under this share of the usual contrast, a frame may hold nothing but noise.
+_FAINT = 0.1
 
 
 class Window(NamedTuple):
@@ -80,8 +82,12 @@ def model_window(read: Reader, window: Window, setup: Setup, monitor: Monitor) -
     }
     film = Film(bands, searched, np.array(list(levels)), inner, monitor.tick, levels)
     tracked = dict(zip(window.frames, np.linalg.inv(corner) @ window.tracked @ corner, strict=True))
-    scenes, seen = [], zip(window.frames, looks, strict=True)
-    noisy = {t for t, (defect, _) in seen if defect != status.NO_MATCH}
+    scenes, faint = [], _FAINT * np.median([contrast for _, contrast in looks])
+    noisy = {
+        t
+        for t, (defect, contrast) in zip(window.frames, looks, strict=True)
+        if defect != status.NO_MATCH or contrast < faint
+    }
     for choice, ties in _scenes(film, tracked, noisy, follows=window.region is not None):
         scene = judged(*_polished(choice), ties)
         scenes.append(_in_frame(scene, corner, inner, setup, is_region=window.region is not None))
