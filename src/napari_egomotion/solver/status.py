@@ -30,6 +30,9 @@ STATUSES = (
 #: How a step of the camera was found: with one plane, with a depth for each cell, or not at all.
 PLANAR, DEPTH, NO_SOLUTION = SOLUTIONS = "planar", "depth", "none"
 
+#: Noise with less than this share of the scene's contrast is a blank frame.
+BLANK_CONTRAST = 0.1
+
 
 class MotionWarning(UserWarning):
     """An estimate finished, but some frames were flagged or a setting looks wrong."""

@@ -38,7 +38,9 @@ def scene_band(
     best = aligned(filtered.unfiltered())
     if filtered.waves is not None and _agrees_better(other := aligned(filtered), best):
         best = other
-    band = Band.of(images, level, engine, filtered=best.band.waves is not None)
+    band = best.band
+    if len(chosen) < len(images):
+        band = Band.of(images, level, engine, filtered=band.waves is not None)
     if not dust or len(chosen) < _SOME:
         return band
     cleaned = best

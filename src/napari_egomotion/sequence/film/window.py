@@ -32,8 +32,6 @@ OVERLAP = 6
 _SETTLED, _MOST_STEPS = 0.02, 6
 #: With a standard error of under this many pixels, no finer band is added.
 _ENOUGH = 0.02
-#: With under this share of the usual contrast, a frame may hold nothing but noise.
-_FAINT = 0.1
 
 
 class Window(NamedTuple):
@@ -82,7 +80,7 @@ def model_window(read: Reader, window: Window, setup: Setup, monitor: Monitor) -
     }
     film = Film(bands, searched, np.array(list(levels)), inner, monitor.tick, levels)
     tracked = dict(zip(window.frames, np.linalg.inv(corner) @ window.tracked @ corner, strict=True))
-    scenes, faint = [], _FAINT * np.median([contrast for _, contrast in looks])
+    scenes, faint = [], status.BLANK_CONTRAST * np.median([contrast for _, contrast in looks])
     noisy = {
         t
         for t, (defect, contrast) in zip(window.frames, looks, strict=True)

@@ -12,9 +12,6 @@ from napari_egomotion.sequence.tracking.link_graph import LinkGraph
 from napari_egomotion.solver import status
 from napari_egomotion.solver.pictures.picture import defocused_among
 
-#: Noise with less than this share of the scene's contrast is a blank frame.
-_BLANK = 0.1
-
 
 def resolve(graph: LinkGraph, setup: Setup) -> dict[str, Any]:
     """The fields of a `Motion` that the measurements decide."""
@@ -87,7 +84,7 @@ def _statuses(graph: LinkGraph) -> list[str]:
 
     contrast = max((readings[root].contrast for root in scenes), default=0.0)
     for t, found in enumerate(statuses):
-        if found == status.NOISE and readings[t].contrast < _BLANK * contrast:
+        if found == status.NOISE and readings[t].contrast < status.BLANK_CONTRAST * contrast:
             statuses[t] = status.BLANK
 
     showing = status.OK, status.NO_MATCH, status.UNDERDETERMINED

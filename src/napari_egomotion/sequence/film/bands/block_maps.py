@@ -4,6 +4,7 @@ from functools import lru_cache, reduce
 
 import numpy as np
 
+from napari_egomotion.geometry.deformation import separable
 from napari_egomotion.solver.engines.engine import BLOCK, Moments
 
 TINY = np.float32(1e-12)
@@ -21,8 +22,7 @@ def _smoothing(size: int, sigma: float) -> np.ndarray:
 def smoothed(maps: np.ndarray, sigma: float) -> np.ndarray:
     """A Gaussian mean over the last two axes. On small maps a product is the quickest way."""
     rows, columns = maps.shape[-2:]
-    across = maps.reshape(-1, columns) @ _smoothing(columns, sigma).T
-    return _smoothing(rows, sigma) @ across.reshape(maps.shape)
+    return separable(_smoothing(rows, sigma), maps, _smoothing(columns, sigma))
 
 
 def over_patches(maps: np.ndarray) -> np.ndarray:
