@@ -1,7 +1,8 @@
 """The values that options take. This loads no library, so that `--help` answers at once."""
 
 import math
-from numbers import Real
+from collections.abc import Collection
+from numbers import Integral, Real
 from typing import Any
 
 CAMERA_MODELS = ("camera", "quadratic")
@@ -23,7 +24,21 @@ EXPORT_ENDINGS = {
 }
 
 
+def is_number(value: Any, low: float, high: float, *, whole: bool = False) -> bool:
+    """Whether it is a finite number from `low` to `high`. True and False are none."""
+    is_kind = isinstance(value, Integral if whole else Real) and not isinstance(value, bool)
+    return is_kind and low <= value <= high and abs(value) < math.inf
+
+
+def is_positive(value: Any) -> bool:
+    return is_number(value, 0, math.inf) and value > 0
+
+
+def check_choice(name: str, given: object, choices: Collection[str]) -> None:
+    if not isinstance(given, str) or given not in choices:
+        raise ValueError(f"{name}={given!r} is not one of {', '.join(choices)}.")
+
+
 def check_max_shift(max_shift: Any) -> None:
-    number = isinstance(max_shift, Real) and not isinstance(max_shift, bool)
-    if max_shift is not None and not (number and 0 < max_shift < math.inf):
+    if max_shift is not None and not is_positive(max_shift):
         raise ValueError(f"max_shift must be a positive number of pixels, not {max_shift!r}.")

@@ -9,15 +9,15 @@ from scipy import ndimage
 
 import napari_egomotion as ego
 from napari_egomotion.geometry import maps, models
-from napari_egomotion.solver.search import guess
+from napari_egomotion.solver.search import search
 
 SHAPE = (96, 112)
 Y, X = np.indices(SHAPE)
 
 
 @pytest.fixture(autouse=True)
-def without_slow_features(monkeypatch):
-    monkeypatch.setattr(guess, "by_features", lambda *_: iter(()))
+def without_keypoints(monkeypatch):
+    monkeypatch.setattr(search, "by_keypoints", lambda *_: iter(()))
 
 
 @pytest.mark.parametrize("degrees", [0, 17, 45, 100])

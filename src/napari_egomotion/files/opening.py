@@ -17,7 +17,7 @@ from napari_egomotion.stacks.arrays import (
     layer_stack,
     wrap_array,
 )
-from napari_egomotion.stacks.axes import resolve_axes
+from napari_egomotion.stacks.axes import AXES_OF_FIELD, fields_that_hold, resolve_axes
 from napari_egomotion.stacks.stack import Stack
 
 
@@ -113,31 +113,16 @@ def _relabelled(stack: Stack, axes: str | None) -> Stack:
     new = resolve_axes(stack.data.shape, stack._label, old if axes is None else axes)
     if new == old:
         return stack
-
-    def kept(letters: str) -> bool:
-        return all(old.find(letter) == new.find(letter) for letter in letters)
-
-    return replace(
-        stack,
-        axes=new,
-        pixel_size=stack.pixel_size if kept("YX") else None,
-        unit=stack.unit if kept("YX") else None,
-        fov=stack.fov if kept("YX") else None,
-        z_step=stack.z_step if kept("ZYX") else None,
-        times=stack.times if kept("T") else None,
-        _places=stack._places if kept("T") else None,
-        _epsg=stack._epsg if kept("T") else None,
-        channel_names=stack.channel_names if kept("C") else None,
-        _colours=stack._colours if kept("C") else None,
-        _ranges=stack._ranges if kept("C") else None,
-        _origin=stack._origin if kept("YX") else None,
-        _source=stack._source if kept("TYXS") else None,
-    )
+    known = {name: getattr(stack, name) for name in AXES_OF_FIELD}
+    fields = dict.fromkeys(known) | fields_that_hold(known, old, new, stack.data.shape)
+    reads_alike = all(old.find(letter) == new.find(letter) for letter in "TYXS")
+    return replace(stack, axes=new, _source=stack._source if reads_alike else None, **fields)
 
 
 def _squeezed(stack: Stack) -> Stack:
-    sizes = zip(stack.axes, stack.data.shape, strict=True)
-    axes = "".join(letter for letter, length in sizes if length > 1 or letter in "YX")
+    axes = "".join(
+        letter for letter, length in stack._sizes.items() if length > 1 or letter in "YX"
+    )
     if axes == stack.axes:
         return stack
     index = tuple(slice(None) if letter in axes else 0 for letter in stack.axes)

@@ -9,6 +9,7 @@ from napari_egomotion.files.channel_files import join_channels
 from napari_egomotion.files.formats import FRAME_ENDINGS, ZARR, Format, format_in
 from napari_egomotion.files.pictures.file_grid import open_grid
 from napari_egomotion.files.pictures.name_axes import (
+    Way,
     is_grid,
     meanings,
     positions_in,
@@ -19,6 +20,7 @@ from napari_egomotion.files.pictures.names import natural_keys
 from napari_egomotion.files.pictures.odd_pictures import check_alike, fitted, warn_of_strays
 from napari_egomotion.files.pictures.parts import are_parts, open_parts
 from napari_egomotion.files.pictures.picture_reader import (
+    Header,
     is_still_picture,
     open_pictures,
     read_headers,
@@ -56,57 +58,79 @@ def open_files(source: Any, axes: str | None, position: int | None) -> Stack:
     return _open_several(paths, axes, position, folder, label)
 
 
+class _Naming:
+    """What the names of several files, the first one's header and the user's `axes` say."""
+
+    def __init__(self, paths: list[Path], axes: str | None) -> None:
+        self.names, (self.first,) = [_stem(path) for path in paths], read_headers(paths[:1])
+        # Names that repeat, as in a list from several folders, tell nothing.
+        self._are_telling = len(set(self.names)) == len(paths)
+        self._ways = ways = ways_in(self.names) if self._are_telling else []
+        self._is_asked = axes is not None
+        self._are_stacks = self.first.hint[0] in ("T", "Z", UNKNOWN)
+        #: Whether `axes` has one letter for each way in which the names vary.
+        self._fits = bool(ways) and len(str(axes or "")) == len(self.first.shape) + len(ways or ())
+        is_open = axes is None and self._are_stacks
+        tag = ways[0].letter if ways and len(ways) == 1 and is_open else UNKNOWN
+        self.are_volumes = tag == "T" and "T" not in self.first.hint
+        self.are_channels = tag == "C" and "C" not in self.first.hint
+        if str(axes).upper().startswith("C"):
+            self.are_channels = not (self._fits and is_grid(ways or []))
+
+    def positions(self, *, is_chosen: bool) -> list[list[int]]:
+        """The files of each position, if one of them has to be chosen."""
+        groups = positions_in(self.names) if self._are_telling else []
+        # Positions that are one picture each are frames, as for a mosaic.
+        are_films = len(groups) > 1 and (self._are_stacks or len(groups) < len(self.names))
+        return groups if are_films and (is_chosen or not self._fits) else []
+
+    def check(self, label: str) -> None:
+        if not self._is_asked and self._ways is None and (stray := stray_name(self.names)):
+            raise ValueError(
+                f"The names in {label} tell of several axes, but {stray} is named in another way. "
+                "Move it away, or give a list of the files to read. If each file is one frame, "
+                f'pass axes="T{self.first.hint}".'
+            )
+
+    def grid(self, headers: list[Header], *, is_folder: bool) -> list[Way]:
+        """The ways in which the names vary, if they are several axes."""
+        ways = self._ways or []
+        if self._is_asked:
+            return ways if self._fits and len(ways) > 1 else []
+        # A list states its own order, and files that each have a place of their own are tiles.
+        is_scan = len({header.stage or header.fix for header in headers} - {None}) == len(headers)
+        is_meant = UNKNOWN not in meanings(ways) or (is_folder and not is_scan)
+        return ways if is_grid(ways) and is_meant else []
+
+
 def _open_several(
     paths: list[Path], axes: str | None, position: int | None, folder: Path | None, label: str
 ) -> Stack:
-    (first,) = read_headers(paths[:1])
-    are_stacks = first.hint[0] in ("T", "Z", UNKNOWN)
-    names = [_stem(path) for path in paths]
-    # Names that repeat, as in a list from several folders, tell nothing.
-    telling = len(set(names)) == len(names)
-    ways = ways_in(names) if telling else []
-    given = axes.upper() if isinstance(axes, str) else ""
-    # How many axes the user expects from the names.
-    wanted = len(given) - len(first.shape) if given else None
-    groups = positions_in(names) if telling else []
-    # Positions that are one picture each are frames, as for a mosaic.
-    chooses = len(groups) > 1 and (are_stacks or len(groups) < len(paths))
-    if chooses and (position is not None or not ways or wanted != len(ways)):
-        detail = f", from {names[groups[0][0]]} to {names[groups[-1][0]]}"
+    """The names tell which files belong to the position, and whether each is a channel."""
+    naming = _Naming(paths, axes)
+    if groups := naming.positions(is_chosen=position is not None):
+        detail = f", from {naming.names[groups[0][0]]} to {naming.names[groups[-1][0]]}"
         chosen = choose_position(folder or paths[0].parent, len(groups), position, detail)
         paths = [paths[i] for i in groups[chosen]]
         if len(paths) == 1:
             return _open_one(format_in(paths[0]), paths[0], axes, None, str(paths[0]))
         return _open_several(paths, axes, None, folder, label)
-    tag = ways[0].letter if ways and len(ways) == 1 else None
-    if given.startswith("C") and not (ways and is_grid(ways) and wanted == len(ways)):
+    if naming.are_channels:
         return _open_channels(paths, axes, position, label)
-    if axes is None and tag == "C" and are_stacks and "C" not in first.hint:
-        return _open_channels(paths, None, position, label)
     _refuse_position(position, label)
-    if axes is None and ways is None and (stray := stray_name(names)):
-        raise ValueError(
-            f"The names in {label} tell of several axes, but {stray} is named in another way. "
-            "Move it away, or give a list of the files to read. If each file is one frame, pass "
-            f'axes="T{first.hint}".'
-        )
-    found = fitted([first, *read_headers(paths[1:])])
-    headers = [header for header in found if header]
+    naming.check(label)
+    found = fitted([naming.first, *read_headers(paths[1:])])
     if strays := [path for path, header in zip(paths, found, strict=True) if not header]:
         warn_of_strays(strays)
         return _open_several([x for x in paths if x not in strays], axes, None, folder, label)
-    gridded = ways and (is_grid(ways) if wanted is None else wanted == len(ways) > 1)
-    if ways and axes is None and UNKNOWN in meanings(ways):
-        # A list states its own order, and files that each have a place of their own are tiles.
-        is_scan = len({header.stage or header.fix for header in headers} - {None}) == len(paths)
-        gridded = gridded and folder is not None and not is_scan
-    volumes = axes is None and tag == "T" and are_stacks and "T" not in first.hint
-    if not (gridded or volumes) and are_parts(names, headers, axes):
+    headers = [header for header in found if header]
+    ways = naming.grid(headers, is_folder=folder is not None)
+    if not (ways or naming.are_volumes) and are_parts(naming.names, headers, axes):
         return open_parts(paths, headers, axes, folder, label)
     check_alike(paths, headers)
-    if ways and gridded:
+    if ways:
         return open_grid(paths, headers, ways, axes, folder, label)
-    if volumes and (hint := first.hint.replace(UNKNOWN, "Z")).count("Z") == 1:
+    if naming.are_volumes and (hint := naming.first.hint.replace(UNKNOWN, "Z")).count("Z") == 1:
         axes = "T" + hint
     return open_pictures(paths, headers, axes, folder, label)
 

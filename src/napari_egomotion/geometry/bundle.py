@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial.transform import Rotation
 
-from napari_egomotion.geometry import epipolar
+from napari_egomotion.geometry import epipolar, maps
 
 _ITERATIONS = 25
 #: Cauchy's loss gives half its weight to an error of so many typical ones.
@@ -50,7 +50,7 @@ class Sightings:
     def rays(self, bundle: Bundle) -> np.ndarray:
         """(N, 3): from the camera that first saw each point, in the world's axes."""
         starts = bundle.zoom * (self._starts - bundle.readout * self._start_skew)
-        rays = np.column_stack([starts, np.ones(len(starts))])
+        rays = maps.rays(starts)
         return np.einsum("nij,nj->ni", bundle.rotations[self.first], rays)
 
     def _seen(self, bundle: Bundle) -> tuple[np.ndarray, ...]:
@@ -86,7 +86,7 @@ class Sightings:
     def triangulated(self, bundle: Bundle) -> Bundle:
         """With the nearness that suits the poses best, by linear least squares."""
         rays, baselines, *_ = self._seen(bundle)
-        seen = np.column_stack([self._places, np.ones(len(rays))])
+        seen = maps.rays(self._places)
         seen = np.einsum("mij,mj->mi", bundle.rotations[self.frame], seen)
         miss, lever = np.cross(seen, rays), np.cross(seen, baselines)
         pull, strength = (self.by_point((lever * x).sum(axis=1)) for x in (-miss, lever))

@@ -11,6 +11,7 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike
 
+from napari_egomotion.choices import is_positive
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.maps import Shape
 
@@ -178,7 +179,7 @@ def field_of_view(
 
 def positive(value: float, name: str) -> float:
     """`value`, if it is a finite number above zero."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < value < math.inf:
+    if not is_positive(value):
         raise ValueError(f"{name} must be a finite number above 0, not {value!r}.")
     return float(value)
 

@@ -78,7 +78,7 @@ def _starts(matches: Matches, rotation: np.ndarray) -> list[tuple[np.ndarray, np
     directions = np.column_stack([*np.sqrt(1 - z * z) * [np.cos(around), np.sin(around)], z])
     # Errors change fast with a direction that lies in the view, so more are tried there.
     seen = matches.first[:: -(-len(matches.first) // _IN_VIEW)] + 1e-3
-    seen = np.column_stack([seen, np.ones(len(seen))])
+    seen = maps.rays(seen)
     directions = np.vstack([directions, seen / np.linalg.norm(seen, axis=1, keepdims=True)])
     x, y, deviation = _lines(matches, directions)
     x, y = x / deviation, y / deviation

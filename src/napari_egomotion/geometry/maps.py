@@ -3,7 +3,7 @@
 Every function takes one matrix or a stack of them. A `shape` is (rows, columns).
 """
 
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -12,6 +12,41 @@ Shape = tuple[int, int]
 
 def shift(x: float, y: float) -> np.ndarray:
     return np.array([[1.0, 0.0, x], [0.0, 1.0, y], [0.0, 0.0, 1.0]])
+
+
+def similarity(turn: complex, by: complex = 0j) -> np.ndarray:
+    """The map z → turn · z + by, of points written as x + iy."""
+    return np.array([[turn.real, -turn.imag, by.real], [turn.imag, turn.real, by.imag], [0, 0, 1]])
+
+
+def turned(turn: complex, pivot: np.ndarray, aspect: float) -> np.ndarray:
+    """A `similarity` about the (x, y) `pivot`. `aspect` is a pixel's width over its height."""
+    square = np.diag([aspect, 1, 1]) @ shift(*-pivot)
+    return np.linalg.inv(square) @ similarity(turn) @ square
+
+
+@cache
+def to_level(level: int) -> np.ndarray:
+    """The map from a picture's pixels to those of the picture halved `level` times."""
+    scale = 0.5**level
+    return np.array([[scale, 0, (scale - 1) / 2], [0, scale, (scale - 1) / 2], [0, 0, 1]])
+
+
+def on_level(matrices: np.ndarray, level: int) -> np.ndarray:
+    """The same maps between pictures that are halved `level` times. It may be negative."""
+    return to_level(level) @ matrices @ to_level(-level)
+
+
+def step(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """The map between two frames, given their matrices. Its determinant is 1."""
+    steps = end @ np.linalg.inv(start)
+    with np.errstate(all="ignore"):
+        return steps / np.cbrt(np.linalg.det(steps))[..., None, None]
+
+
+def rays(points: np.ndarray) -> np.ndarray:
+    """(N, 3): the (x, y, 1) of (N, 2) points."""
+    return np.column_stack([points, np.ones(len(points))])
 
 
 def centre(shape: Shape) -> np.ndarray:

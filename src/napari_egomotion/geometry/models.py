@@ -105,8 +105,7 @@ def between(a: np.ndarray, b: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """Maps at the given shares of the way from `a` to `b`, moving and turning evenly."""
     from scipy import linalg
 
-    step = b @ np.linalg.inv(a)
-    step = step / np.cbrt(np.linalg.det(step))
+    step = maps.step(a, b)
     if np.array_equal(step[:, :2], np.eye(3)[:, :2]):
         return (np.eye(3) + shares[:, None, None] * (step - np.eye(3))) @ a
     with quietly():

@@ -16,6 +16,7 @@ from types import MappingProxyType
 import numpy as np
 from numpy.typing import ArrayLike
 
+from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.camera import CameraMotion, field_of_view, intrinsics, positive
 from napari_egomotion.geometry.maps import Shape
 
@@ -238,7 +239,7 @@ def _seen_again(camera: CameraMotion, size: _Size, depth: _Depth) -> tuple[np.nd
     # The largest flow lies on the outline, but not always in a corner.
     along, ends = np.linspace(-0.5, 0.5, 257).repeat(2), np.tile([-0.5, 0.5], 257)
     points = np.column_stack([np.r_[along, ends] * width, np.r_[ends, along] * height])
-    turned = np.column_stack([points, np.ones(len(points))]) @ camera.rotation
+    turned = maps.rays(points) @ camera.rotation
     shift = np.array([camera.A, camera.B, camera.C])
     return points, np.array([turned + shift / z for z in _depths(depth)])
 

@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import replace
-from numbers import Real
 from typing import Any, cast
 
 import numpy as np
 
+from napari_egomotion.choices import is_number
 from napari_egomotion.geometry import maps, models
 from napari_egomotion.motion.camera_path import runs_of
 from napari_egomotion.motion.edited_path import edited_path
@@ -153,7 +153,7 @@ def _checked_frames(motion: MotionValue, given: Any) -> np.ndarray:
     return frames.astype(np.intp) % count
 
 
-def _checked_number(name: str, value: object) -> float:
-    if isinstance(value, bool) or not (isinstance(value, Real) and abs(float(value)) <= _LARGEST):
+def _checked_number(name: str, value: float) -> float:
+    if not is_number(value, -_LARGEST, _LARGEST):
         raise ValueError(f"{name} must be a number within ±{_LARGEST:,.0f}, not {value!r}.")
     return float(value)

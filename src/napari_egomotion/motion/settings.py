@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_egomotion.choices import CAMERA_MODELS, check_max_shift
+from napari_egomotion.choices import CAMERA_MODELS, check_choice, check_max_shift
 from napari_egomotion.geometry.camera import positive
 from napari_egomotion.geometry.models import MODELS
 from napari_egomotion.solver.engines.engine import ENGINES
@@ -92,8 +92,8 @@ class Settings:
             value, choices = getattr(self, option.name), option.metadata["choices"]
             if isinstance(value, np.generic):
                 object.__setattr__(self, option.name, value.item())
-            if choices and not (isinstance(value, str) and value in choices):
-                raise ValueError(f"{option.name}={value!r} is not one of {', '.join(choices)}.")
+            if choices:
+                check_choice(option.name, value, choices)
         self._require("reference", Integral, "a frame number")
         self._require("channel", (Integral, str), "the index or the name of a channel")
         for name in ("fixed_pattern", "axial", "nonrigid"):

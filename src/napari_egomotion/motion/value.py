@@ -170,8 +170,7 @@ class MotionValue:
 
     def _step(self, start: Any, end: Any) -> np.ndarray:
         """The maps between straight frames. They mirror nothing, so depths in view are positive."""
-        steps = self.matrices[end] @ np.linalg.inv(self.matrices[start])
-        return np.asarray(steps / np.cbrt(np.linalg.det(steps))[..., None, None])
+        return maps.step(self.matrices[start], self.matrices[end])
 
     def _overlap(self, start: Any, end: Any) -> np.ndarray:
         """The shares of the frames `start` that the frames `end` show."""

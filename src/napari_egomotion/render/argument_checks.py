@@ -1,6 +1,5 @@
 """What every function that renders asks of its arguments."""
 
-from collections.abc import Sequence
 from typing import Any
 
 from napari_egomotion.files.opening import as_stack
@@ -15,11 +14,6 @@ def check_motion(motion: object) -> None:
             f"motion must be a Motion, not {type(motion).__name__}. "
             "Get one from estimate, Motion.load or Motion(matrices, frame_shape)."
         )
-
-
-def check_choice(name: str, given: object, choices: Sequence[str]) -> None:
-    if not isinstance(given, str) or given not in choices:
-        raise ValueError(f"{name}={given!r} is not one of {', '.join(choices)}.")
 
 
 def fitting_stack(source: Any, axes: str | None, motion: Motion) -> Stack:

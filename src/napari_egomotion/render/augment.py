@@ -9,11 +9,11 @@ import dask.array as da
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_egomotion.choices import FOLLOWS
+from napari_egomotion.choices import FOLLOWS, check_choice
 from napari_egomotion.geometry.bend import Bend, offsets_of
 from napari_egomotion.motion.bending import bend_of
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.render.argument_checks import check_choice, check_motion, fitting_stack
+from napari_egomotion.render.argument_checks import check_motion, fitting_stack
 from napari_egomotion.render.poster import placement
 from napari_egomotion.render.poster.poster_pixels import read_poster, value_range
 from napari_egomotion.render.poster.surface import follow_plane
@@ -89,8 +89,7 @@ def augment(
     source = stack.data.rechunk({k: 1 if axis == "T" else -1 for k, axis in enumerate(stack.axes)})
 
     def read(t: int) -> np.ndarray:
-        block = source.blocks[(slice(None),) * stack.axes.index("T") + (t,)]
-        return _arranged(np.asarray(block), stack.axes)
+        return _arranged(np.expand_dims(stack._read(t), stack.axes.index("T")), stack.axes)
 
     drawn = read(frame)
     colours = 3 if drawn.shape[-1] in (3, 4) else 1

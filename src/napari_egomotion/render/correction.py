@@ -2,18 +2,17 @@
 
 import math
 from dataclasses import dataclass, field, fields, replace
-from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_egomotion.choices import BORDERS
+from napari_egomotion.choices import BORDERS, check_choice, is_number, is_positive
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.bend import Bend, Offsets, from_frame, offsets_of, to_frame
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.motion.bending import bend_of
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.render.argument_checks import check_choice, check_motion
+from napari_egomotion.render.argument_checks import check_motion
 from napari_egomotion.render.bent_canvas import Outlines
 from napari_egomotion.render.canvas import (
     Canvas,
@@ -220,9 +219,7 @@ def _outlines(motion: Motion, frames: np.ndarray, smooth: float | None = None) -
 
 
 def check_geometry(smooth: object = None, border: object = "keep", max_crop: object = None) -> None:
-    if smooth is not None and (
-        isinstance(smooth, bool) or not (isinstance(smooth, Real) and 0 < float(smooth) < math.inf)
-    ):
+    if smooth is not None and not is_positive(smooth):
         raise ValueError(
             f"smooth must be a positive number of frames, such as 8, not {smooth!r}. "
             "Leave it out to lock the frames to the reference."
@@ -230,7 +227,7 @@ def check_geometry(smooth: object = None, border: object = "keep", max_crop: obj
     check_choice("border", border, BORDERS)
     if max_crop is None:
         return
-    if isinstance(max_crop, bool) or not (isinstance(max_crop, Real) and 0 <= float(max_crop) <= 1):
+    if not is_number(max_crop, 0, 1):
         raise ValueError(f"max_crop must be a share from 0 to 1, not {max_crop!r}.")
     if border != "crop":
         raise ValueError("max_crop limits border='crop' only. Pass that too, or leave it out.")

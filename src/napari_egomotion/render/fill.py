@@ -13,7 +13,6 @@ from napari_egomotion.geometry.bend import project_ahead, to_frame
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.render.correction import Correction
 from napari_egomotion.render.resampling.resample import converted, resample
-from napari_egomotion.render.smoothing import between
 from napari_egomotion.stacks.source import FrameSource
 from napari_egomotion.stacks.stack import Stack
 
@@ -34,7 +33,7 @@ class FilledFrames(FrameSource):
         self, stack: Stack, motion: Motion, applied: Correction, interpolation: str, locked: bool
     ) -> None:
         axes = stack.axes.replace("T", "")
-        self.shape = (len(stack), *(stack.data.shape[stack.axes.index(axis)] for axis in axes))
+        self.shape = (len(stack), *(stack._sizes[axis] for axis in axes))
         self.dtype = stack.data.dtype
         self._picture_axes = [axes.index(axis) for axis in "YX"]
         self._frames = _Window(stack)
@@ -44,7 +43,7 @@ class FilledFrames(FrameSource):
         self._references: dict[int, int] = {}
         if locked:
             for t in np.flatnonzero(self._usable)[::-1].tolist():
-                if np.allclose(between(np.eye(3), applied.matrices[t]), np.eye(3)):
+                if np.allclose(maps.step(np.eye(3), applied.matrices[t]), np.eye(3)):
                     self._references[int(motion.segments[t])] = t
 
     @property
@@ -83,7 +82,10 @@ class FilledFrames(FrameSource):
             lenders = motion._neighbours(t)[: len(_OFFSETS)].tolist()
         for n in (*lenders, self._references.get(int(motion.segments[t]), t)):
             if n != t and self._usable[n] and motion.segments[n] == motion.segments[t]:
-                yield n, between(motion.matrices[t], motion.matrices[n]) @ self._applied.matrices[t]
+                yield (
+                    n,
+                    maps.step(motion.matrices[t], motion.matrices[n]) @ self._applied.matrices[t],
+                )
 
     def _locate(self, n: int, matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Where (2, N) points of the output, x first, lie in frame `n`."""
@@ -204,9 +206,8 @@ class _Window:
         with self._lock:
             span = self._span = range(max(t - _REACH, 0), min(t + _REACH + 1, len(self._stack)))
             self._near = {n: frame for n, frame in self._near.items() if n in span}
-        source = self._stack._source
         # Going back in a video means decoding it again from a key frame.
-        if source is not None and source.entry_points is not None and len(span) <= self._room:
+        if self._stack._entry_points is not None and len(span) <= self._room:
             for n in span:
                 self.get(n)
 
@@ -214,18 +215,9 @@ class _Window:
         with self._lock:
             frame = self._near.get(t, self._far.get(t))
             if frame is None:
-                frame = self._read(t)
+                frame = self._stack._read(t)
                 if t not in self._span:
                     self._far = {t: frame}
                 elif len(self._near) < self._room:
                     self._near[t] = frame
             return frame
-
-    def _read(self, t: int) -> np.ndarray:
-        stack = self._stack
-        if stack._source is not None:
-            return stack._source.read(t)
-        index = (slice(None),) * stack.axes.index("T") + (t,)
-        if stack._array is not None:
-            return stack._array[index]
-        return np.asarray(stack.data[index].compute(scheduler="synchronous"))

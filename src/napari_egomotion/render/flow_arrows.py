@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from napari_egomotion.choices import check_choice
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.bend import from_frame, to_frame
 from napari_egomotion.geometry.camera import CameraMotion, intrinsics
@@ -37,8 +38,7 @@ class Flow:
     """
 
     def __init__(self, motion: Motion, component: str = WHOLE) -> None:
-        if component not in COMPONENTS:
-            raise ValueError(f"component={component!r} is not one of {', '.join(COMPONENTS)}.")
+        check_choice("component", component, COMPONENTS)
         self._is_field = component == DEFORMATION
         self._motion, self._part = motion, PARTS.get(component)
         self._bend = bend_of(motion)

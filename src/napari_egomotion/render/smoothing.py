@@ -140,7 +140,7 @@ def _steps(motion: Motion, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The maps from each frame to the next, and which are known. Guesses are never used."""
     frames = np.flatnonzero(motion.usable)
     starts, ends = frames[:-1], frames[1:]
-    leaps = unit @ between(motion.matrices[starts], motion.matrices[ends]) @ np.linalg.inv(unit)
+    leaps = unit @ maps.step(motion.matrices[starts], motion.matrices[ends]) @ np.linalg.inv(unit)
     known = (motion.segments[starts] == motion.segments[ends]) & np.isfinite(leaps).all(axis=(1, 2))
     known[known] = np.abs(np.linalg.det(leaps[known] + _EYE)) > 1e-6
     largest = _LARGEST_STEP * (ends - starts)[known]
@@ -153,13 +153,6 @@ def _steps(motion: Motion, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         steps[start:end], joined[start:end] = even, True
         steps[end - 1] = leaps[gap] @ np.linalg.matrix_power(even, start + 1 - end)
     return steps, joined
-
-
-def between(start: np.ndarray, end: np.ndarray) -> np.ndarray:
-    """The map from one frame to another, given their matrices, with a determinant of 1."""
-    step = end @ np.linalg.inv(start)
-    with np.errstate(all="ignore"):
-        return step / np.cbrt(np.linalg.det(step))[..., None, None]
 
 
 def _loyalty(motion: Motion, unit: np.ndarray) -> np.ndarray:

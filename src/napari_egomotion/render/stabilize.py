@@ -6,9 +6,9 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from napari_egomotion.choices import INTERPOLATIONS
+from napari_egomotion.choices import INTERPOLATIONS, check_choice
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.render.argument_checks import check_choice, fitting_stack
+from napari_egomotion.render.argument_checks import fitting_stack
 from napari_egomotion.render.correction import Correction, correction
 from napari_egomotion.render.resampling.resample import resample
 from napari_egomotion.render.resampling.z_shift import has_slices, level, slices_per_step

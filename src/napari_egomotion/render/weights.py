@@ -10,7 +10,6 @@ import numpy as np
 from dask.task_spec import DataNode, Task
 from scipy import ndimage
 
-from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.bend import carried, pixel_centres, sampled
 from napari_egomotion.motion.bending import bend_of
 from napari_egomotion.motion.motion import Motion
@@ -71,15 +70,9 @@ class _Weigher:
         chosen: list[int] = []
         for side in (peers[peers < t][::-1], peers[peers > t]):
             near = side[:_GAP].tolist()
-            wide = [
-                k for k in near if maps.overlap(self._step(t, k), motion.frame_shape) > _OVERLAP
-            ]
+            wide = [k for k in near if motion._overlap(t, k) > _OVERLAP]
             chosen += wide[-1:] or near[:1]
         return chosen
-
-    def _step(self, start: int, end: int) -> np.ndarray:
-        matrices = self._motion.matrices
-        return maps.normalized(matrices[end] @ np.linalg.inv(matrices[start]))
 
     def _places(self, t: int, other: int) -> np.ndarray:
         """(rows, columns, 2): the (x, y) in frame `other` of each pixel of frame `t`."""
@@ -90,7 +83,7 @@ class _Weigher:
         motion, needed = self._motion, sorted([t, *others])
         engine = get_engine(motion.settings.engine)
         (read,) = dask.compute(self._frames.reader(needed), scheduler="synchronous")
-        planes, steps = {k: read(k) for k in needed}, {k: self._step(t, k) for k in others}
+        planes, steps = {k: read(k) for k in needed}, {k: motion._step(t, k) for k in others}
         if self._bend is not None:
             # No matrix joins two bent frames, so the others are brought onto this one's pixels.
             for k in others:

@@ -11,10 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_egomotion.choices import BLENDS, FOLLOWS, INTERPOLATIONS, PROJECTIONS
+from napari_egomotion.choices import BLENDS, FOLLOWS, INTERPOLATIONS, PROJECTIONS, check_choice
 from napari_egomotion.files.atomic import atomic_path
 from napari_egomotion.motion.settings import Settings
-from napari_egomotion.render.argument_checks import check_choice
 from napari_egomotion.render.correction import check_geometry
 from napari_egomotion.runs.run_settings import (
     RENDERERS,

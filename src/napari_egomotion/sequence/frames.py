@@ -2,9 +2,9 @@
 
 import math
 import uuid
-from bisect import bisect_right
 from collections.abc import Callable, Iterable
 from functools import cached_property
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,8 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode
 
 from napari_egomotion.sequence.tasks.chunks import Chunks
+from napari_egomotion.sequence.tasks.monitor import Monitor
+from napari_egomotion.sequence.tasks.running import run
 from napari_egomotion.stacks.grey import grey_plane, halved
 from napari_egomotion.stacks.source import FrameSource
 from napari_egomotion.stacks.stack import Stack
@@ -35,7 +37,6 @@ class Frames:
         self._reduction = _Reduction(
             stack.axes.replace("T", ""), channel_index(stack, channel), halvings
         )
-        self._entry_points = stack._source.entry_points if stack._source else None
 
     def __len__(self) -> int:
         return len(self.stack)
@@ -49,14 +50,17 @@ class Frames:
             return _ArrayReader({t: by_time[t] for t in frames}, self._reduction)
         return self._chunks.reader(frames)
 
-    @property
-    def is_random_access(self) -> bool:
-        return self._entry_points is None
+    def run_spans(
+        self, work: Callable[..., Delayed], spans: list[range], monitor: Monitor
+    ) -> list[Any]:
+        """The results of `work(read, spans)`. Each span begins with the last frame before it.
 
-    def entry_point(self, frame: int) -> int:
-        """The frame from which the file must be decoded to reach this one."""
-        entries = self._entry_points
-        return frame if entries is None else entries[max(bisect_right(entries, frame) - 1, 0)]
+        A video is decoded from its entry points, so the spans between two of them share a task.
+        """
+        groups = [list(x) for _, x in groupby(spans, lambda x: self.stack._entry_point(x.start))]
+        wholes = [range(group[0].start, group[-1].stop) for group in groups]
+        tasks = list(map(work, map(self.reader, wholes), groups))
+        return run(tasks, monitor, (len(whole) - 1 for whole in wholes))
 
     @cached_property
     def _file_reader(self) -> Delayed:
@@ -118,7 +122,7 @@ def channel_index(stack: Stack, channel: int | str | None) -> int | None:
     if channel is None:
         return None
     axis = "C" if "C" in stack.axes else "S"
-    count = stack.data.shape[stack.axes.index(axis)] if axis in stack.axes else 1
+    count = stack._sizes.get(axis, 1)
     names = _COLOURS if axis == "S" and count >= 3 else stack.channel_names or ()
     if isinstance(channel, str):
         if channel in names:

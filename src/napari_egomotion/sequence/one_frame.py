@@ -13,7 +13,6 @@ from napari_egomotion.motion.motion import Motion
 from napari_egomotion.sequence.frames import channel_index, halvings_for
 from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.solver import status, verdict
-from napari_egomotion.solver.pictures.picture import to_level
 from napari_egomotion.solver.search.search import Search
 from napari_egomotion.stacks.grey import grey_plane, halved
 from napari_egomotion.stacks.stack import Stack
@@ -30,25 +29,20 @@ def anchors(motion: Motion, frame: int) -> list[int]:
     if not len(others):
         raise ValueError(f"Frame {frame} has no usable frame in its scene to be compared with.")
     nearest, reference = int(others[0]), motion.reference
-    if reference in others and reference != nearest:
-        shared = maps.overlap(from_anchor(motion, frame, reference), motion.frame_shape)
-        if shared >= _OVERLAP:
-            return [reference, nearest]
-    return [nearest]
+    shows_it = reference in others[1:] and motion._overlap(reference, frame) >= _OVERLAP
+    return [reference, nearest] if shows_it else [nearest]
 
 
-def from_anchor(motion: Motion, frame: int, anchor: int) -> np.ndarray:
-    """The map from the anchor's pixels to the frame's, both before any bend."""
-    return maps.normalized(motion.matrices[frame] @ np.linalg.inv(motion.matrices[anchor]))
+def measured_channel(stack: Stack, motion: Motion) -> int | None:
+    """None for all, also if the stack holds just one of the channels, or is another one."""
+    with suppress(ValueError):
+        return channel_index(stack, motion.settings.channel)
+    return None
 
 
 def measured_plane(stack: Stack, motion: Motion, frame: int) -> np.ndarray:
-    """The grey picture of a frame, of the channel that was measured if the stack has that."""
-    channel = None
-    with suppress(ValueError):  # A layer may hold just one of the channels.
-        channel = channel_index(stack, motion.settings.channel)
-    point = stack.data[(slice(None),) * stack.axes.index("T") + (frame,)]
-    return grey_plane(point.compute(scheduler="synchronous"), stack.axes.replace("T", ""), channel)
+    channel = measured_channel(stack, motion)
+    return grey_plane(stack._read(frame), stack.axes.replace("T", ""), channel)
 
 
 def nudged(
@@ -57,17 +51,16 @@ def nudged(
     """Move the frame as it lies on its anchor: in pixels, and clockwise in degrees."""
     if turn and motion.settings.model == "translation":
         raise ValueError("A translation cannot turn. Estimate with the model 'rigid' first.")
-    cos, sin = math.cos(math.radians(turn)), math.sin(math.radians(turn))
-    square = np.diag([motion._aspect, 1, 1]) @ maps.shift(*-maps.centre(motion.frame_shape))
-    back = np.linalg.inv(square) @ np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]]) @ square
-    lying = from_anchor(motion, frame, anchor) @ back @ maps.shift(-right, -down)
+    middle = maps.centre(motion.frame_shape)
+    back = maps.turned(np.exp(-1j * math.radians(turn)), middle, motion._aspect)
+    lying = motion._step(anchor, frame) @ back @ maps.shift(-right, -down)
     return _placed(motion, frame, anchor, lying)
 
 
 def refined(motion: Motion, stack: Stack, frame: int) -> Motion:
     """Fit the frame from where it lies now. It is a ValueError if no sound match is near."""
     halvings = halvings_for(stack, math.prod(stack.frame_shape))
-    bend, down = bend_of(motion), to_level(halvings)
+    bend, down = bend_of(motion), maps.to_level(halvings)
 
     def read(t: int) -> np.ndarray:
         return straightened(halved(measured_plane(stack, motion, t), halvings), bend, t, down)
@@ -82,13 +75,13 @@ def refined(motion: Motion, stack: Stack, frame: int) -> Motion:
         other = setup.picture(read(anchor))
         if other.is_flat:
             continue
-        start = down @ from_anchor(motion, frame, anchor) @ np.linalg.inv(down)
+        start = maps.on_level(motion._step(anchor, frame), halvings)
         found, fit = Search(setup.template(other), picture, start).nearby(reach=_REACH)
         strayed = maps.distance(fit.matrix, start, setup.shape) > 3 * _REACH
         if strayed or (fit.support < 0.5 and not verdict.shares_detail(fit, picture)):
             found = status.NO_MATCH
         if found == status.OK:
-            return _placed(motion, frame, anchor, np.linalg.inv(down) @ fit.matrix @ down)
+            return _placed(motion, frame, anchor, maps.on_level(fit.matrix, -halvings))
     raise ValueError(
         f"Frame {frame} cannot be refined from here ({found}). Drag it closer in the overlay, "
         "place it by eye, or exclude it."

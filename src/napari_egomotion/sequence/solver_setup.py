@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from napari_egomotion.geometry import maps
+from napari_egomotion.geometry import maps, models
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.sequence.tasks.shared import Shared
 from napari_egomotion.solver.engines.engine import get_engine
@@ -21,6 +21,23 @@ class Setup(Shared):
         self.shape, self.aspect = shape, aspect
         #: True where to look, in every frame.
         self.sensor_mask: np.ndarray | None = None
+
+    @property
+    def unit(self) -> np.ndarray:
+        """The map from a frame's pixels to the coordinates of small motions."""
+        return models.unit_coordinates(self.shape, self.aspect)
+
+    @property
+    def metric(self) -> np.ndarray:
+        return models.pixel_metric(self.shape, self.aspect)
+
+    @property
+    def basis(self) -> np.ndarray:
+        return models.BASES[self.settings.model]
+
+    def motions(self, parameters: np.ndarray) -> np.ndarray:
+        """The maps, in a frame's pixels, of small motions in the model's parameters."""
+        return np.linalg.inv(self.unit) @ models.exponential(parameters @ self.basis.T) @ self.unit
 
     def picture(self, plane: np.ndarray, region: np.ndarray | None = None) -> Picture:
         """Of the whole plane, or of the part of it where `region` is True."""

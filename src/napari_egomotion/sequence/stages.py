@@ -6,6 +6,7 @@ import numpy as np
 
 from napari_egomotion.choices import CAMERA_MODELS
 from napari_egomotion.compiling.ahead import compile_ahead
+from napari_egomotion.geometry.maps import on_level
 from napari_egomotion.geometry.models import conformed
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import Settings
@@ -22,7 +23,6 @@ from napari_egomotion.sequence.tasks.running import one_blas_thread
 from napari_egomotion.sequence.tracking.tracking import join, track
 from napari_egomotion.sequence.volumes.axial_drift import add_axial_drift, axial_passes
 from napari_egomotion.solver.engines.engine import get_engine
-from napari_egomotion.solver.pictures.picture import to_level
 from napari_egomotion.stacks.stack import Stack
 
 
@@ -66,11 +66,10 @@ def _to_full_size(state: State) -> State:
     motion, halvings = state.motion, state.frames.halvings
     if not halvings:
         return state
-    down, size, path = to_level(halvings), 2**halvings, motion.camera_path
-    matrices = np.linalg.inv(down) @ motion.matrices @ down
+    size, path = 2**halvings, motion.camera_path
     motion = replace(
         motion,
-        matrices=conformed(matrices, motion.settings.matrix_model),
+        matrices=conformed(on_level(motion.matrices, -halvings), motion.settings.matrix_model),
         frame_shape=state.frames.stack.frame_shape,
         uncertainty=motion.uncertainty * size,
         camera_path=path and replace(path, parallax=path.parallax * size),

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from napari_egomotion.choices import CAMERA_MODELS, check_max_shift
+from napari_egomotion.choices import CAMERA_MODELS, check_choice, check_max_shift
 from napari_egomotion.geometry import camera as cameras
 from napari_egomotion.geometry import maps, models
 from napari_egomotion.solver import status as statuses
@@ -121,8 +121,7 @@ def estimate_pair(
     Pair
         With `usable` False, and not an error, if the pictures cannot be measured.
     """
-    if model not in _MODELS:
-        raise ValueError(f"model={model!r} is not one of {', '.join(_MODELS)}.")
+    check_choice("model", model, _MODELS)
     check_max_shift(max_shift)
     steps = get_engine(engine)
     f, g = _plane(f, "f"), _plane(g, "g")
@@ -179,8 +178,8 @@ def _measured(
     guess = maps.shift(*(maps.centre(second.shape) - middle))
     allows = partial(within, start=np.eye(3), point=middle, limit=max_shift)
 
-    def search(a: Picture, b: Picture, features: bool = True) -> Match:
-        return Search(Template(a, model), b, guess, allows).anywhere(features=features)
+    def search(a: Picture, b: Picture, keypoints: bool = True) -> Match:
+        return Search(Template(a, model), b, guess, allows).anywhere(keypoints=keypoints)
 
     fields = field_of_view(first), field_of_view(second)
     if fields[0] is None and fields[1] is None:
@@ -195,7 +194,7 @@ def _measured(
     if all(picture.is_flat for picture in (a, b)):
         return search(first, second), second
     inner = search(a, b)
-    outer = search(first, second, features=False)
+    outer = search(first, second, keypoints=False)
     if inner.status == statuses.OK:
         # The outline of an object in darkness moves with its inside, and adds to the precision.
         gap = maps.distance(inner.fit.matrix, outer.fit.matrix, first.shape)

@@ -7,10 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from napari_egomotion.geometry import models
+from napari_egomotion.geometry.maps import to_level
 from napari_egomotion.solver.cells import Votes, count, majority
 from napari_egomotion.solver.engines import engine as e
 from napari_egomotion.solver.engines.engine import Evidence
-from napari_egomotion.solver.pictures.picture import Picture, to_level
+from napari_egomotion.solver.pictures.picture import Picture
 from napari_egomotion.solver.pictures.template import Density, Template
 
 _FRESH_LIGHT = np.array([np.nan, 0, 0, 0])
@@ -58,7 +59,11 @@ class Fit:
     @cached_property
     def correlation(self) -> float:
         """Of the two pictures' gradients, over the trusted cells."""
-        return _correlation((self.votes.trust @ self.evidence.cells).tolist())
+        return 1 - self.unlikeness(self.votes.trust)
+
+    def unlikeness(self, cells: np.ndarray) -> float:
+        """One less the correlation of the pictures' gradients, over the chosen cells."""
+        return 1 - _correlation((cells @ self.evidence.cells).tolist())
 
     @property
     def overall_correlation(self) -> float:

@@ -6,8 +6,9 @@ import numpy as np
 from scipy import special
 
 from napari_egomotion.geometry import maps, models
-from napari_egomotion.solver.pictures.picture import Picture, to_level
+from napari_egomotion.solver.pictures.picture import Picture
 from napari_egomotion.solver.search.keypoints import Keypoints
+from napari_egomotion.solver.search.patch_motion import track
 
 MOST_TIES = 80
 _RADIUS, _ITERATIONS = 7, 8
@@ -60,20 +61,12 @@ def tie_points(
     coarsest = min(int(np.log2(max(reach / 3, 1))), len(first.levels) - 1, len(second.levels) - 1)
     matrix, shifts, best = start, np.zeros_like(centres), None
     for level in range(max(coarsest, keypoints.level), -1, -1):
-        down, pixel = to_level(level), 2.0**level
-        moved, information, correlation = first.engine.track_patches(
-            first.levels[level],
-            second.levels[level],
-            down @ matrix @ np.linalg.inv(down),
-            centres / pixel + down[0, 2],
-            shifts / pixel,
-            _RADIUS,
-            _ITERATIONS,
-        )
-        seen = maps.project(matrix, centres + moved * pixel)
+        patches = track(first, second, matrix, centres, [level], shifts, (_RADIUS, _ITERATIONS))
+        moved, information, correlation = patches
+        seen, noise = maps.project(matrix, centres + moved), _OF_NOISE / 4**level
         # A patch on a straight edge matches anywhere along it.
-        information = information - _OF_NOISE * np.eye(2)
-        found = (correlation > _ALIKE) & (np.linalg.eigvalsh(information)[:, 0] > _OF_NOISE / 2)
+        information = information - noise * np.eye(2)
+        found = (correlation > _ALIKE) & (np.linalg.eigvalsh(information)[:, 0] > noise / 2)
         if found.sum() > 2:
             matrix = models.fitted(
                 matrix, centres[found], seen[found], model, first.shape, tolerance
@@ -85,7 +78,7 @@ def tie_points(
         if best and 2 * found.sum() < len(best.first):
             break
         if _is_significant(found):
-            covariances = np.linalg.inv(information[found]) * pixel**2
+            covariances = np.linalg.inv(information[found])
             unlikeness = 1 - float(np.median(correlation[found]))
             best = Ties(centres[found], seen[found], covariances, matrix, found.mean(), unlikeness)
     return best
@@ -96,14 +89,8 @@ def is_unique(
 ) -> bool:
     """Whether the pictures match clearly worse one period of their texture away."""
     for period in (sign * period for period in keypoints.periods for sign in (1, -1)):
-        alternative = tie_points(
-            first, second, keypoints, ties.matrix @ maps.shift(*period), model, 3
-        )
-        if (
-            alternative
-            and alternative.gap(ties.matrix) > np.hypot(*period) / 2
-            and not ties.beats(alternative)
-        ):
+        other = tie_points(first, second, keypoints, ties.matrix @ maps.shift(*period), model, 3)
+        if other and other.gap(ties.matrix) > np.hypot(*period) / 2 and not ties.beats(other):
             return False
     return True
 

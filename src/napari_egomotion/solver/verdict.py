@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from napari_egomotion.geometry.maps import on_level
 from napari_egomotion.solver import status
 from napari_egomotion.solver.cells import count
 from napari_egomotion.solver.engines import engine as e
-from napari_egomotion.solver.pictures.picture import Picture, to_level
+from napari_egomotion.solver.pictures.picture import Picture
 from napari_egomotion.solver.refine import Fit
 
 #: Standard errors by which a likeness must exceed chance. The search itself gains about three.
@@ -97,7 +98,7 @@ def shares_detail(fit: Fit, picture: Picture) -> bool:
     """False if both pictures have clear detail and it differs: then only their shading matched."""
     first = fit.template.picture
     level = min(fit.level + 1, len(first.levels) - 1, len(picture.levels) - 1)
-    fixed, down = first.levels[level], to_level(level)
+    fixed = first.levels[level]
     y, x = np.indices(fixed.shape, np.float32).reshape(2, -1)
     rows, columns = (
         np.searchsorted(edges[1:-1], np.arange(n) * 2**level)
@@ -105,7 +106,7 @@ def shares_detail(fit: Fit, picture: Picture) -> bool:
     )
     trusted = fit.votes.trust.reshape(len(fit.template.rows) - 1, -1)[np.ix_(rows, columns)]
     both = []
-    for source, matrix in (first, np.eye(3)), (picture, down @ fit.matrix @ np.linalg.inv(down)):
+    for source, matrix in (first, np.eye(3)), (picture, on_level(fit.matrix, level)):
         view = first.engine.sample(source.levels[level], matrix, x, y).reshape(fixed.shape)
         view = np.where(trusted, view.astype(float), np.nan)
         # Third differences are blind to shading, which is locally a bowl.
@@ -132,20 +133,13 @@ def pivot(fit: Fit) -> np.ndarray | None:
     return middle if spread < _GATHERED * template.radius else None
 
 
-def unlikeness(fit: Fit, cells: np.ndarray) -> float:
-    """One less the correlation of the pictures' gradients, over the chosen cells."""
-    sums = cells @ fit.evidence.cells
-    energy = (sums[e.FXX] + sums[e.FYY]) * sums[e.GG]
-    return float(1 - (sums[e.FGXX] + sums[e.FGYY]) / np.sqrt(energy + 1e-30))
-
-
 def compare(fit: Fit, alternative: Fit) -> int:
     """1 if `fit` matches clearly better than `alternative`, -1 if clearly worse, else 0."""
     both = fit.votes.seen & alternative.votes.seen
     if np.count_nonzero(both) < 4:
         return 1
     # A few bright objects fill few cells, but hold nearly all of the gradients' energy.
-    ours, theirs = (unlikeness(x, both) for x in (fit, alternative))
+    ours, theirs = (x.unlikeness(both) for x in (fit, alternative))
     if abs(ours - theirs) > 0.1 + min(ours, theirs) / 4:
         return int(np.sign(theirs - ours))
     gains = (fit.votes.correlation - alternative.votes.correlation)[both]

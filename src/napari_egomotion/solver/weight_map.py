@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from napari_egomotion.geometry.maps import to_level
 from napari_egomotion.solver.engines.engine import TUKEY
-from napari_egomotion.solver.pictures.picture import Picture, to_level
+from napari_egomotion.solver.pictures.picture import Picture
 from napari_egomotion.solver.pictures.template import Density
 from napari_egomotion.solver.refine import Fit, facing_level
 

@@ -8,6 +8,13 @@ from napari_egomotion.stacks.look import PER_CHANNEL
 LETTERS = "TZCYXS"
 UNKNOWN = "?"
 _COLOUR_LENGTHS = (3, 4)
+#: The axes that a field of a Stack speaks of.
+AXES_OF_FIELD = {
+    **dict.fromkeys(("pixel_size", "unit", "fov", "_origin"), "YX"),
+    **dict.fromkeys(("times", "_places", "_epsg"), "T"),
+    **dict.fromkeys(("channel_names", *PER_CHANNEL), "C"),
+    "z_step": "ZYX",
+}
 _WORDS = {
     "T": ("t", "time", "times", "frame", "frames"),
     "Z": ("z", "depth", "slice", "slices", "plane"),
@@ -53,16 +60,25 @@ def resolve_axes(
     return letters.translate(str.maketrans("T" + lone, lone + "T"))
 
 
-def fields_that_hold(fields: dict[str, Any], hint: str, letters: str) -> dict[str, Any]:
-    """A file's Stack fields, less those of an axis that is not where the file's `hint` put it."""
-    moved = {
-        name
-        for name, letter in (("z_step", "Z"), ("channel_names", "C"))
-        if letter not in letters or hint.find(letter) != letters.find(letter)
-    }
-    if hint.find("C") != letters.find("C"):
-        moved.update(PER_CHANNEL)
-    return {name: value for name, value in fields.items() if name not in moved}
+def fields_that_hold(
+    fields: dict[str, Any], hint: str, letters: str, shape: Sequence[int]
+) -> dict[str, Any]:
+    """Fields of a Stack, less those of an axis that `letters` put elsewhere than `hint` did."""
+    channels = shape[letters.index("C")] if "C" in letters else 1
+    if (hint.find("Y"), hint.find("X")) == (letters.find("X"), letters.find("Y")):
+        pairs = {name: fields[name][::-1] for name in ("pixel_size", "_origin") if fields.get(name)}
+        fields, hint = fields | pairs | {"fov": None}, hint.translate(str.maketrans("XY", "YX"))
+
+    def holds(name: str, value: Any) -> bool:
+        needs = AXES_OF_FIELD.get(name, "")
+        if value is None or any(hint.find(letter) != letters.find(letter) for letter in needs):
+            return False
+        if needs == "C" and (len(value) != channels or all(x is None or not len(x) for x in value)):
+            return False
+        # A stack without C has one channel, which may have a look.
+        return name in PER_CHANNEL or set(needs) <= set(letters)
+
+    return {name: value for name, value in fields.items() if holds(name, value)}
 
 
 def refuse_mosaic(label: str, hint: str, *, saved_as_one: bool, levels: int) -> None:

@@ -1,6 +1,9 @@
 """An image sequence with its axes and calibration."""
 
+from bisect import bisect_right
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -83,13 +86,35 @@ class Stack:
         return replace(self, data=data, axes=axes, **fields)
 
     def __len__(self) -> int:
-        return int(self.data.shape[self.axes.index("T")])
+        return self._sizes["T"]
 
     @property
     def frame_shape(self) -> tuple[int, int]:
         """(rows, columns) of a frame."""
-        shape = self.data.shape
-        return int(shape[self.axes.index("Y")]), int(shape[self.axes.index("X")])
+        return self._sizes["Y"], self._sizes["X"]
+
+    @cached_property
+    def _sizes(self) -> dict[str, int]:
+        return dict(zip(self.axes, map(int, self.data.shape), strict=True))
+
+    @cached_property
+    def _entry_points(self) -> Sequence[int] | None:
+        """None if any frame is cheap to reach."""
+        return self._source.entry_points if self._source else None
+
+    def _entry_point(self, frame: int) -> int:
+        """The frame from which the file must be decoded to reach this one."""
+        entries = self._entry_points
+        return frame if entries is None else entries[max(bisect_right(entries, frame) - 1, 0)]
+
+    def _read(self, frame: int) -> np.ndarray:
+        """One time point, with the axes but T, on this thread. It must not be changed."""
+        if self._source is not None:
+            return self._source.read(frame)
+        index = (slice(None),) * self.axes.index("T") + (frame,)
+        if self._array is not None:
+            return np.asarray(self._array[index])
+        return np.asarray(self.data[index].compute(scheduler="synchronous"))
 
     @property
     def _label(self) -> str:
@@ -102,7 +127,7 @@ class Stack:
         return np.asarray(self.data.compute(), dtype=dtype)
 
     def __repr__(self) -> str:
-        sizes = " ".join(f"{a}={n}" for a, n in zip(self.axes, self.data.shape, strict=True))
+        sizes = " ".join(f"{a}={n}" for a, n in self._sizes.items())
         parts = [sizes, self.data.dtype.name]
         if self.pixel_size:
             height, width = self.pixel_size

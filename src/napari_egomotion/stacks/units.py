@@ -2,6 +2,10 @@
 
 import math
 import re
+from collections.abc import Sequence
+from datetime import datetime
+
+import numpy as np
 
 _METRES = {
     "nm": 1e-9, "um": 1e-6, "mm": 1e-3, "m": 1.0,
@@ -39,6 +43,14 @@ def positive(value: object) -> float | None:
 def seconds_per(unit: object) -> float | None:
     """Return the length of a unit of time in seconds, or None if `unit` is not one."""
     return _look_up(_SECONDS, unit)
+
+
+def elapsed(moments: Sequence[datetime | None]) -> np.ndarray | None:
+    """The `times` of a Stack, if each frame has a moment and the clock ran forwards."""
+    known = [moment for moment in moments if moment]
+    times = np.array([(moment - known[0]).total_seconds() for moment in known])
+    is_whole = len(known) == len(moments) > 0
+    return times if is_whole and times[-1] > 0 and (np.diff(times) >= 0).all() else None
 
 
 def calibration(

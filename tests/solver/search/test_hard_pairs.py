@@ -6,7 +6,7 @@ from scenes import as_bytes, error, moved, picture, views
 from scipy import ndimage
 
 import napari_egomotion as ego
-from napari_egomotion.solver.search import guess
+from napari_egomotion.solver.search import search
 
 SHAPE = (160, 192)
 STEP = moved(SHAPE, 5.3, -3.6, 1)
@@ -41,13 +41,13 @@ def assert_found(pictures, truth=STEP, within=0.1, **options):
         ("homography", (30, 9, 50, 1.2)),
     ],
 )
-def test_large_steps_need_no_features(name, model, step, monkeypatch):
-    monkeypatch.delattr(guess, "by_features")
+def test_large_steps_need_no_keypoints(name, model, step, monkeypatch):
+    monkeypatch.delattr(search, "by_keypoints")
     truth = moved(SHAPE, *step)
     assert_found(as_bytes(frames(name, truth)), truth, 0.2, model=model)
 
 
-def test_features_find_what_correlation_cannot(monkeypatch):
+def test_keypoints_find_what_correlation_cannot(monkeypatch):
     monkeypatch.setattr("napari_egomotion.solver.search.search.by_turning", lambda *_: iter(()))
     truth = moved(SHAPE, 20, 9, 100, 1.3)
     assert_found(as_bytes(frames("camera", truth)), truth, model="similarity")

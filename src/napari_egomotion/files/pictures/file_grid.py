@@ -35,7 +35,8 @@ def open_grid(
     if axes is None and (UNKNOWN in hint or len(set(hint)) < len(hint)):
         raise _unclear(ways, hint, headers[0].hint, label)
     files = _arranged(paths, ways, label)
-    letters = resolve_axes((*files.shape, *headers[0].shape), label, axes, hint)
+    shape = (*files.shape, *headers[0].shape)
+    letters = resolve_axes(shape, label, axes, hint)
     time_axis = letters.index("T")
     if time_axis >= len(ways):
         raise ValueError(
@@ -45,10 +46,11 @@ def open_grid(
     by_time = np.moveaxis(files, time_axis, 0)
     source = GridSource(PictureSource(paths, headers, folder), by_time)
     firsts = [headers[i] for i in by_time.reshape(len(by_time), -1)[:, 0]]
-    fields = fields_that_hold(shared_fields(firsts), hint, letters)
+    # The files are arranged as `letters` say, whatever their names suggested.
+    hint = letters[: len(ways)] + inner
+    fields = fields_that_hold(shared_fields(firsts), hint, letters, shape)
     if 0 <= (channel := letters.find("C")) < len(ways):
         each = np.moveaxis(files, channel, 0).reshape(files.shape[channel], -1)[:, 0]
-        fields = {name: value for name, value in fields.items() if name not in PER_CHANNEL}
         fields |= _channel_fields([headers[i] for i in each], ways[channel])
     data = source.to_dask(time_axis)
     return Stack(data, letters, path=folder, _name=label, _source=source, **fields)

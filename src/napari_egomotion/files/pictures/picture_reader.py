@@ -28,6 +28,7 @@ from napari_egomotion.stacks.axes import UNKNOWN, fields_that_hold, resolve_axes
 from napari_egomotion.stacks.source import FrameSource, check_frame_size, damaged
 from napari_egomotion.stacks.stack import Stack
 from napari_egomotion.stacks.stage import Place
+from napari_egomotion.stacks.units import elapsed
 
 _FORMATS = ("JPEG", "PNG", "BMP", "PPM", "GIF", "WEBP", "JPEG2000")
 _ORIENTATION = 0x0112
@@ -92,7 +93,7 @@ def open_pictures(
         )
     letters = resolve_axes(shape, label, axes, "T" + first.hint)
     source = PictureSource(paths, headers, folder)
-    fields = fields_that_hold(shared_fields(headers), "T" + first.hint, letters)
+    fields = fields_that_hold(shared_fields(headers), "T" + first.hint, letters, shape)
     return Stack(source.to_dask(), letters, path=folder, _name=label, _source=source, **fields)
 
 
@@ -102,7 +103,7 @@ def shared_fields(headers: list[Header]) -> dict[str, Any]:
     fov = fovs[0] if np.ptp(fovs) <= _FOV_TOLERANCE_DEGREES else None
     places = place_fields([h.fix for h in headers], [h.stage for h in headers])
     unscaled = next((header for header in headers if not header.scaled_from), headers[0])
-    return {**unscaled.fields, "fov": fov, "times": _times(headers), **places}
+    return {**unscaled.fields, "fov": fov, "times": elapsed([h.taken for h in headers]), **places}
 
 
 def read_picture(path: Path) -> np.ndarray:
@@ -244,11 +245,3 @@ def _header(path: Path) -> Header:
 
 def _told(tags: dict[int, Any]) -> dict[str, Any]:
     return {"taken": time_taken(tags), "camera": camera_of(tags), "fix": gps_fix(tags)}
-
-
-def _times(headers: list[Header]) -> np.ndarray | None:
-    taken = [header.taken for header in headers if header.taken]
-    if len(taken) < len(headers):
-        return None
-    times = np.array([(moment - taken[0]).total_seconds() for moment in taken])
-    return times if times[-1] > 0 and (np.diff(times) >= 0).all() else None

@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_egomotion.files.tiff.ome_metadata import image_places, ome_fields, ome_root, own_notes
 from napari_egomotion.stacks.look import colour_of, display_range, look_fields
-from napari_egomotion.stacks.units import calibration, origin_field, positive, seconds_per
+from napari_egomotion.stacks.units import calibration, elapsed, origin_field, positive, seconds_per
 
 _CENTIMETRE = 3
 _GEO_METRE = 9001
@@ -138,15 +138,11 @@ def _metaseries_fields(tiff: Any, frames: int | None) -> dict[str, Any]:
         y, x = ((plane.get(f"spatial-calibration-{a}"), unit) for a in "yx")
         fields = calibration(y, x)
     if frames == len(tiff.pages):
-        moments = [time_acquired(page.aspage()) for page in tiff.pages]
-        taken = [moment for moment in moments if moment]
-        times = np.array([(moment - taken[0]).total_seconds() for moment in taken])
-        if len(times) == frames and times[-1] > 0 and (np.diff(times) >= 0).all():
-            fields["times"] = times
+        fields["times"] = elapsed([_time_acquired(page.aspage()) for page in tiff.pages])
     return fields
 
 
-def time_acquired(page: Any) -> datetime | None:
+def _time_acquired(page: Any) -> datetime | None:
     """When the plane of a MetaSeries file was taken."""
     text = _plane_properties(page).get("acquisition-time-local", "")
     whole, _, milliseconds = text.partition(".")

@@ -1,13 +1,12 @@
 """TIFF stacks: plain, ImageJ and OME, in one file or several."""
 
 import math
-import threading
 import weakref
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from napari_egomotion.files.tiff.ome_metadata import image_places, ome_root, own_notes
 from napari_egomotion.files.tiff.tiff_metadata import stage_position, tiff_fields
@@ -23,8 +22,8 @@ from napari_egomotion.files.tiff.tiff_series import (
 )
 from napari_egomotion.stacks.arrays import check_dtype
 from napari_egomotion.stacks.axes import UNKNOWN, fields_that_hold, refuse_mosaic, resolve_axes
+from napari_egomotion.stacks.recording import Recording, RecordingSource
 from napari_egomotion.stacks.source import (
-    FrameSource,
     UnreadableError,
     check_frame_count,
     check_frame_size,
@@ -71,13 +70,17 @@ def open_tiff(path: Path, axes: str | None, position: int | None) -> Stack:
         timed = scan is None and (hint[time_axis] == "T" or lone)
         with reading_tiff(path):
             fields = tiff_fields(tiff, chosen[0], shape[time_axis] if timed else None)
-        source = TiffSource(path, chosen, shape, letters, series[0].dtype)
-        source.companions = _companions(path, tiff)
-    fields = fields_that_hold(fields | (scan or {}), hint, letters)
-    if "channel_names" in fields and len(fields["channel_names"]) != shape[letters.index("C")]:
-        del fields["channel_names"]
-    data = source.to_dask(source.axes.index("T"))
-    return Stack(data, source.axes, path=path, _source=source, **fields)
+        recording = Recording(
+            shape=shape,
+            hint=hint,
+            dtype=series[0].dtype,
+            open=open_set,
+            take=partial(_time_point, chosen, shape),
+            guard=reading_tiff,
+            companions=tuple(path.parent / x for x in {tiff.filename, *set_members(tiff)} if x),
+        )
+    held = fields_that_hold(fields | (scan or {}), hint, letters, shape)
+    return RecordingSource(path, recording, letters).stack(held | {"times": fields.get("times")})
 
 
 def _scan(tiff: Any, choices: list[list[int]], axes: str | None) -> dict[str, Any] | None:
@@ -116,7 +119,7 @@ def open_pyramid(path: Path, position: int = 0) -> tuple[list[Any], str, dict[st
         arrays = [zarr.open_array(store, mode="r") for store in levels]
         # zarr opens the file again when it reads, and leaves it open.
         weakref.finalize(arrays[0], tiff.filehandle.close)
-        return arrays, hint, fields_that_hold(tiff_fields(tiff, index, None), hint, hint)
+        return arrays, hint, fields_that_hold(tiff_fields(tiff, index, None), hint, hint, shape)
 
 
 def describe_whole(path: Path) -> tuple[tuple[int, ...], np.dtype, str, object, dict[str, Any]]:
@@ -147,73 +150,29 @@ def read_whole(path: Path) -> np.ndarray:
     return np.moveaxis(picture, 0, -1) if hint == "SYX" else picture
 
 
-class TiffSource(FrameSource):
-    """Reads only the pages of one time point. Colour comes last, however it is stored."""
+def _time_point(
+    series: list[int], shape: tuple[int, ...], tiff: Any, time_axis: int, t: int
+) -> np.ndarray:
+    """Only its own pages are read."""
+    page_size = tiff.series[series[0]].keyframe.size
+    outer = next(k for k in range(len(shape)) if math.prod(shape[k:]) <= page_size)
+    numbers = np.arange(math.prod(shape[:outer])).reshape(shape[:outer])
+    numbers = numbers if time_axis >= outer else numbers.take(t, time_axis)
+    pages = [_page(tiff, series, int(number)) for number in np.ravel(numbers)]
+    joined = pages[0] if len(pages) == 1 else np.stack(pages)
+    joined = joined.reshape(np.shape(numbers) + shape[outer:])
+    return joined.take(t, time_axis) if time_axis >= outer else joined
 
-    #: The other files of an OME set, which must not be written over either.
-    companions: tuple[Path, ...] = ()
 
-    def __init__(
-        self, path: Path, series: list[int], shape: tuple[int, ...], axes: str, dtype: np.dtype
-    ) -> None:
-        self._path, self._series, self._stored_shape, self._stored_axes = path, series, shape, axes
-        self.axes = axes.replace("S", "") + "S" * ("S" in axes)
-        self.shape = tuple(shape[axes.index(a)] for a in "T" + self.axes.replace("T", ""))
-        self.dtype = np.dtype(dtype).newbyteorder("=")
-        self._stamp = _stamp(path)
-        self._lock = threading.Lock()
-        self._tiff: Any = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_lock": None, "_tiff": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.Lock())
-
-    def read(self, t: int) -> np.ndarray:
-        t = range(self.shape[0])[t]
-        if _stamp(self._path) != self._stamp:
-            raise OSError(f"{self._path} has changed since it was opened. Open it again.")
-        with self._lock, reading_tiff(self._path):
-            if self._tiff is None:
-                self._tiff = open_set(self._path)
-                weakref.finalize(self, self._tiff.close)
-            frame = self._time_point(t)
-        if "S" in self.axes:
-            frame = np.moveaxis(frame, self._stored_axes.replace("T", "").index("S"), -1)
-        return np.ascontiguousarray(frame, self.dtype)
-
-    def close(self) -> None:
-        with self._lock:
-            if self._tiff is not None:
-                self._tiff.close()
-                self._tiff = None
-
-    def _time_point(self, t: int) -> np.ndarray:
-        shape, time_axis = self._stored_shape, self._stored_axes.index("T")
-        page_size = self._tiff.series[self._series[0]].keyframe.size
-        outer = next(k for k in range(len(shape)) if math.prod(shape[k:]) <= page_size)
-        pages = np.arange(math.prod(shape[:outer])).reshape(shape[:outer])
-        if time_axis >= outer:
-            return self._pages(pages, shape[outer:]).take(t, time_axis)
-        return self._pages(pages.take(t, time_axis), shape[outer:])
-
-    def _pages(self, numbers: ArrayLike, page_shape: tuple[int, ...]) -> np.ndarray:
-        pages = [self._page(int(number)) for number in np.ravel(numbers)]
-        joined = pages[0] if len(pages) == 1 else np.stack(pages)
-        return joined.reshape(np.shape(numbers) + page_shape)
-
-    def _page(self, number: int) -> np.ndarray:
-        tiff = self._tiff
-        first = tiff.series[self._series[0]]
-        which, number = divmod(number, first.size // first.keyframe.size)
-        series = tiff.series[self._series[which]]
-        page = series.keyframe
-        # Large ImageJ files describe only their first page; the others simply follow it.
-        if is_one_block(tiff, series):
-            tiff.filehandle.seek(series.dataoffset + number * page.nbytes)
-            return tiff.filehandle.read_array(tiff.byteorder + series.dtype.char, page.size)
-        return _read_page(series[number])
+def _page(tiff: Any, chosen: list[int], number: int) -> np.ndarray:
+    first = tiff.series[chosen[0]]
+    which, number = divmod(number, first.size // first.keyframe.size)
+    series = tiff.series[chosen[which]]
+    # Large ImageJ files describe only their first page; the others simply follow it.
+    if is_one_block(tiff, series):
+        tiff.filehandle.seek(series.dataoffset + number * series.keyframe.nbytes)
+        return tiff.filehandle.read_array(tiff.byteorder + series.dtype.char, series.keyframe.size)
+    return _read_page(series[number])
 
 
 def _read_page(page: Any) -> np.ndarray:
@@ -226,15 +185,6 @@ def _read_page(page: Any) -> np.ndarray:
         return page.asarray()
     finally:
         handle.close()
-
-
-def _stamp(path: Path) -> tuple[int, int]:
-    status = path.stat()
-    return status.st_size, status.st_mtime_ns
-
-
-def _companions(path: Path, tiff: Any) -> tuple[Path, ...]:
-    return tuple(path.parent / name for name in {tiff.filename, *set_members(tiff)} if name)
 
 
 def _choose(choices: list[list[int]], tiff: Any, path: Path, position: int | None) -> list[int]:

@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_egomotion.files.vendors.recording import (
-    Recording,
+from napari_egomotion.files.vendors.series import (
     centred_at,
     first_bytes,
     library,
@@ -19,6 +18,7 @@ from napari_egomotion.files.vendors.recording import (
     to_stack,
 )
 from napari_egomotion.stacks.axes import LETTERS
+from napari_egomotion.stacks.recording import Recording
 from napari_egomotion.stacks.source import check_frame_count, choose_position, damaged, reading
 from napari_egomotion.stacks.stack import Stack
 from napari_egomotion.stacks.stage import positions_are_frames, stage_fields

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from napari_egomotion.files.vendors.recording import (
-    Recording,
+from napari_egomotion.files.vendors.series import (
     first_bytes,
     library,
     to_stack,
 )
 from napari_egomotion.stacks.arrays import check_dtype
+from napari_egomotion.stacks.recording import Recording
 from napari_egomotion.stacks.source import damaged, reading
 from napari_egomotion.stacks.stack import Stack
 from napari_egomotion.stacks.units import calibration

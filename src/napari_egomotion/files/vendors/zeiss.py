@@ -2,7 +2,6 @@
 
 import math
 import platform
-import re
 import sys
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -14,15 +13,16 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from napari_egomotion.files.vendors.recording import (
+from napari_egomotion.files.vendors.series import (
     INSTALL,
-    Recording,
     first_bytes,
     library,
     since_first,
     take_planes,
     to_stack,
 )
+from napari_egomotion.stacks.look import colour_from_hex
+from napari_egomotion.stacks.recording import Recording
 from napari_egomotion.stacks.source import check_frame_count, choose_position, reading
 from napari_egomotion.stacks.stack import Stack
 from napari_egomotion.stacks.stage import positions_are_frames, stage_fields
@@ -196,9 +196,9 @@ def _fields(
 def _colour(channel: ElementTree.Element | None) -> tuple[float, ...] | None:
     if channel is None or channel.findtext("ColorMode", "Color") != "Color":
         return None
-    found = re.fullmatch(r"#(?:[0-9a-f]{2})?([0-9a-f]{6})", channel.findtext("Color", "").lower())
-    rgb = bytes.fromhex(found[1]) if found else b""
-    return tuple(part / 255 for part in rgb) if any(rgb) else None
+    # Any alpha comes first.
+    colour = colour_from_hex(channel.findtext("Color", "")[-6:])
+    return colour if colour and any(colour) else None
 
 
 def _shown_range(channel: ElementTree.Element | None, kind: str) -> tuple[float, float] | None:

@@ -131,9 +131,8 @@ def _index_by_time(path: Path, packets: np.ndarray, keys: np.ndarray, tick: floa
     # A key frame that shares its timestamp cannot be told from its twin after a seek.
     distinct = np.searchsorted(stamps, pts, side="right") - first == 1
     entries = _rising(keys[0], keys[(distinct & shown)[keys]], first)
-    frames = np.concatenate([[0], first[entries[1:]]]).astype(int)
     times = (stamps - stamps[:1]) * tick
-    return VideoIndex(path, packets, np.where(shown, first, NOT_SHOWN), entries, frames, times)
+    return VideoIndex(path, packets, np.where(shown, first, NOT_SHOWN), *entries, times)
 
 
 def _index_by_decoding(
@@ -147,19 +146,17 @@ def _index_by_decoding(
     stamps = np.sort(packets["pts"][order])
     regular = stamps[0] == _NO_TIME or (np.diff(stamps) == 0).any()
     times = np.arange(len(order)) * interval if regular else (stamps - stamps[0]) * tick
-    entries = _rising(keys[0], keys, first)
-    frames = np.concatenate([[0], first[entries[1:]]]).astype(int)
-    return VideoIndex(path, packets, first, entries, frames, times)
+    return VideoIndex(path, packets, first, *_rising(keys[0], keys, first), times)
 
 
-def _rising(start: int, keys: np.ndarray, first_frames: np.ndarray) -> np.ndarray:
-    """Return `start` and those later key packets whose frames come ever later."""
-    entries, latest = [start], 0
+def _rising(start: int, keys: np.ndarray, first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`start` and those later key packets whose frames come ever later, and these frames."""
+    entries, frames = [start], [0]
     for key in keys[keys > start]:
-        if first_frames[key] > latest:
+        if first[key] > frames[-1]:
             entries.append(key)
-            latest = first_frames[key]
-    return np.array(entries)
+            frames.append(first[key])
+    return np.array(entries), np.array(frames)
 
 
 def _list_packets(container: Any, stream: Any, path: Path) -> np.ndarray:

@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from fractions import Fraction
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from napari_egomotion.choices import check_choice, is_number
 from napari_egomotion.files.export import Export
 from napari_egomotion.files.video.video_index import open_video_stream
 from napari_egomotion.files.video.video_pixels import Colours, Converter, value_range
@@ -44,7 +44,9 @@ def write_video(
     path, like = export.path, export.like
     assert like is not None
     quality = "high" if quality is None else quality
-    _check_options(quality, fps)
+    check_choice("quality", quality, QUALITIES)
+    if fps is not None and not is_number(fps, 0.01, 1000):
+        raise ValueError(f"fps must be from 0.01 to 1000 frames a second, not {fps!r}.")
     frames = _as_frames(path, export.levels[0], like)
     report = export.progress or (lambda done, total: None)
     with ExitStack() as held:
@@ -72,14 +74,6 @@ def write_video(
             output.close()
         except av.FFmpegError as error:
             raise OSError(f"Cannot write {path}: {error.strerror}.") from error
-
-
-def _check_options(quality: object, fps: object) -> None:
-    if not isinstance(quality, str) or quality not in QUALITIES:
-        raise ValueError(f"quality={quality!r} is not one of {', '.join(QUALITIES)}.")
-    is_number = isinstance(fps, Real) and not isinstance(fps, bool)
-    if fps is not None and not (is_number and 0.01 <= fps <= 1000):  # type: ignore[operator]
-        raise ValueError(f"fps must be from 0.01 to 1000 frames a second, not {fps!r}.")
 
 
 def _as_frames(path: Path, data: Any, like: Stack) -> Any:

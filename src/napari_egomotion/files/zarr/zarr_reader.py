@@ -123,9 +123,7 @@ def open_zarr(path: Path, axes: str | None, position: int | None) -> Stack:
         refuse_mosaic(str(path), hint, saved_as_one=bool(own.get("mosaic")), levels=len(levels))
     letters = resolve_axes(shape, str(path), axes, hint)
     check_frame_size(shape[letters.index("Y")], shape[letters.index("X")], str(path))
-    fields = fields_that_hold(fields, hint, letters)
-    if hint.find("T") != letters.find("T"):
-        fields.pop("times", None)
+    fields = fields_that_hold(fields, hint, letters, shape)
     time_axis = letters.index("T")
     source = ZarrSource(path, levels[0], [kept.pop(time_axis), *kept])
     return Stack(source.to_dask(time_axis), letters, path=path, _source=source, **fields)

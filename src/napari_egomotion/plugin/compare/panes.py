@@ -8,15 +8,14 @@ from typing import Any
 import dask
 import numpy as np
 
+from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.bend import Offsets
 from napari_egomotion.motion.bending import bend_of
 from napari_egomotion.plugin.job import Progress
 from napari_egomotion.plugin.layers.subject import Film
-from napari_egomotion.render.correction import facing_forward
 from napari_egomotion.render.report.comparison import Comparison, compare, overlay
 from napari_egomotion.render.resampling.resample import resample
-from napari_egomotion.sequence.one_frame import anchors, from_anchor, measured_plane
-from napari_egomotion.solver.pictures.picture import to_level
+from napari_egomotion.sequence.one_frame import anchors, measured_plane
 from napari_egomotion.stacks.grey import halved
 
 #: Larger frames are reduced, to keep up with the slider.
@@ -86,9 +85,7 @@ def over_anchor(film: Film, frame: int) -> tuple[Pane, int]:
         halved(measured_plane(film.stack, motion, t), halvings).astype(np.float32)
         for t in (frame, anchor)
     )
-    down, shape = to_level(halvings), (fixed.shape[0], fixed.shape[1])
-    matrix = down @ from_anchor(motion, frame, anchor) @ np.linalg.inv(down)
-    (matrix,) = facing_forward(matrix[None], shape)
+    down, matrix = maps.to_level(halvings), maps.on_level(motion._step(anchor, frame), halvings)
     bend = bend_of(motion)
     lying = _moved(moving, matrix, None if bend is None else bend.offsets(frame).reduced(down))
     if bend is not None:

@@ -129,7 +129,7 @@ class ChannelPicker:
             return choices
         if "C" not in stack.axes and len(split := channel_layers(self._viewer, layer)) > 1:
             return [*choices, *((other.name, other) for other in split), (_ALONE, _ALONE)]
-        lengths = dict(zip(stack.axes, stack.data.shape, strict=True))
+        lengths = stack._sizes
         if lengths.get("C", 1) > 1:
             names = stack.channel_names or ("",) * lengths["C"]
             # The number keeps apart channels that have one name.

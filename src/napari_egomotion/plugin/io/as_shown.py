@@ -92,7 +92,7 @@ def _finest(layer: Any) -> Any:
 
 
 def _length(stack: Stack, letter: str) -> int | None:
-    return dict(zip(stack.axes, stack.data.shape, strict=True)).get(letter)
+    return stack._sizes.get(letter)
 
 
 def _inherited(layer: Any, key: str) -> Any:

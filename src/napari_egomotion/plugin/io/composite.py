@@ -48,7 +48,7 @@ def _is_composite(stack: Stack) -> bool:
     if "C" not in stack.axes or "S" in stack.axes or stack._mode == "grayscale":
         return False
     coloured = any(colour and tuple(colour) != _WHITE for colour in stack._colours or ())
-    return coloured and stack.data.shape[stack.axes.index("C")] <= MAX_COMPOSITE
+    return coloured and stack._sizes["C"] <= MAX_COMPOSITE
 
 
 def _requested_channel_axis() -> int | None:

@@ -1,6 +1,5 @@
 """Opening TIFF, Zarr, videos and folders of pictures lazily, with their calibration."""
 
-import re
 import weakref
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -13,7 +12,6 @@ from napari.utils.notifications import show_info
 
 from napari_egomotion.files.formats import VIDEO
 from napari_egomotion.files.opening import open_stack
-from napari_egomotion.files.paths import pictures_in
 from napari_egomotion.files.tiff.tiff_reader import open_pyramid
 from napari_egomotion.files.tiff.tiff_series import is_tiff
 from napari_egomotion.files.zarr.zarr_metadata import is_zarr
@@ -27,7 +25,6 @@ from napari_egomotion.stacks.stack import Stack
 
 Paths = str | list[str]
 _MAX_POSITIONS = 8
-_CHANNEL_TAG = re.compile(r"(?<![a-z])(?:c|ch|channel|w)[ _-]?\d+", re.IGNORECASE)
 
 
 def get_reader(path: Paths) -> Callable[[Paths], list[Any]]:
@@ -49,26 +46,17 @@ def _read(path: Paths) -> list[Any]:
         # Never napari's reader for Zarr: it would decode with any codec.
         if is_zarr(first):
             return _read_zarr_without_time(first, None, name, refusal)
-        return (
-            _read_channels(paths, name, refusal)
-            or _read_pyramid(paths, 0, name)
-            or _read_with_napari(paths, name, refusal)
-        )
+        return _read_pyramid(paths, 0, name) or _read_with_napari(paths, name, refusal)
 
 
 def _open_layers(paths: list[str], position: int | None, name: str) -> list[tuple]:
-    layers = _layers(open_stack(paths, position=position), name)
-    for index, (_, options, _) in enumerate(layers):
+    stack = open_stack(paths, position=position)
+    layers = image_layers(stack, [stack.data], name)
+    for index, (data, options, _) in enumerate(layers):
         if isinstance(options["metadata"], dict):  # A list, if napari is to split it.
             options["metadata"]["opened"] = Opened(tuple(paths), position, index, len(layers))
-    return layers
-
-
-def _layers(stack: Stack, name: str) -> list[tuple]:
-    layers = image_layers(stack, [stack.data], name)
-    if stack._source is not None:
-        # A later read opens the file again, so the first layer to go may close it.
-        for data, _, _ in layers:
+        if stack._source is not None:
+            # A later read opens the file again, so the first layer to go may close it.
             weakref.finalize(data, stack._source.close)
     return layers
 
@@ -106,19 +94,6 @@ def _read_positions(paths: list[str], name: str, several: SeveralPositionsError)
     for _, options, _ in layers[len(groups[0]) :]:
         options["visible"] = False
     return layers
-
-
-def _read_channels(paths: list[str], name: str, refusal: ValueError) -> list[Any]:
-    """Stacks whose names differ only in a channel's number, such as C1-cells and C2-cells."""
-    if "not single pictures" not in str(refusal):
-        return []
-    files = pictures_in(Path(paths[0])) if Path(paths[0]).is_dir() else list(map(Path, paths))
-    if len({_CHANNEL_TAG.sub("", file.name) for file in files}) > 1:
-        return []
-    try:
-        return _layers(open_stack(files, axes="C" + open_stack(files[0]).axes), name)
-    except ValueError:
-        return []
 
 
 def _read_zarr_without_time(

@@ -81,7 +81,7 @@ class MovingLabels:
     def _slices(self, motion: Motion, applied: Correction) -> tuple[int, int]:
         """The first of the labels' slices that lie on the picture, and their number."""
         stack, z, to_pixels = self._stack, self._lying.axes.index("Z"), self._lying.to_pixels
-        depth = stack.data.shape[stack.axes.index("Z")]
+        depth = stack._sizes["Z"]
         edges = np.array([-0.5, depth - 0.5]) / slices_per_step(stack, motion)
         if not self._back:
             edges += applied._z_origin, applied._z_origin + applied._z_growth

@@ -28,7 +28,7 @@ class FileType(NamedTuple):
 def file_types(stack: Stack, channels: int, *, is_map: bool = False) -> list[FileType]:
     """The types that hold `channels` layers like `stack`. The first loses nothing."""
     types = [FileType("OME-TIFF, exact", ".ome.tif")]
-    sizes = dict(zip(stack.axes, stack.data.shape, strict=True))
+    sizes = stack._sizes
     if channels * sizes.get("C", 1) * sizes.get("Z", 1) == 1:
         if "T" in sizes:
             filmed = stack.path is not None and stack.path.suffix.lower() in VIDEO.endings

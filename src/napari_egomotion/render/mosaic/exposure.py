@@ -19,7 +19,7 @@ from napari_egomotion.compiling.jit import compiler
 from napari_egomotion.geometry import maps
 from napari_egomotion.render.mosaic.layout import Layout
 from napari_egomotion.render.mosaic.shading import Overlap, flat_field
-from napari_egomotion.render.mosaic.store import FrameStore, halving
+from napari_egomotion.render.mosaic.store import FrameStore
 
 #: Frames are compared at no more than 2 ** this many pixels a side.
 _SIDE_BITS = 6
@@ -83,8 +83,8 @@ def _straightened(small: np.ndarray, layout: Layout, frame: int, level: int) -> 
     if layout.bend is None:
         return small
     pixels = np.indices(small.shape[:2])[::-1].reshape(2, -1).T
-    straight = maps.project(np.linalg.inv(halving(level)), pixels)
-    bent = maps.project(halving(level), layout.bend.to_frame(straight, layout.frames[frame]))
+    straight = maps.project(maps.to_level(-level), pixels)
+    bent = maps.project(maps.to_level(level), layout.bend.to_frame(straight, layout.frames[frame]))
     places = bent.T[::-1].reshape(2, *small.shape[:2])
     planes = np.moveaxis(small, -1, 0)
     return np.dstack([ndimage.map_coordinates(p, places, order=1, mode="nearest") for p in planes])
@@ -126,7 +126,7 @@ def _headroom(small: np.ndarray, dtype: np.dtype) -> float:
 
 
 def _links(layout: Layout, chosen: np.ndarray, level: int) -> list[_Links]:
-    matrices = halving(level) @ layout.matrices[chosen]
+    matrices = maps.to_level(level) @ layout.matrices[chosen]
     boxes, centres, links = layout.boxes[chosen], layout.centres[chosen], []
     for k, (low, high) in enumerate(boxes):
         meets = ((boxes[:, 0] < high) & (boxes[:, 1] > low)).all(axis=1)

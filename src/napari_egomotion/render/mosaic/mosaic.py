@@ -9,11 +9,11 @@ import dask.array as da
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_egomotion.choices import BLENDS, PROJECTIONS
+from napari_egomotion.choices import BLENDS, PROJECTIONS, check_choice, is_number
 from napari_egomotion.geometry.camera import field_of_view
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.wording import name_frames
-from napari_egomotion.render.argument_checks import check_choice, check_motion, fitting_stack
+from napari_egomotion.render.argument_checks import check_motion, fitting_stack
 from napari_egomotion.render.mosaic.layout import Layout
 from napari_egomotion.render.mosaic.tile_graph import SeamCutter, tile_graph
 from napari_egomotion.render.mosaic.viewpoint import lay_out
@@ -85,7 +85,7 @@ class Mosaic:
         (..., 2) float
             (row, column) in `image`. NaN for a point beyond the horizon of the mosaic's plane.
         """
-        if isinstance(frame, bool) or not isinstance(frame, Integral) or frame not in self.frames:
+        if not is_number(frame, 0, np.inf, whole=True) or frame not in self.frames:
             raise ValueError(
                 f"Frame {frame!r} is not in the mosaic, which holds {name_frames(self.frames)}."
             )
@@ -171,7 +171,7 @@ def mosaic(
         )
     layout = lay_out(motion, chosen, seat, projection, fov, aspect, may_move=viewpoint is None)
     if exposure is None:
-        exposure = "S" in stack.axes and stack.data.shape[stack.axes.index("S")] in (3, 4)
+        exposure = stack._sizes.get("S", 1) in (3, 4)
     levels, coverage, cut_seams = tile_graph(stack, layout, blend, bool(exposure), aspect)
     surface = "cylinder" if layout.cylinder else "plane"
     outlines, path = layout.outlines[..., ::-1].copy(), layout.centres[:, ::-1].copy()
@@ -200,11 +200,7 @@ def _choose(motion: Motion, viewpoint: Any, frames: Any) -> tuple[int, np.ndarra
     count, usable, segments = len(motion), motion.usable, motion.segments
 
     def checked(name: str, frame: Any) -> int:
-        if (
-            isinstance(frame, bool)
-            or not isinstance(frame, Integral)
-            or not -count <= int(frame) < count
-        ):
+        if not is_number(frame, -count, count - 1, whole=True):
             raise ValueError(f"{name} takes frame numbers from 0 to {count - 1}, not {frame!r}.")
         return int(frame) % count
 

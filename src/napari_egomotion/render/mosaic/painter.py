@@ -20,7 +20,7 @@ from napari_egomotion.render.mosaic.footprints import (
 from napari_egomotion.render.mosaic.layout import Layout
 from napari_egomotion.render.mosaic.seams import View, coarse_shape, cut_seams, share_of
 from napari_egomotion.render.mosaic.spans import claim, mark
-from napari_egomotion.render.mosaic.store import FrameStore, halving
+from napari_egomotion.render.mosaic.store import FrameStore
 from napari_egomotion.render.mosaic.thinning import choose_blended, filling_order
 from napari_egomotion.render.resampling.resample import converted
 from napari_egomotion.stacks.stack import Stack
@@ -244,7 +244,7 @@ class Painter:
         shrink = pixel_grid(self._layout, tile)[1].max() / self._layout.stretch[part.frame]
         level = int(np.clip(np.round(np.log2(shrink)), 0, self._store.top))
         picture = self._store.picture(part.frame, plane, level)
-        mapping = self._mapping(part.frame, halving(level))
+        mapping = self._mapping(part.frame, maps.to_level(level))
         grid = np.empty((0, 0, 0), np.float32) if gains is None else gains[part.frame]
         corner, samples = (part.box[0].start, part.box[1].start), (0,) * self._store.samples
         tile_kernels.add(picture, *mapping, grid, *part.rays, weights, sums, corner, samples)

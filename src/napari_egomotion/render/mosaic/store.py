@@ -2,13 +2,11 @@
 
 import mmap
 import threading
-from bisect import bisect_right
 from collections import OrderedDict, defaultdict
 from typing import Any
 
 import numpy as np
 
-from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.bend import interleaved
 from napari_egomotion.render.mosaic.layout import Layout
 from napari_egomotion.render.mosaic.thinning import Patch, exposed_patches
@@ -32,9 +30,8 @@ class FrameStore:
         self._stack, self._layout, self._blended = stack, layout, blended
         self._order = [stack.axes.index(axis) for axis in "T" + plane_axes(stack.axes) + "YX"]
         self._order += [stack.axes.index("S")] if "S" in stack.axes else []
-        self._entries = stack._source.entry_points if stack._source else None
         self.dtype = working_type(stack.data.dtype)
-        self.samples = stack.data.shape[stack.axes.index("S")] if "S" in stack.axes else 1
+        self.samples = stack._sizes.get("S", 1)
         #: The last level, at which a frame is one pixel.
         self.top = (max(stack.frame_shape) - 1).bit_length()
         self._reset()
@@ -51,7 +48,7 @@ class FrameStore:
 
     @property
     def is_random_access(self) -> bool:
-        return self._entries is None
+        return self._stack._entry_points is None
 
     def picture(self, frame: int, plane: tuple[int, ...], level: int) -> np.ndarray:
         """(rows, columns, samples). Of a filler, only the parts that it may have to draw."""
@@ -74,10 +71,8 @@ class FrameStore:
             return kept[frame, plane][0]
 
     def _fetch(self, frame: int, plane: tuple[int, ...], level: int) -> np.ndarray | _Pieces:
-        first, frames = frame, self._layout.frames
-        if self._entries is not None:
-            entry = self._entries[max(bisect_right(self._entries, frames[frame]) - 1, 0)]
-            first = int(np.searchsorted(frames, entry))
+        frames = self._layout.frames
+        first = int(np.searchsorted(frames, self._stack._entry_point(int(frames[frame]))))
         with self._lock:
             reading = self._reading[first]
         with reading:
@@ -150,8 +145,3 @@ def _off_the_heap(picture: np.ndarray) -> np.ndarray:
 def plane_axes(axes: str) -> str:
     """The axes along which a mosaic has separate pictures."""
     return "".join(axis for axis in axes if axis not in "TYXS")
-
-
-def halving(level: int) -> np.ndarray:
-    """The map from a frame's pixels to those of its picture at this level."""
-    return maps.shift(-0.5, -0.5) @ np.diag([0.5**level, 0.5**level, 1]) @ maps.shift(0.5, 0.5)

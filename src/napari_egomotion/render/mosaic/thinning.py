@@ -3,6 +3,7 @@
 import numpy as np
 
 from napari_egomotion.geometry import maps
+from napari_egomotion.geometry.bend import project_ahead, to_frame
 from napari_egomotion.render.mosaic.layout import Layout
 
 Patch = tuple[slice, slice]
@@ -63,10 +64,7 @@ def exposed_patches(layout: Layout, blended: np.ndarray, filler: int, level: int
     # Bent outlines are drawn as polygons, which cut their curves a little short.
     margin = 1e-3 * (max(height, width) if layout.bend else 1)
     for other, step in zip(others, steps, strict=True):
-        x, y, depth = step[:, :2] @ straight.T + step[:, 2:]
-        seen = (np.array([x, y]) / np.where(depth > 0, depth, np.nan)).T
-        if layout.bend:
-            seen = layout.bend.to_frame(seen, layout.frames[other])
+        seen = to_frame(layout.bend, project_ahead(step, straight), layout.frames[other])
         x, y = np.abs(seen - maps.centre(layout.frame_shape)).T
         inside = (x < width / 2 - margin) & (y < height / 2 - margin)
         hidden |= inside.reshape(2, len(ys) // 2, 2, -1).all(axis=(0, 2))

@@ -34,7 +34,7 @@ def tile_graph(stack: Stack, layout: Layout, blend: str, exposure: bool, aspect:
     from napari_egomotion.render.mosaic.painter import Painter
 
     name, axes = f"mosaic-{uuid.uuid4().hex}", stack.axes.replace("T", "")
-    lengths, side = dict(zip(stack.axes, stack.data.shape, strict=True)), _TILE
+    lengths, side = stack._sizes, _TILE
     side //= 2 if blend == "median" else 1
     local = Painter(stack, layout, blend, exposure, aspect)
     painter = DataNode(f"painter-{name}", local)

@@ -5,11 +5,10 @@ bottom-right, to (x, y, 1) in a frame, before any bend. Its depth is positive in
 the camera.
 """
 
-from numbers import Integral
-
 import numpy as np
 from numpy.typing import ArrayLike
 
+from napari_egomotion.choices import is_number
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.bend import Bend, Offsets, pixel_centres
 from napari_egomotion.geometry.maps import Shape
@@ -70,16 +69,12 @@ def upright(corners: np.ndarray) -> np.ndarray:
     return max(orders, key=uprightness)
 
 
-def check_frame(frame: object, motion: Motion) -> None:
-    if (
-        isinstance(frame, bool)
-        or not isinstance(frame, Integral)
-        or frame not in range(len(motion))
-    ):
+def check_frame(frame: int, motion: Motion) -> None:
+    if not is_number(frame, 0, len(motion) - 1, whole=True):
         raise ValueError(f"frame={frame!r} is not a frame. Pass 0 to {len(motion) - 1}.")
-    if not motion.usable[int(frame)]:
+    if not motion.usable[frame]:
         raise ValueError(
-            f"The motion of frame {frame} was not measured ({motion.status[int(frame)]}). "
+            f"The motion of frame {frame} was not measured ({motion.status[frame]}). "
             "Put the corners on another frame."
         )
 

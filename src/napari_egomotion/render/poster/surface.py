@@ -20,6 +20,7 @@ from napari_egomotion.render.poster.placement import (
 )
 from napari_egomotion.render.poster.surroundings import Window
 from napari_egomotion.sequence.frames import Frames
+from napari_egomotion.sequence.one_frame import measured_channel
 from napari_egomotion.sequence.tasks.monitor import Monitor, Progress
 from napari_egomotion.sequence.tracking.region import matches_near, planes_in_order
 from napari_egomotion.sequence.tracking.region_template import RegionTemplate
@@ -42,7 +43,8 @@ def follow_plane(
     stack: Stack, motion: Motion, corners: np.ndarray, frame: int, progress: Progress | None
 ) -> np.ndarray:
     """(T, 3, 3) placements of the poster that has these (x, y) corners in the straight `frame`."""
-    frames, shape, scene = _frames(stack, motion), stack.frame_shape, from_frame(motion, frame)
+    frames = Frames(stack, measured_channel(stack, motion))
+    shape, scene = stack.frame_shape, from_frame(motion, frame)
     first, last = np.flatnonzero(motion.segments == motion.segments[frame])[[0, -1]]
     monitor = Monitor(progress, int(last - first))
     _, plane = next(planes_in_order(frames, range(frame, frame + 1), monitor))
@@ -74,14 +76,6 @@ def follow_plane(
         )
     weights[frame] = _FINEST**-4
     return scene @ np.array([onto(corners + offset) for offset in _bridged(offsets, weights)])
-
-
-def _frames(stack: Stack, motion: Motion) -> Frames:
-    try:
-        return Frames(stack, motion.settings.channel)
-    except ValueError:
-        # The motion is that of another stack, with other channels.
-        return Frames(stack, None)
 
 
 class _Surface:

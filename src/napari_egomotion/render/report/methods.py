@@ -47,7 +47,7 @@ def was_estimated(motion: Motion) -> bool:
 
 def describe(stack: Stack) -> str:
     """Such as "51 frames of 171 × 196 px, 2 channels, uint16"."""
-    sizes = dict(zip(stack.axes, stack.data.shape, strict=True))
+    sizes = stack._sizes
     parts = [f"{len(stack):,} frames of {sizes['X']} × {sizes['Y']} px"]
     parts += [
         f"{sizes[a]} {noun}" for a, noun in (("Z", "slices"), ("C", "channels")) if a in sizes

@@ -9,10 +9,9 @@ A result is NaN or infinite only where its nearest source pixel is, so missing v
 
 import numpy as np
 
-from napari_egomotion.choices import INTERPOLATIONS
+from napari_egomotion.choices import INTERPOLATIONS, check_choice
 from napari_egomotion.geometry.bend import Offsets
 from napari_egomotion.geometry.maps import Shape
-from napari_egomotion.render.argument_checks import check_choice
 from napari_egomotion.stacks.grey import read_only
 
 #: The kernels are compiled for these alone, and other types pass through a float.

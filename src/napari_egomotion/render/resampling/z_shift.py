@@ -18,7 +18,7 @@ def slices_per_step(stack: Stack, motion: Motion) -> float:
 
 
 def has_slices(stack: Stack) -> bool:
-    return "Z" in stack.axes and stack.data.shape[stack.axes.index("Z")] > 1
+    return stack._sizes.get("Z", 1) > 1
 
 
 def level(

@@ -36,9 +36,9 @@ class CameraStep(NamedTuple):
         return cls(start, end, *told, change, plane, step.alternative)
 
 
-def with_depths_carried(camera_steps: Sequence[CameraStep]) -> list[CameraStep]:
+def with_depths_carried(steps: Sequence[CameraStep]) -> list[CameraStep]:
     """Wherever one step's tail meets the next one's head, tie their units and let go of both."""
-    tied = list(camera_steps)
+    tied = list(steps)
     for k in range(1, len(tied)):
         before, after = tied[k - 1 : k + 1]
         if before.tail and after.head and before.end == after.start:

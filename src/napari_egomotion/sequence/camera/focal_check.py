@@ -21,9 +21,9 @@ _VIEWS, _CLEAR = 16, 1.0
 _BETTER = 10
 
 
-def fov_advice(motion: Motion, camera_steps: Sequence[CameraStep], lens: np.ndarray) -> str:
+def fov_advice(motion: Motion, steps: Sequence[CameraStep], lens: np.ndarray) -> str:
     """The warning, or an empty string."""
-    windows = [camera_step.focal for camera_step in camera_steps if camera_step.focal]
+    windows = [step.focal for step in steps if step.focal]
     focal = _pooled(windows) if windows else _of_turns(motion, lens)
     if focal is None or not focal.contradicts:
         return ""

@@ -36,15 +36,15 @@ def chained(state: State, readings: list[Reading]) -> State:
     return _resolved(state, graph)
 
 
-def relinked(state: State, camera_steps: Sequence[CameraStep]) -> State:
+def relinked(state: State, steps: Sequence[CameraStep]) -> State:
     """A frame without a sound link is linked by the plane of a step with depth that leads to it."""
     links = []
-    for camera_step in camera_steps if may_chain(state) else ():
-        reading = state.graph.readings[camera_step.end]
+    for step in steps if may_chain(state) else ():
+        reading = state.graph.readings[step.end]
         verdict = reading.link.status if reading.link else reading.defect
-        is_settled = verdict in (status.OK, status.TOO_FAR) or camera_step.end in state.restarts
-        if camera_step.solution == status.DEPTH and not is_settled:
-            links.append(link_of(camera_step.start, camera_step.end, camera_step.plane))
+        is_settled = verdict in (status.OK, status.TOO_FAR) or step.end in state.restarts
+        if step.solution == status.DEPTH and not is_settled:
+            links.append(link_of(step.start, step.end, step.plane))
     if not links:
         return state
     graph = copy(state.graph)

@@ -5,6 +5,7 @@ The windows depend only on the stack's shape, so that no chunking or scheduler c
 
 import math
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -17,7 +18,6 @@ from napari_egomotion.sequence.frames import Frames, Reader
 from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.sequence.state import State
 from napari_egomotion.sequence.tasks.monitor import Monitor
-from napari_egomotion.sequence.tasks.running import run
 from napari_egomotion.sequence.tracking.readings import Reading
 from napari_egomotion.solver.camera.reconstruction import reconstruct
 from napari_egomotion.solver.camera.tracks import Tracks
@@ -40,45 +40,31 @@ def adjust_windows(state: State) -> State:
         monitor.tick(len(frames))
         return state
     assert state.motion.fov is not None
-    lens, groups = intrinsics(setup.shape, state.motion.fov, setup.aspect), _windows(frames)
-    spans = [range(group[0].start, group[-1].stop) for group in groups]
-    tasks = [
-        delayed(_measure_windows)(frames.reader(span), group, setup, lens, monitor)
-        for span, group in zip(spans, groups, strict=True)
-    ]
-    results = run(tasks, monitor, (len(span) - 1 for span in spans))
+    lens = intrinsics(setup.shape, state.motion.fov, setup.aspect)
+    work = partial(delayed(_measure_windows), setup, lens, monitor)
+    results = frames.run_spans(work, _windows(frames), monitor)
     readings = [reading for found, _ in results for reading in found]
-    state = replace(
-        state,
-        camera_steps=tuple(
-            camera_step for _, camera_steps in results for camera_step in camera_steps
-        ),
-    )
-    steps, linked = len(frames) - 1, sum(reading.link is not None for reading in readings)
-    strong = sum(camera_step.parallax > _STRONG for camera_step in state.camera_steps)
-    if may_chain(state) and 2 * strong > steps and linked >= _LINKED * steps:
+    state = replace(state, camera_steps=tuple(step for _, steps in results for step in steps))
+    count, linked = len(frames) - 1, sum(reading.link is not None for reading in readings)
+    strong = sum(step.parallax > _STRONG for step in state.camera_steps)
+    if may_chain(state) and 2 * strong > count and linked >= _LINKED * count:
         monitor.tick(2 * len(frames))
         return chained(state, readings)
     return state
 
 
-def _windows(frames: Frames) -> list[list[range]]:
-    """For each task, windows of which each begins with the last frame of the one before."""
+def _windows(frames: Frames) -> list[range]:
     steps = len(frames) - 1
     length = min(_WINDOW_STEPS, max(8, _WINDOW_PIXELS // math.prod(frames.shape)))
     edges = np.linspace(0, steps, -(-steps // length) + 1).round().astype(int).tolist()
-    # A video is decoded from its entry points, so the windows between two of them share a task.
-    groups: dict[int, list[range]] = {}
-    for start, last in pairwise(edges):
-        groups.setdefault(frames.entry_point(start), []).append(range(start, last + 1))
-    return list(groups.values())
+    return [range(start, last + 1) for start, last in pairwise(edges)]
 
 
 def _measure_windows(
-    read: Reader, windows: list[range], setup: Setup, lens: np.ndarray, monitor: Monitor
+    setup: Setup, lens: np.ndarray, monitor: Monitor, read: Reader, windows: list[range]
 ) -> tuple[list[Reading], list[CameraStep]]:
     readings: dict[int, Reading] = {}
-    camera_steps: list[CameraStep] = []
+    steps: list[CameraStep] = []
     picture = setup.picture(read(windows[0].start))
     if windows[0].start == 0:
         readings[0] = Reading(0, None, picture.sharpness, picture.defect, picture.contrast)
@@ -98,9 +84,9 @@ def _measure_windows(
                 # Patches can seem to be found across a cut, but then follow no camera or plane.
                 if found or plane.inlier_share > 0.5:
                     readings[t] = readings[t]._replace(link=link_of(t - 1, t, plane), defect="")
-            camera_steps += found
+            steps += found
             monitor.tick()
-    return list(readings.values()), camera_steps
+    return list(readings.values()), steps
 
 
 def _camera_steps(start: int, tracks: Tracks, lens: np.ndarray) -> list[CameraStep]:
@@ -109,7 +95,7 @@ def _camera_steps(start: int, tracks: Tracks, lens: np.ndarray) -> list[CameraSt
     if found is None:
         return []
     parts = zip(found.steps, found.depth_changes.tolist(), tracks.planes, strict=True)
-    camera_steps = [CameraStep.of(t, t + 1, *part) for t, part in enumerate(parts, start)]
-    camera_steps[0] = camera_steps[0]._replace(head=found.steps[0], focal=found.focal)
-    camera_steps[-1] = camera_steps[-1]._replace(tail=found.steps[-1])
-    return camera_steps
+    steps = [CameraStep.of(t, t + 1, *part) for t, part in enumerate(parts, start)]
+    steps[0] = steps[0]._replace(head=found.steps[0], focal=found.focal)
+    steps[-1] = steps[-1]._replace(tail=found.steps[-1])
+    return steps

@@ -1,5 +1,6 @@
 """From the camera's steps to its path."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -39,62 +40,42 @@ def add_camera_path(state: State) -> State:
     assert state.motion.fov is not None
     lens = intrinsics(state.setup.shape, state.motion.fov, state.setup.aspect)
     state = relinked(state, state.camera_steps)
-    scenes = _scenes(state)
-    state = replace(
-        state, camera_steps=tuple(x for x in state.camera_steps if scenes[x.start] == scenes[x.end])
-    )
-    camera_steps = measure_camera_steps(state, scenes, lens)
-    state = relinked(state, camera_steps)
+    state = replace(state, camera_steps=tuple(_within(state.camera_steps, _scenes(state))))
+    steps = measure_camera_steps(state, _scenes(state), lens)
+    state = relinked(state, steps)
     motion, scenes, count = state.motion, _scenes(state), len(state.motion)
-    camera_steps = sorted(
-        [*state.camera_steps, *camera_steps], key=lambda camera_step: camera_step.start
-    )
-    camera_steps = [
-        camera_step
-        for camera_step in with_depths_carried(camera_steps)
-        if scenes[camera_step.start] == scenes[camera_step.end]
-    ]
-    camera_steps = _without_alternatives(camera_steps, scenes)
+    steps = with_depths_carried(sorted([*state.camera_steps, *steps], key=lambda x: x.start))
+    steps = _without_alternatives(_within(steps, scenes), scenes)
     # Entry t is the step to frame t.
-    steps, changes = [CameraMotion()] * count, np.ones(count)
+    motions, changes = [CameraMotion()] * count, np.ones(count)
     parallax, solutions = np.full(count, np.nan), [status.NO_SOLUTION] * count
     statuses, usable = list(motion.status), motion.usable
-    for camera_step in camera_steps:
-        span = slice(camera_step.start + 1, camera_step.end + 1)
-        steps[span], changes[span] = _spread(camera_step)
-        parallax[camera_step.end], solutions[camera_step.end] = (
-            camera_step.parallax,
-            camera_step.solution,
-        )
-        if usable[camera_step.end] and (
-            usable[camera_step.start] or camera_step.status in status.USABLE
-        ):
-            statuses[camera_step.end] = camera_step.status
+    for step in steps:
+        span = slice(step.start + 1, step.end + 1)
+        motions[span], changes[span] = _spread(step)
+        parallax[step.end], solutions[step.end] = step.parallax, step.solution
+        if usable[step.end] and (usable[step.start] or step.status in status.USABLE):
+            statuses[step.end] = step.status
 
     poses, travel, depths = np.empty((count, 4, 4)), np.empty((count, 3)), np.empty(count)
-    rivalled = {
-        camera_step.end
-        for camera_step in camera_steps
-        if camera_step.alternative and statuses[camera_step.end] == status.OK
-    }
+    two_ways = {step.end for step in steps if step.alternative and statuses[step.end] == status.OK}
     is_exact = motion.settings.model == "camera"
     for run, origin in runs_of(motion, scenes):
-        flat = _one_plane(motion, run, origin - run[0], camera_steps, lens) if is_exact else None
-        found = (
-            flat[0] if flat else _chained([steps[t] for t in run], changes[run], origin - run[0])
-        )
+        start = origin - run[0]
+        flat = _one_plane(motion, run, start, steps, lens) if is_exact else None
+        found = flat[0] if flat else _chained([motions[t] for t in run], changes[run], start)
         if not (flat and flat[1]):
-            for t in rivalled.intersection(run.tolist()):
+            for t in two_ways.intersection(run.tolist()):
                 statuses[t] = status.UNKNOWN_DIRECTION
         poses[run], travel[run], depths[run] = found
     matrices = motion.matrices.copy()
     if not is_exact:
         for run, origin in runs_of(motion, motion.segments):
-            matrices[run] = _chained_maps([steps[t] for t in run], origin - run[0], lens)
+            matrices[run] = _chained_maps([motions[t] for t in run], origin - run[0], lens)
     path = CameraPath(poses, travel, scenes, depths, parallax, tuple(solutions))
     motion = replace(motion, matrices=matrices, status=tuple(statuses), camera_path=path)
-    state = replace(state, motion=motion).remark(_advice(motion, camera_steps, state.restarts))
-    return state.remark(fov_advice(motion, camera_steps, lens) if is_exact else "")
+    state = replace(state, motion=motion).remark(_advice(motion, steps, state.restarts))
+    return state.remark(fov_advice(motion, steps, lens) if is_exact else "")
 
 
 def _scenes(state: State) -> np.ndarray:
@@ -103,7 +84,11 @@ def _scenes(state: State) -> np.ndarray:
     return cuts.cumsum()
 
 
-def _advice(motion: Motion, camera_steps: list[CameraStep], restarts: tuple[int, ...]) -> str:
+def _within(steps: Sequence[CameraStep], scenes: np.ndarray) -> list[CameraStep]:
+    return [step for step in steps if scenes[step.start] == scenes[step.end]]
+
+
+def _advice(motion: Motion, steps: list[CameraStep], restarts: tuple[int, ...]) -> str:
     """What the summary of flags and segments does not tell, or would let a user misread."""
     sentences = []
     if restarts:
@@ -111,48 +96,50 @@ def _advice(motion: Motion, camera_steps: list[CameraStep], restarts: tuple[int,
             f"{len(restarts)} of the breaks between segments, the first at frame {restarts[0]}, "
             "came from long travel and not from a cut: the matrices start again, the poses go on."
         )
-    if sum(camera_step.underfits for camera_step in camera_steps) > _RARE * len(camera_steps):
+    if sum(step.underfits for step in steps) > _RARE * len(steps):
         sentences.append(underfit.advice(motion.settings.model, "camera"))
     return " ".join(sentences)
 
 
-def _spread(camera_step: CameraStep) -> tuple[list[CameraMotion], float]:
+def _spread(step: CameraStep) -> tuple[list[CameraMotion], float]:
     """A step as even steps through the frames that it skips, and the depth's change at each."""
-    count = camera_step.end - camera_step.start
+    count = step.end - step.start
     if count == 1:
-        return [camera_step.camera], camera_step.depth_change
-    turn = Rotation.from_matrix(camera_step.camera.rotation) ** (1 / count)
-    change, travel = camera_step.depth_change ** (1 / count), camera_step.camera.translation / count
+        return [step.camera], step.depth_change
+    turn = Rotation.from_matrix(step.camera.rotation) ** (1 / count)
+    change, travel = step.depth_change ** (1 / count), step.camera.translation / count
     return [
         CameraMotion.from_rotation(turn.as_matrix(), (turn**-k).apply(travel) / change**k)
         for k in range(count)
     ], change
 
 
-def _chained(steps: list[CameraMotion], changes: np.ndarray, origin: int) -> tuple[np.ndarray, ...]:
+def _chained(
+    motions: list[CameraMotion], changes: np.ndarray, origin: int
+) -> tuple[np.ndarray, ...]:
     """Poses, travel and depths, outwards from `origin`."""
     logs, limit = np.log(changes).cumsum(), np.log(_DEPTH_RANGE)
     depths = np.exp((logs - logs[origin]).clip(-limit, limit))
-    moves = np.tile(np.eye(4), (len(steps), 1, 1))
+    moves = np.tile(np.eye(4), (len(motions), 1, 1))
     poses = moves.copy()
-    for t, step in enumerate(steps[1:], 1):
+    for t, step in enumerate(motions[1:], 1):
         moves[t, :3, :3], moves[t, :3, 3] = step.rotation, step.translation * depths[t - 1]
-    for t in range(origin + 1, len(steps)):
+    for t in range(origin + 1, len(motions)):
         poses[t] = poses[t - 1] @ moves[t]
     for t in range(origin, 0, -1):
         back = moves[t, :3, :3].T
         poses[t - 1, :3, :3] = poses[t, :3, :3] @ back
         poses[t - 1, :3, 3] = poses[t, :3, 3] - poses[t - 1, :3, :3] @ moves[t, :3, 3]
-    travel = np.zeros((len(steps), 3))
+    travel = np.zeros((len(motions), 3))
     travel[1:] = np.einsum("tij,tj->ti", poses[:-1, :3, :3], moves[1:, :3, 3])
     return poses, travel, depths
 
 
-def _chained_maps(steps: list[CameraMotion], origin: int, lens: np.ndarray) -> np.ndarray:
+def _chained_maps(motions: list[CameraMotion], origin: int, lens: np.ndarray) -> np.ndarray:
     """The steps' ψ, in pixels, chained outwards from `origin`."""
-    moves = np.array([step.psi for step in steps])
-    matrices = np.tile(np.eye(3), (len(steps), 1, 1))
-    for t in range(origin + 1, len(steps)):
+    moves = np.array([step.psi for step in motions])
+    matrices = np.tile(np.eye(3), (len(motions), 1, 1))
+    for t in range(origin + 1, len(motions)):
         matrices[t] = maps.normalized(moves[t] @ matrices[t - 1])
     for t in range(origin, 0, -1):
         matrices[t - 1] = maps.normalized(np.linalg.solve(moves[t], matrices[t]))
@@ -165,32 +152,25 @@ def _chained_maps(steps: list[CameraMotion], origin: int, lens: np.ndarray) -> n
     return matrices
 
 
-def _without_alternatives(camera_steps: list[CameraStep], scenes: np.ndarray) -> list[CameraStep]:
+def _without_alternatives(steps: list[CameraStep], scenes: np.ndarray) -> list[CameraStep]:
     """Of a tilted plane's two motions, take that which travels as the nearest step with depth."""
-    deep = [camera_step for camera_step in camera_steps if camera_step.solution == status.DEPTH]
-    ends = np.array([camera_step.end for camera_step in deep])
+    deep = [step for step in steps if step.solution == status.DEPTH]
+    ends = np.array([step.end for step in deep])
     settled = []
-    for camera_step in camera_steps:
-        if camera_step.alternative and deep:
-            guide = deep[np.abs(ends - camera_step.end).argmin()]
-            if (
-                abs(guide.end - camera_step.end) <= _GUIDE_FRAMES
-                and scenes[guide.end] == scenes[camera_step.end]
-            ):
-                ways = np.array(
-                    [camera_step.camera.translation, camera_step.alternative.translation]
-                )
-                own, alternative = ways @ guide.camera.translation / np.linalg.norm(ways, axis=1)
-                camera_step = camera_step._replace(
-                    camera=camera_step.alternative if alternative > own else camera_step.camera,
-                    alternative=None,
-                )
-        settled.append(camera_step)
+    for step in steps:
+        if step.alternative and deep:
+            guide = deep[np.abs(ends - step.end).argmin()]
+            if abs(guide.end - step.end) <= _GUIDE_FRAMES and scenes[guide.end] == scenes[step.end]:
+                both = step.camera, step.alternative
+                ways = np.array([camera.translation for camera in both])
+                along = ways @ guide.camera.translation / np.linalg.norm(ways, axis=1)
+                step = step._replace(camera=both[along.argmax()], alternative=None)
+        settled.append(step)
     return settled
 
 
 def _one_plane(
-    motion: Motion, run: np.ndarray, origin: int, camera_steps: list[CameraStep], lens: np.ndarray
+    motion: Motion, run: np.ndarray, origin: int, steps: list[CameraStep], lens: np.ndarray
 ) -> tuple[tuple[np.ndarray, ...], bool] | None:
     """A scene's path from its matrices, if one plane explains all its steps; whether only one does.
 
@@ -198,29 +178,25 @@ def _one_plane(
     settle which of a homography's two planes is the real one.
     """
     own = [
-        camera_step
-        for camera_step in camera_steps
-        if run[0] <= camera_step.start <= run[-1] and camera_step.plane.uncertainty < np.inf
+        step
+        for step in steps
+        if run[0] <= step.start <= run[-1] and step.plane.uncertainty < np.inf
     ]
     usable, whole = motion.usable[run], motion.segments[run[0]] == motion.segments[run[-1]]
     if len(own) < 2 or not (whole and usable.any()):
         return None
-    if any(camera_step.solution == status.DEPTH for camera_step in own):
+    if any(step.solution == status.DEPTH for step in own):
         return None
     views = np.linalg.solve(lens, motion.matrices[run] @ lens)
     plane, *others = planes.likely_planes(views[usable])
     alone = all(angle(plane, other) < MOST_DOUBT for other in others)
     path = path_over(plane, views, origin)
     matrices = lens @ planes.homographies_of(plane, path[0]) @ np.linalg.inv(lens)
-    starts, ends = (
-        np.array([(camera_step.start, camera_step.end) for camera_step in own]).T - run[0]
-    )
+    starts, ends = np.array([(step.start, step.end) for step in own]).T - run[0]
     with np.errstate(all="ignore"):
-        steps = matrices[ends] @ np.linalg.pinv(matrices[starts], rcond=0)
+        fitted = matrices[ends] @ np.linalg.pinv(matrices[starts], rcond=0)
         gaps = maps.distance(
-            steps, np.array([camera_step.plane.matrix for camera_step in own]), motion.frame_shape
+            fitted, np.array([step.plane.matrix for step in own]), motion.frame_shape
         )
-    explained = (
-        np.mean(gaps < [_CHANCE * camera_step.plane.uncertainty for camera_step in own]) > 0.9
-    )
+    explained = np.mean(gaps < [_CHANCE * step.plane.uncertainty for step in own]) > 0.9
     return (path, alone) if explained else None

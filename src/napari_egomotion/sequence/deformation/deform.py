@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from napari_egomotion.geometry import models
 from napari_egomotion.geometry.deformation import BATCH, Deformation, regridded, sizes
+from napari_egomotion.geometry.maps import on_level
 from napari_egomotion.motion.camera_path import runs_of
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.sequence.deformation import lattice
@@ -16,7 +17,6 @@ from napari_egomotion.sequence.deformation.line_offset import line_offset
 from napari_egomotion.sequence.state import State
 from napari_egomotion.sequence.tasks.running import run
 from napari_egomotion.solver import status
-from napari_egomotion.solver.pictures.picture import to_level
 
 #: A scene deforms if some field is this many times its error.
 _CLEAR = 2.0
@@ -54,7 +54,7 @@ def add_deformation(state: State) -> State:
 
 def _line_offset(state: State) -> float:
     count, source = len(state.frames), state.frames
-    starts = [source.entry_point(k * count // _RUNS) for k in range(_RUNS)]
+    starts = [source.stack._entry_point(k * count // _RUNS) for k in range(_RUNS)]
     frames = sorted({t for start in starts for t in range(start, min(start + _RUN, count))})
     # Colour footage comes from no scanner.
     if "S" in source.stack.axes:
@@ -66,8 +66,8 @@ def _deformed(
     state: State, motion: Motion, frames: np.ndarray, offset: float
 ) -> tuple[Motion, np.ndarray] | None:
     """The motion with these frames' best matrices, and their controls. None if they are rigid."""
-    down, pixel = to_level(state.frames.halvings), 2**state.frames.halvings
-    matrices = down @ motion.matrices[frames] @ np.linalg.inv(down)
+    halvings = state.frames.halvings
+    matrices, pixel = on_level(motion.matrices[frames], halvings), 2**halvings
     fields, lasts = fields_of(state, Excerpt(frames, matrices, True, offset, state.region))
     controls, errors, size = fields.controls, fields.errors * pixel, np.empty(len(frames))
     matrices, shape = motion.matrices.copy(), motion.frame_shape

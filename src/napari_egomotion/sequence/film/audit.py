@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_egomotion.geometry import models
 from napari_egomotion.sequence.film.bands.band import SEARCHED_PIXELS, Band, level_of
 from napari_egomotion.sequence.film.bands.block_maps import TINY, over_patches
 from napari_egomotion.sequence.film.shifts import SIGNIFICANT, independent_pixels
@@ -49,7 +48,7 @@ def audit(
     bias = step.lengths.sum()
     is_exact = is_unbiased = bool(bias < _SLIGHT * 2**level)
     if not is_exact:
-        moves = np.diff(step.jackknife(), axis=1)[:, 0]
-        variance = np.sum(moves @ models.pixel_metric(setup.shape, setup.aspect) * moves)
+        moves = np.diff(step.jackknife, axis=1)[:, 0]
+        variance = np.sum(moves @ setup.metric * moves)
         is_unbiased = bool(bias < _CHANCE * np.sqrt(variance))
     return Audit(float(np.median(patches)), True, is_exact, is_unbiased)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_egomotion.sequence.film.bands.band import known
-from napari_egomotion.sequence.film.bands.block_maps import TINY, over_patches
+from napari_egomotion.sequence.film.bands.block_maps import TINY, cornerness, over_patches
 from napari_egomotion.sequence.film.model import (
     CLOSE,
     FEWEST_FOR_SENSOR,
@@ -173,4 +173,4 @@ def _waves_left(film: Film, guess: Hypothesis) -> tuple[float, float]:
             totals += [x.sum() for x in Aligned(band, band.waves, guess.matrices, shares).sums()]
     s = Moments(*totals)
     left = 1 - max(float(s.ft), 0) ** 2 / (s.ff * s.tt + TINY)
-    return float(left), float(4 * (s.xx * s.yy - s.xy**2) / ((s.xx + s.yy) ** 2 + TINY))
+    return float(left), float(cornerness(s.xx, s.xy, s.yy))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from napari_egomotion.geometry import maps, models
+from napari_egomotion.geometry import maps
 from napari_egomotion.sequence.film.choice import Choice
 from napari_egomotion.sequence.film.model import Film, Hypothesis
 from napari_egomotion.sequence.film.path_prior import denoised
@@ -61,8 +61,8 @@ def shown(found: Sequence[Located], may_be_noise: Sequence[bool]) -> np.ndarray:
 def judged(choice: Choice, step: Step, ties: np.ndarray) -> Scene:
     """`ties` tells which frames match as well at another shift."""
     film, best, others, may_be_dust = choice
-    shape, metric = film.setup.shape, models.pixel_metric(film.setup.shape, film.setup.aspect)
-    jackknife = step.jackknife()
+    shape, metric = film.setup.shape, film.setup.metric
+    jackknife = step.jackknife
     moves = jackknife - jackknife[:, :1]
     covariance = _SHARED * np.einsum("cti,ctj->tij", moves, moves)
     variance = np.sum(covariance * metric, axis=(1, 2))

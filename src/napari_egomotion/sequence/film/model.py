@@ -91,10 +91,8 @@ class Film:
         if level not in self.pyramids[self.times[0]]:
             return None
         if not self._finer:
-            levels, engine = (
-                [self.pyramids[t][level] for t in self.times],
-                self.bands[level + 1].engine,
-            )
+            levels = [self.pyramids[t][level] for t in self.times]
+            engine = self.bands[level + 1].engine
             self._finer.append(Band.of(levels, level, engine, filtered=self.filters))
         coarser = {k: band for k, band in self.bands.items() if k <= max(level + 2, self.searched)}
         return self._with({level: self._finer[0]} | coarser)
@@ -126,19 +124,14 @@ class Film:
                 band, predictions = aligned.band, aligned.predictions()
                 layers[level] = sensor.sensor_layer(band, predictions)
                 if guess.moves:
-                    if band not in self._at_rest:
-                        self._at_rest[band] = sensor.unexplained_at_rest(
-                            band, mixture(self.times, 4)
-                        )
-                    trust[level] = sensor.moving_places(band, predictions, self._at_rest[band])
+                    trust[level] = sensor.moving_places(band, predictions, self._still(band))
             weights = trust.get(level)
             if level in guess.free:
                 weights = guess.free[level] * trust.get(level, 1)
             found.append(equations(aligned, settings.slack, weights))
         step = Step(found, self.setup)
-        return guess._replace(
-            matrices=step.applied(guess.matrices), layers=layers, trust=trust
-        ), step
+        matrices = step.applied(guess.matrices)
+        return guess._replace(matrices=matrices, layers=layers, trust=trust), step
 
     def refined(self, guess: Hypothesis, rounds: Iterable[Round]) -> Hypothesis:
         for settings in rounds:
@@ -178,11 +171,8 @@ class Film:
         found, matrices = [], guess.matrices.copy()
         for t, limit in enumerate(2 * self._longest_steps()):
             self.pause()
-            found.append(
-                shifts.locate(
-                    band, frames[t], templates[t], expected[t], limit, is_fitted=is_fitted
-                )
-            )
+            both = frames[t], templates[t]
+            found.append(shifts.locate(band, *both, expected[t], limit, is_fitted=is_fitted))
             if np.hypot(*found[t].peak.shift) > shifts.WITHIN_REACH:
                 matrices[t] = maps.shift(*found[t].peak.shift * size) @ matrices[t]
         return guess._replace(matrices=matrices), found
@@ -195,6 +185,11 @@ class Film:
             coarse = np.pad(known(shifts.evened(images[level])), [(0, 0), (3, 3), (3, 3)])
             total += known(band.warp(coarse, np.tile(up, (len(self), 1, 1)), band.shape))
         return total
+
+    def _still(self, band: Band) -> np.ndarray:
+        if band not in self._at_rest:
+            self._at_rest[band] = sensor.unexplained_at_rest(band, mixture(self.times, 4))
+        return self._at_rest[band]
 
     def _scene(self, guess: Hypothesis, level: int) -> np.ndarray:
         values = self.bands[level].values

@@ -20,20 +20,12 @@ def denoised(matrices: np.ndarray, jackknife: np.ndarray, setup: Setup) -> np.nd
     """`jackknife` is (cells, frames, 8), as `Step` gives it."""
     if len(matrices) < _FEWEST:
         return matrices
-    basis, unit = (
-        models.BASES[setup.settings.model],
-        models.unit_coordinates(setup.shape, setup.aspect),
-    )
-    to_parameters, back = np.linalg.pinv(basis).T, np.linalg.inv(unit)
-    steps = (
-        models.small_part(unit @ matrices[1:] @ np.linalg.inv(matrices[:-1]) @ back) @ to_parameters
-    )
+    to_parameters, placed = np.linalg.pinv(setup.basis).T, setup.unit @ matrices
+    steps = models.small_part(placed[1:] @ np.linalg.inv(placed[:-1])) @ to_parameters
     path = np.cumsum(np.pad(steps - steps.mean(axis=0), [(1, 0), (0, 0)]), axis=0)
     # Errors that last cannot be told from motion, so only those of the steps count.
-    noise = (
-        np.median(np.sum((np.diff(jackknife, axis=1) @ to_parameters) ** 2, axis=0), axis=0) / 2
-        + 1e-30
-    )
+    errors = np.diff(jackknife, axis=1) @ to_parameters
+    noise = np.median(np.sum(errors**2, axis=0), axis=0) / 2 + 1e-30
 
     # The cosines of a random walk are independent, and their variance falls with the frequency.
     cosines = fft.dct(path, axis=0, norm="ortho")[1:]
@@ -44,6 +36,4 @@ def denoised(matrices: np.ndarray, jackknife: np.ndarray, setup: Setup) -> np.nd
         np.pad(cosines / totals[costs.argmin(axis=0)].T, [(1, 0), (0, 0)]), axis=0, norm="ortho"
     )
     errors = errors.clip(-_MOST * np.sqrt(noise), _MOST * np.sqrt(noise))
-    return models.conformed(
-        back @ models.exponential(-errors @ basis.T) @ unit @ matrices, setup.settings.model
-    )
+    return models.conformed(setup.motions(-errors) @ matrices, setup.settings.model)

@@ -1,6 +1,7 @@
 """One Gauss-Newton step for all frames at once, and its uncertainty."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -74,11 +75,8 @@ class Step:
     """The small motions that bring all frames to their templates, though those move too."""
 
     def __init__(self, bands: Sequence[Equations], setup: Setup) -> None:
-        self.bands, self._setup = bands, setup
-        self._basis = models.BASES[setup.settings.model]
-        self._unit = models.unit_coordinates(setup.shape, setup.aspect)
-        metric = models.pixel_metric(setup.shape, setup.aspect)
-        self._metric = self._basis.T @ metric @ self._basis
+        self.bands, self._setup, self._basis = bands, setup, setup.basis
+        self._metric = setup.basis.T @ setup.metric @ setup.basis
         self._cells = cells = _by_cell(bands, setup)
 
         # In each cell a frame is off from its template by its own error, less the mean error of
@@ -102,9 +100,10 @@ class Step:
         # Beyond this the gradients say nothing.
         most = 0.05 * max(self._setup.shape)
         moves = self._moves * (most / np.maximum(self.lengths, most))[:, None]
-        change = np.linalg.inv(self._unit) @ models.exponential(-moves @ self._basis.T) @ self._unit
+        change = self._setup.motions(-moves)
         return models.conformed(matrices @ change, self._setup.settings.model)
 
+    @cached_property
     def jackknife(self) -> np.ndarray:
         """(cells, frames, 8): how each frame would move if one cell of the view were left out."""
         pulls, shared = self._cells.pulls[..., None], self._cells.shared_curvatures
@@ -150,10 +149,10 @@ def _by_cell(bands: Sequence[Equations], setup: Setup) -> _Cells:
         np.concatenate([band[field] for band in bands], axis=-1).take(order, axis=-1)
         for field in range(4)
     )
-    unit, model = models.unit_coordinates(setup.shape, setup.aspect), setup.settings.model
+    unit, model = setup.unit, setup.settings.model
     motions, forms = motions_and_forms(maps.project(unit, centres[order]), model)
     x, y = 1 / np.diag(unit)[:2]
-    motions = motions @ models.BASES[model] * [[x], [y]]
+    motions = motions @ setup.basis * [[x], [y]]
     forms = forms * np.reshape([x * x, x * y, y * y], (3, 1, 1))
 
     def summed(sums: np.ndarray, terms: np.ndarray) -> np.ndarray:

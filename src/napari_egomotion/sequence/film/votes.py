@@ -8,6 +8,7 @@ import numpy as np
 from napari_egomotion.sequence.film.bands.band import known
 from napari_egomotion.sequence.film.bands.block_maps import (
     cornerness,
+    over_patches,
     smoothed,
     territory,
     unexplained,
@@ -98,13 +99,11 @@ def _accounts(film: Film, guess: Hypothesis, count: int) -> list[_Account]:
                 band, band.values - layer, guess.matrices, aligned.shares
             ).predictions()
         scene = band.blurred() if layer is None else band.blurred() - band.blurred(layer[None])
-        whole, by_scene = (
-            band.moments(scene, predictions),
-            band.energies(band.blurred(), predictions),
-        )
+        whole = band.moments(scene, predictions)
+        by_scene = band.energies(band.blurred(), predictions)
         seen = smoothed(whole.pixels, 0.5) > BLOCK**2 / 2
         a, b = (
             np.where(seen, np.log(unexplained(x, 0.5) + 3e-4), np.nan) for x in (whole, by_scene)
         )
-        found.append(_Account(a, b, cornerness(whole)))
+        found.append(_Account(a, b, cornerness(*map(over_patches, (whole.xx, whole.xy, whole.yy)))))
     return found

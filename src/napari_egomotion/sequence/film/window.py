@@ -151,7 +151,6 @@ def _filled(matrices: np.ndarray) -> Hypothesis | None:
 def _polished(choice: Choice) -> tuple[Choice, Step]:
     """The fit, with each finer band added in turn."""
     film, guess = choice.film.finer() or choice.film, choice.best
-    metric = models.pixel_metric(film.setup.shape, film.setup.aspect)
     settings = film.fine_round(guess)
     while True:
         for turn in range(_MOST_STEPS):
@@ -159,8 +158,8 @@ def _polished(choice: Choice) -> tuple[Choice, Step]:
             length = max(np.quantile(step.lengths, 0.85), step.lengths.max() / 4)
             if length < _SETTLED * 2 ** min(film.bands):
                 break
-        moves = step.jackknife()
-        error = np.median(np.sqrt(np.sum(moves @ metric * moves, axis=(0, 2))))
+        moves = step.jackknife
+        error = np.median(np.sqrt(np.sum(moves @ film.setup.metric * moves, axis=(0, 2))))
         if error < _ENOUGH or not (finer := film.finer()):
             return choice._replace(film=film, best=guess), step
         film = finer
@@ -196,12 +195,9 @@ def _in_frame(
     """A scene of the box, restated for the whole frame. A region's uncertainty is its own."""
     if inner.shape == setup.shape:
         return scene
-    box, frame = (models.unit_coordinates(x.shape, x.aspect) for x in (inner, setup))
-    carry = models.carried((frame @ corner @ np.linalg.inv(box))[None])[0]
+    carry = models.carried((setup.unit @ corner @ np.linalg.inv(inner.unit))[None])[0]
     covariance = carry @ scene.covariance @ carry.T
-    over_frame = np.sqrt(
-        np.sum(covariance * models.pixel_metric(setup.shape, setup.aspect), axis=(1, 2))
-    )
+    over_frame = np.sqrt(np.sum(covariance * setup.metric, axis=(1, 2)))
     return scene._replace(
         matrices=corner @ scene.matrices @ np.linalg.inv(corner),
         covariance=covariance,

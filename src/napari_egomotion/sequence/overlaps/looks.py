@@ -43,7 +43,9 @@ def pair_model(setup: Setup) -> str:
 
 
 def look_at(frames: Frames, setup: Setup, monitor: Monitor) -> list[Look]:
-    starts = sorted({frames.entry_point(t) for t in range(0, len(frames), _BLOCK_FRAMES)} | {0})
+    starts = sorted(
+        {frames.stack._entry_point(t) for t in range(0, len(frames), _BLOCK_FRAMES)} | {0}
+    )
     blocks = [range(*ends) for ends in pairwise([*starts, len(frames)])]
     tasks = [delayed(_look)(frames.reader(block), block, setup, monitor) for block in blocks]
     return [look for looks in run(tasks, monitor, map(len, blocks)) for look in looks]

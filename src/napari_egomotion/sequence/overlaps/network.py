@@ -84,10 +84,8 @@ class Network:
         if not links:
             return Piece(members, poses, links)
         adjustment = Adjustment(poses, links)
-        poses, misfits = (
-            adjustment.solve(self.state.monitor.tick, reach=reach),
-            adjustment.misfits(),
-        )
+        poses = adjustment.solve(self.state.monitor.tick, reach=reach)
+        misfits = adjustment.misfits()
         if isinstance(poses, Cameras) and self.state.frames.stack._epsg is not None:
             poses = survey.on_gps(poses, self.places[members])
         false = list(compress(links, misfits > max(_FALSE * np.median(misfits), side / 100)))
@@ -155,11 +153,7 @@ class Network:
             return survey.first_cameras(turns, shifts, self.state)
         if setup.settings.model == "rigid":
             turns = turns / np.abs(turns)
-        matrices = np.tile(np.eye(3), (len(members), 1, 1))
-        matrices[:, 0], matrices[:, 1] = (
-            np.column_stack([part(turns), part(1j * turns), part(shifts)])
-            for part in (np.real, np.imag)
-        )
+        matrices = np.array(list(map(maps.similarity, turns, shifts)))
         return Matrices(matrices, setup.settings.model, setup.shape, setup.aspect)
 
     def _predicted(self, piece: Piece, guessed: set[Pair]) -> dict[Pair, np.ndarray | None]:

@@ -13,7 +13,6 @@ from napari_egomotion.motion.ground import Ground
 from napari_egomotion.sequence.overlaps.poses import GPS_ERROR, Cameras
 from napari_egomotion.sequence.state import State
 from napari_egomotion.solver import status
-from napari_egomotion.solver.pictures.picture import to_level
 
 #: In degrees: what is assumed where nothing is stated, as most drones' cameras are near it.
 _USUAL_FOV = 70.0
@@ -81,15 +80,14 @@ def _fov(cameras: Cameras) -> float:
 def _ground(cameras: Cameras, placed: np.ndarray, reference: int, state: State) -> Ground:
     stack, halvings = state.frames.stack, state.frames.halvings
     pixel = float(np.median(-cameras.centres[placed, 2])) / cameras.focal / 2**halvings
-    to_frame = np.linalg.inv(to_level(halvings)) @ cameras.matrices[reference]
+    to_frame = maps.to_level(-halvings) @ cameras.matrices[reference]
     middle = maps.centre(stack.frame_shape)
     below = maps.project(np.linalg.inv(to_frame), middle[None])[0]
     fixed = np.flatnonzero(np.isfinite(cameras.fixes).all(axis=1))
     # The map has north up, or else the reference's own up. The reference's middle stays in place.
     (a, b), (c, d) = maps.jacobian(to_frame, below)
     turn = pixel * np.exp(-1j * (not len(fixed)) * np.arctan2(c - b, a + d))
-    axes = np.array([[turn.real, -turn.imag, 0], [turn.imag, turn.real, 0], [0, 0, 1]])
-    to_ground = maps.shift(*below) @ axes @ maps.shift(*-middle)
+    to_ground = maps.similarity(turn, complex(*below)) @ maps.shift(*-middle)
     matrix = tuple(map(tuple, maps.normalized(to_frame @ to_ground)))
     if not len(fixed):
         return Ground(matrix)

@@ -4,7 +4,8 @@ A block's last frame is the next block's first. The blocks depend only on the st
 a video's entry points, so that neither the chunking nor the scheduler can change a result.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -16,10 +17,9 @@ from napari_egomotion.sequence.film.audit import Audit, audit
 from napari_egomotion.sequence.frames import Frames, Reader
 from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.sequence.tasks.monitor import Monitor
-from napari_egomotion.sequence.tasks.running import run
 from napari_egomotion.sequence.tracking.anchor import Anchor, find_anchor
 from napari_egomotion.sequence.tracking.readings import Link, Reading
-from napari_egomotion.sequence.tracking.track import Track
+from napari_egomotion.sequence.tracking.track import Keyframe, Track
 from napari_egomotion.solver import status
 from napari_egomotion.solver.pictures.picture import Picture
 from napari_egomotion.solver.search.ranking import Match, is_broad
@@ -67,17 +67,8 @@ def measure_blocks(frames: Frames, setup: Setup, monitor: Monitor) -> list[Block
     blocks = _blocks(frames)
     anchor = find_anchor(frames, setup, monitor)
     shared = delayed(None if setup.settings.against == "previous" else anchor, traverse=False)
-    # A video is decoded from its entry points, so the blocks between two of them share a task.
-    groups: dict[int, list[range]] = {}
-    for block in blocks:
-        groups.setdefault(frames.entry_point(block.start), []).append(block)
-    spans = [range(group[0].start, group[-1].stop) for group in groups.values()]
-    tasks = [
-        delayed(_measure_group)(frames.reader(span), group, setup, shared, monitor, len(frames))
-        for span, group in zip(spans, groups.values(), strict=True)
-    ]
-    results = run(tasks, monitor, (len(span) - 1 for span in spans))
-    return [block for group in results for block in group]
+    work = partial(delayed(_measure_group), setup, shared, monitor, len(frames))
+    return [block for group in frames.run_spans(work, blocks, monitor) for block in group]
 
 
 def _blocks(frames: Frames) -> list[range]:
@@ -90,36 +81,26 @@ def _blocks(frames: Frames) -> list[range]:
     # A block that starts at an entry point decodes no frame in vain.
     reach = (count - 1) // number // 2 - 1
     for k, edge in enumerate(edges[1:-1], 1):
-        entries = frames.entry_point(edge), frames.entry_point(edge + reach)
+        entries = frames.stack._entry_point(edge), frames.stack._entry_point(edge + reach)
         entry = min(entries, key=lambda entry: abs(entry - edge))
         edges[k] = entry if abs(entry - edge) <= reach else edge
     return [range(start, last + 1) for start, last in pairwise(edges)]
 
 
 def _measure_group(
-    read: Reader,
-    blocks: Sequence[range],
     setup: Setup,
     anchor: Anchor | None,
     monitor: Monitor,
     count: int,
+    read: Reader,
+    blocks: Sequence[range],
 ) -> list[Block]:
-    latest: dict[int, Picture] = {}
+    @lru_cache(1)
+    def picture(frame: int) -> Picture:
+        is_anchor = anchor and frame == anchor.frame
+        return anchor.template.picture if anchor and is_anchor else setup.picture(read(frame))
 
-    def pictures(block: range) -> Iterator[tuple[int, Picture]]:
-        nonlocal latest
-        for frame in block:
-            if frame not in latest:
-                is_anchor = anchor is not None and frame == anchor.frame
-                latest = {
-                    frame: anchor.template.picture
-                    if anchor and is_anchor
-                    else setup.picture(read(frame))
-                }
-            yield frame, latest[frame]
-            monitor.tick(frame != block.start)
-
-    return [_Tracker(setup, anchor, monitor, count).measure(pictures(block)) for block in blocks]
+    return [_Tracker(setup, anchor, monitor, count).measure(block, picture) for block in blocks]
 
 
 class _Tracker:
@@ -135,19 +116,22 @@ class _Tracker:
         self._searches_in_vain = self._needless_searches = 0
         self._samples: list[_Sample] = []
 
-    def measure(self, pictures: Iterator[tuple[int, Picture]]) -> Block:
-        readings = [self._read(frame, picture) for frame, picture in pictures]
-        samples, track = self._samples, self._current
+    def measure(self, block: range, picture: Callable[[int], Picture]) -> Block:
+        readings = []
+        for frame in block:
+            readings.append(self._read(frame, picture(frame)))
+            self._monitor.tick(frame != block.start)
+        samples, last = self._samples, self._current.last if self._current else None
         is_unanimous = bool(samples) and samples[0].support > _UNANIMOUS
         if is_unanimous:
-            samples = samples[:1] if readings[0].frame % _AUDIT_EVERY < len(readings) - 1 else []
+            samples = samples[:1] if block.start % _AUDIT_EVERY < len(block) - 1 else []
         elif samples and samples[0] is samples[1]:
             samples = samples[:1]
         audits = [
             audit(*sample[1:], self._setup, quick=is_unanimous and not self._is_brief)
             for sample in samples
         ]
-        better = better_model(track.fit, track.last.picture) if track and track.fit else ""
+        better = better_model(last.fit, last.picture) if last and last.fit else ""
         return Block(readings, audits, better, self._is_hasty)
 
     def _read(self, frame: int, picture: Picture) -> Reading:
@@ -159,10 +143,8 @@ class _Tracker:
         for track in (self._current, self._pending):
             if track and (self._only_anchor or track.fits_focus(picture)):
                 link = track.measure(frame, picture)
-                if link.status == status.OK and track.fit:
-                    last = _Sample(
-                        track.fit.support, track.fit.template.picture, picture, link.matrix
-                    )
+                if link.status == status.OK and (fit := track.last.fit):
+                    last = _Sample(fit.support, fit.template.picture, picture, link.matrix)
                     weakest = min([*self._samples[:1], last], key=lambda x: x.support)
                     self._samples = [weakest, last]
                 # Noise can seem to match vaguely.
@@ -176,7 +158,7 @@ class _Tracker:
         return Reading(frame, None, picture.sharpness, defect or picture.defect, picture.contrast)
 
     def _search_widely(self, search: Search) -> Match:
-        """Features are left to the bridges, and turns are tried only while they help."""
+        """Keypoints are left to the bridges, and turns are tried only while they help."""
         if self._only_anchor:
             return search.anywhere()
         if self._is_hasty:
@@ -184,7 +166,7 @@ class _Tracker:
         if self._searches_in_vain >= _PATIENCE or search.picture.is_white:
             match = search.at_a_glance()
         else:
-            match = search.anywhere(turns=not self._searches_in_vain, features=False)
+            match = search.anywhere(turns=not self._searches_in_vain, keypoints=False)
         self._searches_in_vain += search.was_in_vain
         gap = maps.distance(match.fit.matrix, search.guess, self._setup.shape)
         is_jump = is_broad(match) and gap > _JUMP * search.template.radius
@@ -197,29 +179,25 @@ class _Tracker:
         return self._is_brief and self._needless_searches > _PATIENCE
 
     def _start(self, frame: int, picture: Picture) -> Link | None:
-        track = Track(self._setup, frame, picture, self._monitor.tick, self._search_widely)
         anchor = self._anchor
-        if anchor and frame == anchor.frame:
-            track.use(anchor.template)
+        own = anchor.template if anchor and frame == anchor.frame else None
+        keyframe, insist = Keyframe(frame, own), self._only_anchor
+        track = Track(self._setup, keyframe, picture, self._monitor.tick, self._search_widely)
+        if own:
             self._current, self._pending = track, None
             return None
         if anchor and not self._current:
-            wanted = (
-                frame > anchor.frame and anchor.fresh and track.fits_focus(anchor.template.picture)
-            )
-            if self._only_anchor or wanted:
-                link = track.attach(
-                    anchor.frame, anchor.template, anchor.fresh, insist=self._only_anchor
-                )
-                if link:
-                    self._current = track
-                    return link
-        if not self._only_anchor:
-            # A frame of noise must not displace the first frame of a new scene.
-            if self._current is None and not picture.is_white:
-                self._current = track
-            elif not (
-                self._pending and picture.is_white and not self._pending.last.picture.is_white
+            follows = frame > anchor.frame and anchor.fresh
+            if (insist or (follows and track.fits_focus(anchor.template.picture))) and (
+                link := track.attach(anchor.frame, anchor.template, anchor.fresh, insist=insist)
             ):
-                self._pending = track
+                self._current = track
+                return link
+        if insist:
+            return None
+        # A frame of noise must not displace the first frame of a new scene.
+        if self._current is None and not picture.is_white:
+            self._current = track
+        elif not (self._pending and picture.is_white and not self._pending.last.picture.is_white):
+            self._pending = track
         return None

@@ -61,10 +61,8 @@ def _bridge(
     picture = setup.picture(read(root))
     for key in keys:
         monitor.tick()
-        template, allows = (
-            setup.template(setup.picture(read(key))),
-            setup.allows(np.eye(3), root - key),
-        )
+        template = setup.template(setup.picture(read(key)))
+        allows = setup.allows(np.eye(3), root - key)
         match = Search(template, picture, np.eye(3), allows, monitor.tick).anywhere()
         if (
             match.status == status.OK

@@ -95,7 +95,7 @@ def _candidates(graph: LinkGraph, nodes: list[int], frames: Frames) -> list[Cand
         was_left[earlier[away > 1]] = True
         landmarks[n] = not (away < 0.9 * _SPACING).any()
         # Seeking in a video costs more than a link to a recent keyframe is worth.
-        recent = frames.is_random_access and landmarks[n]
+        recent = frames.stack._entry_points is None and landmarks[n]
         near = earlier[(away < 1 - _OVERLAP) & (was_left[earlier] | recent)]
         link = graph.readings[frame].link
         near = near[[not link or nodes[k] != link.key for k in near]]
@@ -144,18 +144,18 @@ def _plausible(loops: list[Link], graph: LinkGraph, setup: Setup) -> list[Link]:
 
 def _bent(links: list[Link], chain: list[Link], solved: np.ndarray, setup: Setup) -> list[Link]:
     """The links, changed to lead to the solved keyframes, evenly so that no step jumps."""
-    unit = models.unit_coordinates(setup.shape, setup.aspect)
-    basis, back = models.BASES[setup.settings.model], np.linalg.inv(unit)
-    within_model = basis @ np.linalg.pinv(basis)
+    unit, back, to_parameters = setup.unit, np.linalg.inv(setup.unit), np.linalg.pinv(setup.basis)
     by_frame, bent = {link.frame: link for link in links}, []
     for before, end in pairwise([0, *(link.frame for link in chain)]):
         last = by_frame[end]
         exact = solved[end] @ np.linalg.inv(solved[last.key])
-        change = within_model @ models.small_part(unit @ np.linalg.solve(last.matrix, exact) @ back)
+        change = to_parameters @ models.small_part(
+            unit @ np.linalg.solve(last.matrix, exact) @ back
+        )
         start = max(before, last.key)
         for t in range(start + 1, end):
             if (link := by_frame.get(t)) and link.key == last.key:
-                part = back @ models.exponential(change * (t - start) / (end - start)) @ unit
+                part = setup.motions(change * (t - start) / (end - start))
                 bent.append(link._replace(matrix=link.matrix @ part))
         bent.append(last._replace(matrix=exact))
     return bent

@@ -24,8 +24,7 @@ def solve(
 
     The links of `chain` form trees, whose roots stay in place. They are never doubted.
     """
-    links, basis = [*chain, *loops], models.BASES[setup.settings.model]
-    unit = models.unit_coordinates(setup.shape, setup.aspect)
+    links, basis, unit = [*chain, *loops], setup.basis, setup.unit
     nodes, ends = np.unique([(link.key, link.frame) for link in links], return_inverse=True)
     keys, frames = ends.reshape(-1, 2).T
     placed = unit @ matrices[nodes]
@@ -58,9 +57,8 @@ def solve(
 
 def _whitening(links: Sequence[Link], setup: Setup) -> np.ndarray:
     """For each link, the matrix that turns a model's small motion into standard errors."""
-    basis = models.BASES[setup.settings.model]
-    project = np.linalg.pinv(basis)
-    per_pixel = np.linalg.inv(basis.T @ models.pixel_metric(setup.shape, setup.aspect) @ basis)
+    basis, project = setup.basis, np.linalg.pinv(setup.basis)
+    per_pixel = np.linalg.inv(basis.T @ setup.metric @ basis)
     covariances = project @ np.array([link.covariance for link in links]) @ project.T
     variances, directions = np.linalg.eigh(covariances + _FINEST**2 * per_pixel / len(per_pixel))
     variances = np.maximum(variances, 1e-9 * variances[:, -1:])

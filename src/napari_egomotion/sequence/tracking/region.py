@@ -16,7 +16,7 @@ from napari_egomotion.sequence.tasks.running import run
 from napari_egomotion.sequence.tracking.link_graph import LinkGraph
 from napari_egomotion.sequence.tracking.readings import Link, Reading
 from napari_egomotion.sequence.tracking.region_template import Region, RegionTemplate
-from napari_egomotion.sequence.tracking.track import Track
+from napari_egomotion.sequence.tracking.track import Keyframe, Track
 from napari_egomotion.solver import status
 from napari_egomotion.solver.pair import within
 from napari_egomotion.solver.pictures.picture import Picture, is_defocused
@@ -41,7 +41,7 @@ def follow_region(frames: Frames, setup: Setup, region: np.ndarray, monitor: Mon
     reference = setup.settings.reference or 0
     _, plane = next(planes_in_order(frames, range(reference, reference + 1), monitor))
     picture, place = setup.picture(plane), Region(region)
-    template = _RegionRecipe(setup, place).template(picture)
+    template = _RegionSetup(setup, place).template(picture)
     if template.picture.is_flat or not np.isfinite(template.picture.levels[0]).any():
         raise ValueError(
             f"The mask shows nothing to follow in frame {reference} of {frames.stack._label}. "
@@ -49,7 +49,7 @@ def follow_region(frames: Frames, setup: Setup, region: np.ndarray, monitor: Mon
         )
     readings = {reference: Reading(reference, None, picture.sharpness, status.NO_MATCH)}
     for order in (range(reference + 1, len(frames)), range(reference - 1, -1, -1)):
-        follower = _Follower(_RegionRecipe(setup, place), reference, picture, template, monitor)
+        follower = _Follower(_RegionSetup(setup, place), reference, picture, template, monitor)
         for frame, plane in planes_in_order(frames, order, monitor):
             readings[frame] = follower.read(frame, setup.picture(plane))
             monitor.tick(1)
@@ -80,7 +80,7 @@ def _read(read: Reader, batch: range) -> dict[int, np.ndarray]:
     return {frame: read(frame) for frame in sorted(batch)}
 
 
-class _RegionRecipe(Setup):
+class _RegionSetup(Setup):
     """Makes templates of the region alone, as it lies in the last measured frame."""
 
     def __init__(self, setup: Setup, region: Region) -> None:
@@ -100,13 +100,6 @@ class _RegionRecipe(Setup):
         return partial(within, start=start, point=point, limit=limit)
 
 
-class _RegionTrack(Track):
-    def resume(self, key: int, template: Template, match: Match) -> None:
-        """Start from a match of the first frame that was found elsewhere."""
-        self.key, self._template, self.fit = key, template, match.fit
-        self.last, self._support = self.last._replace(matrix=match.fit.matrix), match.fit.support
-
-
 class _View(NamedTuple):
     """A frame that shows the whole region, and the map to it from the reference."""
 
@@ -119,11 +112,10 @@ class _Follower:
     """One direction in time. A small region has look-alikes, so its matches are checked."""
 
     def __init__(
-        self, setup: _RegionRecipe, frame: int, picture: Picture, first: Template, monitor: Monitor
+        self, setup: _RegionSetup, frame: int, picture: Picture, first: Template, monitor: Monitor
     ) -> None:
         self._setup, self._region, self._pause = setup, setup.region, monitor.tick
-        self._track = _RegionTrack(setup, frame, picture, monitor.tick)
-        self._track.use(first)
+        self._track = Track(setup, Keyframe(frame, first), picture, monitor.tick)
         self._reference = self._whole = _View(frame, picture, np.eye(3))
         self._templates: dict[int, RegionTemplate] = {}
         #: For each measured frame, the map and the squared uncertainty from the reference.
@@ -142,20 +134,17 @@ class _Follower:
         if self._region.is_open or abs(frame - last.frame) == 1:
             link = track.measure(frame, picture)
         if not (self._region.is_open or (link and self._continues(link, track))):
-            track = _RegionTrack(self._setup, frame, picture, self._pause)
+            track = Track(self._setup, Keyframe(frame), picture, self._pause)
             link = self._find(track, link)
         if link is None or link.status in (status.NO_MATCH, status.TOO_FAR):
             defect = status.TOO_FAR if link and link.status == status.TOO_FAR else picture.defect
             return Reading(frame, None, picture.sharpness, defect, picture.contrast)
 
         matrix, variance = self._matrix(link), self._placed[link.key][1] + link.uncertainty**2
-        if link.status == status.OK and track.fit:
-            self._track, self._setup.latest, self._placed[frame] = (
-                track,
-                matrix,
-                (matrix, variance),
-            )
-            unlike = 1 - track.fit.correlation
+        if link.status == status.OK and track.last.fit:
+            self._track, self._setup.latest = track, matrix
+            self._placed[frame] = matrix, variance
+            unlike = 1 - track.last.fit.correlation
             self._usual = unlike if self._usual is None else 0.7 * self._usual + 0.3 * unlike
             if self._region.in_view(matrix) > _WHOLE:
                 self._whole = _View(frame, picture, matrix)
@@ -183,8 +172,8 @@ class _Follower:
         """Whether the track's match is the region beyond doubt: near, in view, and as alike."""
         return bool(
             link.status == status.OK
-            and track.fit
-            and self._is_alike(track.fit.correlation)
+            and track.last.fit
+            and self._is_alike(track.last.fit.correlation)
             and self._step(link) < _NEAR
             and self._region.in_view(self._matrix(link)) > _LOST
         )
@@ -197,9 +186,9 @@ class _Follower:
             self._templates = kept | {view.frame: setup.template(view.picture)}
         return self._templates[view.frame]
 
-    def _find(self, track: _RegionTrack, offered: Link | None) -> Link | None:
+    def _find(self, track: Track, offered: Link | None) -> Link | None:
         """Look all over the first frame of a new track, and compare all places that match."""
-        frame, picture, _ = track.last
+        frame, picture, *_ = track.last
         against, refused = self._setup.settings.against, None
         views = {view.frame: view for view in (self._whole, self._reference)}
         for view in [self._reference] if against == "reference" else views.values():
@@ -235,7 +224,7 @@ class _Follower:
                 if _has_twin(best, matches, best.fit.matrix) or _has_twin(best, before, own):
                     return link._replace(status=status.NO_MATCH)
             if best.status == status.OK:
-                track.resume(view.frame, template, best)
+                track.start_from(Keyframe(view.frame, template), best.fit)
                 return link
             refused = link
         return refused

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from napari_egomotion.geometry import maps, models
 from napari_egomotion.solver.pictures.grid import motions_and_forms
-from napari_egomotion.solver.pictures.picture import Picture, to_level
+from napari_egomotion.solver.pictures.picture import Picture
 from napari_egomotion.solver.pictures.template import Template
 from napari_egomotion.solver.search.guess import detail
 
@@ -74,7 +74,7 @@ class RegionTemplate(Template):
 
         area = np.count_nonzero(np.isfinite(self.picture.levels[0]))
         level = min(int(np.log2(max(area / _SOUGHT_PIXELS, 1)) / 2), len(picture.levels) - 1)
-        down, up = to_level(level), np.linalg.inv(to_level(level))
+        down, up = maps.to_level(level), maps.to_level(-level)
         # The region keeps its last turn and size, and is put where all of it shows.
         middle = self.from_unit[:2, 2]
         turned = maps.shift(*maps.centre(picture.shape) - maps.project(guess, middle[None])[0])

@@ -103,10 +103,8 @@ def _scenes(graph: LinkGraph, statuses: list[str]) -> list[np.ndarray]:
     for frames in runs:
         defect = graph.readings[graph.root[frames[0]]].defect
         # Dark frames can match each other by their sensor's pattern.
-        if len(frames) < min(INTERRUPTION, longest / 2) and defect in (
-            status.NOISE,
-            status.SATURATED,
-        ):
+        is_dark = defect in (status.NOISE, status.SATURATED)
+        if is_dark and len(frames) < min(INTERRUPTION, longest / 2):
             _flag(statuses, frames, defect)
             continue
         skipped = 0

@@ -5,7 +5,6 @@ In forward travel each step magnifies the view, so the map from the reference gr
 
 import numpy as np
 
-from napari_egomotion.geometry import models
 from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.sequence.tracking.link_graph import LinkGraph
 from napari_egomotion.solver import status
@@ -27,8 +26,7 @@ def restart_chains(graph: LinkGraph, setup: Setup) -> list[int]:
         for t in np.flatnonzero(earliest == np.arange(len(earliest))).tolist()
         if all(link and link.status == status.OK for link in links[t : t + 2])
     ]
-    unit = models.unit_coordinates(setup.shape, setup.aspect)
-    roots, start, placed = [], 0, len(links)
+    roots, start, placed, unit = [], 0, len(links), setup.unit
     while window := possible[start : start + _WINDOW]:
         graph.place(placed, window[-1] + 1)
         placed = max(placed, window[-1] + 1)

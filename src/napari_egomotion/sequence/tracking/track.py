@@ -28,7 +28,16 @@ _HIDDEN = 0.65
 _STEADY = 0.8
 #: So is one that keeps its cells, with up to this misfit.
 _SPREAD = 1.0
-_STILL = np.eye(3)
+
+
+class Keyframe(NamedTuple):
+    frame: int
+    #: None until a frame is measured against it.
+    template: Template | None = None
+    #: The uncertainty with which its nearest neighbour matched it.
+    fresh: float | None = None
+    #: The first fit against it, or until there is one, against the keyframe before.
+    first: Fit | None = None
 
 
 class Placed(NamedTuple):
@@ -37,58 +46,75 @@ class Placed(NamedTuple):
     frame: int
     picture: Picture
     matrix: np.ndarray
+    #: None for the keyframe itself, which inherits its `votes` and the `level` that was fitted.
+    fit: Fit | None = None
+    votes: Votes | None = None
+    level: int = 0
+
+    @classmethod
+    def by(cls, fit: Fit, frame: int, picture: Picture) -> "Placed":
+        return cls(frame, picture, fit.matrix, fit, fit.votes, fit.level)
+
+
+class _Forecast(NamedTuple):
+    """Where the next frame is expected."""
+
+    #: The last step between neighbours, and whether the next is taken to repeat it.
+    step: np.ndarray = np.eye(3)
+    coasts: bool = False
+    #: By how many pixels recent guesses were wrong.
+    surprise: float = np.inf
+    #: A vague fit since the last measured frame.
+    hint: np.ndarray | None = None
+
+    def guess(self, last: Placed) -> np.ndarray:
+        if self.hint is not None:
+            return self.hint
+        return self.step @ last.matrix if self.coasts else last.matrix
+
+    def after(self, last: Placed, placed: Placed) -> "_Forecast":
+        guesses = np.array([placed.matrix, self.guess(last), last.matrix, self.step @ last.matrix])
+        wrong, at_rest, coasting = maps.distances_from_first(guesses, placed.picture.shape)
+        is_next = abs(placed.frame - last.frame) == 1
+        step = placed.matrix @ maps.inverse(last.matrix) if is_next else self.step
+        recent = 0.7 * self.surprise if self.surprise < np.inf else 4.0
+        # Momentum helps a pan, and only doubles the error of a shake or a single bump.
+        return _Forecast(step, coasting < 0.8 * at_rest, max(wrong, recent, 2.0))
 
 
 class Track:
-    """An unbroken run of measured frames."""
+    """An unbroken run of measured frames. A shallow copy can go on without changing it."""
 
     def __init__(
         self,
         setup: Setup,
-        frame: int,
+        keyframe: Keyframe,
         picture: Picture,
         pause: Callable[[], None],
         search_widely: Callable[[Search], Match] = Search.anywhere,
     ) -> None:
         self._setup, self._pause, self._search_widely = setup, pause, search_widely
-        self.key, self.last = frame, Placed(frame, picture, np.eye(3))
-        self._template: Template | None = None
-        #: The last frame's fit, if it was against the present keyframe.
-        self.fit: Fit | None = None
-        #: The uncertainty of the keyframe's nearest neighbour.
-        self._fresh: float | None = None
-        #: The support of the last fit that a search confirmed; None until there is one.
+        self.keyframe, self.last = keyframe, Placed(keyframe.frame, picture, np.eye(3))
+        self._forecast = _Forecast()
+        #: The support of the last fit that a search confirmed. None if every frame needs a search.
         self._support: float | None = None
-        #: The first fit against the latest keyframe that has one.
-        self._first: Fit | None = None
-        #: The last fit's votes, carried over to the cells of a new keyframe.
-        self._votes: Votes | None = None
-        self._repeats = False
-        self._level = 0
-        #: The last step between neighbours, and the step that the next guess assumes.
-        self._step = self._velocity = np.eye(3)
-        #: By how many pixels recent guesses were wrong.
-        self._surprise = np.inf
-        self._hint: np.ndarray | None = None
-
-    def use(self, template: Template) -> None:
-        """Take a template of the first frame that is already prepared."""
-        self._template = template
 
     def attach(self, key: int, template: Template, fresh: float, *, insist: bool) -> Link | None:
         """Take a far frame as the keyframe of a new track, if it matches as a neighbour would."""
-        frame, picture, _ = self.last
-        search = Search(template, picture, np.eye(3), pause=self._pause)
+        search = Search(template, self.last.picture, np.eye(3), pause=self._pause)
         match = search.anywhere() if insist else search.at_a_glance()
         if match.status != status.OK:
             return None
         if not insist and (_has_decayed(match.fit, fresh) or _is_contested(match.fit)):
             return None
-        self.key, self._template, self._fresh = key, template, fresh
-        self.last, self.fit = Placed(frame, picture, match.fit.matrix), match.fit
-        self._support, self._repeats = match.fit.support, search.has_alternatives
-        self._level, self._first = match.fit.level, match.fit
-        return Link.of(key, frame, match)
+        self.start_from(Keyframe(key, template, fresh, match.fit), match.fit)
+        self._confirm(match.fit, search)
+        return Link.of(key, self.last.frame, match)
+
+    def start_from(self, keyframe: Keyframe, fit: Fit) -> None:
+        """Begin with a `fit` of the first frame that was found elsewhere."""
+        self.keyframe, self._support = keyframe, fit.support
+        self.last = Placed.by(fit, self.last.frame, self.last.picture)
 
     def fits_focus(self, picture: Picture) -> bool:
         """Whether neither this picture nor the last is blurred beside the other."""
@@ -98,90 +124,74 @@ class Track:
     def measure(self, frame: int, picture: Picture) -> Link:
         """Measure the next frame. Only a usable result moves the track on."""
         against = self._setup.settings.against
-        movable = against != "reference" and self.key != self.last.frame
-        if movable and (against == "previous" or self._needs_new_keyframe()):
-            self._rekey()
-            movable = False
+        if self.last.fit and against != "reference" and self._needs_new_keyframe(self.last.fit):
+            self._rekey(self.last.fit)
         search = self._search(frame, picture)
-        match = self._nearby(search)
-        if match is None:
+        if (match := self._nearby(search)) is None:
             match = self._search_widely(search)
-            if movable and match.status not in (status.OK, status.TOO_FAR):
-                self._rekey()
-                search = self._search(frame, picture)
-                match = self._search_widely(search)
+            is_lost = match.status not in (status.OK, status.TOO_FAR)
+            if is_lost and self.last.fit and against != "reference":
+                self._rekey(self.last.fit)
+                match = self._search_widely(search := self._search(frame, picture))
             if match.status == status.OK:
-                self._support, self._repeats = match.fit.support, search.has_alternatives
+                self._confirm(match.fit, search)
         if match.status == status.OK:
-            self._advance(Placed(frame, picture, match.fit.matrix), match.fit, search.guess)
+            placed = Placed.by(match.fit, frame, picture)
+            self.last, self._forecast = placed, self._forecast.after(self.last, placed)
+            if self.keyframe.fresh is None:
+                self.keyframe = self.keyframe._replace(fresh=match.fit.uncertainty, first=match.fit)
         elif match.status in (status.AMBIGUOUS, status.UNDERDETERMINED):
-            self._hint = match.fit.matrix
-        return Link.of(self.key, frame, match)
+            self._forecast = self._forecast._replace(hint=match.fit.matrix)
+        return Link.of(self.keyframe.frame, frame, match)
 
-    def _needs_new_keyframe(self) -> bool:
-        if self.fit is None:
-            return False
-        first = self._first or self.fit
-        hidden = self.fit.support < _HIDDEN * first.support and (
-            _is_contested(self.fit) or self.fit.votes.misfit > _SPREAD / 2
-        )
-        return hidden or _has_decayed(self.fit, self._fresh)
+    def _confirm(self, fit: Fit, search: Search) -> None:
+        # On repeating texture a jump by one period looks like no jump at all.
+        self._support = None if search.has_alternatives else fit.support
+
+    def _needs_new_keyframe(self, fit: Fit) -> bool:
+        if self._setup.settings.against == "previous" or _has_decayed(fit, self.keyframe.fresh):
+            return True
+        is_hidden = fit.support < _HIDDEN * (self.keyframe.first or fit).support
+        return is_hidden and (_is_contested(fit) or fit.votes.misfit > _SPREAD / 2)
 
     def _search(self, frame: int, picture: Picture) -> Search:
-        if self._template is None:
-            self._template = self._setup.template(self.last.picture)
-        guess = self._velocity @ self.last.matrix if self._hint is None else self._hint
+        if (template := self.keyframe.template) is None:
+            template = self._setup.template(self.last.picture)
+            self.keyframe = self.keyframe._replace(template=template)
         allows = self._setup.allows(self.last.matrix, frame - self.last.frame)
-        return Search(self._template, picture, guess, allows, self._pause)
+        return Search(template, picture, self._forecast.guess(self.last), allows, self._pause)
 
     def _nearby(self, search: Search) -> Match | None:
         """The fit next to the guess, if it continues the motion that the track follows."""
-        # On repeating texture a jump by one period looks like no jump at all.
-        if self._support is None or self._repeats:
+        if (support := self._support) is None or (votes := self.last.votes) is None:
             return None
-        last = self.fit.votes if self.fit else self._votes
-        trust = last.trust if last else None
-        match = search.nearby(
-            reach=self._surprise, trust=trust, finest=self._level, like=self._first
-        )
-        if match.status == status.OK and match.fit.support >= min(
-            MAJORITY, _STEADY * self._support
-        ):
-            return match
-        # With parallax, cells drift apart without any leaving for another motion.
-        spreads = match.fit.support > self._support / 2 and match.fit.votes.misfit < _SPREAD
-        if match.status == status.OK and spreads and last and match.fit.votes.keeps(last.agrees):
-            return match
+        reach, like = self._forecast.surprise, self.keyframe.first
+        match = search.nearby(reach=reach, trust=votes.trust, finest=self.last.level, like=like)
+        if match.status == status.OK:
+            fit = match.fit
+            if fit.support >= min(MAJORITY, _STEADY * support):
+                return match
+            # With parallax, cells drift apart without any leaving for another motion.
+            spreads = fit.support > support / 2 and fit.votes.misfit < _SPREAD
+            if spreads and fit.votes.keeps(votes.agrees):
+                return match
         match = search.by_area(match, search.guess)
-        if match.status != status.OK or match.fit.support < self._support / 2:
+        if match.status != status.OK or match.fit.support < support / 2:
             return None
         self._support = match.fit.support
         return match
 
-    def _advance(self, placed: Placed, fit: Fit, guess: np.ndarray) -> None:
-        guesses = np.array([placed.matrix, guess, self.last.matrix, self._step @ self.last.matrix])
-        wrong, at_rest, coasting = maps.distances_from_first(guesses, self._setup.shape)
-        if abs(placed.frame - self.last.frame) == 1:
-            self._step = placed.matrix @ maps.inverse(self.last.matrix)
-        # Momentum helps a pan, and only doubles the error of a shake or a single bump.
-        self._velocity = self._step if coasting < 0.8 * at_rest else _STILL
-        recent = 0.7 * self._surprise if self._surprise < np.inf else 4.0
-        self._surprise = max(wrong, recent, 2.0)
-        self.last, self.fit, self._hint, self._level = placed, fit, None, fit.level
-        if self._fresh is None:
-            self._fresh, self._first = fit.uncertainty, fit
-
-    def _rekey(self) -> None:
-        template, self._votes = self._setup.template(self.last.picture), None
-        if self.fit:
-            places = maps.project(np.linalg.inv(self.fit.matrix), template.centres)
-            cells, (*fields, misfit) = self.fit.template.cells_at(places), self.fit.votes
-            seen, correlation, trust, agrees = (field[cells] for field in fields)
-            self._votes = Votes(seen, correlation, trust, agrees, misfit)
-            self._support = max(self._support or 0, (self._first or self.fit).support)
-        self.key, self.last = self.last.frame, self.last._replace(matrix=np.eye(3))
-        self._template, self.fit, self._fresh, self._hint = template, None, None, None
-        self._level = max(self._level - 1, 0)
+    def _rekey(self, fit: Fit) -> None:
+        """Make the last frame, whose `fit` this is, the keyframe."""
+        last, first = self.last, self.keyframe.first
+        template, (*by_cell, misfit) = self._setup.template(last.picture), fit.votes
+        cells = fit.template.cells_at(maps.project(np.linalg.inv(fit.matrix), template.centres))
+        votes = Votes._make([*(field[cells] for field in by_cell), misfit])
+        self.keyframe = Keyframe(last.frame, template, None, first)
+        self.last = Placed(last.frame, last.picture, np.eye(3), None, votes, max(last.level - 1, 0))
+        self._forecast = self._forecast._replace(hint=None)
+        if self._support is not None:
+            self._support = max(self._support, (first or fit).support)
 
 
 def _is_contested(fit: Fit) -> bool:

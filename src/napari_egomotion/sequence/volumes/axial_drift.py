@@ -33,8 +33,7 @@ def axial_passes(stack: Stack, settings: Settings, lateral: int) -> int:
 
 
 def _is_wanted(stack: Stack, settings: Settings) -> bool:
-    has_slices = "Z" in stack.axes and stack.data.shape[stack.axes.index("Z")] > 1
-    return has_slices and settings.axial and settings.against != "all"
+    return stack._sizes.get("Z", 1) > 1 and settings.axial and settings.against != "all"
 
 
 def add_axial_drift(state: State, measure_planes: Callable[[State], State]) -> State:
@@ -102,10 +101,8 @@ def _remark(errors: np.ndarray, slices: int) -> str:
 def _volumes(stack: Stack, channel: int | str | None) -> da.Array:
     """The grey TZYX volumes, one a chunk."""
     axes = "TZ" + "".join(axis for axis in "CYXS" if axis in stack.axes)
-    data, index = (
-        stack.data.transpose([*map(stack.axes.index, axes)]),
-        channel_index(stack, channel),
-    )
+    data = stack.data.transpose([*map(stack.axes.index, axes)])
+    index = channel_index(stack, channel)
     if "C" in axes and index is not None:
         data, axes, index = data[:, :, index], axes.replace("C", ""), None
     data = data.rechunk((1, *[-1] * (data.ndim - 1)))

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_egomotion.geometry import maps
-from napari_egomotion.solver.pictures.picture import Picture, to_level
+from napari_egomotion.solver.pictures.picture import Picture
 from napari_egomotion.solver.search.patch_motion import Patches
 
 #: Fewer patches tell nothing of depth.
@@ -40,7 +40,7 @@ def corners(picture: Picture, level: int, count: int) -> np.ndarray:
     cells = cells.reshape(rows, side, columns, side).swapaxes(1, 2).reshape(-1, side * side)
     within = np.divmod(cells.argmax(axis=1), side)
     places = np.indices((rows, columns)).reshape(2, -1) * side + within + rim
-    return maps.project(np.linalg.inv(to_level(level)), 2.0 * places[::-1].T[cells.max(axis=1) > 0])
+    return maps.project(maps.to_level(-level), 2.0 * places[::-1].T[cells.max(axis=1) > 0])
 
 
 def is_found(patches: Patches) -> np.ndarray:

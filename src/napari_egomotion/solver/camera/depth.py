@@ -124,7 +124,7 @@ def _flat_step(fit: Fit, planar: Planar, K: np.ndarray) -> Step:
     """The simplest that matches the homography: a rotation, a facing plane or a tilted one."""
     shape, unproject = fit.template.shape, np.linalg.inv(K)
     view, points = unproject @ fit.matrix @ K, maps.project(unproject, maps.grid(shape, 9))
-    rays = np.column_stack([points, np.ones(len(points))])
+    rays = maps.rays(points)
     chance = _CHANCE * fit.uncertainty + 1e-6
 
     before, after = (r / np.linalg.norm(r, axis=1, keepdims=True) for r in (rays, rays @ view.T))

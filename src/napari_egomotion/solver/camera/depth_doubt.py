@@ -31,10 +31,7 @@ def over_plane(fit: Fit, K: np.ndarray, way: np.ndarray) -> float:
 def with_depths(matches: epipolar.Matches, travel: epipolar.Travel, follows: np.ndarray) -> float:
     """Of a direction that was solved with a depth for each cell, from the cells that follow it."""
     matches, way = matches.take(follows), travel.direction
-    first, second = (
-        np.column_stack([points, np.ones(len(points))])
-        for points in (matches.first, maps.project(travel.rotation, matches.second))
-    )
+    first, second = map(maps.rays, (matches.first, maps.project(travel.rotation, matches.second)))
     # Both rays lie in one plane with the travel: second · (way × first) = 0.
     lines = np.cross(way, first)
     deviation = np.sqrt(np.einsum("ni,nij,nj->n", lines[:, :2], matches.covariance, lines[:, :2]))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import spatial
 
+from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.camera import CameraMotion
 from napari_egomotion.solver import status
 from napari_egomotion.solver.camera.depth_doubt import angle
@@ -45,14 +46,14 @@ def depth_change(step: Step, following: Step | None) -> float:
     """The unit of length of the `following` step, in that of `step`, from the depths they share."""
     if not step.has_direction:
         return 1.0
-    rays = np.column_stack([step.points, np.ones(len(step.points))])
+    rays = maps.rays(step.points)
     seen = (rays - step.nearness[:, None] * step.camera.translation) @ step.camera.rotation
     ahead = seen[:, 2] > 1e-3
     if not ahead.any():
         return 1.0
     points, nearness = seen[ahead, :2] / seen[ahead, 2:], step.nearness[ahead] / seen[ahead, 2]
     if step.solution == status.PLANAR and (not following or following.solution == status.PLANAR):
-        on_axis = np.linalg.lstsq(np.column_stack([points, np.ones(len(points))]), nearness)[0][2]
+        on_axis = np.linalg.lstsq(maps.rays(points), nearness)[0][2]
         return float(1 / max(on_axis, nearness.min() / 2))
     if following is None or not following.has_direction:
         return float(1 / np.median(nearness))

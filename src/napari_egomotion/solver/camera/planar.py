@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial.transform import Rotation
 
-from napari_egomotion.geometry import maps
+from napari_egomotion.geometry import maps, models
 from napari_egomotion.geometry.camera import CameraMotion
 from napari_egomotion.solver.engines.engine import SLOPE_RIDGE, Evidence
 from napari_egomotion.solver.pictures.picture import Picture
@@ -95,7 +95,7 @@ def _linearized(
     """The template's small motion from `matrix` to ψ, and (8, 6) how each parameter changes it."""
     nudged = _psi(parameters + _NUDGE * np.eye(7, 6, -1), K)
     steps = template.to_unit @ np.linalg.inv(matrix) @ nudged @ template.from_unit
-    small = (steps / steps[:, 2:, 2:] - np.eye(3)).reshape(7, 9)[:, :8]
+    small = models.small_part(steps)
     return small[0], (small[1:] - small[0]).T / _NUDGE
 
 

@@ -87,11 +87,8 @@ def _skew(places: np.ndarray, height: float) -> np.ndarray:
     """How far the places have moved if reading the rows from top to bottom takes a frame's time."""
     moves = np.diff(places, axis=0, prepend=np.nan, append=np.nan)
     before, after = moves[:-1], moves[1:]
-    before, after = (
-        np.where(np.isnan(before), after, before),
-        np.where(np.isnan(after), before, after),
-    )
-    return (before + after) / 2 * places[..., 1:] / height
+    # `fmin` and `fmax` pass over a NaN, so this is the mean of what is known.
+    return (np.fmin(before, after) + np.fmax(before, after)) / 2 * places[..., 1:] / height
 
 
 def _keyframes(places: np.ndarray) -> list[int]:
@@ -120,11 +117,11 @@ def _start(places: np.ndarray, covariance: np.ndarray, least: float) -> Bundle |
 
     rotations, centres, is_deep = np.tile(np.eye(3), (count, 1, 1)), np.zeros((count, 3)), False
     for a, b, both, matches, off_plane in pairs:
-        travel = epipolar.solve(matches, _turn(_rays(matches.first), matches.second))
+        travel = epipolar.solve(matches, _turn(maps.rays(matches.first), matches.second))
         sizes = depth.sizes(off_plane, np.linalg.inv(matches.covariance))
         is_deep |= depth.is_depth(matches, travel, sizes, np.hypot(*off_plane.T) > least)
         follows = travel.errors < depth.FOLLOWS * epipolar.typical(travel.errors)
-        rays, nearness = _rays(matches.first[follows]), travel.nearness[follows, None]
+        rays, nearness = maps.rays(matches.first[follows]), travel.nearness[follows, None]
         for t in range(a + 1, b + 1):
             way = travel.direction * (t - a) / (b - a)
             rotations[t] = rotations[a] @ _turn(rays - nearness * way, places[t, both][follows])
@@ -132,13 +129,11 @@ def _start(places: np.ndarray, covariance: np.ndarray, least: float) -> Bundle |
     return Bundle(rotations, centres, np.zeros(places.shape[1])) if is_deep else None
 
 
-def _rays(places: np.ndarray) -> np.ndarray:
-    return np.column_stack([places, np.ones(len(places))])
-
-
 def _turn(ways: np.ndarray, places: np.ndarray) -> np.ndarray:
     """The axes of the camera that sees (N, 3) directions at these places."""
-    before, after = (x / np.linalg.norm(x, axis=1, keepdims=True) for x in (ways, _rays(places)))
+    before, after = (
+        x / np.linalg.norm(x, axis=1, keepdims=True) for x in (ways, maps.rays(places))
+    )
     left, _, right = np.linalg.svd(before.T @ after)
     return left * [1, 1, np.linalg.det(left @ right)] @ right
 

@@ -119,7 +119,7 @@ def homography(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     size = np.ptp(first, axis=0).max() / 2 + 1e-12
     to_unit = np.diag([1 / size, 1 / size, 1]) @ maps.shift(*-first.mean(axis=0))
     p, q = maps.project(to_unit, first), maps.project(to_unit, second)
-    rays, slopes = np.column_stack([p, np.ones(len(p))]), np.zeros((len(p), 2, 8))
+    rays, slopes = maps.rays(p), np.zeros((len(p), 2, 8))
     slopes[:, 0, :3] = slopes[:, 1, 3:6] = rays
     slopes[..., 6:] = -q[..., None] * p[:, None]
     design, moves = slopes.reshape(-1, 8), (q - p).ravel()

@@ -42,13 +42,6 @@ def level_count(shape: Shape) -> int:
     return 1 + max(0, int(math.log2(min(shape) / _COARSEST_SIDE)))
 
 
-@cache
-def to_level(level: int) -> np.ndarray:
-    """The map from a picture's pixels to those of one of its levels."""
-    scale = 0.5**level
-    return np.array([[scale, 0, (scale - 1) / 2], [0, scale, (scale - 1) / 2], [0, 0, 1]])
-
-
 class Sharpness(NamedTuple):
     #: Bounds on the ratio of fine to coarse detail, with the noise taken out of both.
     least: float = 0.0
@@ -68,8 +61,6 @@ class Picture:
         if mask is not None:
             pixels[~mask] = np.nan
         count = level_count(self.shape)
-        #: Filled by `guess`, for each size at which features were sought.
-        self.features: dict[int, tuple[np.ndarray, np.ndarray, float]] = {}
         self._softened: dict[int, np.ndarray] = {}
         #: Kept where impulses were taken out, which leaves noise no longer white.
         self._with_impulses: np.ndarray | None = None

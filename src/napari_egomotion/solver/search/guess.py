@@ -7,13 +7,11 @@ from scipy import fft, ndimage
 
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.quiet import quietly
-from napari_egomotion.solver.pictures.picture import Picture, to_level
+from napari_egomotion.solver.pictures.picture import Picture
 from napari_egomotion.solver.pictures.template import Template
 
-#: The longest side at which pictures are correlated, and those at which features are sought.
+#: The longest side at which pictures are correlated.
 _CORRELATION_SIDE = 200
-_FEATURE_SIDES = (420, 840)
-_MOST_FEATURES = 2500
 #: Texture repeats where its autocorrelation comes back to this height.
 _REPEATS = 0.6
 
@@ -46,7 +44,7 @@ def by_correlation(template: Template, picture: Picture, guess: np.ndarray) -> I
     from skimage import registration, transform
 
     level = level_within(template.shape, _CORRELATION_SIDE, template.picture, picture)
-    down, up = to_level(level), np.linalg.inv(to_level(level))
+    down, up = maps.to_level(level), maps.to_level(-level)
     fixed, moving = template.picture.levels[level], picture.levels[level]
     # Undo the guess's turn and zoom only: its shift would push shared content out of view.
     middle = maps.centre(template.shape)
@@ -68,64 +66,6 @@ def by_correlation(template: Template, picture: Picture, guess: np.ndarray) -> I
                 second, first, space="fourier", normalization=normalization
             )[0]
         yield template.conform(turn @ up @ maps.shift(columns, rows) @ down)
-
-
-def by_features(template: Template, picture: Picture) -> Iterator[np.ndarray]:
-    """What matched SIFT features agree on, first on small copies of the pictures."""
-    from skimage import feature, measure, transform
-
-    kind = {
-        "translation": transform.EuclideanTransform,
-        "rigid": transform.EuclideanTransform,
-        "similarity": transform.SimilarityTransform,
-        "affine": transform.AffineTransform,
-        "homography": transform.ProjectiveTransform,
-    }[template.model]
-    for side in _FEATURE_SIDES:
-        found = [_features(p, side) for p in (template.picture, picture)]
-        (before, first, _), (after, second, pixel) = found
-        if min(len(before), len(after)) < 4:
-            continue
-        pairs = feature.match_descriptors(first, second, max_ratio=0.85)
-        square = np.diag([template.aspect, 1, 1])
-        points = maps.project(square, before[pairs[:, 0]]), maps.project(square, after[pairs[:, 1]])
-        needed = {"homography": 4, "affine": 3}.get(template.model, 2)
-        if len(pairs) < needed + 2:
-            continue
-        with quietly():
-            fit, inliers = measure.ransac(
-                points, kind, needed, 2.5 * pixel, max_trials=500, stop_probability=0.999, rng=0
-            )
-        if fit and inliers.sum() >= needed + 2 and np.isfinite(fit.params).all():
-            matrix = np.linalg.inv(square) @ fit.params @ square
-            if template.is_plausible(matrix):
-                yield template.conform(matrix)
-        if len(pairs) > 100 or max(*template.shape, *picture.shape) < side / 2:
-            break
-
-
-def _features(picture: Picture, side: int) -> tuple[np.ndarray, np.ndarray, float]:
-    """(x, y) positions, descriptors, and the size of the pixels that they were found in."""
-    from skimage import feature
-
-    if side in picture.features:
-        return picture.features[side]
-    level = level_within(picture.shape, side, picture)
-    image = picture.levels[level]
-    known = np.isfinite(image)
-    low, middle, high = np.percentile(image[known], [0.1, 50, 99.9]) if known.any() else (0, 0, 0)
-    image = (np.where(known, image, middle) - low) / ((high - low) or 1)
-    sift = feature.SIFT(upsampling=2 if max(image.shape) <= side / 2 else 1, c_dog=0.005)
-    try:
-        sift.detect_and_extract(image.astype(np.float32))
-    except (RuntimeError, IndexError, ValueError):  # It found none, or has too few pixels.
-        found = np.empty((0, 2)), np.empty((0, 128)), 1.0
-    else:
-        largest = np.argsort(-sift.sigmas, kind="stable")[:_MOST_FEATURES]
-        points = maps.project(np.linalg.inv(to_level(level)), sift.positions[largest, ::-1])
-        found = points, sift.descriptors[largest], 2.0**level
-    picture.features[side] = found
-    return found
 
 
 def periods(picture: Picture) -> list[np.ndarray]:

@@ -6,13 +6,15 @@ Points are complex numbers, x + iy, in the picture's pixels.
 """
 
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 from scipy import fft, ndimage
 
 from napari_egomotion.geometry import maps, models
 from napari_egomotion.solver.pictures.picture import Picture
-from napari_egomotion.solver.search.guess import periods
+from napari_egomotion.solver.pictures.template import Template
+from napari_egomotion.solver.search.guess import level_within, periods
 
 #: The longest side of the finest level that is looked at.
 _SIDE = 800
@@ -27,6 +29,7 @@ _MOST_MATCHES, _SAMPLE = 400, 40
 _TURN_ERROR = 0.4
 #: Twice the matches that fix a similarity, and one more.
 _FEWEST = 5
+_STARTS = 3
 
 
 class Keypoints:
@@ -35,13 +38,8 @@ class Keypoints:
         self.shape, self.upright = picture.shape, upright
         #: The (x, y) shifts after which the picture seems to repeat.
         self.periods = periods(picture)
-        last = len(picture.levels) - 1
-        self.level = min(max(0, int(np.ceil(np.log2(max(self.shape) / _SIDE)))), last)
-        details = {
-            up: _evened(picture.levels[self.level + up])
-            for up in range(3)
-            if self.level + up <= last
-        }
+        self.level = level_within(self.shape, _SIDE, picture)
+        details = dict(enumerate(map(_evened, picture.levels[self.level :][:3])))
         parts = [
             _blobs(*details[up], 2 ** (self.level + up), blur, count, upright)
             for up, blur, count in _SCALES
@@ -112,6 +110,14 @@ def _blobs(
     )
 
 
+def by_keypoints(template: Template, picture: Picture) -> Iterator[np.ndarray]:
+    """Starts for a fit, where correlation finds none: in perspective, or at a large zoom."""
+    upright = template.model == "translation"
+    first, second = (Keypoints(x, upright=upright) for x in (template.picture, picture))
+    found = islice(agreed_maps(first, second, template.model if upright else "homography"), _STARTS)
+    return map(template.conform, filter(template.is_plausible, found))
+
+
 def agreed_maps(
     first: Keypoints, second: Keypoints, model: str, *, still: bool = True
 ) -> Iterator[np.ndarray]:
@@ -156,7 +162,4 @@ def _similarity(p: np.ndarray, q: np.ndarray, upright: bool) -> np.ndarray:
 
     before, after = p - p[:, None], q - q[:, None]
     turn = 1 + 0j if upright else median(after[before != 0] / before[before != 0])
-    shift = median(q - turn * p)
-    return np.array(
-        [[turn.real, -turn.imag, shift.real], [turn.imag, turn.real, shift.imag], [0, 0, 1]]
-    )
+    return maps.similarity(turn, median(q - turn * p))

@@ -1,13 +1,12 @@
 """How small patches moved beyond what a map says: the evidence of foreground and of parallax."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from napari_egomotion.solver.pictures.picture import Picture, to_level
-
-_RADIUS = 5
-_ITERATIONS = 6
+from napari_egomotion.geometry.maps import on_level, to_level
+from napari_egomotion.solver.pictures.picture import Picture
 
 
 class Patches(NamedTuple):
@@ -24,12 +23,14 @@ def track(
     second: Picture,
     matrix: np.ndarray,
     centres: np.ndarray,
-    levels: range,
+    levels: Iterable[int],
     starts: np.ndarray | None = None,
+    effort: tuple[int, int] = (5, 6),
 ) -> Patches:
     """Follow a patch around each (x, y) centre through `levels`, from coarse to fine.
 
-    `starts` are the shifts to begin with, where `matrix` alone would be too far off.
+    `starts` are the shifts to begin with, where `matrix` alone would be too far off. `effort` is
+    a patch's radius, and the most steps on a level.
     """
     shifts = np.zeros_like(centres) if starts is None else starts
     for level in levels:
@@ -37,11 +38,10 @@ def track(
         moved, information, correlation = first.engine.track_patches(
             first.levels[level],
             second.levels[level],
-            down @ matrix @ np.linalg.inv(down),
+            on_level(matrix, level),
             centres / size + down[0, 2],
             shifts / size,
-            _RADIUS,
-            _ITERATIONS,
+            *effort,
         )
         shifts = moved * size
     return Patches(shifts, information / size**2, correlation)

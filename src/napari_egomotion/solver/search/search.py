@@ -1,4 +1,4 @@
-"""Finding the right fit: the cheap guess first, then correlation, then features."""
+"""Finding the right fit: the cheap guess first, then correlation, then keypoints."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -13,6 +13,7 @@ from napari_egomotion.solver.pictures.template import Template
 from napari_egomotion.solver.refine import Fit, refine
 from napari_egomotion.solver.search import guess as guesses
 from napari_egomotion.solver.search.consensus import largest_area
+from napari_egomotion.solver.search.keypoints import by_keypoints
 from napari_egomotion.solver.search.ranking import (
     CLEAR,
     MAJORITY,
@@ -86,9 +87,7 @@ class Search:
         if np.count_nonzero(rest) < 0.7 * followers(match.fit):
             return match
         # The cells next to the foreground hold a part of it.
-        grid = rest.reshape(len(template.rows) - 1, -1) | ~votes.seen.reshape(
-            len(template.rows) - 1, -1
-        )
+        grid = (rest | ~votes.seen).reshape(len(template.rows) - 1, -1)
         rest = ndimage.binary_erosion(grid, np.ones((3, 3)), border_value=1).ravel()
         if np.count_nonzero(rest & votes.seen) < template.basis.shape[1] + 2:
             return match
@@ -115,7 +114,7 @@ class Search:
             return match
         return self._confirmed(self.by_area(match, match.fit.matrix))
 
-    def anywhere(self, *, turns: bool = True, features: bool = True) -> Match:
+    def anywhere(self, *, turns: bool = True, keypoints: bool = True) -> Match:
         """The best match, however far from the guess. The options allow the two slow searches."""
         match = self._from(self.guess)
         tried: list[np.ndarray] = []
@@ -136,9 +135,9 @@ class Search:
             before, match = match, self._first_broad(match, starts)
             self.was_in_vain = match is before or not is_broad(match)
         settled = match.status != status.NO_MATCH and (confirmed or match.fit.support > 0.5)
-        if features and not settled and not self._is_white:
+        if keypoints and not settled and not self._is_white:
             self.pause()
-            for start in guesses.by_features(self.template, self.picture):
+            for start in by_keypoints(self.template, self.picture):
                 match = self._or_close_to(match, start)
                 if match.status == status.OK:
                     break
@@ -176,11 +175,10 @@ class Search:
         if pivot is None:
             return False
         # By 53°, which no polygon is symmetric under.
-        square = np.diag([self.template.aspect, 1, 1]) @ maps.shift(*-pivot)
-        turn = np.linalg.inv(square) @ np.array([[0.6, -0.8, 0], [0.8, 0.6, 0], [0, 0, 1]]) @ square
+        turn = maps.turned(0.6 + 0.8j, pivot, self.template.aspect)
         turned = refine(self.template, self.picture, fit.matrix @ turn, reach=2, finest=fit.level)
         both = fit.votes.seen & turned.votes.seen
-        as_good = verdict.unlikeness(turned, both) < 1.5 * verdict.unlikeness(fit, both) + 0.005
+        as_good = turned.unlikeness(both) < 1.5 * fit.unlikeness(both) + 0.005
         return as_good and self._gap(turned.matrix, fit.matrix) > 0.1
 
     def _first_broad(self, match: Match, starts: Iterable[np.ndarray]) -> Match:
@@ -204,7 +202,7 @@ class Search:
 
     @property
     def _blur(self) -> float:
-        """How many pixels a start from correlation or features may be off."""
+        """How many pixels a start from correlation or keypoints may be off."""
         return self.template.radius / 48
 
     def _from(self, start: np.ndarray) -> Match:
@@ -229,12 +227,10 @@ class Search:
                 alternatives += self._landmarks(match.fit)
             for alternative in alternatives:
                 order = verdict.compare(match.fit, alternative.fit)
-                nearer = self._gap(alternative.fit.matrix, self.guess) < self._gap(
-                    match.fit.matrix, self.guess
-                )
+                here, there = (self._gap(x.fit.matrix, self.guess) for x in (match, alternative))
                 possible = status.TOO_FAR not in (match.status, alternative.status)
                 tied |= order == 0 and possible
-                if order < 0 or (order == 0 and nearer):
+                if order < 0 or (order == 0 and there < here):
                     match = alternative
             if match is start:
                 break
@@ -259,11 +255,8 @@ class Search:
             apart = self._gap(found.matrix, fit.matrix) * self.template.radius > length / 2
             # Two like objects match each other too, if half of the texture is out of view.
             full = in_view(found) > 0.6 * in_view(fit)
-            if (
-                apart
-                and full
-                and alternative.status not in (status.NO_MATCH, status.UNDERDETERMINED)
-            ):
+            is_fixed = alternative.status not in (status.NO_MATCH, status.UNDERDETERMINED)
+            if apart and full and is_fixed:
                 alternatives.append(alternative)
                 self.has_alternatives |= found.support > fit.support / 2
         return alternatives

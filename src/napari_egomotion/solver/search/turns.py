@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from napari_egomotion.geometry import maps
-from napari_egomotion.solver.pictures.picture import Picture, to_level
+from napari_egomotion.solver.pictures.picture import Picture
 from napari_egomotion.solver.pictures.template import Template
 from napari_egomotion.solver.search.guess import evened, level_within
 
@@ -37,7 +37,7 @@ def by_turning(template: Template, picture: Picture, guess: np.ndarray) -> Itera
     circle = np.exp(2j * np.pi * np.arange(_TRIAL_TURNS) / _TRIAL_TURNS)
     yield from _best(template, picture, expected * circle, _TRIAL_SIDE)
     if template.model != "rigid":
-        # Zooms are tried only with little turn: all pairs of the two would cost more than features.
+        # Zooms are tried only with little turn: all pairs of the two cost more than keypoints.
         zooms = 2 ** (np.r_[-6:0, 1:7] / 6)
         trials = np.outer(zooms, circle[[0, 1, -1]]).ravel()
         yield from _best(template, picture, expected * trials, _TRIAL_SIDE)
@@ -86,18 +86,17 @@ def _best(
     values, energy, area = (
         fft.rfft2(x, size).conj() for x in (fixed, fixed**2, (fixed != 0).astype(np.float32))
     )
-    up, square = np.linalg.inv(to_level(level)), np.diag([template.aspect, 1, 1])
+    up = maps.to_level(-level)
     middle = maps.project(up, maps.centre((canvas, canvas))[None])[0]
     details: dict[int, np.ndarray] = {}
     trials = []
     for factor in factors:
-        turn = np.array([[factor.real, -factor.imag, 0], [factor.imag, factor.real, 0], [0, 0, 1]])
-        turn = np.linalg.inv(square) @ turn @ square
+        turn = maps.turned(factor, np.zeros(2), template.aspect)
         placed = maps.shift(*maps.centre(picture.shape)) @ turn @ maps.shift(*-middle) @ up
         other = int(np.clip(level + round(np.log2(abs(factor))), 0, len(picture.levels) - 1))
         if other not in details:
             details[other] = evened(picture.levels[other])
-        to_other = (to_level(other) @ placed)[[1, 0, 2]][:, [1, 0, 2]]
+        to_other = (maps.to_level(other) @ placed)[[1, 0, 2]][:, [1, 0, 2]]
         moving = ndimage.affine_transform(details[other], to_other, 0, (canvas, canvas), order=1)
         own, squares, seen = fft.rfft2(np.array([moving, moving**2, moving != 0], np.float32), size)
         products = [own * values, seen * energy, squares * area, seen * area]
@@ -109,6 +108,6 @@ def _best(
         peak = np.array(np.unravel_index(scores.argmax(), size))
         at_rest = (canvas - np.array(fixed.shape)) / 2
         y, x = (peak - at_rest + np.array(size) / 2) % size - np.array(size) / 2 + at_rest
-        trials.append((-scores.max(), placed @ maps.shift(x, y) @ to_level(level)))
+        trials.append((-scores.max(), placed @ maps.shift(x, y) @ maps.to_level(level)))
     for _, matrix in sorted(trials, key=lambda trial: trial[0])[:_STARTS]:
         yield template.conform(matrix)

@@ -16,7 +16,7 @@ from napari_egomotion.sequence.film.bands.block_maps import (
 )
 from napari_egomotion.sequence.film.bands.interference import interference
 from napari_egomotion.solver.engines.engine import BLOCK, Engine, Moments
-from napari_egomotion.solver.pictures.picture import level_count, to_level
+from napari_egomotion.solver.pictures.picture import level_count
 
 #: Sampling loses this many pixels at each edge. A level with a side under `_SMALL` gets them back.
 _RIM, _SMALL = 2, 48
@@ -53,7 +53,7 @@ class Band:
         ends = [(0, 0), *((0, -side % BLOCK) for side in detail.shape[1:])]
         detail = np.pad(detail, ends, constant_values=np.nan)
         waves = interference(known(detail)) if filtered else None
-        return cls(detail, waves, maps.shift(rim, rim) @ to_level(level), engine)
+        return cls(detail, waves, maps.shift(rim, rim) @ maps.to_level(level), engine)
 
     def taking(self, frames: np.ndarray) -> "Band":
         waves = None if self.waves is None else self.waves[frames]
@@ -130,7 +130,5 @@ def _detail(levels: np.ndarray) -> np.ndarray:
         share = blurred(seen.astype(np.float32))
         detail = levels - blurred(known(levels)) / np.maximum(share, TINY)
     some = np.abs(known(detail[:, ::3, ::3])).reshape(len(detail), -1)
-    sizes = (np.median(some, axis=1) + 1e-3 * np.abs(known(detail)).mean(axis=(1, 2)))[
-        :, None, None
-    ]
-    return detail / np.maximum(sizes, np.float32(1e-30))
+    sizes = np.median(some, axis=1) + 1e-3 * np.abs(known(detail)).mean(axis=(1, 2))
+    return detail / np.maximum(sizes, np.float32(1e-30))[:, None, None]

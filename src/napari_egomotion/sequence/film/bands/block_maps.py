@@ -56,9 +56,8 @@ def unexplained(sums: Moments | np.ndarray, sigma: float = _PATCH) -> np.ndarray
     return (ff - ft.clip(0) ** 2 / (tt + TINY)).clip(0) / (pixels + TINY)
 
 
-def cornerness(sums: Moments) -> np.ndarray:
+def cornerness(xx: np.ndarray, xy: np.ndarray, yy: np.ndarray) -> np.ndarray:
     """From 0 for a straight edge, which fixes one direction only, to 1 for even texture."""
-    xx, xy, yy = (over_patches(x) for x in (sums.xx, sums.xy, sums.yy))
     return (4 * (xx * yy - xy**2) / ((xx + yy) ** 2 + TINY)).clip(0, 1)
 
 
