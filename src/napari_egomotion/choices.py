@@ -6,6 +6,7 @@ from numbers import Integral, Real
 from typing import Any
 
 CAMERA_MODELS = ("camera", "quadratic")
+ENGINES = ("numba", "skimage")
 INTERPOLATIONS = ("cubic", "linear", "nearest")
 BORDERS = ("keep", "crop", "expand", "fill")
 BLENDS = ("feather", "median", "nearest")

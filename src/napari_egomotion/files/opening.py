@@ -114,15 +114,14 @@ def _relabelled(stack: Stack, axes: str | None) -> Stack:
     if new == old:
         return stack
     known = {name: getattr(stack, name) for name in AXES_OF_FIELD}
-    fields = dict.fromkeys(known) | fields_that_hold(known, old, new, stack.data.shape)
+    fields: dict[str, Any] = dict.fromkeys(known)
+    fields |= fields_that_hold(known, old, new, stack.data.shape)
     reads_alike = all(old.find(letter) == new.find(letter) for letter in "TYXS")
     return replace(stack, axes=new, _source=stack._source if reads_alike else None, **fields)
 
 
 def _squeezed(stack: Stack) -> Stack:
-    axes = "".join(
-        letter for letter, length in stack._sizes.items() if length > 1 or letter in "YX"
-    )
+    axes = "".join(a for a, length in stack._sizes.items() if length > 1 or a in "YX")
     if axes == stack.axes:
         return stack
     index = tuple(slice(None) if letter in axes else 0 for letter in stack.axes)

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_egomotion.choices import CAMERA_MODELS, check_choice, check_max_shift
+from napari_egomotion.choices import CAMERA_MODELS, ENGINES, check_choice, check_max_shift
 from napari_egomotion.geometry.camera import positive
 from napari_egomotion.geometry.models import MODELS
-from napari_egomotion.solver.engines.engine import ENGINES
 
 SURVEY = "survey"
 

@@ -19,10 +19,14 @@ def name_frames(frames: np.ndarray) -> str:
     return f"{noun} {', '.join(names)}" + (f" and {rest} more" if rest else "")
 
 
+def listed(names: Sequence[object], most: int) -> str:
+    """Such as "a.jpg, b.jpg and 2 more"."""
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(map(str, names[:most])) + rest
+
+
 def name_files(names: Sequence[str], frames: np.ndarray, most: int) -> str:
-    """The files of these frames, such as "a.jpg, b.jpg and 2 more"."""
-    rest = f" and {len(frames) - most} more" if len(frames) > most else ""
-    return ", ".join(names[frame] for frame in frames[:most]) + rest
+    return listed([names[frame] for frame in frames], most)
 
 
 def name_size(of: Stack | MotionValue) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from napari_egomotion.geometry import maps, models
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.sequence.tasks.shared import Shared
-from napari_egomotion.solver.engines.engine import get_engine
+from napari_egomotion.solver.engines.selection import get_engine
 from napari_egomotion.solver.pair import within
 from napari_egomotion.solver.pictures.picture import Picture
 from napari_egomotion.solver.pictures.template import Template

@@ -22,7 +22,7 @@ from napari_egomotion.sequence.tasks.monitor import Monitor, Progress
 from napari_egomotion.sequence.tasks.running import one_blas_thread
 from napari_egomotion.sequence.tracking.tracking import join, track
 from napari_egomotion.sequence.volumes.axial_drift import add_axial_drift, axial_passes
-from napari_egomotion.solver.engines.engine import get_engine
+from napari_egomotion.solver.engines.selection import get_engine
 from napari_egomotion.stacks.stack import Stack
 
 

@@ -44,10 +44,8 @@ def majority(
         return None
     # Each cell's sums are scaled to the same energy, so that area counts and not sharpness.
     sums = cells[matched] / (cells[matched, e.FXX] + cells[matched, e.FYY])[:, None]
-    design, wanted = (
-        template.cell_motions[matched] @ template.basis,
-        sums[:, e.FXR : e.FYR + 1] / gain,
-    )
+    design = template.cell_motions[matched] @ template.basis
+    wanted = sums[:, e.FXR : e.FYR + 1] / gain
     felt = sums[:, [e.FXX, e.FXY, e.FXY, e.FYY]].reshape(-1, 2, 2) @ design
     design, felt, wanted = design.reshape(-1, size), felt.reshape(-1, size), wanted.ravel()
     left = np.hypot(wanted[::2], wanted[1::2])

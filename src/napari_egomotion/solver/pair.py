@@ -15,7 +15,7 @@ from napari_egomotion.geometry import maps, models
 from napari_egomotion.solver import status as statuses
 from napari_egomotion.solver.camera import quadratic
 from napari_egomotion.solver.camera.camera_pair import pair_intrinsics, solve_camera
-from napari_egomotion.solver.engines.engine import get_engine
+from napari_egomotion.solver.engines.selection import get_engine
 from napari_egomotion.solver.pictures.picture import Picture, check_size
 from napari_egomotion.solver.pictures.surround import field_of_view
 from napari_egomotion.solver.pictures.template import Template

@@ -10,7 +10,7 @@ from napari_egomotion.geometry import flow, maps
 from napari_egomotion.geometry.camera import CameraMotion, intrinsics
 from napari_egomotion.solver.camera.planar import exact
 from napari_egomotion.solver.camera.quadratic import published
-from napari_egomotion.solver.engines.engine import get_engine
+from napari_egomotion.solver.engines.selection import get_engine
 from napari_egomotion.solver.pictures.picture import Picture
 from napari_egomotion.solver.pictures.template import Template
 from napari_egomotion.solver.search.search import Search

@@ -156,7 +156,7 @@ def _time_point(
     """Only its own pages are read."""
     page_size = tiff.series[series[0]].keyframe.size
     outer = next(k for k in range(len(shape)) if math.prod(shape[k:]) <= page_size)
-    numbers = np.arange(math.prod(shape[:outer])).reshape(shape[:outer])
+    numbers: Any = np.arange(math.prod(shape[:outer])).reshape(shape[:outer])
     numbers = numbers if time_axis >= outer else numbers.take(t, time_axis)
     pages = [_page(tiff, series, int(number)) for number in np.ravel(numbers)]
     joined = pages[0] if len(pages) == 1 else np.stack(pages)

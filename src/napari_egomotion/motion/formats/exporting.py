@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from napari_egomotion.choices import check_choice
 from napari_egomotion.files.atomic import atomic_path
 from napari_egomotion.motion.formats.other_tools import write_correct_drift, write_pystackreg
 from napari_egomotion.motion.formats.table_file import write_table
@@ -23,8 +24,7 @@ def export(motion: MotionValue, path: str | os.PathLike[str], format: str | None
     """Write the file. The result tells what it lacks, and is usually empty."""
     if format is None:
         format = "pystackreg" if Path(path).suffix.lower() == ".npy" else "table"
-    if not isinstance(format, str) or format not in WRITERS:
-        raise ValueError(f"format={format!r} is not one of {', '.join(WRITERS)}.")
+    check_choice("format", format, WRITERS)
     with atomic_path(path) as scratch:
         WRITERS[format](motion, scratch)
     if motion.distortion is None and motion.deformation is None:

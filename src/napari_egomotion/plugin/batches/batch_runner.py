@@ -7,6 +7,7 @@ from magicgui.widgets import Container, ProgressBar, PushButton, Widget
 from qtpy.QtCore import QTimer, QUrl
 from qtpy.QtGui import QDesktopServices
 
+from napari_egomotion.motion.wording import listed
 from napari_egomotion.plugin.batches.batch_progress import BatchProgress, in_form_words
 from napari_egomotion.plugin.fields.form import dock_of
 from napari_egomotion.plugin.fields.runner import MAIN_BUTTON
@@ -127,8 +128,7 @@ def _summary(outcome: Outcome) -> tuple[str, bool]:
         sentences.append(f"{before} had results already. Tick Replace to make those again.")
     for label, group in (("To check", doubtful), ("Failed", failed)):
         if names := [Path(entry.name).name for entry in group]:
-            more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
-            sentences.append(f"{label}: {', '.join(names[:_MOST_NAMES])}{more}.")
+            sentences.append(f"{label}: {listed(names, _MOST_NAMES)}.")
     # The index page gives the causes, but there is none if no film was begun.
     if failed and (outcome.index is None or len(failed) == len(entries)):
         sentences.append(str(failed[0].error))

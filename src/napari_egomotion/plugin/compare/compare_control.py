@@ -18,13 +18,8 @@ from napari_egomotion.plugin.layers.subject import Film, Subject, film_of
 from napari_egomotion.render.report.comparison import Comparison
 from napari_egomotion.sequence.one_frame import nudged
 
-OFF, SIDE_BY_SIDE, OVERLAY, MEANS, KYMOGRAPHS = (
-    "Off",
-    "Side by side",
-    "Overlay",
-    "Means",
-    "Kymographs",
-)
+OFF, SIDE_BY_SIDE, OVERLAY = "Off", "Side by side", "Overlay"
+MEANS, KYMOGRAPHS = "Means", "Kymographs"
 _HINTS = {
     SIDE_BY_SIDE: "Play or move the time slider. Scroll to zoom, and drag to pan.",
     OVERLAY: "Grey where they agree. Drag the frame, or nudge it: Shift+arrows by 1 px, with Ctrl "

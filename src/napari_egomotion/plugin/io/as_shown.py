@@ -44,11 +44,11 @@ def shown_stack(layer: Any) -> Stack:
     opened = _opened(layer)
     if opened is None:
         return stack
-    if "T" in stack.axes and _length(opened, "T") == _length(stack, "T"):
+    if "T" in stack.axes and opened._sizes.get("T") == stack._sizes.get("T"):
         times = opened.times if stack.times is None else stack.times
         stack = replace(stack, times=times, path=opened.path)
     stack = replace(stack, _inverted=opened._inverted, _mode=opened._mode)
-    if _length(opened, "C") != _length(stack, "C"):
+    if opened._sizes.get("C") != stack._sizes.get("C"):
         return stack
     looks = {key: getattr(opened, key) for key in PER_CHANNEL}
     if "C" in stack.axes:
@@ -91,10 +91,6 @@ def _finest(layer: Any) -> Any:
     return layer.data[0] if layer.multiscale else layer.data
 
 
-def _length(stack: Stack, letter: str) -> int | None:
-    return stack._sizes.get(letter)
-
-
 def _inherited(layer: Any, key: str) -> Any:
     """An entry of the layer's metadata, or else of that of the layer that it was made from."""
     return layer.metadata.get(key, layer.source_metadata.get(key))
@@ -116,7 +112,7 @@ def _restore_split(layer: Any) -> None:
         return
     axes = axes.replace(split, "")
     # A stabilized layer may be cropped, so only the other axes must agree.
-    if any(_length(opened, a) != n for a, n in zip(axes, shape, strict=True) if a not in "YX"):
+    if any(opened._sizes.get(a) != n for a, n in zip(axes, shape, strict=True) if a not in "YX"):
         return
     options = image_options(replace(opened, data=lazy(_finest(layer)), axes=axes))
     layer.axis_labels = options["axis_labels"]

@@ -46,7 +46,7 @@ def _read(path: Paths) -> list[Any]:
         # Never napari's reader for Zarr: it would decode with any codec.
         if is_zarr(first):
             return _read_zarr_without_time(first, None, name, refusal)
-        return _read_pyramid(paths, 0, name) or _read_with_napari(paths, name, refusal)
+        return _read_pyramid(paths, 0, name) or _read_with_napari(paths, refusal)
 
 
 def _open_layers(paths: list[str], position: int | None, name: str) -> list[tuple]:
@@ -87,7 +87,7 @@ def _read_positions(paths: list[str], name: str, several: SeveralPositionsError)
             else:
                 refusals.append(refusal)
     if not groups:
-        return _read_with_napari(paths, name, several)
+        return _read_with_napari(paths, several)
     if refusals:
         show_info(f"{len(refusals)} of {several.count} positions were left out. {refusals[0]}")
     layers = [layer for group in groups for layer in group]
@@ -133,7 +133,7 @@ def _picture_layers(
     return [(levels if multiscale else levels[0], {**options, "multiscale": multiscale}, kind)]
 
 
-def _read_with_napari(paths: list[str], name: str, refusal: ValueError) -> list[Any]:
+def _read_with_napari(paths: list[str], refusal: ValueError) -> list[Any]:
     """What is no time series, such as a single picture, opens as it would without this plugin."""
     single = "single picture in" in str(refusal)
     # napari's reader would load all of what is too large for ours.

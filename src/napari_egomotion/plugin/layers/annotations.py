@@ -59,10 +59,8 @@ def show_annotations(viewer: ViewerModel, layer: Layer, stabilized: Image, back:
     if isinstance(layer, Labels):
         moving = MovingLabels(layer, lying, stack, options, back)
         data, placement = moving.under(motion, applied)
-        result, follower = (
-            Layer.create(data, state | placement | {"cache": False}, kind),
-            moving.follow,
-        )
+        result = Layer.create(data, state | placement | {"cache": False}, kind)
+        follower = moving.follow
     else:
         _repeat_looks(state, kind, len(layer.data), lying)
         data = _moved_data(layer, state, lying, applied, back)

@@ -32,13 +32,9 @@ class _Lag(NamedTuple):
 
 # Kept beside the layers, as their metadata must stay fit to be copied and saved.
 FOLLOWERS: WeakKeyDictionary[Layer, Follower] = WeakKeyDictionary()
+#: After an edit these are out of date, until they are made again in the background.
 REMAKERS: WeakKeyDictionary[Layer, Remake] = WeakKeyDictionary()
 _LAGS: WeakKeyDictionary[Layer, _Lag] = WeakKeyDictionary()
-
-
-def follow_by_remaking(layer: Layer, remake: Remake) -> None:
-    """Have `layer` made again in the background after an edit. Until then it is out of date."""
-    REMAKERS[layer] = remake
 
 
 def present_motion(viewer: ViewerModel, layer: Layer | None) -> Motion | None:

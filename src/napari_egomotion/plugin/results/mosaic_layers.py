@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 from weakref import ref
 
@@ -11,7 +12,7 @@ from napari.layers import Image, Layer, Shapes
 
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.plugin.job import Progress
-from napari_egomotion.plugin.layers.following import follow_by_remaking
+from napari_egomotion.plugin.layers.following import REMAKERS
 from napari_egomotion.plugin.layers.layers import (
     add_output,
     fit_view,
@@ -123,7 +124,7 @@ def show_mosaics(
             for mark in wanted
             if wanted[mark] and result.shapes(mark)
         }
-        follow_by_remaking(layer, _Rejoiner(layer, marks, result.stack, run.options))
+        REMAKERS[layer] = partial(_rejoin, ref(layer), marks, result.stack, run.options)
         show_only(viewer, source, layer, *marks.values())
         added.append(layer)
     viewer.layers.selection.active = added[-1]
@@ -149,28 +150,24 @@ def _add_marks(viewer: ViewerModel, source: Image, result: Joined, mark: str) ->
     return viewer.add_layer(layer)
 
 
-class _Rejoiner:
-    """Makes a mosaic and its marks again. It must not keep the layer that it is filed under."""
+def _rejoin(
+    weakly: ref[Image], marks: dict[str, Any], stack: Stack, options: Mapping, motion: Motion
+) -> Callable[[], None]:
+    """Make a mosaic and its marks again. This must not keep the layer that it is filed under."""
+    result = _join(stack, options, motion, lambda *_: None)
 
-    def __init__(
-        self, layer: Image, marks: dict[str, Any], stack: Stack, options: Mapping[str, Any]
-    ) -> None:
-        self._layer, self._marks, self._stack, self._options = ref(layer), marks, stack, options
-
-    def __call__(self, motion: Motion) -> Callable[[], None]:
-        result = _join(self._stack, self._options, motion, lambda *_: None)
-        return lambda: self._put(result)
-
-    def _put(self, result: Joined) -> None:
-        if (layer := self._layer()) is None:
+    def put() -> None:
+        if (layer := weakly()) is None:
             return
         moved = np.subtract(result.mosaic.origin, layer.metadata["mosaic"].origin).tolist()
-        picture = map(self._stack.axes.replace("T", "").index, "YX")
+        picture = map(stack.axes.replace("T", "").index, "YX")
         layer.translate = placement(layer, dict(zip(picture, moved, strict=True)))["translate"]
-        layer.metadata.update(mosaic=result.mosaic, motion=result.motion)
+        layer.metadata.update(mosaic=result.mosaic, motion=motion)
         layer.data = result.levels if layer.multiscale else result.levels[0]
-        for mark, shapes in self._marks.items():
+        for mark, shapes in marks.items():
             shapes.data = [(shape, _MARKS[mark][0]) for shape in result.shapes(mark)]
+
+    return put
 
 
 def describe_mosaic(layer: Image) -> str:

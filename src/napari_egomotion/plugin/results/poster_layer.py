@@ -11,7 +11,7 @@ from napari.layers import Image
 
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.plugin.job import Progress
-from napari_egomotion.plugin.layers.following import follow_by_remaking
+from napari_egomotion.plugin.layers.following import REMAKERS
 from napari_egomotion.plugin.layers.layers import add_output, show_only
 from napari_egomotion.plugin.panel.dock import open_panel
 from napari_egomotion.plugin.results.run_names import run_name
@@ -54,7 +54,7 @@ def show_poster(viewer: ViewerModel, source: Image, result: Augmented, run: RunS
 
         return put
 
-    follow_by_remaking(layer, remake)
+    REMAKERS[layer] = remake
     show_only(viewer, source, layer)
     open_panel(viewer, layer)
     return layer

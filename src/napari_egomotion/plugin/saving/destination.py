@@ -2,7 +2,6 @@
 
 import os
 import re
-from collections.abc import Sequence
 from itertools import count
 from pathlib import Path
 from typing import NamedTuple
@@ -70,7 +69,3 @@ def completed(answer: Path, chosen: FileType, proposed: Path) -> Path:
 def beside(path: Path, ending: str) -> Path:
     """The same name with another ending."""
     return path.with_name(re.sub(r"(?i)\.ome$", "", path.stem) + ending)
-
-
-def existing(paths: Sequence[Path]) -> list[Path]:
-    return [path for path in paths if os.path.lexists(path)]

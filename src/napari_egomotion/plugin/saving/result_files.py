@@ -1,6 +1,5 @@
 """Writing a run's layers, with its motion and its report beside them."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -42,7 +41,7 @@ class ResultFiles:
         states = (layer.as_layer_data_tuple() for layer in made.layers)
         self._layers = [layer_from(data, meta, viewer) for data, meta, _ in states]
         self._source, self._motion = joined(made.stacks), made.motion
-        self._run = made.layers[0].metadata["run"]
+        self._geometry = made.layers[0].metadata["run"].geometry()
         mosaic, shown = made.layers[0].metadata.get("mosaic"), shown_stack(self._layers[0])
         is_map = mosaic is not None and metres_of(mosaic) is not None
         self.types: list[FileType] = file_types(shown, len(self._layers), is_map=is_map)
@@ -62,10 +61,12 @@ class ResultFiles:
         self.doing = f"Writing {path.name}…"
         replace = path in target.replaced
         write_as_shown(path, self._layers, progress, overwrite=replace, quality=target.quality)
-        writers: dict[str, Callable[[Path], Any]] = {
-            MOTION_ENDING: self._motion.save,
-            REPORT_ENDING: lambda page: self._report(page, page in target.replaced, progress),
-        }
+
+        def write_report(page: Path) -> None:
+            options = self._geometry | {"overwrite": page in target.replaced}
+            report(page, self._source, self._motion, progress=progress, **options)
+
+        writers: dict[str, Any] = {MOTION_ENDING: self._motion.save, REPORT_ENDING: write_report}
         said = self.done = f"Wrote {path.name} in {path.parent}."
         for ending, extra in extras.items():
             self.doing = f"{said} Writing {extra.name}…"
@@ -78,11 +79,6 @@ class ResultFiles:
                 return f"{said} {extra.name} was not written. {explain(error)}", True
         names = " and ".join(extra.name for extra in extras.values())
         return f"{said} Beside it: {names}." if extras else said, False
-
-    def _report(self, path: Path, overwrite: bool, progress: Progress) -> None:
-        options = self._run.options if self._run.render == "stabilize" else {}
-        geometry = {key: options[key] for key in ("smooth", "border", "max_crop") if key in options}
-        report(path, self._source, self._motion, overwrite=overwrite, progress=progress, **geometry)
 
 
 def _shared_name(names: list[str]) -> str:

@@ -1,5 +1,6 @@
 """The Save… button, with the boxes that put the motion and the report beside the result."""
 
+import os
 from pathlib import Path
 
 from napari.components import ViewerModel
@@ -14,7 +15,6 @@ from napari_egomotion.plugin.saving.destination import (
     REPORT_ENDING,
     beside,
     completed,
-    existing,
 )
 from napari_egomotion.plugin.saving.result_files import ResultFiles, Target
 
@@ -88,7 +88,7 @@ class SaveRow(QWidget):
         path = completed(Path(name), kind, files.proposed)
         boxes = {MOTION_ENDING: self.with_motion, REPORT_ENDING: self.with_report}
         extras = [ending for ending, box in boxes.items() if box.isChecked()]
-        replaced = existing([path, *(beside(path, ending) for ending in extras)])
+        replaced = list(filter(os.path.lexists, [path, *(beside(path, x) for x in extras)]))
         # The dialog has asked about the name that it gave, and no other.
         if unasked := [each.name for each in replaced if each != Path(name)]:
             buttons = QMessageBox.StandardButton

@@ -94,10 +94,8 @@ class MosaicWidget(RunForm):
         self.motions.put(run)
         options = self._options_for("mosaic", run)
         self.frames.value = ", ".join(map(str, options["frames"] or ()))
-        self.viewpoint.value, self.fov.value = (
-            as_text(options["viewpoint"]),
-            as_text(options["fov"]),
-        )
+        for name in ("viewpoint", "fov"):
+            getattr(self, name).value = as_text(options[name])
         for name in ("blend", "exposure", "projection"):
             getattr(self, name).value = options[name]
 

@@ -25,7 +25,7 @@ from napari_egomotion.sequence.tasks.monitor import Monitor, Progress
 from napari_egomotion.sequence.tracking.region import matches_near, planes_in_order
 from napari_egomotion.sequence.tracking.region_template import RegionTemplate
 from napari_egomotion.solver import status
-from napari_egomotion.solver.engines.engine import get_engine
+from napari_egomotion.solver.engines.selection import get_engine
 from napari_egomotion.solver.pictures.picture import Picture
 from napari_egomotion.stacks.stack import Stack
 

@@ -69,5 +69,4 @@ def _partner(motion: Motion, frame: int, near: np.ndarray) -> int:
 
 
 def _read(stack: Stack, frame: int, step: int) -> np.ndarray:
-    lazy = stack.data[(slice(None),) * stack.axes.index("T") + (frame,)]
-    return reduced(as_plane(lazy.compute(scheduler="synchronous"), stack.axes), step)
+    return reduced(as_plane(stack._read(frame), stack.axes), step)

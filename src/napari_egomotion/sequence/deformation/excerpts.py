@@ -22,7 +22,7 @@ from napari_egomotion.sequence.state import State
 from napari_egomotion.sequence.tasks.monitor import Monitor
 from napari_egomotion.sequence.tasks.running import run
 from napari_egomotion.sequence.tracking.region_template import Region
-from napari_egomotion.solver.engines.engine import get_engine
+from napari_egomotion.solver.engines.selection import get_engine
 
 _STRIDE = 8
 #: A scene lasts if frames far apart have this share of the likeness of neighbours.

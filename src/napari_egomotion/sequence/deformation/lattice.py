@@ -8,7 +8,8 @@ from scipy import ndimage
 from napari_egomotion.geometry import maps, models
 from napari_egomotion.geometry.deformation import STEEPEST, regridded, sizes, steepness
 from napari_egomotion.geometry.maps import Shape
-from napari_egomotion.solver.engines.engine import MARGIN, Engine
+from napari_egomotion.solver.engines.engine import MARGIN
+from napari_egomotion.solver.engines.selection import Engine
 
 #: So many controls along a side can hold what a homography does.
 FEWEST = 5

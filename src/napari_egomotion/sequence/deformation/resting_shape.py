@@ -6,7 +6,7 @@ from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.sequence.deformation import lattice
 from napari_egomotion.sequence.film.templates import extent, mixed
-from napari_egomotion.solver.engines.engine import Engine
+from napari_egomotion.solver.engines.selection import Engine
 
 #: In frames: where the scene does not last, templates and the resting shape reach about so far.
 NEAR = 3.0

@@ -8,7 +8,7 @@ from napari_egomotion.sequence.film.bands.band import Band
 from napari_egomotion.sequence.film.bands.block_maps import to_pixels, unexplained
 from napari_egomotion.sequence.film.templates import Aligned, mixture
 from napari_egomotion.sequence.solver_setup import Setup
-from napari_egomotion.solver.engines.engine import Engine
+from napari_egomotion.solver.engines.selection import Engine
 
 #: So many frames are looked at.
 _SOME = 8

@@ -21,7 +21,7 @@ from napari_egomotion.sequence.frames import Reader
 from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.sequence.tasks.monitor import Monitor
 from napari_egomotion.solver import status
-from napari_egomotion.solver.engines.engine import get_engine
+from napari_egomotion.solver.engines.selection import get_engine
 from napari_egomotion.solver.pictures.picture import MIN_SIDE, Picture, defocused_among, level_count
 
 #: The finest level has at most this many pixels, since a task holds all frames of its window.

@@ -144,14 +144,12 @@ def _plausible(loops: list[Link], graph: LinkGraph, setup: Setup) -> list[Link]:
 
 def _bent(links: list[Link], chain: list[Link], solved: np.ndarray, setup: Setup) -> list[Link]:
     """The links, changed to lead to the solved keyframes, evenly so that no step jumps."""
-    unit, back, to_parameters = setup.unit, np.linalg.inv(setup.unit), np.linalg.pinv(setup.basis)
+    unit, back, to_model = setup.unit, np.linalg.inv(setup.unit), np.linalg.pinv(setup.basis)
     by_frame, bent = {link.frame: link for link in links}, []
     for before, end in pairwise([0, *(link.frame for link in chain)]):
         last = by_frame[end]
         exact = solved[end] @ np.linalg.inv(solved[last.key])
-        change = to_parameters @ models.small_part(
-            unit @ np.linalg.solve(last.matrix, exact) @ back
-        )
+        change = to_model @ models.small_part(unit @ np.linalg.solve(last.matrix, exact) @ back)
         start = max(before, last.key)
         for t in range(start + 1, end):
             if (link := by_frame.get(t)) and link.key == last.key:

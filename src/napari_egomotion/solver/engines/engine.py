@@ -1,15 +1,8 @@
-"""What an engine must provide, and the numbers that both engines share.
+"""The numbers and the layouts of arrays that both engines share."""
 
-`plain` is the readable definition on scikit-image. `compiled` does the same with numba.
-"""
-
-from functools import cache
-from importlib import import_module
-from typing import NamedTuple, Protocol, cast
+from typing import NamedTuple
 
 import numpy as np
-
-ENGINES = ("numba", "skimage")
 
 #: scikit-image's own blur for a pyramid that halves.
 SIGMA = 2 / 3
@@ -95,91 +88,3 @@ class Evidence(NamedTuple):
     #: The residual's variance is `noise + slack * |gradient|²`.
     noise: float
     slack: float
-
-
-class Engine(Protocol):
-    """The hot steps. `plain` documents each."""
-
-    def noise_level(self, image: np.ndarray) -> float: ...
-
-    def despeckle(self, image: np.ndarray, threshold: float) -> tuple[np.ndarray, int]: ...
-
-    def pyramid(self, image: np.ndarray, count: int) -> list[np.ndarray]: ...
-
-    def roughness(self, level: np.ndarray) -> float: ...
-
-    def prepare(
-        self, image: np.ndarray, least: float, count: int
-    ) -> tuple[list[np.ndarray], float, int, np.ndarray]: ...
-
-    def strongest(
-        self,
-        level: np.ndarray,
-        rows: np.ndarray,
-        columns: np.ndarray,
-        step: int,
-        keep: float,
-        steep: float,
-    ) -> tuple[np.ndarray, np.ndarray]: ...
-
-    def sample(
-        self, level: np.ndarray, matrix: np.ndarray, x: np.ndarray, y: np.ndarray
-    ) -> np.ndarray: ...
-
-    def track_patches(
-        self,
-        first: np.ndarray,
-        second: np.ndarray,
-        matrix: np.ndarray,
-        centres: np.ndarray,
-        shifts: np.ndarray,
-        radius: int,
-        iterations: int,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]: ...
-
-    def moments(self, frames: np.ndarray, templates: np.ndarray, fields: int) -> np.ndarray: ...
-
-    def fit_level(
-        self,
-        points: Points,
-        trust: np.ndarray,
-        level: np.ndarray,
-        to_level: np.ndarray,
-        warp: np.ndarray,
-        light: np.ndarray,
-        basis: np.ndarray,
-        iterations: int,
-        tolerance: float,
-    ) -> tuple[np.ndarray, np.ndarray]: ...
-
-    def evidence(
-        self,
-        points: Points,
-        trust: np.ndarray,
-        level: np.ndarray,
-        to_level: np.ndarray,
-        warp: np.ndarray,
-        light: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float, float]: ...
-
-    def vote(
-        self, cells: np.ndarray, starts: np.ndarray, gain: float, pixel: float, floor: float
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]: ...
-
-    def newton(
-        self,
-        curvature: np.ndarray,
-        pulls: np.ndarray,
-        kept: np.ndarray,
-        voters: int,
-        light: np.ndarray,
-        basis: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]: ...
-
-
-@cache
-def get_engine(name: str) -> Engine:
-    if name not in ENGINES:
-        raise ValueError(f"engine={name!r} is not one of {', '.join(ENGINES)}.")
-    module = "compiled" if name == "numba" else "plain"
-    return cast(Engine, import_module(f"napari_egomotion.solver.engines.{module}"))

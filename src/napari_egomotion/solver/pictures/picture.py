@@ -10,7 +10,8 @@ from scipy import ndimage
 
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.solver import status
-from napari_egomotion.solver.engines.engine import SIGMA, SPECK_NOISES, Engine
+from napari_egomotion.solver.engines.engine import SIGMA, SPECK_NOISES
+from napari_egomotion.solver.engines.selection import Engine
 
 MIN_SIDE = 16
 #: Pixel indices are 32-bit.

@@ -15,7 +15,8 @@ from napari_egomotion.sequence.film.bands.block_maps import (
     to_pixels,
 )
 from napari_egomotion.sequence.film.bands.interference import interference
-from napari_egomotion.solver.engines.engine import BLOCK, Engine, Moments
+from napari_egomotion.solver.engines.engine import BLOCK, Moments
+from napari_egomotion.solver.engines.selection import Engine
 from napari_egomotion.solver.pictures.picture import level_count
 
 #: Sampling loses this many pixels at each edge. A level with a side under `_SMALL` gets them back.

@@ -1,0 +1,35 @@
+"""The two engines: `plain` defines the hot steps, and `compiled` has them in numba."""
+
+from functools import cache
+from importlib import import_module
+from types import ModuleType
+from typing import TYPE_CHECKING, cast
+
+from napari_egomotion.choices import ENGINES, check_choice
+
+if TYPE_CHECKING:
+    from napari_egomotion.solver.engines import plain
+
+    class Engine:
+        despeckle = staticmethod(plain.despeckle)
+        evidence = staticmethod(plain.evidence)
+        fit_level = staticmethod(plain.fit_level)
+        moments = staticmethod(plain.moments)
+        newton = staticmethod(plain.newton)
+        noise_level = staticmethod(plain.noise_level)
+        prepare = staticmethod(plain.prepare)
+        pyramid = staticmethod(plain.pyramid)
+        roughness = staticmethod(plain.roughness)
+        sample = staticmethod(plain.sample)
+        strongest = staticmethod(plain.strongest)
+        track_patches = staticmethod(plain.track_patches)
+        vote = staticmethod(plain.vote)
+else:
+    Engine = ModuleType
+
+
+@cache
+def get_engine(name: str) -> Engine:
+    check_choice("engine", name, ENGINES)
+    module = "compiled" if name == "numba" else "plain"
+    return cast(Engine, import_module(f"napari_egomotion.solver.engines.{module}"))
