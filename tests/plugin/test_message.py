@@ -1,3 +1,4 @@
+import pytest
 from qtpy.QtGui import QTextDocument
 
 from napari_egomotion.plugin.message import Message
@@ -9,3 +10,22 @@ def test_a_name_stays_text_in_the_tooltip(qtbot):
     message.say(text, alert=True)
     shown.setHtml(message.toolTip())
     assert shown.toPlainText() == text
+
+
+@pytest.mark.parametrize(
+    ("said", "shown"),
+    [
+        ("To hold it still, pass nonrigid=True.", "To hold it still, tick Non-rigid."),
+        ("Pass fov=35. A lens may zoom.", "Set Field of view to 35. A lens may zoom."),
+        ('It is rigid: model="affine" fits better.', "It is rigid: Model affine fits better."),
+        (
+            "Over max_crop=0.2. Use border='keep'.",
+            "Over Max crop 0.2. Use Border keep.",
+        ),
+        ("/films/model=a.tif is damaged.", "/films/model=a.tif is damaged."),
+    ],
+)
+def test_a_remedy_names_the_forms_fields(qtbot, said, shown):
+    qtbot.addWidget(message := Message())
+    message.say(said, alert=True)
+    assert message.text() == shown

@@ -73,6 +73,16 @@ def test_imagej_hyperstack(path):
     np.testing.assert_array_equal(swapped, array)
 
 
+def test_a_calibration_follows_the_axes_that_it_is_of(path):
+    metadata = {"axes": "TYX", "unit": "um", "finterval": 3}
+    frames = np.zeros((5, 20, 30), np.uint8)
+    tifffile.imwrite(path, frames, imagej=True, resolution=(4, 2), metadata=metadata)
+    for source in (path, open_stack(path)):
+        exchanged, across = open_stack(source, axes="TXY"), open_stack(source, axes="YTX")
+        assert (exchanged.pixel_size, exchanged.times[1]) == ((0.25, 0.5), 3)
+        assert (across.pixel_size, across.unit, across.times) == (None, None, None)
+
+
 def test_planes_of_colour(path):
     array = noise(5, 3, 20, 30)
     tifffile.imwrite(path, array, photometric="rgb", planarconfig="separate")

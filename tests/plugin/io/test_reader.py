@@ -54,6 +54,14 @@ def test_a_folder_opens_without_its_stray_files(viewer, tmp_path, frames):
     assert presets.guess_preset(layer) == presets.DRONE
 
 
+def test_a_file_for_each_channel_gives_one_stack(viewer, tmp_path, frames):
+    for name, data in (("C1-cells.tif", frames), ("C2-cells.tif", frames // 2)):
+        tifffile.imwrite(tmp_path / name, data)
+    (layer,) = viewer.open(tmp_path, plugin=PLUGIN)
+    assert layer.axis_labels == tuple("CTYX")
+    np.testing.assert_array_equal(layer.data, [frames, frames // 2])
+
+
 def test_a_single_picture_still_opens(viewer, tmp_path, frames, monkeypatch):
     notes = []
     monkeypatch.setattr("napari_egomotion.plugin.io.reader.show_info", notes.append)

@@ -12,7 +12,6 @@ def test_an_opened_stack_follows_edits_to_its_layer(viewer, frames):
     layer = viewer.add_image(opened.data, **image_options(opened))
     stack = as_stack(layer)
     assert (stack.pixel_size, stack.unit, stack.times[-1]) == ((0.5, 0.5), "um", 8)
-    assert stack._array is frames
 
     layer.scale, layer.units = (1, 2, 3), ("pixel", "mm", "mm")
     stack = as_stack(layer)

@@ -8,7 +8,7 @@ from qtpy.QtWidgets import QDockWidget
 
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.plugin.layers.flow_layer import show_flow
-from napari_egomotion.plugin.layers.following import follow_by_remaking
+from napari_egomotion.plugin.layers.following import REMAKERS
 from napari_egomotion.plugin.layers.layers import made_from
 from napari_egomotion.plugin.panel.ground_map import MAP
 from napari_egomotion.plugin.panel.panel import MotionPanel
@@ -204,8 +204,8 @@ def test_results_lead_to_their_motion_and_follow_it_or_say_that_they_lag(
     flow = show_flow(viewer, source, measured)
     held = made_from(source) | {"motion": measured}
     remade, broken = (viewer.add_image(frames[0], name=name, metadata=dict(held)) for name in "ab")
-    follow_by_remaking(remade, lambda m: lambda: setattr(remade, "data", frames[m.usable.sum()]))
-    follow_by_remaking(broken, lambda m: m.corrected(99))
+    REMAKERS[remade] = lambda m: lambda: setattr(remade, "data", frames[m.usable.sum()])
+    REMAKERS[broken] = lambda m: m.corrected(99)
     fixed = viewer.add_image(frames[0], name="c", metadata=made_from(source))
     assert panel.motion is measured
     arrows = flow.data.copy()

@@ -149,3 +149,13 @@ def test_the_preset_follows_the_layer_and_sets_the_model(viewer, widget, frames)
         assert (settings.against, settings.max_shift) == (against, max_shift)
     viewer.add_image(colour, rgb=True, metadata={"model": "affine"})
     assert widget.settings.values()["model"] == "affine"
+
+
+def test_the_non_rigid_box_shows_only_where_it_applies(viewer, frames):
+    viewer.add_image(frames)
+    widget, offered = EstimateWidget(viewer), set()
+    for preset in widget.preset.choices:
+        widget.preset.value = preset
+        if widget.settings.fields["nonrigid"].native.isVisibleTo(widget):
+            offered.add(preset)
+    assert offered == {"Microscope drift", "Hand-held video"}

@@ -9,7 +9,6 @@ from napari_egomotion.motion.motion import Motion
 from napari_egomotion.plugin.job import Cancelled
 from napari_egomotion.plugin.layers.layers import fit_view
 from napari_egomotion.plugin.results.mosaic_layers import prepare_mosaics
-from napari_egomotion.plugin.results.reads import reporting_reads
 from napari_egomotion.plugin.widgets.mosaic_widget import MosaicWidget
 
 
@@ -79,12 +78,18 @@ def test_joining_reports_progress_and_stops_when_cancelled(tmp_path, frames, mot
         if len(reports) == 2:
             raise Cancelled
 
-    with reporting_reads(stack, progress, 5) as watched:
-        result = ego.mosaic(watched, motion)
-        with pytest.raises(Cancelled):
-            result.image.compute()
-    np.testing.assert_array_equal(result.image, ego.mosaic(stack, motion).image)
+    with pytest.raises(Cancelled):
+        prepare_mosaics({"layer": stack}, {}, motion, progress)
     assert reports == [(1, 5), (2, 5)]
+
+
+def test_a_mosaic_is_made_while_a_cluster_is_in_use(viewer, run, frames):
+    distributed = pytest.importorskip("distributed")
+    source = viewer.add_image(frames)
+    with distributed.Client(processes=False, n_workers=1, dashboard_address="127.0.0.1:0"):
+        assert "from 5 frames" in run(MosaicWidget(viewer))
+        shown = viewer.layers[-1].metadata["mosaic"].image.compute()
+    np.testing.assert_array_equal(shown, ego.mosaic(frames, source.metadata["motion"]).image)
 
 
 def test_a_pyramid_follows_an_edit_that_changes_its_levels(window_viewer, qtbot, run):

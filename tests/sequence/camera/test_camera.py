@@ -56,6 +56,16 @@ def test_parallax_is_reported_only_where_there_is_depth():
     assert measured("three layers").table().parallax_px[1:].min() > 0.25
 
 
+def test_tracks_place_the_frames_where_parallax_is_too_strong_for_a_matrix():
+    poses = flight(8, travel=(0.035, -0.004, 0.01))
+    motion = ego.estimate(film(LAYERS, poses), model="camera", fov=FOV)
+    turns, directions = step_errors(motion.poses, poses)
+    assert motion.usable.all()
+    assert motion.table().parallax_px[1:].min() > 1
+    assert turns.max() < 0.03
+    assert directions.max() < 0.4
+
+
 def test_quadratic_matrices_are_the_psi_of_its_steps():
     motion, lens = measured("wall", "quadratic"), intrinsics(SHAPE, FOV)
     assert step_errors(motion.poses, POSES)[0].max() < 0.1

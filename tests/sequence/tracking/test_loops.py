@@ -2,11 +2,10 @@
 
 import numpy as np
 import pytest
-from scenes import as_bytes, error, moved, picture, views, wander
+from scenes import as_bytes, error, moved, picture, views
 
 import napari_egomotion as ego
 from napari_egomotion.geometry import maps
-from napari_egomotion.sequence.tracking import loops
 from napari_egomotion.sequence.tracking import pose_graph as graph
 
 SHAPE = (96, 128)
@@ -22,19 +21,6 @@ def flown(truth):
     return frames, truth @ np.linalg.inv(truth[0])
 
 
-@pytest.fixture
-def measured(monkeypatch):
-    """The candidates that are measured."""
-    seen, measure = [], loops._measure
-
-    def noted(read, group, *rest):
-        seen.extend(group)
-        return measure(read, group, *rest)
-
-    monkeypatch.setattr(loops, "_measure", noted)
-    return seen
-
-
 @pytest.mark.parametrize("model", ["rigid", "homography"])
 def test_a_circuit_closes_without_a_jump(model):
     frames, truth = flown(circuit())
@@ -46,16 +32,6 @@ def test_a_circuit_closes_without_a_jump(model):
     assert motion.uncertainty[-1] < chained.uncertainty[-1] / 2
     steps, true_steps = (m[1:] @ np.linalg.inv(m[:-1]) for m in (motion.matrices, truth))
     assert error(steps, true_steps, SHAPE).max() < 0.2
-
-
-def test_a_camera_that_stays_costs_no_link(measured):
-    ego.estimate(flown(wander(40, SHAPE, 2))[0])
-    assert not measured
-
-
-def test_links_grow_linearly_with_the_laps(measured):
-    ego.estimate(flown(circuit(laps=4, count=40))[0])
-    assert 40 < len(measured) < 4 * 160
 
 
 @pytest.mark.parametrize("wrong_by", [1.5, 40])

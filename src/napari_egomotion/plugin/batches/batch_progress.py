@@ -5,20 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from napari_egomotion.plugin.job import Progress, explain
-
-#: A batch words its remedies for the command.
-_IN_THE_FORM = {
-    "Pass --overwrite": "Tick Replace",
-    "another --out": "another folder for the results",
-    "--out": "The place for the results",
-}
-
-
-def in_form_words(error: Exception) -> str:
-    text = explain(error)
-    for flag, words in _IN_THE_FORM.items():
-        text = text.replace(flag, words)
-    return text
+from napari_egomotion.plugin.message import in_form_words
 
 
 class BatchProgress:
@@ -52,4 +39,4 @@ class BatchProgress:
     def fail(self, source: Path, error: Exception) -> str:
         # If the error is that of Cancel, this raises it again, and so ends the batch.
         self.progress(0, 0)
-        return in_form_words(error)
+        return in_form_words(explain(error))

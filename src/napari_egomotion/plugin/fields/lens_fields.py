@@ -18,7 +18,7 @@ class LensFields:
     def __init__(self, settings: SettingsFields, picker: StackPicker) -> None:
         self.fields = [settings.fields[name] for name in LENS_OPTIONS]
         self._fov, focal_length = self.fields
-        self._fov.label, focal_length.label = "Field of view", "or focal length"
+        focal_length.label = "or focal length"
         focal_length.native.setPlaceholderText("pixels")
         self._model, self._picker = settings.fields["model"], picker
         self._layer: Image | None = None

@@ -14,19 +14,8 @@ from napari_egomotion.plugin.fields.form import (
     number_in,
     text_field,
 )
-from napari_egomotion.plugin.message import tooltip
+from napari_egomotion.plugin.message import label_of, tooltip
 
-# A user's words, where an option's own name does not explain itself.
-_LABELS = {
-    "against": "Compare with",
-    "axial": "Drift along Z",
-    "engine": "Solver",
-    "fixed_pattern": "Ignore dust",
-    "mask_follows": "Mask stays",
-    "max_shift": "Largest step",
-    "nonrigid": "Non-rigid",
-    "reference": "Reference",
-}
 _CHOICES = {
     "previous": "the previous frame",
     "reference": "the reference frame",
@@ -94,7 +83,7 @@ class SettingsFields:
     def _field(self, option: Field) -> Widget:
         common: dict[str, Any] = {
             "name": option.name,
-            "label": _LABELS.get(option.name, option.name.replace("_", " ").capitalize()),
+            "label": label_of(option.name),
             "tooltip": tooltip(option.metadata["help"]),
         }
         if choices := option.metadata["choices"]:

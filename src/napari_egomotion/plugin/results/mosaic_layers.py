@@ -22,7 +22,6 @@ from napari_egomotion.plugin.layers.layers import (
 )
 from napari_egomotion.plugin.panel.dock import open_panel
 from napari_egomotion.plugin.results.map_scale import map_placement, metres_of
-from napari_egomotion.plugin.results.reads import reporting_reads
 from napari_egomotion.plugin.results.run_names import run_name
 from napari_egomotion.render.mosaic.mosaic import Mosaic, mosaic
 from napari_egomotion.runs.run_settings import RunSettings
@@ -71,26 +70,17 @@ def prepare_mosaics(
 
 
 def _join(stack: Stack, options: Mapping[str, Any], motion: Motion, progress: Progress) -> Joined:
-    count = len(set(options.get("frames") or range(len(stack))))
-    # Frames are counted as they are read, and again as their seams are cut.
-    done = {"read": 0}
-
-    def report(step: str, frames: int) -> None:
-        done[step] = frames
-        progress(sum(done.values()), len(done) * count)
-
-    with reporting_reads(stack, lambda frames, _: report("read", frames), count) as watched:
-        result = mosaic(watched, motion, **options)
-        if result._cut_seams:
-            report("cut", 0)
-            result._cut_seams(lambda share: report("cut", int(share * count)))
-        # The overview compiles the kernels and decodes the frames, which would freeze the viewer.
-        # napari reads it again for every thumbnail, so that of one picture is kept.
-        levels = list(result.levels)
+    result = mosaic(stack, motion, **options)
+    # The overview compiles the kernels and decodes the frames, which would freeze the viewer.
+    # napari reads it again for every thumbnail, so that of one picture is kept.
+    *levels, overview = result.levels
+    # Not on a cluster, whose workers could tell no progress.
+    with result._prepared(progress):
         if set(stack.axes) <= set("TYXS"):
-            levels[-1] = levels[-1].compute()
+            levels.append(overview.compute(scheduler="threads"))
         else:
-            levels[-1].blocks[(0,) * levels[-1].ndim].compute()
+            overview.blocks[(0,) * overview.ndim].compute(scheduler="threads")
+            levels.append(overview)
     return Joined(stack, motion, result, levels)
 
 

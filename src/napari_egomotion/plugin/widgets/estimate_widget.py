@@ -60,7 +60,8 @@ class EstimateWidget(RunForm):
         self.picker.layer.changed.connect(self._preselect)
         self.preset.changed.connect(self._set_model)
         self.masks.layer.changed.connect(self._show_under_mask)
-        for field in (self.masks.layer, *self.picker.fields):
+        deciding = self.settings.fields["model"], self.settings.fields["against"]
+        for field in (self.masks.layer, *self.picker.fields, *deciding):
             field.changed.connect(self._refresh)
         self._preselect()
         self.lens.connect(self.more)
@@ -81,7 +82,9 @@ class EstimateWidget(RunForm):
     def _refresh(self) -> None:
         self.masks.refresh(unfolded=self.more.toggle.isChecked())
         self.channel.refresh()
-        set_row_visible(self.settings.fields["axial"], self.picker.may_have("Z"))
+        axial, nonrigid = self.settings.fields["axial"], self.settings.fields["nonrigid"]
+        set_row_visible(axial, self.picker.may_have("Z"))
+        set_row_visible(nonrigid, nonrigid.enabled)
 
     def _preselect(self) -> None:
         layer, model = self.picker.layer.value, self.settings.fields["model"]

@@ -15,7 +15,7 @@ from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.wording import name_frames
 from napari_egomotion.render.argument_checks import check_motion, fitting_stack
 from napari_egomotion.render.mosaic.layout import Layout
-from napari_egomotion.render.mosaic.tile_graph import SeamCutter, tile_graph
+from napari_egomotion.render.mosaic.tile_graph import Prepared, tile_graph
 from napari_egomotion.render.mosaic.viewpoint import lay_out
 
 
@@ -62,8 +62,8 @@ class Mosaic:
     outlines: np.ndarray
     path: np.ndarray
     _layout: Layout
-    _georeference: Georeference | None = None
-    _cut_seams: SeamCutter | None = None
+    _georeference: Georeference | None
+    _prepared: Prepared
 
     @property
     def image(self) -> da.Array:
@@ -172,11 +172,11 @@ def mosaic(
     layout = lay_out(motion, chosen, seat, projection, fov, aspect, may_move=viewpoint is None)
     if exposure is None:
         exposure = stack._sizes.get("S", 1) in (3, 4)
-    levels, coverage, cut_seams = tile_graph(stack, layout, blend, bool(exposure), aspect)
+    levels, coverage, prepared = tile_graph(stack, layout, blend, bool(exposure), aspect)
     surface = "cylinder" if layout.cylinder else "plane"
     outlines, path = layout.outlines[..., ::-1].copy(), layout.centres[:, ::-1].copy()
     view = layout.origin, layout.viewpoint, surface, chosen.copy(), outlines, path
-    return Mosaic(levels, coverage, *view, layout, _georeference(motion, layout), cut_seams)
+    return Mosaic(levels, coverage, *view, layout, _georeference(motion, layout), prepared)
 
 
 def _georeference(motion: Motion, layout: Layout) -> Georeference | None:

@@ -2,7 +2,8 @@
 
 import uuid
 from collections.abc import Callable, Iterator
-from functools import lru_cache
+from contextlib import contextmanager
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from napari_egomotion.render.mosaic.spans import claim, mark
 from napari_egomotion.render.mosaic.store import FrameStore
 from napari_egomotion.render.mosaic.thinning import choose_blended, filling_order
 from napari_egomotion.render.resampling.resample import converted
+from napari_egomotion.sequence.tasks.monitor import Progress
 from napari_egomotion.stacks.stack import Stack
 
 #: A narrow feather is about this share of a frame's diagonal wide, and at least this many pixels.
@@ -80,7 +82,7 @@ class Painter:
         self,
         plane: tuple[int, ...],
         gains: list[np.ndarray] | None,
-        progress: Callable[[float], None] = lambda share: None,
+        on_cut: Callable[[int], None] = lambda frame: None,
     ) -> np.ndarray | None:
         """The frame that draws each cell of a coarse canvas. None if nearness decides."""
         shape, samples = coarse_shape(self._layout), self._store.samples
@@ -95,14 +97,27 @@ class Painter:
                 known = (sums[..., -1] > 0) & np.isfinite(sums).all(axis=-1)
                 colours = np.where(known[..., None], sums[..., :-1], 0).astype(np.float32)
                 yield View(part.frame, part.box, colours, scores * known)
-                progress((part.frame + 1) / len(self._blended))
+                on_cut(part.frame)
 
         if self.cuts_seams and "seams" not in self._found:
             self._found["seams"] = cut_seams(views(), shape, samples, self._blur)
         return self._found.get("seams")
 
-    def prepare(self, plane: tuple[int, ...], progress: Callable[[float], None]) -> None:
-        self.seams(plane, self.gains(plane), progress)
+    @contextmanager
+    def prepared(self, plane: tuple[int, ...], progress: Progress) -> Iterator[None]:
+        """Cut any seams now. Frames count as they are cut, and as this process reads them."""
+        count, done = len(self._blended), set[tuple[str, int]]()
+
+        def report(step: str, frame: int) -> None:
+            done.add((step, frame))
+            progress(len(done), count + self.cuts_seams * int(self._blended.sum()))
+
+        self._store.on_read = partial(report, "read")
+        try:
+            self.seams(plane, self.gains(plane), partial(report, "cut"))
+            yield
+        finally:
+            self._store.on_read = None
 
     def coverage(self, tile: Tile) -> np.ndarray:
         steps = np.zeros((len(tile.rows) + 1, len(tile.columns)), np.int32)

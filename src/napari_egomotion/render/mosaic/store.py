@@ -3,6 +3,7 @@
 import mmap
 import threading
 from collections import OrderedDict, defaultdict
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -34,9 +35,8 @@ class FrameStore:
         self.samples = stack._sizes.get("S", 1)
         #: The last level, at which a frame is one pixel.
         self.top = (max(stack.frame_shape) - 1).bit_length()
-        self._reset()
-
-    def _reset(self) -> None:
+        #: Told of each frame before it is read. A copy in another process has none.
+        self.on_read: Callable[[int], None] | None = None
         self._lock = threading.Lock()
         self._reading: defaultdict[int, threading.Lock] = defaultdict(threading.Lock)
         self._kept: list[OrderedDict] = [OrderedDict() for _ in range(self.top + 1)]
@@ -87,6 +87,8 @@ class FrameStore:
             return self._load(frame, plane)[level]
 
     def _load(self, frame: int, plane: tuple[int, ...]) -> list[np.ndarray | _Pieces]:
+        if on_read := self.on_read:
+            on_read(frame)
         stack, t = self._stack, int(self._layout.frames[frame])
         if stack._array is not None:
             picture = stack._array.transpose(self._order)[t][plane]

@@ -2,6 +2,7 @@
 
 import uuid
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
@@ -13,19 +14,19 @@ from dask.task_spec import DataNode, Task
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.render.mosaic.layout import Layout
 from napari_egomotion.render.mosaic.store import plane_axes
+from napari_egomotion.sequence.tasks.monitor import Progress
 from napari_egomotion.stacks.stack import Stack
 
 #: A chunk's side. A median holds every frame's share of a chunk at once, so its chunks are halved.
 _TILE = 1024
 
-#: Finds the seams now, rather than with the first tile, and reports the share that is done.
-SeamCutter = Callable[[Callable[[float], None]], object]
+Prepared = Callable[[Progress], AbstractContextManager[None]]
 
 
 class Tiled(NamedTuple):
     levels: list[da.Array]
     coverage: da.Array
-    cut_seams: SeamCutter | None
+    prepared: Prepared
 
 
 def tile_graph(stack: Stack, layout: Layout, blend: str, exposure: bool, aspect: float) -> Tiled:
@@ -79,5 +80,4 @@ def tile_graph(stack: Stack, layout: Layout, blend: str, exposure: bool, aspect:
         key = (f"coverage-{name}", *place)
         counts[key] = Task(key, Painter.coverage, painter.ref(), tile)
     coverage = da.Array(counts, f"coverage-{name}", chunks, meta=np.empty((0, 0), np.int32))
-    cutter = partial(local.prepare, first) if local.cuts_seams else None
-    return Tiled([level(shape) for shape in shapes], coverage, cutter)
+    return Tiled([level(shape) for shape in shapes], coverage, partial(local.prepared, first))
