@@ -11,8 +11,8 @@ from napari_egomotion.sequence.tracking import pose_graph as graph
 SHAPE = (96, 128)
 
 
-def circuit(laps=1, count=60):
-    angles = np.linspace(0, 2 * np.pi * laps, count * laps)
+def circuit(count=60):
+    angles = np.linspace(0, 2 * np.pi, count)
     return np.array([moved(SHAPE, 110 * np.cos(a), 110 * np.sin(a), 4 * np.sin(a)) for a in angles])
 
 
