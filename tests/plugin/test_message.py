@@ -22,6 +22,7 @@ def test_a_name_stays_text_in_the_tooltip(qtbot):
             "Over max_crop=0.2. Use border='keep'.",
             "Over Max crop 0.2. Use Border keep.",
         ),
+        ("walk--outdoors.mp4 is damaged.", "walk--outdoors.mp4 is damaged."),
         ("/films/model=a.tif is damaged.", "/films/model=a.tif is damaged."),
     ],
 )

@@ -60,6 +60,12 @@ def exponential(small: np.ndarray) -> np.ndarray:
     return linalg.expm(matrix.reshape(*small.shape[:-1], 3, 3))
 
 
+def in_pixels(parameters: np.ndarray, model: str, shape: Shape, aspect: float) -> np.ndarray:
+    """The maps of small motions that are given in a model's parameters."""
+    unit = unit_coordinates(shape, aspect)
+    return np.linalg.inv(unit) @ exponential(parameters @ BASES[model].T) @ unit
+
+
 def small_part(matrices: np.ndarray) -> np.ndarray:
     """The small motion of maps near the identity: `exponential` undone, to first order."""
     return (matrices / matrices[..., 2:, 2:] - np.eye(3)).reshape(*matrices.shape[:-2], 9)[..., :8]

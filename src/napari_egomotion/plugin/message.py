@@ -22,19 +22,14 @@ _LABELS = {
 }
 _OPTIONS = "|".join([*_LABELS, "border", "max_crop", "model", "projection", "viewpoint"])
 _KEYWORD = re.compile(rf"(?<!\S)([Pp]ass )?({_OPTIONS})=['\"]?([\w-]+(?:\.\d+)?)['\"]?")
-_FLAGS = {
-    "Pass --overwrite": "Tick Replace",
-    "another --out": "another folder for the results",
-    "--out": "The place for the results",
-}
 
 
 def label_of(option: str) -> str:
     return _LABELS.get(option, option.replace("_", " ").capitalize())
 
 
-def in_form_words(text: str) -> str:
-    """Remedies are worded for Python or the command: "pass nonrigid=True" is "tick Non-rigid"."""
+def _in_form_words(text: str) -> str:
+    """Remedies are worded for Python: "pass nonrigid=True" is "tick Non-rigid"."""
 
     def worded(found: re.Match[str]) -> str:
         verb, label, value = found[1], label_of(found[2]), found[3]
@@ -43,8 +38,6 @@ def in_form_words(text: str) -> str:
         action = f"tick {label}" if value == "True" else f"set {label} to {value}"
         return action[0].upper() + action[1:] if verb[0] == "P" else action
 
-    for flag, words in _FLAGS.items():
-        text = text.replace(flag, words)
     return _KEYWORD.sub(worded, text)
 
 
@@ -66,7 +59,7 @@ class Message(QLabel):
         self.setSizePolicy(policy)
 
     def say(self, text: str, *, alert: bool = False) -> None:
-        text = in_form_words(text) if alert else text
+        text = _in_form_words(text) if alert else text
         self.setText(text)
         # A long path has no space to wrap at, so the whole text is kept within reach.
         self.setToolTip(tooltip(text) if alert else "")

@@ -82,10 +82,7 @@ class FilledFrames(FrameSource):
             lenders = motion._neighbours(t)[: len(_OFFSETS)].tolist()
         for n in (*lenders, self._references.get(int(motion.segments[t]), t)):
             if n != t and self._usable[n] and motion.segments[n] == motion.segments[t]:
-                yield (
-                    n,
-                    maps.step(motion.matrices[t], motion.matrices[n]) @ self._applied.matrices[t],
-                )
+                yield n, motion._step(t, n) @ self._applied.matrices[t]
 
     def _locate(self, n: int, matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Where (2, N) points of the output, x first, lie in frame `n`."""

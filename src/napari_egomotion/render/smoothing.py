@@ -140,7 +140,7 @@ def _steps(motion: Motion, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The maps from each frame to the next, and which are known. Guesses are never used."""
     frames = np.flatnonzero(motion.usable)
     starts, ends = frames[:-1], frames[1:]
-    leaps = unit @ maps.step(motion.matrices[starts], motion.matrices[ends]) @ np.linalg.inv(unit)
+    leaps = unit @ motion._step(starts, ends) @ np.linalg.inv(unit)
     known = (motion.segments[starts] == motion.segments[ends]) & np.isfinite(leaps).all(axis=(1, 2))
     known[known] = np.abs(np.linalg.det(leaps[known] + _EYE)) > 1e-6
     largest = _LARGEST_STEP * (ends - starts)[known]

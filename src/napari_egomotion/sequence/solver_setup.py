@@ -36,8 +36,7 @@ class Setup(Shared):
         return models.BASES[self.settings.model]
 
     def motions(self, parameters: np.ndarray) -> np.ndarray:
-        """The maps, in a frame's pixels, of small motions in the model's parameters."""
-        return np.linalg.inv(self.unit) @ models.exponential(parameters @ self.basis.T) @ self.unit
+        return models.in_pixels(parameters, self.settings.model, self.shape, self.aspect)
 
     def picture(self, plane: np.ndarray, region: np.ndarray | None = None) -> Picture:
         """Of the whole plane, or of the part of it where `region` is True."""

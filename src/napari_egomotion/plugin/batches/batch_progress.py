@@ -5,7 +5,20 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from napari_egomotion.plugin.job import Progress, explain
-from napari_egomotion.plugin.message import in_form_words
+
+#: A batch words its remedies for the command.
+_FLAGS = {
+    "Pass --overwrite": "Tick Replace",
+    "another --out": "another folder for the results",
+    "--out": "The place for the results",
+}
+
+
+def without_flags(error: Exception) -> str:
+    text = explain(error)
+    for flag, words in _FLAGS.items():
+        text = text.replace(flag, words)
+    return text
 
 
 class BatchProgress:
@@ -39,4 +52,4 @@ class BatchProgress:
     def fail(self, source: Path, error: Exception) -> str:
         # If the error is that of Cancel, this raises it again, and so ends the batch.
         self.progress(0, 0)
-        return in_form_words(explain(error))
+        return without_flags(error)

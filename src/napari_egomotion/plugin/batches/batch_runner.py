@@ -8,10 +8,10 @@ from qtpy.QtCore import QTimer, QUrl
 from qtpy.QtGui import QDesktopServices
 
 from napari_egomotion.motion.wording import listed
-from napari_egomotion.plugin.batches.batch_progress import BatchProgress
+from napari_egomotion.plugin.batches.batch_progress import BatchProgress, without_flags
 from napari_egomotion.plugin.fields.form import dock_of
 from napari_egomotion.plugin.fields.runner import MAIN_BUTTON
-from napari_egomotion.plugin.job import Job, Progress, explain
+from napari_egomotion.plugin.job import Job, Progress
 from napari_egomotion.plugin.message import Message
 from napari_egomotion.runs.batch import Batch, Outcome
 
@@ -58,7 +58,7 @@ class BatchRunner(Container):
         try:
             batch = self._prepare(listener)
         except Exception as error:
-            self.message.say(explain(error), alert=True)
+            self.message.say(without_flags(error), alert=True)
             return
 
         def work(progress: Progress) -> Outcome:
@@ -109,7 +109,7 @@ class BatchRunner(Container):
             text, alert = _summary(job.result)
             self.message.say(text, alert=alert)
         elif self.cancel_button.enabled:
-            self.message.say(explain(job.error), alert=True)
+            self.message.say(without_flags(job.error), alert=True)
         else:
             done, total = self._listener.films
             self.message.say(f"Cancelled after {done} of {total} films. Their results are kept.")

@@ -70,9 +70,10 @@ def _measure_group(
 ) -> list[CameraStep]:
     """`job` has a guess for each pair, and each frame's matrix, which places the `region`."""
     (guesses, matrices), steps = job, []
+    followed = None if region is None else Region(region)
     picture = lru_cache(1)(lambda t: setup.picture(read(t)))
     for (start, end), guess in guesses.items():
-        mask = None if region is None else Region(region).mask(matrices[start])
+        mask = None if followed is None else followed.mask(matrices[start])
         template = setup.template(picture(start), mask)
         guess = guess if template.is_plausible(guess) else np.eye(3)
         search = Search(template, picture(end), guess, pause=monitor.tick)

@@ -40,8 +40,9 @@ def add_camera_path(state: State) -> State:
     assert state.motion.fov is not None
     lens = intrinsics(state.setup.shape, state.motion.fov, state.setup.aspect)
     state = relinked(state, state.camera_steps)
-    state = replace(state, camera_steps=tuple(_within(state.camera_steps, _scenes(state))))
-    steps = measure_camera_steps(state, _scenes(state), lens)
+    scenes = _scenes(state)
+    state = replace(state, camera_steps=tuple(_within(state.camera_steps, scenes)))
+    steps = measure_camera_steps(state, scenes, lens)
     state = relinked(state, steps)
     motion, scenes, count = state.motion, _scenes(state), len(state.motion)
     steps = with_depths_carried(sorted([*state.camera_steps, *steps], key=lambda x: x.start))

@@ -54,8 +54,7 @@ def parted(
     points = nodes(controls.shape[2:], shape)
     motions = models.small_motions(maps.project(unit, points)) @ basis / np.diag(unit)[:2, None]
     fitting = np.linalg.pinv(motions.swapaxes(0, 1).reshape(-1, basis.shape[1]))
-    small = controls.reshape(count, -1) @ fitting.T @ basis.T
-    changes = np.linalg.inv(unit) @ models.exponential(small) @ unit
+    changes = models.in_pixels(controls.reshape(count, -1) @ fitting.T, model, shape, aspect)
     back = maps.project(np.linalg.inv(changes), points) - points
     return changes, composed(controls, back.swapaxes(1, 2).reshape(count, 2, *grid), shape)
 

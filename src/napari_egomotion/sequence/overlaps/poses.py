@@ -38,8 +38,7 @@ class Matrices:
         return int(models.BASES[self.model].shape[1])
 
     def moved(self, own: np.ndarray, shared: np.ndarray) -> Self:
-        unit = models.unit_coordinates(self.shape, self.aspect)
-        steps = np.linalg.inv(unit) @ models.exponential(own @ models.BASES[self.model].T) @ unit
+        steps = models.in_pixels(own, self.model, self.shape, self.aspect)
         return replace(self, matrices=steps @ self.matrices)
 
     def taken(self, pictures: np.ndarray) -> Self:

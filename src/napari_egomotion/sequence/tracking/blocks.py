@@ -97,8 +97,9 @@ def _measure_group(
 ) -> list[Block]:
     @lru_cache(1)
     def picture(frame: int) -> Picture:
-        is_anchor = anchor and frame == anchor.frame
-        return anchor.template.picture if anchor and is_anchor else setup.picture(read(frame))
+        if anchor and frame == anchor.frame:
+            return anchor.template.picture
+        return setup.picture(read(frame))
 
     return [_Tracker(setup, anchor, monitor, count).measure(block, picture) for block in blocks]
 

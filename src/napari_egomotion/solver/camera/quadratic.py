@@ -107,7 +107,7 @@ class _Level:
 
     def _jacobian(self, across: np.ndarray, down: np.ndarray) -> np.ndarray:
         motion = across[:, None] * self.design[0] + down[:, None] * self.design[1]
-        return maps.rays(motion)
+        return np.column_stack([motion, np.ones(len(motion))])
 
     def _expected(self, parameters: np.ndarray) -> np.ndarray:
         """The Jacobian from f's gradients, carried into g: they share no noise with g's values."""
