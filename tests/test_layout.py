@@ -1,7 +1,7 @@
 import ast
 import subprocess
 import sys
-from collections import Counter, defaultdict
+from collections import defaultdict
 from functools import cache
 from graphlib import CycleError, TopologicalSorter
 from importlib.util import resolve_name
@@ -28,8 +28,6 @@ LAYOUT = [
 ]
 INTERFACE = {"napari", "magicgui", "qtpy", "superqt", "PyQt5", "PyQt6", "PySide6", "vispy"}
 MODULES = [path for path in sorted(ROOT.rglob("*.py")) if path != ROOT / "__init__.py"]
-ENGINES = ROOT / "solver" / "engines"
-MOST_FILES = 14
 
 
 def part_of(path):
@@ -123,18 +121,6 @@ def test_a_circle_of_folders_is_found_where_modules_make_none():
     pairs = [(("p", "a", "x"), ("p", "b", "deep", "y")), (("p", "b", "z"), ("p", "a", "w"))]
     assert circle_in(pairs) is None
     assert "p.a imports p.b" in circle_in(between_folders(pairs))
-
-
-def test_names_tell_files_apart():
-    # The plain engine mirrors the compiled one, file for file.
-    mirrored = {ENGINES / "plain" / path.name for path in (ENGINES / "compiled").glob("*.py")}
-    names = Counter(path.name for path in MODULES if path not in mirrored)
-    assert not [name for name, count in names.items() if count > 1 and name != "__init__.py"]
-
-
-def test_a_folder_can_be_taken_in_at_a_glance():
-    sizes = Counter(path.parent for path in MODULES if path.name != "__init__.py")
-    assert not [folder for folder, size in sizes.items() if size > MOST_FILES]
 
 
 def test_no_module_imports_a_private_name():

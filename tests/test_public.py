@@ -83,7 +83,8 @@ ATTRIBUTES = {
     ego.Correction: "matrices shape origin z_shifts",
     ego.Mosaic: "image levels coverage origin viewpoint projection frames outlines path",
     ego.Motion: "matrices frame_shape status usable segments z_shifts z_uncertainty z_step "
-    "uncertainty inlier_share residual reference settings times pixel_size unit fov poses",
+    "uncertainty inlier_share residual reference settings times pixel_size unit fov poses "
+    "sample_motion mask",
     ego.Pair: "matrix status usable uncertainty inlier_share residual weights camera parallax "
     "solution flow",
     ego.Stack: "data axes frame_shape pixel_size z_step unit times channel_names fov path",
@@ -163,6 +164,7 @@ def test_completion_offers_the_public_names():
 
 def test_the_tables_columns():
     assert list(ego.Motion.load(EVERY_FIELD).table()) == COLUMNS.split()
+    assert "sample_motion_px" in ego.Motion.load(KEPT / "version-3-every-field.motion.json").table()
     assert "deformation_px" in ego.Motion.load(KEPT / "version-2-nonrigid.motion.json").table()
 
 

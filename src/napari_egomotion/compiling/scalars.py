@@ -4,6 +4,8 @@ import numba
 import numpy as np
 
 _step = numba.njit(fastmath={"contract"}, error_model="numpy")
+#: A vector is a single number here.
+LANES = 1
 
 
 @_step
@@ -48,3 +50,28 @@ def mix_rows(
         for i in range(4):
             total += level.flat[corner + i * stride + j] * weights[i]
         out[4 * k + j] = total
+
+
+@_step
+def load(array: np.ndarray, start: int) -> float:
+    return array.flat[start]
+
+
+@_step
+def store(array: np.ndarray, start: int, values: float) -> None:
+    array.flat[start] = values
+
+
+@_step
+def fold(first: float, second: float) -> float:
+    return first + second
+
+
+@_step
+def ramp() -> float:
+    return 0.0
+
+
+@_step
+def if_at_most(a: float, b: float, then: float, otherwise: float) -> float:
+    return then if a <= b else otherwise

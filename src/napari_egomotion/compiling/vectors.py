@@ -26,3 +26,5 @@ def _choose() -> ModuleType:
 
 _steps = _choose()
 copy, mix, mix_rows = _steps.copy, _steps.mix, _steps.mix_rows
+LANES, load, store, ramp = _steps.LANES, _steps.load, _steps.store, _steps.ramp
+fold, if_at_most = _steps.fold, _steps.if_at_most

@@ -54,10 +54,14 @@ def pixel_metric(shape: Shape, aspect: float = 1.0) -> np.ndarray:
 
 def exponential(small: np.ndarray) -> np.ndarray:
     """The map, in unit coordinates, of a small motion or of each in a stack of them."""
-    from scipy import linalg  # Slow to load, and --help needs this module.
-
     matrix = np.concatenate([small, np.zeros_like(small[..., :1])], axis=-1)
-    return linalg.expm(matrix.reshape(*small.shape[:-1], 3, 3))
+    # Scaling and squaring, on the whole stack at once: SciPy's `expm` loops over it.
+    squarings = max(int(np.frexp(np.abs(small).max(initial=0))[1]) + 7, 0)
+    matrix = matrix.reshape(*small.shape[:-1], 3, 3) / 2.0**squarings
+    total = identity = np.eye(3)
+    for order in range(5, 0, -1):
+        total = identity + matrix @ total / order
+    return np.linalg.matrix_power(total, 2**squarings)
 
 
 def in_pixels(parameters: np.ndarray, model: str, shape: Shape, aspect: float) -> np.ndarray:
@@ -66,12 +70,52 @@ def in_pixels(parameters: np.ndarray, model: str, shape: Shape, aspect: float) -
     return np.linalg.inv(unit) @ exponential(parameters @ BASES[model].T) @ unit
 
 
+class MotionModel:
+    """A model on frames of one shape: the space in which small motions are solved for."""
+
+    def __init__(self, name: str, shape: Shape, aspect: float = 1.0) -> None:
+        self.name, self.shape, self.aspect, self.basis = name, shape, aspect, BASES[name]
+        self.size = self.basis.shape[1]
+        self.unit = unit_coordinates(shape, aspect)
+        self.from_unit, self._to_parameters = np.linalg.inv(self.unit), _pseudo_inverse(name)
+        #: The form that gives the parameters' mean squared displacement, in pixels.
+        self.metric = self.basis.T @ pixel_metric(shape, aspect) @ self.basis
+
+    def exp(self, parameters: np.ndarray) -> np.ndarray:
+        """The maps of pixels that small motions make."""
+        return self.from_unit @ exponential(parameters @ self.basis.T) @ self.unit
+
+    def log(self, matrices: np.ndarray) -> np.ndarray:
+        """`exp` undone, to first order."""
+        return small_part(self.unit @ matrices @ self.from_unit) @ self._to_parameters.T
+
+    def adjoint(self, matrices: np.ndarray) -> np.ndarray:
+        """(N, size, size): the small motions after each map that equal those before it."""
+        return self._to_parameters @ adjoint(self.unit @ matrices @ self.from_unit) @ self.basis
+
+    def covariance_after(
+        self, matrix: np.ndarray, covariance: np.ndarray, unit: np.ndarray
+    ) -> np.ndarray:
+        """An (8, 8) covariance before a map, in other `unit` coordinates, as one after it."""
+        move = self._to_parameters @ adjoint((self.unit @ matrix @ np.linalg.inv(unit))[None])[0]
+        return np.asarray(move @ covariance @ move.T)
+
+    def squares(self, parameters: np.ndarray) -> np.ndarray:
+        """The mean squared displacement of each small motion, in pixels."""
+        return np.sum(parameters @ self.metric * parameters, axis=-1)
+
+
+@lru_cache
+def _pseudo_inverse(model: str) -> np.ndarray:
+    return np.linalg.pinv(BASES[model])
+
+
 def small_part(matrices: np.ndarray) -> np.ndarray:
     """The small motion of maps near the identity: `exponential` undone, to first order."""
     return (matrices / matrices[..., 2:, 2:] - np.eye(3)).reshape(*matrices.shape[:-2], 9)[..., :8]
 
 
-def carried(matrices: np.ndarray) -> np.ndarray:
+def adjoint(matrices: np.ndarray) -> np.ndarray:
     """(N, 8, 8): the small motions after each map that equal the eight before it."""
     motions = np.eye(9)[:8].reshape(8, 3, 3)
     after = matrices[:, None] @ motions @ np.linalg.inv(matrices)[:, None]
@@ -129,6 +173,8 @@ def fitted(
 
     Points count less and less beyond `tolerance` pixels. What they leave open stays as it was.
     """
+    if not abs(np.linalg.det(start)) > 0:
+        start = maps.shift(*np.median(q - p, axis=0))
     unit, basis = unit_coordinates(shape), BASES[model]
     here, matrix = maps.project(unit, p), start @ np.linalg.inv(unit)
     moves = small_motions(here) @ basis
@@ -136,7 +182,8 @@ def fitted(
         gaps = maps.project(np.linalg.inv(matrix), q) - here
         weights = (1 - (gaps**2).sum(axis=1) / (2 * reach) ** 2).clip(0) ** 2
         weighted = (moves * weights[:, None, None]).reshape(-1, basis.shape[1]).T
-        curvature = weighted @ moves.reshape(-1, basis.shape[1]) + 0.01 * np.eye(basis.shape[1])
-        step = np.linalg.solve(curvature, weighted @ gaps.ravel())
-        matrix = matrix @ (np.eye(3) + np.append(basis @ step, 0).reshape(3, 3))
+        hessian = weighted @ moves.reshape(-1, basis.shape[1]) + 0.01 * np.eye(basis.shape[1])
+        step = np.linalg.solve(hessian, weighted @ gaps.ravel())
+        # Points that gather in one place ask for a map without an inverse. The exponential has one.
+        matrix = matrix @ exponential(basis @ step / max(float(np.linalg.norm(step)), 1.0))
     return nearest(matrix @ unit, model, shape)

@@ -106,7 +106,7 @@ def _settled(motion: M, status: np.ndarray, typed: np.ndarray, typed_z: np.ndarr
             reference = still if origin == reference else reference
     figures: dict[str, Any] = {
         name: np.where(edited, np.nan, getattr(measured, name))
-        for name in ("uncertainty", "z_uncertainty", "inlier_share", "residual")
+        for name in ("uncertainty", "z_uncertainty", "inlier_share", "residual", "sample_motion")
     }
     result = replace(
         motion,

@@ -66,6 +66,9 @@ class Motion(MotionValue):
         The share of the measured points that follow the motion.
     residual : (T,) float
         The typical difference that remains after alignment, as a share of the contrast.
+    sample_motion : (T,) float
+        How far the sample's own parts moved since the frame before, beyond the matrices, as a root
+        mean square in pixels. Cells that crawl show here, and not in `uncertainty`.
     reference : int
         The frame whose matrix is the identity.
     settings : Settings
@@ -77,6 +80,8 @@ class Motion(MotionValue):
     unit : str or None
     fov : float or None
         The angle of view across the full width, in degrees: as given, or as the files state it.
+    mask : (rows, columns) bool or None
+        Where the estimate looked. `settings.mask_follows` tells whether that moved.
     """
 
     def camera(self, start: int, end: int) -> CameraMotion:

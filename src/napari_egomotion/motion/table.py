@@ -48,8 +48,10 @@ def build_table(motion: MotionValue) -> "pd.DataFrame":
         columns |= camera_columns(motion._path)
         for name in ("pan_deg", "roll_deg"):
             columns[name] = _unwrapped(columns[name], motion._path.scenes, motion.reference)
+    columns["uncertainty_px"] = motion.uncertainty
+    if not np.isnan(motion.sample_motion).all():
+        columns["sample_motion_px"] = motion.sample_motion
     columns |= {
-        "uncertainty_px": motion.uncertainty,
         "inlier_share": motion.inlier_share,
         "residual": motion.residual,
         "segment": motion.segments,

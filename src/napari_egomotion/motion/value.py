@@ -34,6 +34,7 @@ _PER_FRAME = {
     "uncertainty": np.nan,
     "inlier_share": np.nan,
     "residual": np.nan,
+    "sample_motion": np.nan,
 }
 
 
@@ -51,12 +52,14 @@ class MotionValue:
     uncertainty: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
     inlier_share: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
     residual: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
+    sample_motion: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
     reference: int = field(default=0, kw_only=True)
     settings: Settings = field(default=Settings(model="homography"), kw_only=True)
     times: np.ndarray | None = field(default=None, kw_only=True)
     pixel_size: tuple[float, float] | None = field(default=None, kw_only=True)
     unit: str | None = field(default=None, kw_only=True)
     fov: float | None = field(default=None, kw_only=True)
+    mask: np.ndarray | None = field(default=None, kw_only=True)
     #: What a camera model measured beyond the matrices. It is not public: read `poses`.
     camera_path: CameraPath | None = field(default=None, kw_only=True)
     #: The coefficients of a survey's `Lens`, and its map. They are not public: see `correction`.
@@ -99,6 +102,10 @@ class MotionValue:
             raise ValueError(f"unit must be text such as 'um', not {self.unit!r}.")
         if self.fov is not None:
             self._set("fov", field_of_view(self.frame_shape, self.fov, aspect=self._aspect))
+        if self.mask is not None:
+            self._set("mask", np.array(self.mask, bool))
+            if self.mask.shape != self.frame_shape:
+                raise ValueError(f"mask must have a frame's shape, {self.frame_shape}.")
         path = self.camera_path
         if path is not None and not (isinstance(path, CameraPath) and len(path.poses) == count):
             raise ValueError(f"camera_path must hold a pose for each of the {count} frames.")

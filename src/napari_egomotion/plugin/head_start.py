@@ -23,7 +23,7 @@ def _load() -> None:
     from napari_egomotion.compiling.ahead import compile_ahead
     from napari_egomotion.render.mosaic.tile_kernels import add
     from napari_egomotion.render.poster.texture_kernels import draw
-    from napari_egomotion.solver.engines.compiled import fit_level
+    from napari_egomotion.solver.engines.compiled import moments
 
-    compile_ahead("everything", fit_level, add, draw)
-    compile_ahead("later_steps", fit_level)
+    compile_ahead("everything", moments, add, draw)
+    compile_ahead("later_steps", moments)

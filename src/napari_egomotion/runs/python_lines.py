@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from napari_egomotion.motion.formats.masks import run_lengths
 from napari_egomotion.runs.operations import Request
-from napari_egomotion.runs.run_settings import RunSettings, run_lengths
+from napari_egomotion.runs.run_settings import RunSettings
 
 _WIDTH = 88
 

@@ -79,13 +79,6 @@ def render_defaults(render: str) -> dict[str, Any]:
     return {name: x.default for name, x in parameters.items() if name not in others}
 
 
-def run_lengths(mask: np.ndarray) -> list[int]:
-    """How many pixels in a row are False, then True, then False and so on, in reading order."""
-    flat = np.asarray(mask, dtype=bool).ravel()
-    edges = np.flatnonzero(np.diff(flat, prepend=False))
-    return [int(length) for length in np.diff([0, *edges, flat.size])]
-
-
 def _plain(name: str, value: Any) -> Any:
     if name == "poster" and not isinstance(value, str | Path):
         raise ValueError("This poster has no file to refer to. Save it, and open that file.")

@@ -3,7 +3,6 @@
 import difflib
 import inspect
 import json
-import math
 from collections.abc import Collection
 from dataclasses import asdict, fields
 from pathlib import Path
@@ -13,13 +12,13 @@ import numpy as np
 
 from napari_egomotion.choices import BLENDS, FOLLOWS, INTERPOLATIONS, PROJECTIONS, check_choice
 from napari_egomotion.files.atomic import atomic_path
+from napari_egomotion.motion.formats import masks
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.render.correction import check_geometry
 from napari_egomotion.runs.run_settings import (
     RENDERERS,
     RunSettings,
     render_defaults,
-    run_lengths,
 )
 
 FORMAT = "napari-egomotion settings"
@@ -27,7 +26,6 @@ FORMAT = "napari-egomotion settings"
 VERSION = 1
 ENDING = ".settings.json"
 _MOST_BYTES = 2**24
-_MOST_MASK_PIXELS = 2**30
 _CHOICES = {
     "interpolation": INTERPOLATIONS,
     "blend": BLENDS,
@@ -54,7 +52,7 @@ def save_settings(path: Path, run: RunSettings) -> None:
     if run.axes:
         content["axes"] = run.axes
     if run.mask is not None:
-        content["mask"] = {"shape": list(run.mask.shape), "runs": run_lengths(run.mask)}
+        content["mask"] = masks.packed(run.mask)
     with atomic_path(path) as scratch:
         scratch.write_text(_as_text(content) + "\n", encoding="utf-8")
 
@@ -167,13 +165,4 @@ def _options(render: str, section: Any) -> dict[str, Any]:
 
 
 def _mask(section: Any) -> np.ndarray:
-    shape, runs = map(_known(section, '"mask"', ["shape", "runs"]).get, ("shape", "runs"))
-    if not (
-        isinstance(shape, list)
-        and isinstance(runs, list)
-        and len(shape) == 2
-        and all(type(count) is int and count >= 0 for count in shape + runs)
-        and 0 < sum(runs) == math.prod(shape) <= _MOST_MASK_PIXELS
-    ):
-        raise ValueError('"mask" is damaged: its runs do not fill its shape. Save it again.')
-    return np.repeat(np.arange(len(runs)) % 2 == 1, runs).reshape(shape)
+    return masks.unpacked(*map(_known(section, '"mask"', ["shape", "runs"]).get, ("shape", "runs")))

@@ -9,19 +9,17 @@ import napari_egomotion as ego
 from napari_egomotion.compiling.ahead import STARTED
 from napari_egomotion.render.resampling.resample import resample
 from napari_egomotion.solver.engines import compiled
-from napari_egomotion.solver.engines.engine import Moments
+from napari_egomotion.solver.engines.engine import BLOCK
 
 _SHIFT = np.array([[1, 0, 0.5], [0, 1, 0.5], [0, 0, 1]])
 
 
 def later_steps() -> None:
-    """What an estimate needs after its first fit, which the user's own process is compiling."""
-    image, places = np.ones((32, 32), np.float32), np.full((1, 2), 16.0)
-    compiled.moments(image[None], image[None], len(Moments._fields))
-    compiled.sample(image, _SHIFT, image[0], image[0])
-    compiled.track_patches(image, image, _SHIFT, places, places * 0, 4, 1)
-    compiled.vote(np.ones((1, 13)), np.arange(2), 1.0, 1.0, 1.0)
-    compiled.newton(np.eye(12), np.ones((1, 12)), np.ones(1, bool), 1, np.ones(4), np.eye(8))
+    """What an estimate needs after its pyramids, which the user's own process is compiling."""
+    image = np.ones((32, 32), np.float32)
+    compiled.moments(image[None], image[None], BLOCK, 0)
+    compiled.blend(image[None], image[0, :1], 0.5, 0.5, np.ones(1))
+    compiled.warp(image[None], _SHIFT[None], *image.shape)
     resample(image.astype(np.uint16), _SHIFT, image.shape, "cubic")
 
 
@@ -35,6 +33,7 @@ def everything() -> None:
     for stack in stacks:
         np.asarray(ego.stabilize(stack, motion))
     later_steps()
+    ego.estimate_pair(colour[0], colour[1])
     np.asarray(ego.mosaic(colour, motion).image)
     np.asarray(ego.augment(colour, motion, colour[0], [(9, 9), (9, 50), (50, 50), (50, 9)]))
     np.asarray(ego.mosaic(stacks[0], motion).image)

@@ -51,16 +51,22 @@ class Frames:
         return self._chunks.reader(frames)
 
     def run_spans(
-        self, work: Callable[..., Delayed], spans: list[range], monitor: Monitor
+        self,
+        work: Callable[..., Delayed],
+        spans: list[range],
+        monitor: Monitor,
+        *,
+        overlap: int = 1,
+        passes: int = 1,
     ) -> list[Any]:
-        """The results of `work(read, spans)`. Each span begins with the last frame before it.
+        """The results of `work(read, spans)`. Each span shares `overlap` frames with the next.
 
         A video is decoded from its entry points, so the spans between two of them share a task.
         """
         groups = [list(x) for _, x in groupby(spans, lambda x: self.stack._entry_point(x.start))]
         wholes = [range(group[0].start, group[-1].stop) for group in groups]
         tasks = list(map(work, map(self.reader, wholes), groups))
-        return run(tasks, monitor, (len(whole) - 1 for whole in wholes))
+        return run(tasks, monitor, (passes * (len(whole) - overlap) for whole in wholes))
 
     @cached_property
     def _file_reader(self) -> Delayed:

@@ -11,8 +11,10 @@ from napari_egomotion.motion.bending import bend_of
 from napari_egomotion.motion.edit import place
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.sequence.frames import channel_index, halvings_for
+from napari_egomotion.sequence.region import Region, RegionTemplate
 from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.solver import status, verdict
+from napari_egomotion.solver.pictures.template import Template
 from napari_egomotion.solver.search.search import Search
 from napari_egomotion.stacks.grey import grey_plane, halved
 from napari_egomotion.stacks.stack import Stack
@@ -58,8 +60,11 @@ def nudged(
 
 
 def refined(motion: Motion, stack: Stack, frame: int) -> Motion:
-    """Fit the frame from where it lies now. It is a ValueError if no sound match is near."""
-    halvings = halvings_for(stack, math.prod(stack.frame_shape))
+    """Fit the frame from where it lies, within the motion's mask. A ValueError if nothing fits."""
+    mask = motion.mask
+    halvings = halvings_for(
+        stack, math.prod(stack.frame_shape) if mask is None else int(mask.sum())
+    )
     bend, down = bend_of(motion), maps.to_level(halvings)
 
     def read(t: int) -> np.ndarray:
@@ -67,17 +72,26 @@ def refined(motion: Motion, stack: Stack, frame: int) -> Motion:
 
     plane = read(frame)
     setup = Setup(motion.settings, (plane.shape[0], plane.shape[1]), motion._aspect)
+    if mask is not None and halvings:
+        mask = halved(mask, halvings) > 0.99
+    follows = mask is not None and motion.settings.mask_follows == "sample"
+    setup.sensor_mask = None if follows else mask
     picture = setup.picture(plane)
     if picture.is_flat:
         raise ValueError(f"Frame {frame} cannot be refined: it is {picture.defect}. Exclude it.")
     found = status.NO_MATCH
     for anchor in anchors(motion, frame):
-        other = setup.picture(read(anchor))
+        place = maps.on_level(motion.matrices[anchor], halvings)
+        other = setup.picture(
+            read(anchor), Region(mask).mask(place) if follows and mask is not None else None
+        )
         if other.is_flat:
             continue
         start = maps.on_level(motion._step(anchor, frame), halvings)
-        found, fit = Search(setup.template(other), picture, start).nearby(reach=_REACH)
-        strayed = maps.distance(fit.matrix, start, setup.shape) > 3 * _REACH
+        template = (RegionTemplate if follows else Template)(other, setup.model.name, setup.aspect)
+        found, fit = Search(template, picture, start).nearby(reach=_REACH)
+        gaps = np.diff(maps.project(np.array([fit.matrix, start]), template.centres), axis=0)
+        strayed = np.linalg.norm(gaps, axis=-1).mean() > 3 * _REACH
         if strayed or (fit.support < 0.5 and not verdict.shares_detail(fit, picture)):
             found = status.NO_MATCH
         if found == status.OK:

@@ -6,10 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from napari_egomotion.geometry import maps, models
+from napari_egomotion.geometry import maps
+from napari_egomotion.geometry.models import MotionModel
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.sequence.tasks.shared import Shared
-from napari_egomotion.solver.engines.selection import get_engine
+from napari_egomotion.solver.engines.selection import Engine, get_engine
 from napari_egomotion.solver.pair import within
 from napari_egomotion.solver.pictures.picture import Picture
 from napari_egomotion.solver.pictures.template import Template
@@ -19,31 +20,22 @@ class Setup(Shared):
     def __init__(self, settings: Settings, shape: maps.Shape, aspect: float) -> None:
         self.settings = replace(settings, model=settings.matrix_model)
         self.shape, self.aspect = shape, aspect
+        self.model = MotionModel(settings.matrix_model, shape, aspect)
         #: True where to look, in every frame.
         self.sensor_mask: np.ndarray | None = None
+        #: The number of a frame that all others are compared with.
+        self.anchor: int | None = None
 
     @property
-    def unit(self) -> np.ndarray:
-        """The map from a frame's pixels to the coordinates of small motions."""
-        return models.unit_coordinates(self.shape, self.aspect)
-
-    @property
-    def metric(self) -> np.ndarray:
-        return models.pixel_metric(self.shape, self.aspect)
-
-    @property
-    def basis(self) -> np.ndarray:
-        return models.BASES[self.settings.model]
-
-    def motions(self, parameters: np.ndarray) -> np.ndarray:
-        return models.in_pixels(parameters, self.settings.model, self.shape, self.aspect)
+    def engine(self) -> Engine:
+        return get_engine(self.settings.engine)
 
     def picture(self, plane: np.ndarray, region: np.ndarray | None = None) -> Picture:
         """Of the whole plane, or of the part of it where `region` is True."""
         mask = self.sensor_mask
         if region is not None:
             mask = region if mask is None else region & mask
-        return Picture(plane, get_engine(self.settings.engine), mask)
+        return Picture(plane, self.engine, mask)
 
     def template(self, picture: Picture, region: np.ndarray | None = None) -> Template:
         if region is not None:

@@ -13,14 +13,12 @@ from napari_egomotion.motion.settings import Settings
 from napari_egomotion.sequence.camera.odometry import adjust_windows
 from napari_egomotion.sequence.camera.trajectory import add_camera_path
 from napari_egomotion.sequence.deformation.deform import add_deformation
-from napari_egomotion.sequence.deformation.field_probe import advise_nonrigid, spare_refit
+from napari_egomotion.sequence.deformation.field_probe import advise_nonrigid
+from napari_egomotion.sequence.matrices import fit_matrices
 from napari_egomotion.sequence.overlaps.placing import place_all
-from napari_egomotion.sequence.refit.refit import refit
-from napari_egomotion.sequence.refit.trials import review_doubts
 from napari_egomotion.sequence.state import State, unmeasured
 from napari_egomotion.sequence.tasks.monitor import Monitor, Progress
 from napari_egomotion.sequence.tasks.running import one_blas_thread
-from napari_egomotion.sequence.tracking.tracking import join, track
 from napari_egomotion.sequence.volumes.axial_drift import add_axial_drift, axial_passes
 from napari_egomotion.solver.engines.selection import get_engine
 from napari_egomotion.stacks.stack import Stack
@@ -35,11 +33,11 @@ def measure(
     monitor = Monitor(progress, len(stack) * passes)
     state = unmeasured(stack, settings, mask, monitor)
     monitor.tick()
-    compile_ahead("later_steps", get_engine(settings.engine).fit_level)
+    compile_ahead("later_steps", get_engine(settings.engine).moments)
     with one_blas_thread():
         state = add_deformation(add_axial_drift(_measure_planes(state), _measure_planes))
     monitor.tick(monitor.total - monitor.done)
-    motion = state.motion
+    motion = replace(state.motion, mask=state.mask)
     flagged = not motion.usable.all() or motion.segments.any()
     sentences = [motion.summary() if flagged else "", *state.remarks, state.advice]
     return motion, " ".join(filter(None, sentences))
@@ -47,17 +45,8 @@ def measure(
 
 def _measure_planes(state: State) -> State:
     """A stage that the settings do not call for returns its input."""
-    in_order = adjust_windows, _fit_matrices, add_camera_path
+    in_order = adjust_windows, fit_matrices, advise_nonrigid, add_camera_path
     for stage in (*((place_all,) if state.settings.against == "all" else in_order), _to_full_size):
-        state = stage(state)
-    return state
-
-
-def _fit_matrices(state: State) -> State:
-    """Unless the camera's tracks have placed the frames, where no matrix would hold."""
-    if state.graph.readings:
-        return state
-    for stage in (track, spare_refit, review_doubts, refit, join, advise_nonrigid):
         state = stage(state)
     return state
 
@@ -72,6 +61,7 @@ def _to_full_size(state: State) -> State:
         matrices=conformed(on_level(motion.matrices, -halvings), motion.settings.matrix_model),
         frame_shape=state.frames.stack.frame_shape,
         uncertainty=motion.uncertainty * size,
+        sample_motion=motion.sample_motion * size,
         camera_path=path and replace(path, parallax=path.parallax * size),
     )
     return replace(state, motion=motion)

@@ -13,9 +13,9 @@ from napari_egomotion.motion.settings import Settings
 from napari_egomotion.motion.verdict_text import file_names
 from napari_egomotion.sequence.camera.camera_step import CameraStep
 from napari_egomotion.sequence.frames import Frames, halvings_for
+from napari_egomotion.sequence.graph.pose_graph import PoseGraph
 from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.sequence.tasks.monitor import Monitor
-from napari_egomotion.sequence.tracking.link_graph import LinkGraph
 from napari_egomotion.solver import status
 from napari_egomotion.solver.pair import checked_mask
 from napari_egomotion.solver.pictures.picture import check_size
@@ -34,12 +34,8 @@ class State:
     mask: np.ndarray | None
     #: That mask in the pixels of `frames`, if it follows the sample.
     region: np.ndarray | None
-    #: The measurements so far, until they are resolved into `motion`.
-    graph: LinkGraph
-    #: For each frame, the `Doubt` about its link.
-    doubts: np.ndarray
-    #: The frames at which a segment starts although there is no cut.
-    restarts: tuple[int, ...] = ()
+    #: The measurements that were resolved into `motion`.
+    graph: PoseGraph | None = None
     #: The camera's steps that bundle adjustment gave.
     camera_steps: tuple[CameraStep, ...] = ()
     #: A sentence that names a better setting.
@@ -50,6 +46,11 @@ class State:
     @property
     def settings(self) -> Settings:
         return self.motion.settings
+
+    @property
+    def restarts(self) -> list[int]:
+        """The frames at which a segment starts although there is no cut."""
+        return self.graph.restarts if self.graph else []
 
     def remark(self, sentence: str) -> Self:
         return replace(self, remarks=(*self.remarks, sentence)) if sentence else self
@@ -89,9 +90,7 @@ def unmeasured(
         fov=_fov(stack, settings, setup.aspect),
         file_names=file_names(stack) if settings.against == "all" else None,
     )
-    return State(
-        frames, setup, monitor, motion, mask, region, LinkGraph(count), np.zeros(count, int)
-    )
+    return State(frames, setup, monitor, motion, mask, region)
 
 
 def _fov(stack: Stack, settings: Settings, aspect: float) -> float | None:

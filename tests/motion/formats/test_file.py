@@ -24,6 +24,7 @@ def random_motion(seed):
         uncertainty=rng.choice([np.nan, np.inf, rng.random()], count),
         inlier_share=rng.random(count),
         residual=rng.choice([np.nan, 5e-324, rng.random()], count),
+        sample_motion=rng.choice([np.nan, rng.random()], count),
         reference=rng.integers(count),
         settings=Settings(model="affine", channel=[None, np.int64(1), 'GFP "é"'][seed % 3]),
         times=rng.random(count).cumsum() if seed % 2 else None,
@@ -39,7 +40,7 @@ def test_the_round_trip_is_exact_and_the_json_strict(seed, tmp_path):
     loaded = Motion.load(path)
     assert loaded == motion
     assert loaded.matrices.tobytes() == motion.matrices.tobytes()
-    assert json.loads(path.read_text(), parse_constant=pytest.fail)["version"] == 2
+    assert json.loads(path.read_text(), parse_constant=pytest.fail)["version"] == 3
     assert list(tmp_path.iterdir()) == [path]
 
 
@@ -56,7 +57,7 @@ def test_a_version_1_file_still_loads():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 3}, "version 3.*Upgrade"),
+        ({"version": 4}, "version 4.*Upgrade"),
         ({"version": 0}, "damaged"),
         ({"distortion": [0.1, 0]}, "damaged.*version 1 has no distortion"),
         ({"settings": {"against": "all"}}, "damaged.*version 1 has no against"),

@@ -13,7 +13,7 @@ import napari_egomotion as ego
 from napari_egomotion.files.opening import as_stack
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.camera import intrinsics
-from napari_egomotion.sequence.tracking import restarts
+from napari_egomotion.sequence.graph import pose_graph
 from napari_egomotion.solver.status import MotionWarning
 
 POSES = flight(8)
@@ -149,7 +149,7 @@ def test_endless_forward_travel_keeps_matrices_invertible_and_steps_right(model,
     count = 180 if model == "homography" else 40
     if model != "homography":
         # These models are slower, so they meet the limit sooner.
-        monkeypatch.setattr(restarts, "_WORST_CONDITION", 50)
+        monkeypatch.setattr(pose_graph, "_WORST_CONDITION", 50)
     y, x = np.indices((64, 80)) - np.array([28.2, 44.3])[:, None, None]
     outwards, around = np.log(np.hypot(x, y)), np.abs(np.arctan2(y, x)) + 3 + 5 * (y > 0)
     places = (20 * np.array([outwards - 0.15 * t, around]) for t in range(count))

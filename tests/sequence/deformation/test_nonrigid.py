@@ -11,9 +11,8 @@ from scipy import ndimage
 
 import napari_egomotion as ego
 from napari_egomotion.geometry.deformation import steepness
-from napari_egomotion.sequence.deformation import lattice
+from napari_egomotion.sequence.deformation import excerpts, lattice
 from napari_egomotion.sequence.deformation.line_offset import line_offset
-from napari_egomotion.sequence.refit import windows
 
 SHAPE, COUNT = (112, 128), 16
 
@@ -103,7 +102,7 @@ def test_a_turned_film_and_a_blank_frame(rng):
 
 
 def test_the_windows_of_a_long_film_share_one_resting_shape(rng, monkeypatch):
-    monkeypatch.setattr(windows, "_WINDOW_FRAMES", (16, 16))
+    monkeypatch.setattr(excerpts, "_WINDOW_FRAMES", (16, 16))
     creep = np.linspace(-1, 1, 48)[:, None, None, None] * breaths(1, SHAPE, rng)
     moves = creep + breaths(48, SHAPE, rng, 1)
     assert unrest(ego.estimate(filmed(moves, rng), nonrigid=True), moves).max() < 0.12

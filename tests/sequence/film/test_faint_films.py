@@ -10,7 +10,7 @@ from scenes import as_bytes, error, moved, picture, views, wander
 from scipy import ndimage
 
 import napari_egomotion as ego
-from napari_egomotion.sequence.refit import windows
+from napari_egomotion.sequence.film import window
 
 SHAPE = (96, 96)
 
@@ -37,7 +37,7 @@ def scatter(motion, truth):
 
 @pytest.fixture
 def short_windows(monkeypatch):
-    monkeypatch.setattr(windows, "_WINDOW_FRAMES", (16, 16))
+    monkeypatch.setattr(window, "MOST_FRAMES", 16)
 
 
 def test_the_mean_beats_pairs_in_noise_and_knows_its_error():

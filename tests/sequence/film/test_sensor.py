@@ -92,8 +92,9 @@ def test_a_clean_stack_keeps_its_accuracy():
     assert run(film(wander(), dust=0), wander())[0].mean() < 0.04
 
 
-def test_light_dust_needs_no_option():
-    assert run(film(wander(), dust=0.15), wander(), fixed_pattern=False)[0].mean() < 0.25
+@pytest.mark.parametrize("dust", [0.15, 0.4])
+def test_light_dust_needs_no_option(dust):
+    assert run(film(wander(), dust), wander(), fixed_pattern=False)[0].mean() < 0.25
 
 
 def test_a_slow_drift_is_not_taken_for_a_pattern():
@@ -102,7 +103,7 @@ def test_a_slow_drift_is_not_taken_for_a_pattern():
 
 
 def test_heavy_dust_is_flagged_without_the_option_and_the_advice_helps():
-    frames = film(wander())
+    frames = film(wander(), dust=0.8)
     with pytest.warns(ego.MotionWarning, match="fixed_pattern=True"):
         assert not ego.estimate(frames, model="translation").usable.any()
     assert run(frames, wander())[0].mean() < 0.25

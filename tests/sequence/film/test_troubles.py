@@ -1,7 +1,6 @@
 """Films with everyday troubles come out right, or say that they did not."""
 
 import warnings
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,10 +10,9 @@ from scipy.spatial.transform import Rotation
 from troubles import TROUBLES, film, outcome
 
 import napari_egomotion as ego
+from napari_egomotion.sequence.film import film as films
 from napari_egomotion.sequence.film import window
-from napari_egomotion.sequence.film.judgement import shown
-from napari_egomotion.sequence.film.shifts import Located
-from napari_egomotion.sequence.tracking import blocks
+from napari_egomotion.sequence.film.validation import shows_scene
 
 SHAPE, COUNT = (128, 128), 20
 TRUTH = wander(COUNT, SHAPE)
@@ -61,8 +59,7 @@ def test_the_engines_agree_on_a_troubled_film(scene):
     assert error(plain.matrices, compiled.matrices, (64, 64)).max() < 0.01
 
 
-def test_a_long_film_is_modelled_in_windows_that_join(monkeypatch):
-    monkeypatch.setattr(blocks, "_BRIEF", 0)
+def test_a_long_film_is_measured_in_blocks_that_join():
     truth = wander(200, (64, 64), 0.5)
     frames = as_bytes(with_ripple(0.3 + 0.4 * views(picture(), truth, (64, 64))))
     motion = ego.estimate(frames, model="translation")
@@ -154,7 +151,7 @@ def test_pure_stripes_are_not_taken_for_interference_over_a_scene(model):
 
 def test_large_frames_are_fitted_through_many_levels(monkeypatch):
     monkeypatch.setattr(window, "SEARCHED_PIXELS", 32**2)
-    monkeypatch.setattr(window, "_ENOUGH", 0)
+    monkeypatch.setattr(films, "SEARCHED_PIXELS", 32**2)
     frames = as_bytes(views(picture(), TRUTH[:6], (256, 256)), 20)
     motion = ego.estimate(frames, against="template")
     assert error(motion.matrices, TRUTH[:6], (256, 256)).max() < 0.15
@@ -162,10 +159,9 @@ def test_large_frames_are_fitted_through_many_levels(monkeypatch):
 
 @pytest.mark.parametrize(("usual", "is_shown"), [(34, False), (9, True)])
 def test_a_peak_that_fitted_noise_can_reach_counts_only_in_a_faint_film(usual, is_shown):
-    peaks = [SimpleNamespace(certainty=height, cost=3.6) for height in [6.2, *[usual] * 9]]
-    found = [Located(peak, False) for peak in peaks]
-    assert shown(found, [True] * 10).tolist() == [is_shown, *[True] * 9]
-    assert shown(found, [False] * 10).all()
+    heights, costs = np.array([6.2, *[usual] * 9]), np.full(10, 3.6)
+    assert shows_scene(heights, costs, np.ones(10, bool)).tolist() == [is_shown, *[True] * 9]
+    assert shows_scene(heights, costs, np.zeros(10, bool)).all()
 
 
 def test_frames_of_noise_in_a_clear_film_are_not_fitted_into_place():

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scenes import as_bytes, moved, picture, views
+from scipy import ndimage
 
-from napari_egomotion.geometry import models
+from napari_egomotion.geometry import maps, models
 from napari_egomotion.solver.engines import compiled, plain
 from napari_egomotion.solver.pictures.picture import Picture
 from napari_egomotion.solver.pictures.template import Density, Template
@@ -96,7 +97,47 @@ def test_fit_and_evidence(pictures, model):
     assert_alike(both("newton", curvature, pulls, trust, 40, light, template.basis), 1e-6)
 
 
-def test_moments():
-    frames, templates = np.random.default_rng(0).normal(size=(2, 3, 16, 24)).astype(np.float32)
+@pytest.fixture(scope="module")
+def bands():
+    noise = np.random.default_rng(0).normal(size=(2, 4, 34, 48))
+    frames, templates = ndimage.gaussian_filter(noise, (0, 0, 1, 1)).astype(np.float32)
     frames[1, 5:9, :7] = templates[2, 11, 13] = np.nan
-    assert_allclose(*both("moments", frames, templates, 14), atol=1e-4)
+    return frames, templates
+
+
+@pytest.mark.parametrize(("block", "halo"), [(4, 0), (4, 1), (8, 0), (16, 1)])
+def test_moments(bands, block, halo):
+    frames, templates = (x[:, : 32 + 2 * halo].copy() for x in bands)
+    assert_allclose(*both("moments", frames, templates, block, halo), atol=1e-4)
+
+
+@pytest.mark.parametrize("block", [4, 8, 16])
+def test_energies_and_modulate(bands, block):
+    frames = bands[0][:, :32].copy()
+    assert_allclose(*(sums := both("energies", frames, block)), atol=1e-4)
+    fast, slow = np.empty((2, *frames.shape), np.float32)
+    compiled.modulate(frames, sums[0][1], fast)
+    plain.modulate(frames, sums[0][1], slow)
+    assert_allclose(fast, slow, rtol=1e-3, atol=1e-4)
+
+
+def test_high_pass(bands):
+    image, (fast, slow) = bands[0][0, :, :43].copy(), np.zeros((2, 40, 48), np.float32)
+    compiled.high_pass(image, fast, 2, 3)
+    plain.high_pass(image, slow, 2, 3)
+    assert_allclose(fast, slow, atol=1e-6)
+
+
+@pytest.mark.parametrize(("degrees", "zoom"), [(0, 1), (3, 1.02), (20, 0.8), (90, 1), (170, 3)])
+def test_warp(bands, degrees, zoom):
+    turn = maps.turned(zoom * np.exp(1j * np.radians(degrees)), np.array([20.3, 15.6]), 1.0)
+    matrices = np.array([maps.shift(7.3 * k - 9, 3.1 * k - 4) @ turn for k in range(4)])
+    matrices[3, 2, :2] = 2e-3, -1e-3
+    fast, slow = both("warp", np.nan_to_num(bands[0]), matrices, 40, 56)
+    assert np.mean(np.isnan(fast) != np.isnan(slow)) < 0.002
+    assert np.nanmax(np.abs(fast - slow)) < 0.01
+
+
+def test_blend(bands):
+    weights, least = np.float32([1, 2, 0.5, 1]), np.array([0.1, 0.1, 0.1, 1.2])
+    assert_allclose(*both("blend", bands[0], weights, 0.6, 0.1, least), atol=1e-5)

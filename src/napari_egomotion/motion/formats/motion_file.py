@@ -16,15 +16,17 @@ import numpy as np
 from napari_egomotion.files.atomic import atomic_path
 from napari_egomotion.geometry.deformation import Deformation
 from napari_egomotion.motion.camera_path import CameraPath
+from napari_egomotion.motion.formats import masks
 from napari_egomotion.motion.ground import Ground
 from napari_egomotion.motion.settings import SURVEY, Settings
 
 FORMAT = "napari-egomotion motion"
-VERSION = 2
+VERSION = 3
 #: Without these a damaged file would load as a motion with nothing flagged.
 _REQUIRED = ("matrices", "frame_shape", "status", "segments", "reference", "settings")
 #: What each version added: entries, and choices of the settings.
 _ADDED_ENTRIES = {"distortion": 2, "ground": 2, "deformation": 2, "file_names": 2}
+_ADDED_ENTRIES |= {"sample_motion": 3, "mask": 3}
 _ADDED_CHOICES = {("model", SURVEY): 2, ("against", "all"): 2, ("nonrigid", True): 2}
 
 T = TypeVar("T")
@@ -36,9 +38,11 @@ class _UnknownEntryError(Exception):
 
 def write(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
     content = {"format": FORMAT, "version": VERSION, **state}
+    if state["mask"] is not None:
+        content["mask"] = masks.packed(state["mask"])
     if state["unedited"] is not None:
-        # No edit changes a deformation, and it is the largest entry.
-        content["unedited"] = replace(state["unedited"], deformation=None)
+        # No edit changes a deformation or a mask, and they are the largest entries.
+        content["unedited"] = replace(state["unedited"], deformation=None, mask=None)
     lines = [
         f' "{key}": {json.dumps(value, default=_plain, allow_nan=False)}'
         for key, value in content.items()
@@ -109,7 +113,7 @@ def parse(path: Path, text: str, build: Callable[..., T]) -> T:
 
 def _motion(build: Callable[..., T], entries: dict[str, Any], place: str, version: int) -> T:
     kinds: dict[str, Any] = {"settings": Settings, "camera_path": CameraPath, "ground": Ground}
-    kinds["deformation"] = _deformation
+    kinds |= {"deformation": _deformation, "mask": masks.unpacked}
     given = {key: kind for key, kind in kinds.items() if entries.get(key) is not None}
     parts = {key: _built(kind, entries[key], f'"{key}"') for key, kind in given.items()}
     _check_version(entries, parts["settings"], version)
@@ -118,7 +122,9 @@ def _motion(build: Callable[..., T], entries: dict[str, Any], place: str, versio
         if earlier.get("settings") is None:
             raise ValueError('"unedited" has no settings')
         measured: Any = _motion(build, earlier, '"unedited"', version)
-        parts["unedited"] = replace(measured, deformation=parts.get("deformation"))
+        parts["unedited"] = replace(
+            measured, **{key: parts.get(key) for key in ("deformation", "mask")}
+        )
     return _built(build, entries | parts, place)
 
 

@@ -24,6 +24,7 @@ _ARRAYS = {
     "z_uncertainty": ("uncertainty_z_slices", False),
     "segments": ("segment", True),
     "uncertainty": ("uncertainty_px", False),
+    "sample_motion": ("sample_motion_px", False),
     "inlier_share": ("inlier_share", False),
     "residual": ("residual", False),
 }

@@ -39,6 +39,7 @@ _MEANINGS = {
     "position_x": "Right of the reference camera, in units of the scene's depth there.",
     "position_y": "Below the reference camera, in units of the scene's depth there.",
     "position_z": "Ahead of the reference camera, in units of the scene's depth there.",
+    "sample_motion_px": "How far the sample's own parts moved since the frame before.",
     "deformation_px": "How far the frame's field moves the typical point, beyond the matrix.",
     "solution": _STEP + "whether the scene was taken for a plane, or given depths.",
     "parallax_px": _STEP + "the motion that one plane leaves unexplained.",

@@ -21,9 +21,8 @@ from napari_egomotion.render.poster.placement import (
 from napari_egomotion.render.poster.surroundings import Window
 from napari_egomotion.sequence.frames import Frames
 from napari_egomotion.sequence.one_frame import measured_channel
+from napari_egomotion.sequence.region import RegionTemplate, matches_near, planes_in_order
 from napari_egomotion.sequence.tasks.monitor import Monitor, Progress
-from napari_egomotion.sequence.tracking.region import matches_near, planes_in_order
-from napari_egomotion.sequence.tracking.region_template import RegionTemplate
 from napari_egomotion.solver import status
 from napari_egomotion.solver.engines.selection import get_engine
 from napari_egomotion.solver.pictures.picture import Picture

@@ -13,14 +13,15 @@ from dask import delayed
 
 from napari_egomotion.geometry.camera import intrinsics
 from napari_egomotion.sequence.camera.camera_step import CameraStep
-from napari_egomotion.sequence.camera.links import chained, link_of, may_chain
+from napari_egomotion.sequence.camera.links import chained, linked, may_chain
 from napari_egomotion.sequence.frames import Frames, Reader
+from napari_egomotion.sequence.graph.pose_graph import Node
 from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.sequence.state import State
 from napari_egomotion.sequence.tasks.monitor import Monitor
-from napari_egomotion.sequence.tracking.readings import Reading
 from napari_egomotion.solver.camera.reconstruction import reconstruct
 from napari_egomotion.solver.camera.tracks import Tracks
+from napari_egomotion.solver.pictures.picture import Picture
 
 #: A window has at most this many steps, and this many pixels, since lazy frames are read at once.
 _WINDOW_STEPS, _WINDOW_PIXELS = 32, 2**26
@@ -43,13 +44,13 @@ def adjust_windows(state: State) -> State:
     lens = intrinsics(setup.shape, state.motion.fov, setup.aspect)
     work = partial(delayed(_measure_windows), setup, lens, monitor)
     results = frames.run_spans(work, _windows(frames), monitor)
-    readings = [reading for found, _ in results for reading in found]
+    nodes = [node for found, _ in results for node in found]
     state = replace(state, camera_steps=tuple(step for _, steps in results for step in steps))
-    count, linked = len(frames) - 1, sum(reading.link is not None for reading in readings)
+    count, edges = len(frames) - 1, sum(node.edge is not None for node in nodes)
     strong = sum(step.parallax > _STRONG for step in state.camera_steps)
-    if may_chain(state) and 2 * strong > count and linked >= _LINKED * count:
+    if may_chain(state) and 2 * strong > count and edges >= _LINKED * count:
         monitor.tick(2 * len(frames))
-        return chained(state, readings)
+        return chained(state, nodes)
     return state
 
 
@@ -62,18 +63,18 @@ def _windows(frames: Frames) -> list[range]:
 
 def _measure_windows(
     setup: Setup, lens: np.ndarray, monitor: Monitor, read: Reader, windows: list[range]
-) -> tuple[list[Reading], list[CameraStep]]:
-    readings: dict[int, Reading] = {}
+) -> tuple[list[Node], list[CameraStep]]:
+    nodes: dict[int, Node] = {}
     steps: list[CameraStep] = []
     picture = setup.picture(read(windows[0].start))
     if windows[0].start == 0:
-        readings[0] = Reading(0, None, picture.sharpness, picture.defect, picture.contrast)
+        nodes[0] = _unlinked(picture)
     for window in windows:
         # Tracks start again wherever they are lost.
         runs = {window.start: (tracks := Tracks(picture))}
         for t in window[1:]:
             picture = setup.picture(read(t))
-            readings[t] = Reading(t, None, picture.sharpness, picture.defect, picture.contrast)
+            nodes[t] = _unlinked(picture)
             if not tracks.follow(picture):
                 runs = {start: kept for start, kept in runs.items() if kept.planes}
                 runs[t] = tracks = Tracks(picture)
@@ -83,10 +84,14 @@ def _measure_windows(
             for t, plane in enumerate(tracks.planes, start + 1):
                 # Patches can seem to be found across a cut, but then follow no camera or plane.
                 if found or plane.inlier_share > 0.5:
-                    readings[t] = readings[t]._replace(link=link_of(t - 1, t, plane), defect="")
+                    nodes[t] = linked(nodes[t], t - 1, t, plane, setup.model)
             steps += found
             monitor.tick()
-    return list(readings.values()), steps
+    return list(nodes.values()), steps
+
+
+def _unlinked(picture: Picture) -> Node:
+    return Node(picture.defect, defect=picture.defect, contrast=picture.contrast)
 
 
 def _camera_steps(start: int, tracks: Tracks, lens: np.ndarray) -> list[CameraStep]:

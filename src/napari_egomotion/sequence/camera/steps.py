@@ -11,11 +11,11 @@ from napari_egomotion.geometry import plane as planes
 from napari_egomotion.geometry.camera import CameraMotion
 from napari_egomotion.sequence.camera.camera_step import CameraStep, with_depths_carried
 from napari_egomotion.sequence.frames import Reader
+from napari_egomotion.sequence.region import Region
 from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.sequence.state import State
 from napari_egomotion.sequence.tasks.monitor import Monitor
 from napari_egomotion.sequence.tasks.running import run
-from napari_egomotion.sequence.tracking.region_template import Region
 from napari_egomotion.solver import status
 from napari_egomotion.solver.camera.camera_pair import solve_camera
 from napari_egomotion.solver.camera.depth_step import depth_change

@@ -81,7 +81,7 @@ def add_camera_path(state: State) -> State:
 
 def _scenes(state: State) -> np.ndarray:
     cuts = np.diff(state.motion.segments, prepend=0)
-    cuts[list(state.restarts)] = 0
+    cuts[state.restarts] = 0
     return cuts.cumsum()
 
 
@@ -89,7 +89,7 @@ def _within(steps: Sequence[CameraStep], scenes: np.ndarray) -> list[CameraStep]
     return [step for step in steps if scenes[step.start] == scenes[step.end]]
 
 
-def _advice(motion: Motion, steps: list[CameraStep], restarts: tuple[int, ...]) -> str:
+def _advice(motion: Motion, steps: list[CameraStep], restarts: list[int]) -> str:
     """What the summary of flags and segments does not tell, or would let a user misread."""
     sentences = []
     if restarts:

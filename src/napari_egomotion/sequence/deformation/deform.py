@@ -22,7 +22,7 @@ from napari_egomotion.solver import status
 _CLEAR = 2.0
 #: A deformed frame may have been flagged as one of these.
 _SUSPECT = status.NO_MATCH, status.UNDERDETERMINED
-#: With these shares of its neighbours' likeness, a flagged frame is found, and any other is lost.
+#: At these shares of its neighbours' correlation, a flagged frame is found, and another is lost.
 _FOUND, _LOST = 0.85, 0.5
 #: The line offset is measured in so many runs of so many frames.
 _RUNS, _RUN = 4, 4
@@ -84,11 +84,11 @@ def _deformed(
 
     statuses, uncertainty = np.array(motion.status, object), motion.uncertainty.copy()
     was_usable = motion.usable[frames]
-    usual = ndimage.median_filter(fields.likeness, 9, mode="mirror")
+    usual = ndimage.median_filter(fields.ncc, 9, mode="mirror")
     if was_usable.mean() > 0.5:
-        typical = np.maximum(usual, np.median(fields.likeness[was_usable]))
-        statuses[frames[~was_usable & (fields.likeness > _FOUND * typical)]] = status.OK
-    lost = (fields.likeness < _LOST * usual) & (frames != motion.reference)
+        typical = np.maximum(usual, np.median(fields.ncc[was_usable]))
+        statuses[frames[~was_usable & (fields.ncc > _FOUND * typical)]] = status.OK
+    lost = (fields.ncc < _LOST * usual) & (frames != motion.reference)
     statuses[frames[lost & was_usable]] = status.NO_MATCH
     # Where the scene does not last, the matrices' errors still add up.
     errors = errors if lasts else np.hypot(errors, np.nan_to_num(uncertainty[frames]))

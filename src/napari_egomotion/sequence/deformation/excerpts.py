@@ -1,6 +1,7 @@
 """Fields for any number of frames: windows of them, tied together by every eighth frame."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -10,25 +11,30 @@ from napari_egomotion.geometry.bend import interleaved
 from napari_egomotion.geometry.deformation import regridded, trend
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.sequence.deformation import lattice
-from napari_egomotion.sequence.deformation.field_fit import Fields, fit_fields, levels_for
+from napari_egomotion.sequence.deformation.field_fit import (
+    FINEST_PIXELS,
+    Fields,
+    fit_fields,
+    levels_for,
+)
 from napari_egomotion.sequence.deformation.resting_shape import NEAR, rested
 from napari_egomotion.sequence.deformation.scene_band import may_show_dust, scene_band
-from napari_egomotion.sequence.film.templates import mixture, travels
-from napari_egomotion.sequence.film.window import OVERLAP
+from napari_egomotion.sequence.film.film import Memory, views_covered
 from napari_egomotion.sequence.frames import Reader
-from napari_egomotion.sequence.refit.windows import spans_of
+from napari_egomotion.sequence.region import Region
 from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.sequence.state import State
 from napari_egomotion.sequence.tasks.monitor import Monitor
 from napari_egomotion.sequence.tasks.running import run
-from napari_egomotion.sequence.tracking.region_template import Region
-from napari_egomotion.solver.engines.selection import get_engine
+from napari_egomotion.solver.dense.bands import level_of
 
 _STRIDE = 8
-#: A scene lasts if frames far apart have this share of the likeness of neighbours.
+#: A scene lasts if frames far apart have this share of the correlation of neighbours.
 _LASTS = 0.7
-#: In frames, for `mixture`: all have nearly the same say.
-_FAR = 200
+#: A window has about this many pixels on its finest level, but from 24 to 128 frames.
+_WINDOW_PIXELS, _WINDOW_FRAMES = 2**22, (24, 128)
+#: Neighbouring windows share so many frames, and each covers at most so many views.
+_OVERLAP, _VIEWS = 6, 4
 
 
 class Excerpt(NamedTuple):
@@ -46,7 +52,7 @@ class Excerpt(NamedTuple):
         return self._replace(frames=self.frames[chosen], matrices=self.matrices[chosen])
 
     def travels(self, shape: Shape) -> bool:
-        return travels(self.from_middle, shape)
+        return not views_covered(self.from_middle, shape) < _VIEWS
 
     @property
     def from_middle(self) -> np.ndarray:
@@ -73,7 +79,10 @@ def _if_lasting(state: State, excerpt: Excerpt, *, counts: bool) -> Fields | Non
 
 def _spans(excerpt: Excerpt, shape: Shape) -> Iterator[range]:
     """A window holds a limited number of frames, and of views."""
-    waiting = list(spans_of(np.ones(len(excerpt.frames), bool), shape))
+    pixels, count = np.prod(shape) / 4 ** level_of(shape, FINEST_PIXELS), len(excerpt.frames)
+    number = max(round(count / np.clip(_WINDOW_PIXELS / pixels, *_WINDOW_FRAMES) + 0.2), 1)
+    edges = np.linspace(0, count, number + 1).round().astype(int).tolist()
+    waiting = [range(start, stop) for start, stop in pairwise(edges)]
     while waiting:
         span = waiting.pop(0)
         if not excerpt.lasts and len(span) > 3 and excerpt.part(np.array(span)).travels(shape):
@@ -87,7 +96,7 @@ def _in_windows(
 ) -> Fields:
     """`sparse` has the controls of every eighth frame. Windows overlap, and fade into the next."""
     count, spans = len(excerpt.frames), list(_spans(excerpt, state.setup.shape))
-    margins = [min(OVERLAP // 2, len(span) // 2) for span in spans]
+    margins = [min(_OVERLAP // 2, len(span) // 2) for span in spans]
     windows = [
         np.arange(max(span.start - margin, 0), min(span.stop + margin, count))
         for span, margin in zip(spans, margins, strict=True)
@@ -107,14 +116,14 @@ def _in_windows(
     controls, figures = np.zeros((count, 2, rows, columns), np.float32), np.zeros((3, count))
     for window, fields in zip(windows, found, strict=True):
         inside = np.minimum(window - window[0], window[-1] - window) + 0.5
-        weights = inside.clip(max=OVERLAP).astype(np.float32)
+        weights = inside.clip(max=_OVERLAP).astype(np.float32)
         controls[window] += (
             regridded(fields.controls, (rows, columns)) * weights[:, None, None, None]
         )
-        figures[:, window] += weights * [np.ones(len(window)), fields.errors, fields.likeness]
+        figures[:, window] += weights * [np.ones(len(window)), fields.errors, fields.ncc]
     controls /= figures[0, :, None, None, None].astype(np.float32)
-    errors, likeness = figures[1:] / figures[0]
-    return found[0]._replace(controls=controls, errors=errors, likeness=likeness)
+    errors, ncc = figures[1:] / figures[0]
+    return found[0]._replace(controls=controls, errors=errors, ncc=ncc)
 
 
 def _fit_window(
@@ -127,7 +136,7 @@ def _fit_window(
     excerpt, anchors = job
     fields = fit_excerpt(read, excerpt, setup, monitor, levels_for(setup.shape))
     controls, count = fields.controls, len(excerpt.frames)
-    where = excerpt.from_middle, setup.shape, get_engine(setup.settings.engine)
+    where = excerpt.from_middle, setup.shape, setup.engine
     if anchors is not None:
         own, given = anchors
         wanted, shares = controls.copy(), np.zeros((count, count), np.float32)
@@ -142,21 +151,17 @@ def _fit_window(
 def fit_excerpt(
     read: Reader, excerpt: Excerpt, setup: Setup, monitor: Monitor, levels: range
 ) -> Fields:
-    engine = get_engine(setup.settings.engine)
+    engine = setup.engine
     pyramids, region = [], None if excerpt.region is None else Region(excerpt.region)
     for frame, matrix in zip(excerpt.frames.tolist(), excerpt.matrices, strict=True):
         monitor.tick()
         plane = interleaved(read(frame), excerpt.line_offset)
         picture = setup.picture(plane, None if region is None else region.mask(matrix))
         pyramids.append({level: picture.levels[level] for level in levels})
-    times = np.arange(len(pyramids))
-    shares = mixture(times, _FAR)
-    if not excerpt.lasts:
-        shares *= np.exp(-0.5 * (np.subtract.outer(times, times) / NEAR) ** 2) + 1e-9
-        shares /= shares.sum(axis=1, keepdims=True)
+    memory = Memory(np.inf if excerpt.lasts else 0.8 * NEAR, 0.0)
     matrices, dust = excerpt.from_middle, may_show_dust(excerpt.from_middle, setup)
     bands = (
         (level, scene_band([x[level] for x in pyramids], level, engine, matrices, dust=dust))
         for level in levels
     )
-    return fit_fields(bands, setup.shape, matrices, shares, monitor.tick)
+    return fit_fields(bands, setup.shape, matrices, memory, monitor.tick)

@@ -11,19 +11,14 @@ from napari_egomotion.geometry.deformation import regridded, separable, sizes
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.sequence.deformation import lattice
 from napari_egomotion.sequence.deformation.smoothness import smoothest_step
-from napari_egomotion.sequence.film.bands.band import Band, known, level_of
-from napari_egomotion.sequence.film.bands.block_maps import (
-    TINY,
-    over_patches,
-    smoothed,
-)
-from napari_egomotion.sequence.film.templates import canvas_of, templates_of
-from napari_egomotion.sequence.film.weighing import Weighing, pulls_and_curvatures, weighed
-from napari_egomotion.sequence.film.window import FINEST_PIXELS
+from napari_egomotion.sequence.film.film import Memory, canvas_of
+from napari_egomotion.solver.dense.bands import Band, level_of
+from napari_egomotion.solver.dense.blocks import TINY, known, over_patches, smoothed
+from napari_egomotion.solver.dense.normal_equations import Weights, block_equations, weighed
 from napari_egomotion.solver.engines.engine import BLOCK, Moments
 
-#: The coarsest level has up to this many pixels.
-_COARSEST_PIXELS = 96**2 - 1
+#: The coarsest level has up to this many pixels, and the finest up to that many.
+_COARSEST_PIXELS, FINEST_PIXELS = 96**2 - 1, 640 * 512
 #: For `weighed`, step by step.
 _SLACKS = 0.3, 0.2, 0.1, 0.05, 0.03, 0.02
 #: A level ends after so many steps, or with one of under this many of its pixels.
@@ -43,10 +38,10 @@ class Fields(NamedTuple):
     controls: np.ndarray
     #: (frames,): the expected error in pixels, and the correlation with the template.
     errors: np.ndarray
-    likeness: np.ndarray
+    ncc: np.ndarray
     #: Of what the templates left unexplained, the share that remains on the level that gained most.
     remains: float
-    #: The likeness of frames far apart in time, over that of neighbours.
+    #: The ncc of frames far apart in time, over that of neighbours.
     constancy: float
 
 
@@ -59,20 +54,20 @@ def fit_fields(
     bands: Iterable[tuple[int, Band]],
     shape: Shape,
     matrices: np.ndarray,
-    shares: np.ndarray,
+    memory: Memory,
     pause: Callable[[], None],
 ) -> Fields:
-    """Each band has its level. `matrices` map the scene to frames, and `shares` mix templates."""
+    """Each band has its level. `matrices` map the scene to the frames."""
     controls = np.zeros((len(matrices), 2, lattice.FEWEST, lattice.FEWEST), np.float32)
     left: list[np.ndarray] = []
-    remains = np.inf
+    remains, shares = np.inf, memory.shares(len(matrices))
     for level, band in bands:
         view = _View(band, matrices, shape)
         controls, first = regridded(controls, view.grid), len(left)
         for _ in range(_MOST_STEPS):
             pause()
             frames = view.frames(controls)
-            sums = band.moments(frames, templates_of(frames, shares))
+            sums = band.moments(frames, memory.templates(band, frames))
             weighing = weighed(sums, shares, _SLACKS[min(len(left), len(_SLACKS) - 1)])
             left.append(_unexplained(weighing))
             solution = smoothest_step(controls, *view.equations(sums, weighing))
@@ -84,8 +79,8 @@ def fit_fields(
         if controls.any() and np.hypot(solution.finest, np.median(solution.errors)) < _ENOUGH:
             break
     errors = np.sqrt(solution.errors**2 + (steps / 2) ** 2 + (_FLOOR * 2**level) ** 2)
-    likeness = np.sqrt(1 - left[-1].clip(0, 1))
-    return Fields(controls, errors, likeness, remains, _constancy(frames))
+    ncc = np.sqrt(1 - left[-1].clip(0, 1))
+    return Fields(controls, errors, ncc, remains, _constancy(frames))
 
 
 class _View:
@@ -125,19 +120,20 @@ class _View:
             frame[:] = band.engine.sample(image, _STILL, x, y).reshape(self._canvas)
         return frames
 
-    def equations(self, sums: Moments, weighing: Weighing) -> tuple[np.ndarray, np.ndarray]:
-        """The pulls and curvatures at each control, along its frame's axes."""
-        pulls, curvatures = pulls_and_curvatures(sums, weighing, float(self._band.from_frame[0, 0]))
-        trust, count = _trust(pulls, curvatures, weighing.usual_gain), len(self._back)
+    def equations(self, sums: Moments, weighing: Weights) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient and the Hessian at each control, along its frame's axes."""
+        blocks, pixel = block_equations(sums, weighing), self._band.pixel
+        gradient, hessian = blocks[:2] / pixel, blocks[2:5] / pixel**2
+        trust, count = _trust(gradient, hessian, weighing.usual_gain), len(self._back)
         size = count * self.grid[0] * self.grid[1]
         x, y, xx, xy, yy = (
             np.bincount(self._owners, (part * trust).ravel(), size)
             .astype(np.float32)
             .reshape(count, -1)
-            for part in (*pulls, *curvatures)
+            for part in (*gradient, *hessian)
         )
         (a, b), (c, d) = self._back.transpose(1, 2, 0)[..., None]
-        turned_pulls = [a * x + c * y, b * x + d * y]
+        turned_gradient = [a * x + c * y, b * x + d * y]
         turned = [
             a * a * xx + 2 * a * c * xy + c * c * yy,
             a * b * xx + (a * d + b * c) * xy + c * d * yy,
@@ -145,16 +141,16 @@ class _View:
         ]
         # A frame's step moves the others' templates, which takes them part of the way.
         return (
-            -np.stack(turned_pulls, axis=1).reshape(count, 2, *self.grid),
+            -np.stack(turned_gradient, axis=1).reshape(count, 2, *self.grid),
             np.stack(turned, axis=1).reshape(count, 3, *self.grid) * (count / (count - 1)),
         )
 
 
-def _trust(pulls: np.ndarray, curvatures: np.ndarray, usual_gain: np.ndarray) -> np.ndarray:
+def _trust(gradient: np.ndarray, hessian: np.ndarray, usual_gain: np.ndarray) -> np.ndarray:
     """A weight for each place: less if it keeps pulling against its surroundings, as a crawling
     cell does, and less if it would outvote them."""
-    information = over_patches(np.mean(curvatures[0] + curvatures[2], axis=0)) + TINY
-    unrest = 2 * np.mean(over_patches(pulls) ** 2, axis=(0, 1)) / information + TINY
+    information = over_patches(np.mean(hessian[0] + hessian[2], axis=0)) + TINY
+    unrest = 2 * np.mean(over_patches(gradient) ** 2, axis=(0, 1)) / information + TINY
     says = usual_gain.mean(axis=0) ** 2 + TINY
 
     def over_usual(values: np.ndarray) -> np.ndarray:
@@ -164,7 +160,7 @@ def _trust(pulls: np.ndarray, curvatures: np.ndarray, usual_gain: np.ndarray) ->
     return 1 / ((1 + (over_usual(unrest) / 2) ** 2) * (1 + over_usual(information)))
 
 
-def _unexplained(weighing: Weighing) -> np.ndarray:
+def _unexplained(weighing: Weights) -> np.ndarray:
     """(frames,): of the places that usually match."""
     says = weighing.usual_gain
     left, energy = (np.einsum("tij,tij->t", x, says) for x in (weighing.left, weighing.energy))
@@ -175,8 +171,8 @@ def _constancy(frames: np.ndarray) -> float:
     values = known(frames[:, ::2, ::2]).reshape(len(frames), -1)
     seen = (values != 0).astype(np.float32)
     energies = values**2 @ seen.T
-    likeness = values @ values.T / np.sqrt(energies * energies.T + TINY)
-    far, near = (np.median(likeness.diagonal(gap)) for gap in (max(2 * len(frames) // 3, 1), 1))
+    ncc = values @ values.T / np.sqrt(energies * energies.T + TINY)
+    far, near = (np.median(ncc.diagonal(gap)) for gap in (max(2 * len(frames) // 3, 1), 1))
     return float(far / max(near, TINY))
 
 

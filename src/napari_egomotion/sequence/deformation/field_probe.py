@@ -10,33 +10,16 @@ from napari_egomotion.geometry.models import MODELS
 from napari_egomotion.sequence.deformation import lattice
 from napari_egomotion.sequence.deformation.excerpts import Excerpt, fit_excerpt
 from napari_egomotion.sequence.deformation.field_fit import Fields, levels_for
-from napari_egomotion.sequence.film.bands.band import SEARCHED_PIXELS
-from napari_egomotion.sequence.film.templates import mixed
 from napari_egomotion.sequence.state import State
 from napari_egomotion.sequence.tasks.running import run
-from napari_egomotion.solver import status
+from napari_egomotion.solver.dense.bands import SEARCHED_PIXELS
+from napari_egomotion.solver.dense.blocks import mixed
 
 _FRAMES = 8
-#: With its field, the worst frame of a film without other trouble is at least so like its template.
-_CLEAN = 0.95
 #: In pixels: with a typical uncertainty under the first, no film deforms by as much as the second.
 _PRECISE, _CLEARLY = 0.05, 0.5
 #: The field must leave less than this share of what the matrices leave unexplained.
 _EXPLAINS = 0.9
-
-
-def spare_refit(state: State) -> State:
-    """Where the field will explain why frames are unlike, the film's model need not try to."""
-    graph, count = state.graph, len(state.frames)
-    if not (state.settings.nonrigid and state.doubts.any()) or state.region is not None:
-        return state
-    if graph.root.any() or any(r.link and r.link.status != status.OK for r in graph.readings):
-        return state
-    frames = np.unique(np.linspace(0, count - 1, _FRAMES).astype(int))
-    fields = _look(state, Excerpt(frames, graph.matrices[frames]))
-    if fields is None or fields.likeness.min() < _CLEAN:
-        return state
-    return replace(state, doubts=np.zeros_like(state.doubts))
 
 
 def advise_nonrigid(state: State) -> State:
@@ -47,8 +30,7 @@ def advise_nonrigid(state: State) -> State:
     if len(frames) < _FRAMES or not np.median(motion.uncertainty[frames]) * pixel > _PRECISE:
         return state
     # Parallax adds up over many frames, but a deformation shows between neighbours.
-    links = (r.link for r in state.graph.readings if r.link and r.link.key == r.frame - 1)
-    if (near := [link.uncertainty for link in links]) and np.median(near) < 2 * _PRECISE:
+    if not np.median(motion.sample_motion[frames]) * pixel > _CLEARLY:
         return state
     frames = frames[:: min(len(frames) // _FRAMES, 3)][:_FRAMES]
     fields = _look(state, Excerpt(frames, motion.matrices[frames], region=state.region))

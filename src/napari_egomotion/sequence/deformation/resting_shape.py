@@ -5,7 +5,8 @@ import numpy as np
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.sequence.deformation import lattice
-from napari_egomotion.sequence.film.templates import extent, mixed
+from napari_egomotion.sequence.film.film import extent
+from napari_egomotion.solver.dense.blocks import mixed
 from napari_egomotion.solver.engines.selection import Engine
 
 #: In frames: where the scene does not last, templates and the resting shape reach about so far.

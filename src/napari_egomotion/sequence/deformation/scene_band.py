@@ -4,10 +4,9 @@ import numpy as np
 
 from napari_egomotion.geometry import maps
 from napari_egomotion.sequence.film import sensor
-from napari_egomotion.sequence.film.bands.band import Band
-from napari_egomotion.sequence.film.bands.block_maps import to_pixels, unexplained
-from napari_egomotion.sequence.film.templates import Aligned, mixture
+from napari_egomotion.sequence.film.film import Aligned, Memory
 from napari_egomotion.sequence.solver_setup import Setup
+from napari_egomotion.solver.dense.bands import Band
 from napari_egomotion.solver.engines.selection import Engine
 
 #: So many frames are looked at.
@@ -29,18 +28,19 @@ def scene_band(
     images: list[np.ndarray], level: int, engine: Engine, matrices: np.ndarray, *, dust: bool
 ) -> Band:
     chosen = np.unique(np.linspace(0, len(images) - 1, _SOME).astype(int))
-    shares = mixture(np.arange(len(chosen)), len(chosen))
 
     def aligned(band: Band, layer: np.ndarray | float = 0.0) -> Aligned:
-        return Aligned(band, band.values - layer, matrices[chosen], shares)
+        return Aligned(band, band.values - layer, matrices[chosen], Memory(len(chosen)))
 
-    filtered = Band.of([images[t] for t in chosen], level, engine)
-    best = aligned(filtered.unfiltered())
-    if filtered.waves is not None and _agrees_better(other := aligned(filtered), best):
+    detail = Band.of([images[t] for t in chosen], level, engine)
+    notched = detail.notched()
+    plain = best = aligned(detail.normalize())
+    if notched is not detail and _agrees_better(other := aligned(notched.normalize()), best):
         best = other
     band = best.band
     if len(chosen) < len(images):
-        band = Band.of(images, level, engine, filtered=band.waves is not None)
+        band = Band.of(images, level, engine)
+        band = (band if best is plain else band.notched()).normalize()
     if not dust or len(chosen) < _SOME:
         return band
     cleaned = best
@@ -48,15 +48,13 @@ def scene_band(
         layer = sensor.sensor_layer(best.band, cleaned.predictions())
         if not _agrees_better(cleaned := aligned(best.band, layer), best):
             return band
-    at_rest = sensor.unexplained_at_rest(best.band, shares)
-    moving = sensor.moving_places(best.band, cleaned.predictions(), at_rest)
-    band.values -= np.where(to_pixels(moving) > 0.5, layer, np.nan)
-    return band
+    moving = sensor.moving_places(best.band, cleaned.predictions())
+    is_moving = band.modulated(np.ones_like(layer[None]), moving[None]) > 0.5
+    return band.holding(band.values - np.where(is_moving, layer, np.nan))
 
 
 def _agrees_better(first: Aligned, second: Aligned) -> bool:
     def left(frames: Aligned) -> float:
-        sums = frames.band.energies(frames.frames, frames.templates).sum(axis=(2, 3), keepdims=True)
-        return float(np.mean(unexplained(sums) * sums[0] / (sums[1] + 1e-12)))
+        return 1 - float(frames.explained.mean())
 
     return left(first) < _CLEARLY_LESS * left(second)

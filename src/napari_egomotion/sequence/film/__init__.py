@@ -1,1 +1,1 @@
-"""The model of a whole film, and the audit that calls for it."""
+"""One block of frames: pairs, hypotheses, template refinement and validation."""

@@ -1,6 +1,6 @@
-"""From a window of consecutive frames to the scenes that it shows, aligned and judged."""
+"""From some frames to the scenes that they show: the path that every frame of every film takes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from copy import copy
 from functools import reduce
 from itertools import compress
@@ -9,167 +9,162 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_egomotion.geometry import maps, models
-from napari_egomotion.sequence.film.bands.band import SEARCHED_PIXELS, Band, level_of
-from napari_egomotion.sequence.film.choice import Choice, choose
-from napari_egomotion.sequence.film.cuts import cut_in
-from napari_egomotion.sequence.film.judgement import Scene, judged, shown
-from napari_egomotion.sequence.film.model import CLOSE, Film, Hypothesis
-from napari_egomotion.sequence.film.shifts import WITHIN_REACH
-from napari_egomotion.sequence.film.step import Step
-from napari_egomotion.sequence.film.templates import travels
+from napari_egomotion.geometry.models import MotionModel
+from napari_egomotion.sequence.film.film import Film, Hypothesis, views_covered
+from napari_egomotion.sequence.film.hypotheses import choose
+from napari_egomotion.sequence.film.pairs import by_pairs
+from napari_egomotion.sequence.film.refinement import Step, converged
+from napari_egomotion.sequence.film.validation import Scene, first_cut, judged, present
 from napari_egomotion.sequence.frames import Reader
+from napari_egomotion.sequence.region import Region
 from napari_egomotion.sequence.solver_setup import Setup
+from napari_egomotion.sequence.tasks.memory import reserved
 from napari_egomotion.sequence.tasks.monitor import Monitor
 from napari_egomotion.solver import status
-from napari_egomotion.solver.engines.selection import get_engine
-from napari_egomotion.solver.pictures.picture import MIN_SIDE, Picture, defocused_among, level_count
+from napari_egomotion.solver.dense.bands import SEARCHED_PIXELS, level_of
+from napari_egomotion.solver.pictures.picture import MIN_SIDE, Picture, defocused_among
 
 #: The finest level has at most this many pixels, since a task holds all frames of its window.
-FINEST_PIXELS = 640 * 512
-#: Neighbouring windows share so many frames, which tie them together.
-OVERLAP = 6
-#: The fit ends once most frames move by less than this many of the finest level's pixels.
-_SETTLED, _MOST_STEPS = 0.02, 6
-#: With a standard error of under this many pixels, no finer band is added.
-_ENOUGH = 0.02
+FINEST_PIXELS = 2**20
+#: A window has at most this many frames, and this many pixels on its finest level.
+MOST_FRAMES, _MOST_PIXELS = 64, 2**24
+#: What a window holds at its peak: for each pixel of its finest level, and of the searched one.
+_BYTES, _SEARCHED_BYTES = 12, 100
+#: The frames on one canvas cover at most so many views.
+MOST_VIEWS = 2.0
+#: A frame with little fine detail is defocused if it also matches less than this share as well.
+_DEFOCUSED = 0.5
 
 
 class Window(NamedTuple):
-    frames: range
-    #: The keyframes' matrices for each frame; NaN for those that they did not tie together.
-    tracked: np.ndarray
-    #: From a frame's matrix to where to look in it, if a region is followed.
-    region: Callable[[np.ndarray], np.ndarray] | None
-
-    @property
-    def tracked_frames(self) -> np.ndarray:
-        return np.array(self.frames)[np.isfinite(self.tracked[:, 0, 0])]
+    frames: Sequence[int]
+    #: (frames, 3, 3), if the motion is roughly known.
+    start: np.ndarray | None = None
+    #: What is followed. `start` then maps the frame that it was drawn on.
+    region: Region | None = None
+    #: The index of a frame that all others are compared with.
+    anchor: int | None = None
 
 
-class Modelled(NamedTuple):
+class Look(NamedTuple):
+    """What a frame tells by itself."""
+
+    #: The likeliest reason, if it matches nothing.
+    defect: str
+    contrast: float
+
+
+class Measured(NamedTuple):
+    #: In order. Where the camera travels, each shares its last frame with the next.
     scenes: list[Scene]
-    #: For each frame: the likeliest reason if it matches nothing, and its contrast.
-    looks: list[tuple[str, float]]
+    looks: dict[int, Look]
 
 
-def model_window(read: Reader, window: Window, setup: Setup, monitor: Monitor) -> Modelled:
+def window_length(shape: maps.Shape) -> int:
+    pixels = shape[0] * shape[1] >> 2 * level_of(shape, FINEST_PIXELS)
+    return min(MOST_FRAMES, _MOST_PIXELS // pixels)
+
+
+def measure_window(
+    read: Reader, window: Window, setup: Setup, monitor: Monitor, counted: int = 0
+) -> Measured:
+    """So many frames are `counted` in the progress: once when read, and once when done."""
     masks = _masks(window, setup)
     box = _box(masks, setup.shape)
     corner, inner = maps.shift(box[1].start, box[0].start), copy(setup)
-    inner.shape = box[0].stop - box[0].start, box[1].stop - box[1].start
-    engine, searched = get_engine(setup.settings.engine), level_of(inner.shape, SEARCHED_PIXELS)
-    kept = range(level_of(inner.shape, FINEST_PIXELS), min(searched + 2, level_count(inner.shape)))
+    inner.shape = shape = box[0].stop - box[0].start, box[1].stop - box[1].start
+    inner.anchor = None if window.anchor is None else window.frames[window.anchor]
+    inner.model = MotionModel(setup.model.name, shape, setup.aspect)
+    finest, searched = level_of(shape, FINEST_PIXELS), level_of(shape, SEARCHED_PIXELS)
+    size = shape[0] * shape[1] * (_BYTES / 4**finest + _SEARCHED_BYTES / 4**searched)
 
-    looks, levels, sharpness = [], {}, []
-    for frame, mask in zip(window.frames, masks, strict=True):
-        monitor.tick()
-        picture = Picture(read(frame)[box], engine, None if mask is None else mask[box])
-        looks.append((picture.defect, picture.contrast))
-        if not picture.is_flat:
-            levels[frame] = {level: picture.levels[level] for level in kept}
-            sharpness.append(picture.sharpness)
-    # A blurred frame would blur its neighbours' templates.
-    for frame in compress(list(levels), defocused_among(sharpness)):
-        del levels[frame]
-    if len(levels) < 2:
-        return Modelled([], looks)
-
-    bands = {
-        level: Band.of([pyramid[level] for pyramid in levels.values()], level, engine)
-        for level in kept[searched - kept.start :]
-    }
-    film = Film(bands, searched, np.array(list(levels)), inner, monitor.tick, levels)
-    tracked = dict(zip(window.frames, np.linalg.inv(corner) @ window.tracked @ corner, strict=True))
-    scenes, faint = [], status.BLANK_CONTRAST * np.median([contrast for _, contrast in looks])
-    noisy = {
-        t
-        for t, (defect, contrast) in zip(window.frames, looks, strict=True)
-        if defect != status.NO_MATCH or contrast < faint
-    }
-    for choice, ties in _scenes(film, tracked, noisy, follows=window.region is not None):
-        scene = judged(*_polished(choice), ties)
-        scenes.append(_in_frame(scene, corner, inner, setup, is_region=window.region is not None))
-    return Modelled(scenes, looks)
+    with reserved(int(len(masks) * size), monitor):
+        looks, pyramids, sharpness = {}, {}, []
+        for k, (frame, mask) in enumerate(zip(window.frames, masks, strict=True)):
+            picture = Picture(read(frame)[box], setup.engine, None if mask is None else mask[box])
+            looks[frame] = Look(picture.defect, picture.contrast)
+            if not picture.is_flat:
+                pyramids[k] = dict(enumerate(picture.levels[finest : searched + 3], finest))
+                sharpness.append(picture.sharpness)
+            monitor.tick(k < counted)
+        times, scenes = np.array(window.frames)[list(pyramids)], []
+        blurred = set(compress(times.tolist(), defocused_among(sharpness)))
+        if len(times) > 1 and window.anchor in (None, *pyramids):
+            film, given = Film(list(pyramids.values()), times, inner, monitor.tick), window.start
+            if given is None:
+                start, scores = by_pairs(film)
+            else:
+                start = Hypothesis.of(np.linalg.inv(corner) @ given[list(pyramids)] @ corner)
+                scores = np.zeros(len(film))
+            scenes = list(_scenes(film, start, scores, window, looks, blurred))
+    monitor.tick(counted)
+    looks |= {t: looks[t]._replace(defect=status.DEFOCUSED) for t in blurred}
+    return Measured([_in_frame(scene, corner, inner.model, setup.model) for scene in scenes], looks)
 
 
 def _scenes(
-    film: Film, tracked: dict[int, np.ndarray], noisy: set[int], *, follows: bool
-) -> list[tuple[Choice, np.ndarray]]:
-    """Each scene's motion on the coarse bands, and which frames match as well somewhere else."""
-    if len(film) < 2:
-        return []
-
-    def parts(*indices: np.ndarray) -> list[tuple[Choice, np.ndarray]]:
-        films = map(film.taking, indices)
-        return [x for part in films for x in _scenes(part, tracked, noisy, follows=follows)]
-
-    every, shape = np.arange(len(film)), film.setup.shape
-    given = _filled(np.array([tracked[t] for t in film.times]))
-    # Only following a region tells it from its look-alikes, so it is not sought again.
-    start = given if follows and given else film.by_correlation(film.at_rest())
-    # Correlation does not see a zoom. But keyframes that go their own way have run astray.
-    if given and travels(given.matrices, shape) and not _share_steps(given, start, film):
-        given = None
-    if travels(start.matrices, shape) or (given and travels(given.matrices, shape)):
-        middle, shared = len(film) // 2, min(OVERLAP // 2, len(film) // 4)
-        return parts(every[: middle + shared], every[middle - shared :]) if len(film) > 3 else []
-    choice = Choice(film, film.refined(start, CLOSE)) if follows else choose(film, start, given)
-
-    best, found = choice.film.located(choice.best, near=4, is_fitted=True)
-    present = np.flatnonzero(shown(found, [t in noisy for t in film.times]))
-    if len(present) < 2:
-        return []
-    choice = choice._replace(best=choice.best if follows else best).taking(present)
-    ties = np.array([found[t].is_tied and not follows for t in present])
-    return _cut(choice, ties)
+    film: Film,
+    start: Hypothesis,
+    scores: np.ndarray,
+    window: Window,
+    looks: dict[int, Look],
+    blurred: set[int],
+) -> Iterator[Scene]:
+    faint = status.BLANK_CONTRAST * np.median([look.contrast for look in looks.values()])
+    noisy = {t for t, x in looks.items() if x.defect != status.NO_MATCH or x.contrast < faint}
+    every, follows = np.arange(len(film)), window.region is not None
+    waiting = _canvases(start, every, film.model.shape) if window.anchor is None else [every]
+    while waiting:
+        part = waiting.pop(0)
+        score, guess = float(np.median(scores[part])), start.taking(part).centred()
+        choice = choose(film.taking(part), guess, score, rivals=window.start is None)
+        # Only following a region tells it from its look-alikes, so that has the last word.
+        shown = np.flatnonzero(present(choice.step, noisy) | follows)
+        if len(shown) < 2:
+            continue
+        choice = choice.taking(shown)
+        if not follows and (cut := first_cut(choice)):
+            waiting[:0] = np.split(part[shown], [cut])
+            continue
+        step = converged(choice.step)
+        if not (is_defocused := _defocused(step, blurred)).all():
+            yield _without(judged(choice, step, may_tie=not follows), is_defocused)
 
 
-def _cut(choice: Choice, ties: np.ndarray) -> list[tuple[Choice, np.ndarray]]:
-    if (cut := cut_in(choice.film, choice.best)) is None:
-        return [(choice, ties)]
-    parts = np.split(np.arange(len(ties)), [cut])
-    return [x for part in parts for x in _cut(choice.taking(part), ties[part])]
+def _canvases(start: Hypothesis, frames: np.ndarray, shape: maps.Shape) -> list[np.ndarray]:
+    """Runs of frames that fit on one canvas."""
+    if (
+        len(frames) < 3
+        or views_covered(start.taking(frames).centred().matrices, shape) < MOST_VIEWS
+    ):
+        return [frames]
+    halves = frames[: len(frames) // 2 + 1], frames[len(frames) // 2 :]
+    return [run for half in halves for run in _canvases(start, half, shape)]
 
 
-def _share_steps(a: Hypothesis, b: Hypothesis, film: Film) -> bool:
-    """Whether two motions move the view's centre alike in nearly every step."""
-    centre = maps.centre(film.setup.shape)[None]
-    first, second = (maps.project(x[1:] @ np.linalg.inv(x[:-1]), centre) for x, *_ in (a, b))
-    gaps = np.linalg.norm(first - second, axis=-1) / 2**film.searched
-    return bool(np.quantile(gaps, 0.9) < 2 * WITHIN_REACH)
+def _defocused(step: Step, blurred: set[int]) -> np.ndarray:
+    """Bright interference makes a sharp frame seem blurred too, but that frame still matches."""
+    is_blurred = np.isin(step.film.times, list(blurred))
+    if is_blurred.all() or not is_blurred.any():
+        return is_blurred
+    shares = step.aligned[step.levels[0]].explained
+    return is_blurred & (shares < _DEFOCUSED * np.median(shares[~is_blurred]))
 
 
-def _filled(matrices: np.ndarray) -> Hypothesis | None:
-    """A start from matrices of which most are known, in the coordinates of the middle one."""
-    known = np.flatnonzero(np.isfinite(matrices).all(axis=(1, 2)))
-    if 2 * len(known) <= len(matrices):
-        return None
-    before = known[(known.searchsorted(np.arange(len(matrices)), "right") - 1).clip(0)]
-    return Hypothesis(matrices[before] @ np.linalg.inv(matrices[known[len(known) // 2]]))
-
-
-def _polished(choice: Choice) -> tuple[Choice, Step]:
-    """The fit, with each finer band added in turn."""
-    film, guess = choice.film.finer() or choice.film, choice.best
-    settings = film.fine_round(guess)
-    while True:
-        for turn in range(_MOST_STEPS):
-            guess, step = film.step(guess, settings, learn=turn == 0)
-            length = max(np.quantile(step.lengths, 0.85), step.lengths.max() / 4)
-            if length < _SETTLED * 2 ** min(film.bands):
-                break
-        moves = step.jackknife
-        error = np.median(np.sqrt(np.sum(moves @ film.setup.metric * moves, axis=(0, 2))))
-        if error < _ENOUGH or not (finer := film.finer()):
-            return choice._replace(film=film, best=guess), step
-        film = finer
+def _without(scene: Scene, dropped: np.ndarray) -> Scene:
+    return scene._replace(
+        frames=scene.frames[~dropped],
+        matrices=scene.matrices[~dropped],
+        status=list(compress(scene.status, ~dropped)),
+        errors=scene.errors[~dropped],
+        figures=scene.figures[~dropped],
+    )
 
 
 def _masks(window: Window, setup: Setup) -> Sequence[np.ndarray | None]:
-    if window.region is None:
+    if window.region is None or window.start is None:
         return [setup.sensor_mask] * len(window.frames)
-    nothing = np.zeros(setup.shape, bool)
-    masks = [window.region(m) if np.isfinite(m).all() else nothing for m in window.tracked]
+    masks = [window.region.mask(matrix) for matrix in window.start]
     return masks if setup.sensor_mask is None else [mask & setup.sensor_mask for mask in masks]
 
 
@@ -189,17 +184,12 @@ def _box(masks: Sequence[np.ndarray | None], shape: maps.Shape) -> tuple[slice, 
     return rows, columns
 
 
-def _in_frame(
-    scene: Scene, corner: np.ndarray, inner: Setup, setup: Setup, *, is_region: bool
-) -> Scene:
-    """A scene of the box, restated for the whole frame. A region's uncertainty is its own."""
-    if inner.shape == setup.shape:
+def _in_frame(scene: Scene, corner: np.ndarray, inner: MotionModel, model: MotionModel) -> Scene:
+    """A scene of the box, restated for the whole frame."""
+    if inner.shape == model.shape:
         return scene
-    carry = models.carried((setup.unit @ corner @ np.linalg.inv(inner.unit))[None])[0]
-    covariance = carry @ scene.covariance @ carry.T
-    over_frame = np.sqrt(np.sum(covariance * setup.metric, axis=(1, 2)))
+    adjoint = models.adjoint((model.unit @ corner @ inner.from_unit)[None])[0]
     return scene._replace(
         matrices=corner @ scene.matrices @ np.linalg.inv(corner),
-        covariance=covariance,
-        uncertainty=scene.uncertainty if is_region else np.maximum(over_frame, scene.uncertainty),
+        errors=scene.errors @ (np.linalg.pinv(model.basis) @ adjoint @ model.basis).T,
     )

@@ -37,6 +37,8 @@ X, Y, VALUE, BRIGHTNESS, GRADIENT_X, GRADIENT_Y = range(6)
 #: The columns of `Evidence.cells`: sums over a cell's visible points, of the residual (R) and of
 #: products of the gradients of the template (F) and of the warped picture (G).
 COUNT, R, RR, FXX, FXY, FYY, FGXX, FGXY, FGYY, GG, FXR, FYR, INLIERS = range(13)
+#: Two boxes of five pixels in a row: the local mean that a band leaves out.
+LOW_PASS = np.r_[1:5, 5:0:-1] / 25
 #: The side of a block, in pixels.
 BLOCK = 4
 

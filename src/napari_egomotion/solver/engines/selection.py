@@ -11,9 +11,13 @@ if TYPE_CHECKING:
     from napari_egomotion.solver.engines import plain
 
     class Engine:
+        blend = staticmethod(plain.blend)
         despeckle = staticmethod(plain.despeckle)
+        energies = staticmethod(plain.energies)
         evidence = staticmethod(plain.evidence)
         fit_level = staticmethod(plain.fit_level)
+        high_pass = staticmethod(plain.high_pass)
+        modulate = staticmethod(plain.modulate)
         moments = staticmethod(plain.moments)
         newton = staticmethod(plain.newton)
         noise_level = staticmethod(plain.noise_level)
@@ -24,6 +28,7 @@ if TYPE_CHECKING:
         strongest = staticmethod(plain.strongest)
         track_patches = staticmethod(plain.track_patches)
         vote = staticmethod(plain.vote)
+        warp = staticmethod(plain.warp)
 else:
     Engine = ModuleType
 

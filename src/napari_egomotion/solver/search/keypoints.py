@@ -161,5 +161,7 @@ def _similarity(p: np.ndarray, q: np.ndarray, upright: bool) -> np.ndarray:
         return complex(np.median(values.real), np.median(values.imag))
 
     before, after = p - p[:, None], q - q[:, None]
-    turn = 1 + 0j if upright else median(after[before != 0] / before[before != 0])
+    # A blob that was found at two scales is in one place twice, and tells no turn.
+    apart = (before != 0) & (after != 0)
+    turn = 1 + 0j if upright or not apart.any() else median(after[apart] / before[apart])
     return maps.similarity(turn, median(q - turn * p))

@@ -1,5 +1,13 @@
 """The numba engine. `plain` defines and documents each step; tests hold the two together."""
 
+from napari_egomotion.solver.engines.compiled.dense import (
+    blend,
+    energies,
+    high_pass,
+    modulate,
+    moments,
+    warp,
+)
 from napari_egomotion.solver.engines.compiled.fitting import evidence, fit_level
 from napari_egomotion.solver.engines.compiled.images import (
     despeckle,
@@ -10,14 +18,17 @@ from napari_egomotion.solver.engines.compiled.images import (
     strongest,
 )
 from napari_egomotion.solver.engines.compiled.judging import newton, vote
-from napari_egomotion.solver.engines.compiled.moments import moments
 from napari_egomotion.solver.engines.compiled.patches import track_patches
 from napari_egomotion.solver.engines.compiled.sampling import sample
 
 __all__ = [
+    "blend",
     "despeckle",
+    "energies",
     "evidence",
     "fit_level",
+    "high_pass",
+    "modulate",
     "moments",
     "newton",
     "noise_level",
@@ -28,4 +39,5 @@ __all__ = [
     "strongest",
     "track_patches",
     "vote",
+    "warp",
 ]

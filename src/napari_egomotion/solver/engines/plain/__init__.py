@@ -1,5 +1,13 @@
 """The scikit-image engine: the readable definition of every hot step."""
 
+from napari_egomotion.solver.engines.plain.dense import (
+    blend,
+    energies,
+    high_pass,
+    modulate,
+    moments,
+    warp,
+)
 from napari_egomotion.solver.engines.plain.fitting import evidence, fit_level
 from napari_egomotion.solver.engines.plain.images import (
     despeckle,
@@ -10,14 +18,17 @@ from napari_egomotion.solver.engines.plain.images import (
     strongest,
 )
 from napari_egomotion.solver.engines.plain.judging import newton, vote
-from napari_egomotion.solver.engines.plain.moments import moments
 from napari_egomotion.solver.engines.plain.patches import track_patches
 from napari_egomotion.solver.engines.plain.sampling import sample
 
 __all__ = [
+    "blend",
     "despeckle",
+    "energies",
     "evidence",
     "fit_level",
+    "high_pass",
+    "modulate",
     "moments",
     "newton",
     "noise_level",
@@ -28,4 +39,5 @@ __all__ = [
     "strongest",
     "track_patches",
     "vote",
+    "warp",
 ]

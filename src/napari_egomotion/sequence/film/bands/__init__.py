@@ -1,1 +1,0 @@
-"""Preparing frames for the model: detail, without light and interference."""

@@ -1,0 +1,87 @@
+"""A block's first motion: each frame registered to the one before, or else sought."""
+
+import numpy as np
+
+from napari_egomotion.geometry import maps
+from napari_egomotion.sequence.film.film import Film, Hypothesis
+from napari_egomotion.solver.dense.blocks import known
+from napari_egomotion.solver.dense.correlation import locate
+from napari_egomotion.solver.dense.register import register
+
+#: A pair that explains this share of its typical patch leaves too little for a better match
+#: elsewhere, unless it leaves this many times as much as the others do.
+_EXPLAINED, _UNUSUAL = 0.6, 3.0
+#: After a search, a turn or a zoom is believed if it leaves under this share of the shift's misfit.
+_CLEARLY_LESS = 0.8
+#: What each frame leaves of the running template.
+_MEMORY = 0.8
+
+
+def by_pairs(film: Film) -> tuple[Hypothesis, np.ndarray]:
+    """Also gives the share of each frame that the one before explains."""
+    later, levels = np.arange(1, len(film)), {max(film.pyramids[0]), film.searched}
+    bands = [film.band(level) for level in sorted(levels, reverse=True)]
+    rest = film.at_rest()
+    steps, _, scores = register(bands, later - 1, later, rest.matrices[1:], film.model)
+    centre = maps.centre(film.model.shape)
+    shifts = (maps.project(steps, centre[None])[:, 0] - centre) / 2**film.searched
+    is_poor = (scores < _EXPLAINED) | (1 - scores > _UNUSUAL * np.median(1 - scores) + 0.05)
+    sought = np.flatnonzero(is_poor | (np.hypot(*shifts.T) > film.longest_steps[1:]))
+    polarity = rest.polarity
+    if len(sought):
+        shifts[sought] = np.nan
+        path, polarity, _ = _running(film, film.searchable(rest), shifts)
+        starts = path[sought + 1] @ np.linalg.inv(path[sought])
+        fitted, before, after = register(bands[-1:], sought, sought + 1, starts, film.model)
+        # The fit from rest may have found a turn that no shift could.
+        is_first = 1 - scores[sought] < _CLEARLY_LESS * (1 - after)
+        fitted[is_first], after[is_first] = steps[sought][is_first], scores[sought][is_first]
+        is_richer = (1 - after < _CLEARLY_LESS * (1 - before)) & (film.model.name != "translation")
+        steps[sought] = np.where(is_richer[:, None, None], fitted, starts)
+    matrices = rest.matrices
+    for t, step in enumerate(steps, 1):
+        matrices[t] = step @ matrices[t - 1]
+    return Hypothesis(matrices, polarity), np.append(scores[0], scores)
+
+
+def by_correlation(film: Film, guess: Hypothesis) -> tuple[Hypothesis, float]:
+    """The guess with its matrices replaced by shifts, from what its layers leave.
+
+    Also gives the typical frame's correlation, in standard errors.
+    """
+    unknown = np.full((len(film) - 1, 2), np.nan)
+    path, polarity, heights = _running(film, film.searchable(guess), unknown)
+    return guess._replace(matrices=path, polarity=polarity * guess.polarity).centred(), heights
+
+
+def _running(
+    film: Film, frames: np.ndarray, steps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The frames' shifts and polarities. Steps that are NaN are sought against a running mean."""
+    band, polarity = film.band(film.searched), np.ones(len(film), np.float32)
+    heights = []
+    path, values = np.zeros((len(film), 2)), known(frames)
+    # The template follows the frames by whole pixels, which does not blur it.
+    template, origin = values[0], np.zeros(2)
+    for t, step in enumerate(steps, 1):
+        shift, polarity[t] = path[t - 1] - origin + step, polarity[t - 1]
+        if np.isnan(step[0]):
+            film.pause()
+            peak = locate(band, frames[t], template, path[t - 1] - origin, film.longest_steps[t])
+            shift, polarity[t] = peak.shift, peak.polarity
+            heights.append(peak.height)
+        path[t], whole = origin + shift, shift.round()
+        template = _MEMORY * _moved(template, *whole.astype(int).tolist()) + polarity[t] * values[t]
+        origin += whole
+    matrices = film.at_rest().matrices
+    matrices[:, :2, 2] = path * 2**film.searched
+    return matrices, polarity, float(np.median(heights))
+
+
+def _moved(image: np.ndarray, x: int, y: int) -> np.ndarray:
+    rows, columns = image.shape
+    out = np.zeros_like(image)
+    out[max(y, 0) : max(rows + min(y, 0), 0), max(x, 0) : max(columns + min(x, 0), 0)] = image[
+        max(-y, 0) : max(rows + min(-y, 0), 0), max(-x, 0) : max(columns + min(-x, 0), 0)
+    ]
+    return out

@@ -1,0 +1,267 @@
+"""Which frames of an aligned film can be believed, and how far.
+
+All evidence is held out: a frame is judged by a template that does not hold it, and its error by a
+jackknife that leaves out one cell of the view at a time.
+"""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, linalg
+
+from napari_egomotion.geometry import maps, models
+from napari_egomotion.geometry.models import MotionModel
+from napari_egomotion.sequence.film.film import NONE, Aligned, Film
+from napari_egomotion.sequence.film.hypotheses import Choice, falls_apart
+from napari_egomotion.sequence.film.refinement import Step
+from napari_egomotion.sequence.film.relocation import unexpected
+from napari_egomotion.solver import status, underfit, verdict
+from napari_egomotion.solver.dense.blocks import TINY, smoothed
+from napari_egomotion.solver.dense.correlation import SIGNIFICANT, locate, step_cost
+from napari_egomotion.solver.dense.register import register
+
+#: The logarithm of the odds by which a frame must show its template rather than noise.
+_ODDS = 8.0
+#: The jackknife takes cells as independent. Neighbours share light, blur and moving things, so a
+#: view has up to this many times fewer independent parts: once this share of it is unexplained.
+_SHARED, _TROUBLED = 2.5, 0.03
+#: At a cut, frames have less than this share of the correlation that they have before and after
+#: it. A sample that changes, however fast, does so on both sides too.
+_DIP = 0.4
+#: A dip to under this share is a cut, however well a logo or chance makes the two sides match.
+_DEEP = 0.25
+#: So many frames on each side are compared: one finds short scenes, and more find faint ones.
+_REACHES = (1, 4, 12)
+#: In standard errors: more correlation than any search finds between different scenes.
+_BEYOND_SEARCH = 7.0
+#: A path is smoothed only from so many frames, and by no more standard errors than this.
+_FEWEST_FOR_PRIOR, _MOST_SMOOTHED = 12, 2.0
+
+
+class Scene(NamedTuple):
+    """Frames that were aligned together."""
+
+    frames: np.ndarray
+    #: From the scene's own coordinates to each frame.
+    matrices: np.ndarray
+    status: list[str]
+    #: (frames, samples, k): small motions of each frame, whose outer products sum to its
+    #: covariance. One sample has one cause in all frames, so differences keep what is shared.
+    errors: np.ndarray
+    #: (frames, 3): the inlier share, the residual, and the sample's own motion in pixels.
+    figures: np.ndarray
+    #: Whether a second motion in the view is nearly as plausible.
+    is_contested: bool
+    #: Whether the scene stands still, and `fixed_pattern` would choose that second motion.
+    may_be_dust: bool
+    #: A richer model that was tried, and fits clearly better.
+    better_model: str
+
+
+def present(step: Step, may_be_noise: Collection[int]) -> np.ndarray:
+    """Which frames show what the others do."""
+    # The levels share their noise in part.
+    heights = np.sort([np.zeros(len(step.film)), *(x.certainty for x in step.aligned.values())], 0)
+    costs = step_cost(
+        np.sum(unexpected(step.start.matrices, step.film.model.shape) ** 2, axis=1)
+        / 4**step.film.searched
+    )
+    is_noisy = np.isin(step.film.times, list(may_be_noise))
+    return shows_scene(np.hypot(heights[-1], heights[-2] / 2), costs, is_noisy)
+
+
+def is_tied(step: Step) -> bool:
+    """Whether frames match as well at another shift, as on a lattice."""
+    aligned, limit = step.searched, 2 * step.film.longest_steps[1]
+    for t in np.argsort(-aligned.explained, kind="stable")[:2]:
+        frame, template = aligned.band.evened(np.array([aligned.frames[t], aligned.templates[t]]))
+        if not locate(aligned.band, frame, template, np.zeros(2), limit, is_fitted=True).is_tied:
+            return False
+    return True
+
+
+def shows_scene(heights: np.ndarray, costs: np.ndarray, may_be_noise: np.ndarray) -> np.ndarray:
+    """From each frame's correlation in standard errors, and the cost of its step."""
+    # Searching and fitting lift noise by a few standard errors, so what may be noise needs more
+    # proof if it shows the scene far more faintly than the other frames do.
+    fainter = np.log(max(np.median(heights), 1) / 2 / heights.clip(1)).clip(0)
+    shown = heights.clip(0) ** 2 / 2 - costs > _ODDS * (1 + 2 * fainter * may_be_noise)
+    # Frames of noise that were aligned to each other correlate a little, but none stands out.
+    return shown & (np.median(heights[shown]) > SIGNIFICANT if shown.any() else False)
+
+
+def first_cut(choice: Choice) -> int | None:
+    """The index of the frame that most clearly starts a new scene, if any does."""
+    step = choice.step
+    # Between two rival motions the correlation dips too, but stays significant.
+    is_alone = not choice.others and step.film.hidden is None
+    cut = _cut(list(step.aligned.values()), _DEEP * is_alone)
+    if cut is None and step.start.layers:
+        # A sensor layer can be made of two scenes, and then makes them alike.
+        plain = step.start._replace(layers=NONE)
+        return _cut([step.film.aligned(plain, level, step.memory) for level in step.levels], 0.0)
+    return cut
+
+
+def _cut(bands: list[Aligned], deep: float) -> int | None:
+    sizes = np.array([np.median(aligned.independent_pixels) / 2 + 1e-9 for aligned in bands])
+    # Near the focus, it is open which frames show the scene in negative.
+    ncc, pixels = np.average([np.abs(x.ncc) for x in bands], axis=0, weights=sizes), sizes.sum()
+    if len(ncc) < 4:
+        return None
+    edges, table = np.arange(1, len(ncc)), np.pad(ncc.cumsum(axis=0).cumsum(axis=1), (1, 0))
+
+    def total(top: np.ndarray, end: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return np.asarray(
+            table[end, right] - table[top, right] - table[end, left] + table[top, left]
+        )
+
+    for reach in _REACHES:
+        before, after = ((edges - reach).clip(0), edges), (edges, (edges + reach).clip(0, len(ncc)))
+        pairs = (edges - before[0]) * (after[1] - edges)
+        across = total(*before, *after) / pairs
+        around = np.concatenate([[np.inf] * reach, across, [np.inf] * reach])
+        beside, usual = np.minimum(around[: -2 * reach], around[2 * reach :]), np.median(across)
+        beside = np.where(np.isfinite(beside), np.minimum(beside, usual), -np.inf)
+        if not (dips := across < _DIP * beside).any():
+            continue
+        scatter = 1.48 * np.median(np.abs(across - usual)) if reach == 1 else 0
+        dips &= beside - across > SIGNIFICANT * np.maximum((pairs * pixels) ** -0.5, scatter)
+        # A lone frame at either end has been judged by itself.
+        dips[[0, -1]] = False
+        # A jump that leaves an object behind makes a dip too, but the scene still matches.
+        energy = total(*before, *before) * total(*after, *after)
+        heights = across * pairs * np.sqrt(pixels / (energy + TINY))
+        dips &= (heights < _BEYOND_SEARCH) | (across < deep * beside)
+        if dips.any():
+            return int(edges[np.where(dips, across, np.inf).argmin()])
+    return None
+
+
+def judged(choice: Choice, step: Step, *, may_tie: bool) -> Scene:
+    """`step` is the last of the fit. With `may_tie`, other shifts could match as well."""
+    film, model, matrices = step.film, step.film.model, step.result.matrices
+    left = 1 - np.median(step.searched.explained)
+    errors = step.jackknife * np.sqrt(1 + (_SHARED - 1) * np.clip(left / _TROUBLED, 0, 1))
+    variance = model.squares(errors - errors[:, :1]).sum(axis=0)
+    # The distance to a motion that nearly won is one more sample of the error.
+    rival = np.zeros_like(errors[0])
+    for chance, other in choice.others:
+        moves = model.log(
+            np.linalg.solve(
+                matrices, other.matrices @ np.linalg.solve(other.matrices[0], matrices[0])
+            )
+        )
+        rival = max(rival, np.sqrt(chance) * moves, key=lambda x: model.squares(x).max())
+    most = verdict.most_uncertainty(max(model.shape) / 2) ** 2
+    is_contested = bool(model.squares(rival).max() > max(_SHARED * most, variance.max()))
+
+    # A frame is judged by its step from the better neighbour, not by the error that has added up.
+    steps = model.squares(np.diff(step.jackknife, axis=1)).sum(axis=0)
+    steps = np.minimum(np.append(steps, steps[-1]), np.append(steps[0], steps))
+    # The jackknife of one frame is rough, so a frame must also stand out from the rest.
+    is_precise = steps < max(4 * most, 25 * np.median(steps))
+    statuses = np.where(is_precise, status.OK, status.UNDERDETERMINED).tolist()
+    if step.weakest_direction() < verdict.WEAKEST / 2 or not np.median(steps) < 4 * most:
+        statuses = [status.UNDERDETERMINED] * len(film)
+    elif is_contested or (may_tie and is_tied(step)):
+        statuses = [status.AMBIGUOUS] * len(film)
+
+    matrices = _denoised(matrices, step.jackknife, model)
+    own = _sample_motion(step.searched)
+    suspects = rival, step.remaining, _unconfirmed(step, float(np.median(own)))
+    rival = max(suspects, key=lambda x: model.squares(x).max())
+    errors = np.concatenate([errors, rival[None]]).swapaxes(0, 1)
+    return Scene(
+        film.times,
+        matrices,
+        statuses,
+        errors @ model.adjoint(matrices).swapaxes(1, 2),
+        np.column_stack([*_fit_figures(step), own]),
+        is_contested,
+        choice.may_be_dust,
+        _better_model(film, matrices) if step.standard_error > underfit.VISIBLE / 20 else "",
+    )
+
+
+def _unconfirmed(step: Step, own: float) -> np.ndarray:
+    """(frames, k): the part of the path that may be the sample's `own` motion, in pixels a frame.
+
+    Where nothing lasts, no far frame tells a stream of particles from a stage that drifts.
+    """
+    model, matrices = step.film.model, step.result.matrices
+    path = model.log(np.linalg.solve(matrices[0], matrices))
+    if not (step.memory.floor and falls_apart(step)):
+        return np.asarray(0 * path)
+    steady = np.outer(np.linspace(0, 1, len(path)), path[-1])
+    pace = np.sqrt(model.squares(path[-1])) / (len(path) - 1)
+    return np.asarray(steady * min(own / (pace + 1e-9), 1) / 2)
+
+
+def _fit_figures(step: Step) -> tuple[np.ndarray, np.ndarray]:
+    """The share of patches that are no outliers, and the residual over the contrast."""
+    weights, _, _, energy, left, inliers = step.weights[step.levels[0]]
+    seen = np.count_nonzero(step.aligned[step.levels[0]].sums.pixels, axis=(1, 2))
+    left, energy = (np.einsum("tij,tij->t", x, weights) for x in (left, energy))
+    return inliers.sum(axis=(1, 2)) / (seen + TINY), np.sqrt(left / (energy + TINY))
+
+
+def _sample_motion(aligned: Aligned) -> np.ndarray:
+    """How far the texture still moves from the frame before, as a root mean square in pixels.
+
+    Each block's gradient is multiplied by the Lucas-Kanade flow of the blocks around it. Their
+    noise is independent, so it drops out of the mean square.
+    """
+    s = aligned.band.moments(aligned.frames[1:], aligned.frames[:-1])
+    gain = s.ft.clip(0) / (s.tt + TINY)
+    own = np.array([s.xf - gain * s.xt, s.yf - gain * s.yt, s.shared_xx, s.shared_xy, s.shared_yy])
+    x, y, xx, xy, yy = smoothed(own, 1.0) - own / (2 * np.pi)
+    ridge = 0.05 * (np.abs(xx + yy) + np.abs(xx + yy).mean()) + TINY
+    xx, yy = xx.clip(0) + ridge, yy.clip(0) + ridge
+    xy = xy.clip(-0.9 * np.sqrt(xx * yy), 0.9 * np.sqrt(xx * yy))
+    products = (own[0] * (yy * x - xy * y) + own[1] * (xx * y - xy * x)) / (xx * yy - xy**2 + TINY)
+    squares = 2 * products.sum(axis=(1, 2)) / (np.abs((own[2] + own[4]).sum(axis=(1, 2))) + TINY)
+    return np.append(0, np.sqrt(squares.clip(0)) * aligned.band.pixel)
+
+
+def _better_model(film: Film, matrices: np.ndarray) -> str:
+    """The simplest model that explains the step from the first frame to the last far better."""
+    model, (first, last) = film.model, np.array([[0], [len(film) - 1]])
+    if model.name == "homography":
+        return ""
+    step = maps.normalized(matrices[-1:] @ np.linalg.inv(matrices[0]))
+    richest = MotionModel("homography", model.shape, model.aspect)
+    found, before, after = register([film.band(film.searched)], first, last, step, richest)
+    # A richer model can also fit a trouble better, and then it makes the result worse.
+    if not 1 - after[0] < min(underfit.REMAINING * (1 - before[0]), 0.25):
+        return ""
+    return underfit.simplest(found[0], step[0], model, 0.0)
+
+
+def _denoised(matrices: np.ndarray, jackknife: np.ndarray, model: MotionModel) -> np.ndarray:
+    """A Wiener filter on the path, taken for a steady drift plus a random walk of fitted size.
+
+    It takes noise out of a parameter that moves less than that noise. Real jitter is left alone.
+    """
+    if len(matrices) < _FEWEST_FOR_PRIOR:
+        return matrices
+    steps = model.log(matrices[1:] @ np.linalg.inv(matrices[:-1]))
+    # Errors that last cannot be told from motion, so only those of the steps count.
+    errors, steps = np.diff(jackknife, axis=1), steps - steps.mean(axis=0)
+    flat = errors.reshape(-1, model.size)
+    # Along these axes both the steps and their errors are uncorrelated.
+    other = steps.T @ steps / len(steps) + 1e-12 * model.metric
+    axes = linalg.eigh(flat.T @ flat, other)[1]
+    path = np.cumsum(np.vstack([0 * steps[0], steps @ axes]), axis=0)
+    noise = np.median(np.sum((errors @ axes) ** 2, axis=0), axis=0) / 2 + 1e-30
+
+    # The cosines of a random walk are independent, and their variance falls with the frequency.
+    cosines = fft.dct(path, axis=0, norm="ortho")[1:]
+    walk = 1 / (2 * np.sin(np.pi * np.arange(1, len(path)) / len(path) / 2)) ** 2
+    totals = 1 + np.geomspace(1e-3, 1e6, 28)[:, None] * walk
+    costs = np.log(totals).sum(axis=1, keepdims=True) + (1 / totals) @ (cosines**2 / noise)
+    errors = np.vstack([0 * noise, cosines / totals[costs.argmin(axis=0)].T])
+    limit = _MOST_SMOOTHED * np.sqrt(noise)
+    errors = fft.idct(errors, axis=0, norm="ortho").clip(-limit, limit)
+    return models.conformed(model.exp(-errors @ np.linalg.inv(axes)) @ matrices, model.name)

@@ -1,0 +1,1 @@
+"""The whole stack: blocks and long edges, joined in one pose graph."""

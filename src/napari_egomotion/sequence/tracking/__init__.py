@@ -1,1 +1,0 @@
-"""From frame to frame: keyframes, gaps and loops."""

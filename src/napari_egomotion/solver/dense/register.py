@@ -1,0 +1,60 @@
+"""Registering many pairs at once: robust Gauss-Newton steps through a pyramid of bands."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from napari_egomotion.geometry import models
+from napari_egomotion.geometry.models import MotionModel
+from napari_egomotion.solver.dense.bands import Band
+from napari_egomotion.solver.dense.blocks import TINY
+from napari_egomotion.solver.dense.normal_equations import block_equations, by_cell, ridged, weighed
+
+#: A level ends after so many steps, or with one of under this many of its pixels.
+_MOST_STEPS, _SETTLED = 5, 0.15
+#: The gradients say nothing about a step of more of the level's pixels than this.
+_LONGEST = 2.0
+#: For `weighed`, before the last level and on it. Far from the answer, all regions vote evenly.
+_SLACKS = 0.05, 0.002
+
+
+def register(
+    bands: Sequence[Band],
+    fixed: np.ndarray,
+    moving: np.ndarray,
+    initial: np.ndarray,
+    model: MotionModel,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Improve the `initial` maps from the frames numbered `fixed` to those numbered `moving`.
+
+    The bands go from coarse to fine. Also gives the mean share of a patch that the fixed frame
+    explains on the finest, at first and at the end.
+    """
+    matrices, scores = initial.copy(), np.zeros((2, len(initial)))
+    for band in bands:
+        is_last = band is bands[-1]
+        # A coarse level cannot tell an object from the scene, and a rich model would bend to both.
+        space = (
+            model
+            if is_last or model.size <= 4
+            else MotionModel("similarity", model.shape, model.aspect)
+        )
+        templates, images = band.blur(band.values[fixed]), band.values[moving]
+        to_frame, active = np.linalg.inv(band.from_frame), np.arange(len(initial))
+        for turn in range(_MOST_STEPS):
+            to_band = band.from_frame @ matrices[active] @ to_frame
+            sums = band.moments(band.warp(images[active], to_band, band.shape), templates[active])
+            weighing = weighed(sums, None, _SLACKS[is_last])
+            shares = (1 - (weighing.left + TINY) / (weighing.energy + TINY)) * sums.pixels
+            scores[min(turn, 1) :, active] = shares.sum((1, 2)) / (sums.pixels.sum((1, 2)) + TINY)
+            cells = by_cell(
+                block_equations(sums, weighing), sums.pixels, to_frame, band.block, space
+            )
+            hessian = ridged(cells.hessian.sum(axis=0), space, 1e-2)
+            moves = np.linalg.solve(hessian, cells.gradient.sum(axis=0)[..., None])[..., 0]
+            lengths = np.sqrt(space.squares(moves)) / band.pixel
+            moves *= (_LONGEST / np.maximum(lengths, _LONGEST))[:, None]
+            matrices[active] = matrices[active] @ space.exp(-moves)
+            if not len(active := active[lengths > _SETTLED]):
+                break
+    return models.conformed(matrices, model.name), scores[0], scores[1]

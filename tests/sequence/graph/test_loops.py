@@ -1,0 +1,50 @@
+"""Loop closure on a flight that comes back over its own ground."""
+
+import numpy as np
+import pytest
+from scenes import as_bytes, error, moved, picture, views
+
+import napari_egomotion as ego
+from napari_egomotion.geometry import maps
+from napari_egomotion.sequence.graph.pose_graph import PoseGraph
+
+SHAPE = (96, 128)
+
+
+def circuit(count=60):
+    angles = np.linspace(0, 2 * np.pi, count)
+    return np.array([moved(SHAPE, 110 * np.cos(a), 110 * np.sin(a), 4 * np.sin(a)) for a in angles])
+
+
+def flown(truth):
+    frames = as_bytes(views(picture("gravel"), truth, SHAPE), 10)
+    return frames, truth @ np.linalg.inv(truth[0])
+
+
+@pytest.mark.parametrize("model", ["rigid", "homography"])
+def test_a_circuit_closes_without_a_jump(model):
+    frames, truth = flown(circuit())
+    motion = ego.estimate(frames, model=model)
+    errors = error(motion.matrices, truth, SHAPE)
+    chained = ego.estimate(frames, model=model, against="previous")
+    assert errors[-1] < 0.08
+    assert errors[-1] < error(chained.matrices, truth, SHAPE)[-1] / 2
+    assert motion.uncertainty[-1] < chained.uncertainty[-1] / 2
+    steps, true_steps = (m[1:] @ np.linalg.inv(m[:-1]) for m in (motion.matrices, truth))
+    assert error(steps, true_steps, SHAPE).max() < 0.2
+
+
+@pytest.mark.parametrize("wrong_by", [1.5, 40])
+def test_a_false_link_is_dropped(monkeypatch, wrong_by):
+    solve, held = PoseGraph.solve, []
+
+    def misled(graph, found):
+        false = found[-1]._replace(matrix=maps.shift(wrong_by, 0) @ found[-1].matrix)
+        kept = solve(graph, [*found[:-1], false])
+        held.append(any(link is false for link in kept))
+        return kept
+
+    monkeypatch.setattr(PoseGraph, "solve", misled)
+    frames, truth = flown(circuit())
+    assert error(ego.estimate(frames).matrices, truth, SHAPE).max() < 0.1
+    assert held == [False]
