@@ -14,6 +14,7 @@ ROOT = Path(__file__).parents[1] / "src" / PACKAGE
 # Each part may import only those before it.
 LAYOUT = [
     "choices",
+    "caching",
     "compiling",
     "geometry",
     "stacks",

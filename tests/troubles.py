@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scenes import error, picture, views, wander
-from scipy import ndimage
+from scipy import ndimage, signal
 
 import napari_egomotion as ego
 
@@ -129,11 +129,74 @@ def reticle(frames, rng, size):
     return np.where(lines < 0.6 + size, 1.0, frames)
 
 
+def _spots(places, shape, sigma):
+    image = np.zeros(shape)
+    image[tuple((places % shape).astype(int).T)] = 2 * np.pi * sigma**2
+    return ndimage.gaussian_filter(image, sigma)
+
+
+def ripple(frames, rng, size):
+    """Electrical interference, at a new phase in every frame."""
+    phases = np.tensordot(rng.uniform(0.2, 1.2, 2), _grid(frames), 1)
+    phases = phases + rng.uniform(0, 7, (len(frames), 1, 1))
+    return frames + (0.03 + 0.15 * size) * (1 + np.sin(phases))
+
+
+def dust(frames, rng, size):
+    shape = frames.shape[1:]
+    specks = _spots(rng.uniform(0, shape, (int(10 + 40 * size), 2)), shape, 2)
+    return frames * np.exp(-(0.3 + size) * specks)
+
+
+def passer(frames, rng, size):
+    """A sharp object, of up to a fifth of the view, crosses it."""
+    frames, side = frames.copy(), int(min(frames.shape[1:]) * (0.2 + 0.25 * size))
+    top, lefts = rng.integers(0, side), np.linspace(0, frames.shape[2] - side, len(frames))
+    for frame, left in zip(frames, lefts.astype(int), strict=True):
+        frame[top : top + side, left : left + side] = picture("astronaut", side)
+    return frames
+
+
+def crawlers(frames, rng, size):
+    """Bright cells that wander, each in its own way."""
+    shape, count = frames.shape[1:], int(frames[0].size * (1 + 3 * size) / 5000)
+    steps = rng.normal(0, 0.8, (len(frames), count, 2)) + rng.normal(0, 0.5, (count, 2))
+    paths = rng.uniform(0, shape, (count, 2)) + steps.cumsum(axis=0)
+    return frames + 0.6 * np.array([_spots(places, shape, 4) for places in paths])
+
+
+def flashes(frames, rng, size):
+    """Cells that fire, and fade over a few frames."""
+    shape, count = frames.shape[1:], 1 + int(frames[0].size * size / 8000)
+    light = np.array([_spots(rng.uniform(0, shape, (count, 2)), shape, 4) for _ in frames])
+    return frames + signal.lfilter([0.5 + 1.5 * size], [1, -0.7], light, axis=0)
+
+
+def glow(frames, rng, size):
+    """Uneven stray light grows while the sample bleaches."""
+    light = np.exp(_field(rng, frames.shape[1:], 40) / 2) * _times(frames)
+    return frames * np.exp(-2 * size * _times(frames)) + size * light
+
+
+def burst(frames, rng, size):
+    """For a few frames, a stimulating laser draws bright stripes."""
+    frames, start = frames.copy(), rng.integers(3, len(frames) - 8)
+    for frame in frames[start : start + 5]:
+        frame += (0.5 + 3 * size) * (np.sin(_grid(frames)[0] / 2 + rng.uniform(0, 7)) > 0.5)
+    return frames
+
+
+def column_noise(frames, rng, size):
+    """Each column's amplifier has its own offset."""
+    return frames + (0.02 + 0.1 * size) * rng.random(frames.shape[2])
+
+
 TROUBLES = {
     trouble.__name__: trouble
     for trouble in (
         *(shadow, bubble, rain, plankton, fibres, pixel_gains, fringes),
         *(speckle, caustics, dimmer, dropouts, smear, tone, reticle),
+        *(ripple, dust, passer, crawlers, flashes, glow, burst, column_noise),
     )
 }
 

@@ -7,6 +7,7 @@ import numpy as np
 from scenes import picture, wander
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
+from troubles import crawlers, flashes
 
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.camera import intrinsics
@@ -39,12 +40,24 @@ def filmed(source, matrices, shape):
         yield np.nan_to_num(sample(source, corner @ np.linalg.inv(matrix), x, y)).reshape(shape)
 
 
-def time_lapse(side, count):
-    """16-bit counts of up to a thousand photons, on a stage that wanders and turns."""
+def time_lapse(side, count, photons=1000, troubles=()):
+    """16-bit counts of up to so many photons, on a stage that wanders and turns."""
     shape, rng = (side, side), np.random.default_rng(0)
     truth = wander(count, shape, 1.5, 25 / side)
     views = filmed(ground("immunohistochemistry", side + 200), truth, shape)
-    return np.array([rng.poisson(1000 * view).astype(np.uint16) for view in views]), truth
+    for trouble in troubles:
+        views = trouble(np.array(list(views)), rng, 0.7)
+    return np.array([rng.poisson(photons * view).astype(np.uint16) for view in views]), truth
+
+
+def noisy(side, count):
+    """A few photons a pixel, and cells that fire, as in a two-photon film."""
+    return time_lapse(side, count, 5, [flashes])
+
+
+def living(side, count):
+    """Cells that crawl over the tissue."""
+    return time_lapse(side, count, 100, [crawlers])
 
 
 def shaking(shape, count):

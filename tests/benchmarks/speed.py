@@ -7,12 +7,14 @@ from functools import partial
 
 import dask
 import peers
-from material import footage, seconds, time_lapse
+from material import footage, living, noisy, seconds, time_lapse
 from scenes import error
 
 import napari_egomotion as ego
 
 CASES = {
+    "noisy": (partial(noisy, 512, 200), "rigid"),
+    "living": (partial(living, 512, 200), "rigid"),
     "512": (partial(time_lapse, 512, 200), "rigid"),
     "2048": (partial(time_lapse, 2048, 60), "rigid"),
     "360p": (partial(footage, (360, 640), 200), "homography"),
@@ -30,7 +32,8 @@ def held(work):
     free = sum(
         own
         for (file, _, name), (_, _, own, *_) in pstats.Stats(profile).stats.items()
-        if file.endswith(("images.py", "fitting.py", "kernels.py")) and name != "prepare"
+        if file.endswith(("images.py", "dense.py", "fitting.py", "kernels.py"))
+        and name != "prepare"
     )
     return 1 - free / seconds(work)[0]
 

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
+from scenes import as_bytes, error, picture, views, wander
 from skimage import data, transform
 
-from napari_egomotion import Motion, open_stack
+from napari_egomotion import Motion, estimate, open_stack
 from napari_egomotion.geometry import maps
 from napari_egomotion.sequence.one_frame import anchors, nudged, refined
 
@@ -50,3 +51,14 @@ def test_what_does_not_match_nearby_is_refused(frames, kind):
         frames[1] = {"blank": 0, "noise": noise, "elsewhere": data.coins()[:128, :160] / 255}[kind]
     with pytest.raises(ValueError, match="Frame 1 cannot be refined"):
         refined(motion, open_stack(frames), 1)
+
+
+def test_a_saved_motion_is_refined_within_its_mask(tmp_path):
+    truth, mask = wander(4, SHAPE, 1.5), np.zeros(SHAPE, bool)
+    frames, mask[:, :56] = as_bytes(views(picture(), truth, SHAPE)), True
+    frames[:, :, 60:] = as_bytes(picture("camera")[100:228, 100:200])
+    estimate(frames, model="translation", mask=mask).save(tmp_path / "a.motion.json")
+    motion = Motion.load(tmp_path / "a.motion.json")
+    assert np.array_equal(motion.mask, mask)
+    mended = refined(nudged(motion, 2, 1, 2, -1), open_stack(frames), 2)
+    assert error(mended.matrices, truth, SHAPE).max() < 0.1

@@ -4,12 +4,12 @@ The frame before its bend is called straight: for a lens, it is the pinhole came
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from napari_egomotion.caching import cached_property
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.lens import Lens
 from napari_egomotion.geometry.maps import Shape

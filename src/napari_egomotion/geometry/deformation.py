@@ -7,12 +7,13 @@ and hold x before y.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from napari_egomotion.caching import cached_property
 from napari_egomotion.geometry.bend import Offsets
 from napari_egomotion.geometry.maps import Shape
 

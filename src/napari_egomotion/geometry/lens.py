@@ -1,10 +1,10 @@
 """A lens's radial distortion: between a frame's own pixels and those of a pinhole camera."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from napari_egomotion.caching import cached_property
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.maps import Shape
 

@@ -44,12 +44,11 @@ class Settings:
     )
     against: str = _option(
         "keyframes",
-        "What each frame is compared with. Keyframes follow a changing sample without adding up "
-        "error. The previous frame suits a sample that changes fast, and the reference frame one "
-        "that never changes. "
-        "A template, the mean of the aligned frames, is used wherever pairs leave doubt, and with "
-        "this choice always. With all, the order does not matter: the pictures that overlap are "
-        "found, as in a tile scan.",
+        "What each frame is compared with. With keyframes, the film shows whether the mean of all "
+        "frames nearby predicts a frame or only its neighbours do, and far frames keep error from "
+        "adding up. Template always takes the mean, and previous the neighbours. The reference "
+        "frame suits a sample that never changes. With all, the order does not matter: the "
+        "pictures that overlap are found, as in a tile scan.",
         ("keyframes", "previous", "reference", "template", "all"),
     )
     reference: int | None = _option(

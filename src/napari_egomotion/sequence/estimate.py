@@ -47,9 +47,10 @@ def estimate(
     focal_length : float, optional
         In pixels, in place of `fov`.
     against : {"keyframes", "previous", "reference", "template", "all"}
-        What each frame is compared with. The template is the mean of the aligned frames. It also
-        replaces the other three wherever they leave doubt. With "all" the order does not matter:
-        the pictures that overlap are found and placed together, as the tiles of a scan.
+        What each frame is compared with. The template is the mean of the other aligned frames of a
+        block, and "previous" takes only the neighbours. "keyframes" lets the film choose between
+        the two. With "all" the order does not matter: the pictures that overlap are found and
+        placed together, as the tiles of a scan.
     reference : int, optional
         The frame whose matrix is the identity. By default, the first usable one.
     channel : int or str, optional

@@ -25,12 +25,13 @@ def fit_matrices(state: State) -> State:
         blocks, statuses = measure_blocks(*job), [status.NO_MATCH] * len(state.frames)
     graph = graph_of(blocks, statuses, state.setup.model)
     graph = graph if region else long_edges.bridged(graph, *job)
+    scenes = [scene for block in blocks for scene in block.scenes]
     if settings.against == "reference":
         graph = long_edges.to_reference(graph, _reference(state, graph), *job, region)
     elif settings.against != "previous":
         loops = [] if region else long_edges.around_loops(graph, *job)
-        graph.solve(long_edges.between_keyframes(graph, *job, region) + loops)
-    scenes = [scene for block in blocks for scene in block.scenes]
+        lasts = 2 * sum(scene.lasts for scene in scenes) > len(scenes)
+        graph.solve((long_edges.between_keyframes(graph, *job, region) if lasts else []) + loops)
     motion = replace(state.motion, **resolve(graph, state.setup, region))
     state = replace(state, graph=graph, motion=motion, advice=_model_advice(scenes, settings.model))
     return state.remark(_rivals(scenes))

@@ -3,12 +3,13 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
+from napari_egomotion.caching import cached_property
 from napari_egomotion.choices import CAMERA_MODELS, check_choice, check_max_shift
 from napari_egomotion.geometry import camera as cameras
 from napari_egomotion.geometry import maps, models

@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from napari_egomotion.caching import cached_property
 from napari_egomotion.geometry import models
 from napari_egomotion.geometry.maps import to_level
 from napari_egomotion.solver.cells import Votes, count, majority

@@ -138,6 +138,7 @@ def test_warp(bands, degrees, zoom):
     assert np.nanmax(np.abs(fast - slow)) < 0.01
 
 
-def test_blend(bands):
-    weights, least = np.float32([1, 2, 0.5, 1]), np.array([0.1, 0.1, 0.1, 1.2])
-    assert_allclose(*both("blend", bands[0], weights, 0.6, 0.1, least), atol=1e-5)
+@pytest.mark.parametrize(("weights", "decay"), [([1, 2, 0.5, 1], 0.6), ([1, 1, 1, 1], 1.0)])
+def test_blend(bands, weights, decay):
+    least = np.array([0.1, 0.1, 0.1, 2.5 * decay])
+    assert_allclose(*both("blend", bands[0], np.float32(weights), decay, 0.1, least), atol=1e-5)

@@ -7,12 +7,13 @@ The bands take out the light and the interference. The scene is a mean of the ot
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 
+from napari_egomotion.caching import cached_property
 from napari_egomotion.geometry import maps
 from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.solver.dense.bands import SEARCHED_PIXELS, Band, level_of
@@ -312,6 +313,7 @@ class Aligned:
         y, x = np.indices([n // side for n in self.shape], np.float32)
         moves = (to_blocks @ self.to_band @ np.linalg.inv(to_blocks)).astype(np.float32)
         u, v, w = (moves @ np.array([x, y, 1 + 0 * x]).reshape(3, -1)).swapaxes(0, 1)
+        w = np.maximum(w, 1e-6)
         places = (v / w + 0.5).clip(0, rows - 1).astype(int) * columns
         places += (u / w + 0.5).clip(0, columns - 1).astype(int)
         found = np.take_along_axis(blocks.reshape(-1, rows * columns), places, axis=1)

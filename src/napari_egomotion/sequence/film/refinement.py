@@ -6,12 +6,13 @@ jackknife over the cells of the view gives the error of each frame, with what th
 
 import math
 from collections.abc import Sequence
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
+from napari_egomotion.caching import cached_property
 from napari_egomotion.geometry import models
 from napari_egomotion.sequence.film import sensor
 from napari_egomotion.sequence.film.film import Aligned, Film, Hypothesis, Memory
@@ -156,6 +157,11 @@ class Step:
         return float(2 * np.sort(variances)[len(variances) // 2] ** 0.5)
 
     @property
+    def is_misfit(self) -> bool:
+        """Whether the error is that of a scene which no matrix fits, as one with depth."""
+        return self.standard_error > _MISFIT * self.noise_error
+
+    @property
     def is_settled(self) -> bool:
         pixel = 2 ** self.levels[0]
         return self.length < _SETTLED or (
@@ -277,7 +283,7 @@ def converged(coarse: Step) -> Step:
         film.searched,
     )
     while level > finest and step.standard_error < _GAINED * before:
-        if step.standard_error > _MISFIT * step.noise_error and level < film.searched:
+        if step.is_misfit and level < film.searched:
             break
         noise = max(1 - float(np.median(step.aligned[level].explained)), 1e-6)
         skips = math.log(_CLEAN / noise, 4) if step.standard_error < step.noise_error / 2 else 1
@@ -306,7 +312,7 @@ def _settled(
             has_layer = has_layer or shows_sensor_layer(step, levels[0])
         if has_layer and not turn:
             guess = with_sensor_layer(step)
-        elif step.is_settled:
+        elif step.is_settled or (step.is_misfit and step.length < 5 * _SETTLED):
             break
         else:
             guess = step.result

@@ -18,7 +18,7 @@ from napari_egomotion.sequence.film.refinement import Step
 from napari_egomotion.sequence.film.relocation import unexpected
 from napari_egomotion.solver import status, underfit, verdict
 from napari_egomotion.solver.dense.blocks import TINY, smoothed
-from napari_egomotion.solver.dense.correlation import SIGNIFICANT, locate, step_cost
+from napari_egomotion.solver.dense.correlation import SIGNIFICANT, WITHIN_REACH, locate, step_cost
 from napari_egomotion.solver.dense.register import register
 
 #: The logarithm of the odds by which a frame must show its template rather than noise.
@@ -57,6 +57,8 @@ class Scene(NamedTuple):
     may_be_dust: bool
     #: A richer model that was tried, and fits clearly better.
     better_model: str
+    #: Whether far frames still predict each other, which they do not in a scene with depth.
+    lasts: bool
 
 
 def present(step: Step, may_be_noise: Collection[int]) -> np.ndarray:
@@ -133,7 +135,7 @@ def _cut(bands: list[Aligned], deep: float) -> int | None:
         # A jump that leaves an object behind makes a dip too, but the scene still matches.
         energy = total(*before, *before) * total(*after, *after)
         heights = across * pairs * np.sqrt(pixels / (energy + TINY))
-        dips &= (heights < _BEYOND_SEARCH) | (across < deep * beside)
+        dips &= (heights < _BEYOND_SEARCH) | (across < deep * beside.clip(0))
         if dips.any():
             return int(edges[np.where(dips, across, np.inf).argmin()])
     return None
@@ -144,6 +146,9 @@ def judged(choice: Choice, step: Step, *, may_tie: bool) -> Scene:
     film, model, matrices = step.film, step.film.model, step.result.matrices
     left = 1 - np.median(step.searched.explained)
     errors = step.jackknife * np.sqrt(1 + (_SHARED - 1) * np.clip(left / _TROUBLED, 0, 1))
+    # What spoils one frame tends to spoil all of its cells alike, which no jackknife sees.
+    heights = step.searched.certainty.clip(1)
+    errors *= np.maximum(np.median(heights) / heights, 1)[:, None]
     variance = model.squares(errors - errors[:, :1]).sum(axis=0)
     # The distance to a motion that nearly won is one more sample of the error.
     rival = np.zeros_like(errors[0])
@@ -182,6 +187,7 @@ def judged(choice: Choice, step: Step, *, may_tie: bool) -> Scene:
         is_contested,
         choice.may_be_dust,
         _better_model(film, matrices) if step.standard_error > underfit.VISIBLE / 20 else "",
+        bool(step.memory.floor),
     )
 
 
@@ -217,11 +223,16 @@ def _sample_motion(aligned: Aligned) -> np.ndarray:
     gain = s.ft.clip(0) / (s.tt + TINY)
     own = np.array([s.xf - gain * s.xt, s.yf - gain * s.yt, s.shared_xx, s.shared_xy, s.shared_yy])
     x, y, xx, xy, yy = smoothed(own, 1.0) - own / (2 * np.pi)
-    ridge = 0.05 * (np.abs(xx + yy) + np.abs(xx + yy).mean()) + TINY
+    # Where there is more noise than texture, the flow is shrunk towards zero.
+    ridge = 0.05 * (smoothed(s.xx + s.yy, 1.0) + np.abs(xx + yy).mean()) + TINY
     xx, yy = xx.clip(0) + ridge, yy.clip(0) + ridge
     xy = xy.clip(-0.9 * np.sqrt(xx * yy), 0.9 * np.sqrt(xx * yy))
-    products = (own[0] * (yy * x - xy * y) + own[1] * (xx * y - xy * x)) / (xx * yy - xy**2 + TINY)
-    squares = 2 * products.sum(axis=(1, 2)) / (np.abs((own[2] + own[4]).sum(axis=(1, 2))) + TINY)
+    flow = np.array([yy * x - xy * y, xx * y - xy * x]) / (xx * yy - xy**2 + TINY)
+    products = np.sum(own[:2] * flow.clip(-WITHIN_REACH, WITHIN_REACH), axis=0)
+    # Only what stands out of chance counts. Each product occurs twice, once from either side.
+    total = products.sum(axis=(1, 2)) - 2 * np.sqrt(2 * np.sum(products**2, axis=(1, 2)))
+    squares = 2 * total / (np.abs((own[2] + own[4]).sum(axis=(1, 2))) + TINY)
+    squares = squares.clip(max=(2 * WITHIN_REACH) ** 2)
     return np.append(0, np.sqrt(squares.clip(0)) * aligned.band.pixel)
 
 

@@ -8,14 +8,15 @@ ripple, rolling bands, and row and column noise.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft
 
+from napari_egomotion.caching import cached_property
 from napari_egomotion.geometry import maps
 from napari_egomotion.solver.dense.blocks import TINY, known, over_patches, over_regions
-from napari_egomotion.solver.engines.engine import BLOCK, Moments
+from napari_egomotion.solver.engines.engine import BLOCK, LOW_PASS, Moments
 from napari_egomotion.solver.engines.selection import Engine
 from napari_egomotion.solver.pictures.picture import level_count
 
@@ -100,6 +101,8 @@ class Band:
         # Something bright that comes and goes leaves a frame no quiet part.
         quiet = np.minimum(quiet, _QUIET * np.sort(quiet)[len(quiet) // 2] + 1e-3 * quiet)
         floor = _QUIET * quiet + 1e-3 * energy.sum(axis=(1, 2)) / np.maximum(counts, 1)
+        # Stray pixels of a frame with no known patch have no scale, and no say.
+        floor[counts == 0] = np.inf
         gains = 1 / np.sqrt(energy + (floor[:, None, None] + 1e-30).astype(np.float32))
         self.engine.modulate(self.values, gains, self.values)
         return self
@@ -174,8 +177,11 @@ def level_of(shape: maps.Shape, pixels: int) -> int:
 
 
 def _high_pass(image: np.ndarray, out: np.ndarray, rim: int, engine: Engine) -> None:
-    if np.isfinite(image.min()):
-        engine.high_pass(image, out, rim, rim)
+    engine.high_pass(image, out, rim, rim)
+    # The filter spreads a hole over more rows than this step.
+    if np.isfinite(
+        out[rim : rim + len(image) : len(LOW_PASS) // 2, rim : rim + image.shape[1]].min()
+    ):
         return
     # Normalized convolution: the mean of what is known.
     parts = np.array([known(image), image == image], np.float32)

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache, cached_property
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
+from napari_egomotion.caching import cached_property
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.solver import status
 from napari_egomotion.solver.engines.engine import SIGMA, SPECK_NOISES
@@ -117,7 +118,7 @@ class Picture:
     def contrast(self) -> float:
         """The standard deviation of the scene, in the plane's own units."""
         level = self.levels[min(2, len(self.levels) - 1)]
-        known = level[np.isfinite(level)]
+        known = level[np.isfinite(level)] if self.has_holes else level
         return float(known.std(dtype=float)) * self.scale if known.size else 0.0
 
     @cached_property
@@ -181,9 +182,9 @@ class Picture:
     def defect(self) -> str:
         """The likeliest reason why this picture matched nothing."""
         if self.plane.dtype.kind in "ui":
-            top = self.plane.max()
+            top = (some := self.plane[::4]).max()
             full_scale = top >= 127 and int(top) & (int(top) + 1) == 0
-            if full_scale and np.mean(self.plane[::4, ::4] == top) > 0.4:
+            if full_scale and np.count_nonzero(some == top) / some.size > 0.4:
                 return status.SATURATED
         if self.is_flat:
             return status.BLANK

@@ -2,10 +2,10 @@
 
 import math
 from enum import IntEnum, auto
-from functools import cached_property
 
 import numpy as np
 
+from napari_egomotion.caching import cached_property
 from napari_egomotion.geometry import models
 from napari_egomotion.solver.engines.engine import MARGIN, SCALE_SAMPLES, Points
 from napari_egomotion.solver.pictures.grid import Box, grid

@@ -158,12 +158,36 @@ def warp(images: np.ndarray, matrices: np.ndarray, rows: int, columns: int) -> n
     return out[:-LANES].reshape(count, rows, columns)
 
 
+@step
+def _blend_evenly(
+    frames: np.ndarray, weights: np.ndarray, least: np.ndarray, out: np.ndarray
+) -> None:
+    """Without decay, a template is the sum of all frames less the frame itself."""
+    count, size = len(frames), frames.shape[1] * frames.shape[2]
+    sums = np.zeros((2, size), f32)
+    for n in range(count):
+        for x in range(0, size, LANES):
+            value = load(frames, n * size + x)
+            store(sums, x, load(sums, x) + if_at_most(value, value, value * weights[n], 0))
+            store(sums, size + x, load(sums, size + x) + if_at_most(value, value, weights[n], 0))
+    for n in range(count):
+        for x in range(0, size, LANES):
+            value = load(frames, n * size + x)
+            total = load(sums, x) - if_at_most(value, value, value * weights[n], 0)
+            cover = load(sums, size + x) - if_at_most(value, value, weights[n], 0)
+            store(out, n * size + x, if_at_most(least[n], cover, total / cover, np.nan))
+
+
 @kernel
 def blend(
     frames: np.ndarray, weights: np.ndarray, decay: float, floor: float, least: np.ndarray
 ) -> np.ndarray:
     count, size = len(frames), frames.shape[1] * frames.shape[2]
     out, covers = np.empty(frames.shape, f32), np.empty((count, _RUN), f32)
+    # Beside one frame of great weight, the difference would be mostly rounding.
+    if decay == 1 and weights.max() == 1:
+        _blend_evenly(frames, weights, least / (1 + floor), out)
+        return out
     # The sums of values and of weights: decaying with time, and whole.
     sums = np.empty((4, _RUN), f32)
     for start in range(0, size, _RUN):
