@@ -1,12 +1,13 @@
 """The vector instructions, and the loops that stand in for them."""
 
-from types import SimpleNamespace
+from types import FunctionType, SimpleNamespace
 
 import numpy as np
 import pytest
 from numba import njit
 
 from napari_egomotion.compiling import intrinsics, scalars, vectors
+from napari_egomotion.solver.engines.compiled import dense
 
 
 def test_this_numba_makes_the_instructions():
@@ -59,3 +60,16 @@ def test_the_loops_mix_rows_alike():
 
 def _caller(mix_rows):
     return njit(lambda level, weights, out: mix_rows(level, 11, 9, weights, out, 1))
+
+
+def test_the_loops_warp_and_sum_alike():
+    """The dense kernels, as plain Python on vectors of one lane."""
+    names = "load", "store", "ramp", "fold", "if_at_most"
+    scope = vars(dense) | {name: getattr(scalars, name).py_func for name in names} | {"LANES": 1}
+    for name in ("warp", "moments", "_spline", "_sum_blocks", "_store_four"):
+        scope[name] = FunctionType(getattr(dense, name).py_func.__code__, scope)
+    images = np.random.default_rng(0).random((2, 16, 16), np.float32)
+    shifts = np.tile([[1, 0.02, 0.3], [-0.02, 1, -0.6], [0, 0, 1]], (2, 1, 1))
+    for name, *arguments in [("warp", images, shifts, 16, 16), ("moments", images, -images, 4, 0)]:
+        found, expected = scope[name](*arguments), getattr(dense, name)(*arguments)
+        np.testing.assert_allclose(found, expected, atol=2e-3)

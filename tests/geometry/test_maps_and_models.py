@@ -59,3 +59,13 @@ def test_between_turns_evenly():
 def test_between_survives_half_a_turn():
     found = models.between(np.eye(3), moved(SHAPE, degrees=180), np.array([0.25, 0.75]))
     assert_allclose(np.linalg.det(found), 1)
+
+
+@pytest.mark.parametrize("model", ["similarity", "affine", "homography"])
+def test_points_that_gather_in_one_place_still_give_a_map_with_an_inverse(model):
+    points = np.random.default_rng(0).uniform(40, 44, (20, 2))
+    collapse = np.array([[0, 0, 42], [0, 0, 42], [0, 0, 1.0]])
+    for start in (np.eye(3), collapse):
+        found = models.fitted(start, points, np.full_like(points, 42), model, (100, 100), 3.0)
+        assert abs(np.linalg.det(found)) > 1e-6
+        assert np.abs(maps.project(found, points) - 42).max() < 3

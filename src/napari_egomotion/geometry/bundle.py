@@ -89,8 +89,8 @@ class Sightings:
         seen = maps.rays(self._places)
         seen = np.einsum("mij,mj->mi", bundle.rotations[self.frame], seen)
         miss, lever = np.cross(seen, rays), np.cross(seen, baselines)
-        pull, strength = (self.by_point((lever * x).sum(axis=1)) for x in (-miss, lever))
-        return bundle._replace(nearness=np.maximum(pull, 0) / (strength + 1e-12))
+        gradient, strength = (self.by_point((lever * x).sum(axis=1)) for x in (-miss, lever))
+        return bundle._replace(nearness=np.maximum(gradient, 0) / (strength + 1e-12))
 
     def by_point(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.point, values, len(self.first))
@@ -177,8 +177,8 @@ class _Equations:
         return normal, self._pull - shares @ self._point_pull, strength
 
     def stepped(self, damping: float) -> Bundle:
-        normal, pull, strength = self.reduced(damping)
-        step = -np.linalg.solve(normal, pull)
+        normal, gradient, strength = self.reduced(damping)
+        step = -np.linalg.solve(normal, gradient)
         rotations, centres, nearness, readout, zoom = self._bundle
         moves, change = np.split(np.r_[np.zeros(6), step], [6 * len(centres)])
         turns, shifts = moves.reshape(-1, 2, 3).swapaxes(0, 1)

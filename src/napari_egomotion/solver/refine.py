@@ -59,9 +59,9 @@ class Fit:
     @cached_property
     def correlation(self) -> float:
         """Of the two pictures' gradients, over the trusted cells."""
-        return 1 - self.unlikeness(self.votes.trust)
+        return 1 - self.dissimilarity(self.votes.trust)
 
-    def unlikeness(self, cells: np.ndarray) -> float:
+    def dissimilarity(self, cells: np.ndarray) -> float:
         """One less the correlation of the pictures' gradients, over the chosen cells."""
         return 1 - _correlation((cells @ self.evidence.cells).tolist())
 
@@ -130,7 +130,7 @@ def refine(
 
 
 def _doubt(fit: Fit) -> float:
-    """The uncertainty, raised where there is little likeness: pure noise can seem precise."""
+    """The uncertainty, raised where there is little similarity: pure noise can seem precise."""
     return fit.uncertainty / max(fit.correlation, 1e-6) ** 0.5
 
 
@@ -225,15 +225,15 @@ class _Levels:
                 continue
             trust = trust & votes.trust
             step, motion, covariance = self.engine.newton(
-                found.curvature,
-                found.pulls,
+                found.hessian,
+                found.gradients,
                 trust,
                 count(votes.seen & trust),
                 light,
                 template.basis,
             )
             length = math.sqrt(max(step[:8] @ template.metric @ step[:8], 0)) / 2**level
-            # A step of over a pixel means that the curvature is too weak to go by.
+            # A step of over a pixel means that the Hessian is too weak to go by.
             if not length < 1:
                 break
             warp, light = warp @ motion, light + step[8:]

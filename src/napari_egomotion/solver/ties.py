@@ -34,14 +34,14 @@ class Ties(NamedTuple):
     matrix: np.ndarray
     #: The share of the patches that were found, and one less their typical correlation.
     share: float
-    unlikeness: float
+    dissimilarity: float
 
     def gap(self, matrix: np.ndarray) -> float:
         """How far another map puts the typical tie from where it was found, in pixels."""
         return float(np.median(np.hypot(*(maps.project(matrix, self.first) - self.second).T)))
 
     def beats(self, other: "Ties") -> bool:
-        return _CLEARLY * self.unlikeness / self.share < other.unlikeness / other.share
+        return _CLEARLY * self.dissimilarity / self.share < other.dissimilarity / other.share
 
 
 def tie_points(
@@ -79,8 +79,10 @@ def tie_points(
             break
         if _is_significant(found):
             covariances = np.linalg.inv(information[found])
-            unlikeness = 1 - float(np.median(correlation[found]))
-            best = Ties(centres[found], seen[found], covariances, matrix, found.mean(), unlikeness)
+            dissimilarity = 1 - float(np.median(correlation[found]))
+            best = Ties(
+                centres[found], seen[found], covariances, matrix, found.mean(), dissimilarity
+            )
     return best
 
 

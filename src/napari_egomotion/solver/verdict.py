@@ -9,7 +9,7 @@ from napari_egomotion.solver.engines import engine as e
 from napari_egomotion.solver.pictures.picture import Picture
 from napari_egomotion.solver.refine import Fit
 
-#: Standard errors by which a likeness must exceed chance. The search itself gains about three.
+#: Standard errors by which a similarity must exceed chance. The search itself gains about three.
 _SIGNIFICANT = 6.0
 #: With less than this share of the cells in view, a match is too easily an accident.
 _LEAST_OVERLAP = 0.1
@@ -57,7 +57,7 @@ def is_match(fit: Fit) -> bool:
     if gathered and fit.overall_correlation > 0.65 and fit.inlier_share > 0.8:
         return True
     seen = fit.votes.correlation[fit.votes.seen]
-    # Free parameters buy some likeness for nothing.
+    # Free parameters buy some similarity for nothing.
     free = max(len(seen) - fit.template.basis.shape[1], 0)
     mean = seen.sum() / len(seen)
     spread = np.sqrt(max(seen @ seen / len(seen) - mean**2, 0))
@@ -74,13 +74,13 @@ def _has_free_direction(fit: Fit) -> bool:
     # How much of a motion's displacement the gradients see, least first.
     forms = template.cell_forms
     size = template.basis.shape[1]
-    curvature = (shared.ravel() @ forms.reshape(shared.size, -1)).reshape(size, size)
+    hessian = (shared.ravel() @ forms.reshape(shared.size, -1)).reshape(size, size)
     energy = own[:, 0] + own[:, 2]
     reach = (energy @ (forms[:, 0] + forms[:, 2]).reshape(len(cells), -1)).reshape(size, size)
     whiten = np.linalg.inv(
         np.linalg.cholesky(reach + 1e-9 * (reach.trace() + 1e-30) * np.eye(size))
     )
-    seen, directions = np.linalg.eigh(whiten @ curvature @ whiten.T)
+    seen, directions = np.linalg.eigh(whiten @ hessian @ whiten.T)
     if seen[0] > 0.1 * seen[-1] > 0:
         return False
     if not seen[0] > WEAKEST * seen[-1]:
@@ -89,9 +89,9 @@ def _has_free_direction(fit: Fit) -> bool:
     along = forms @ weakest @ weakest
     chance = np.sqrt(np.sum((own * along).sum(axis=1) ** 2 / np.maximum(cells[:, e.COUNT], 1)))
     total = (own * along).sum() + 1e-30
-    likeness = np.clip((shared * along).sum() / (fit.light[0] * total), 0, 0.99)
+    similarity = np.clip((shared * along).sum() / (fit.light[0] * total), 0, 0.99)
     # Fisher's transform: a few points are enough if they agree closely.
-    return bool(np.arctanh(likeness) * total < _SIGNIFICANT * chance)
+    return bool(np.arctanh(similarity) * total < _SIGNIFICANT * chance)
 
 
 def shares_detail(fit: Fit, picture: Picture) -> bool:
@@ -139,7 +139,7 @@ def compare(fit: Fit, alternative: Fit) -> int:
     if np.count_nonzero(both) < 4:
         return 1
     # A few bright objects fill few cells, but hold nearly all of the gradients' energy.
-    ours, theirs = (x.unlikeness(both) for x in (fit, alternative))
+    ours, theirs = (x.dissimilarity(both) for x in (fit, alternative))
     if abs(ours - theirs) > 0.1 + min(ours, theirs) / 4:
         return int(np.sign(theirs - ours))
     gains = (fit.votes.correlation - alternative.votes.correlation)[both]

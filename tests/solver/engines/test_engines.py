@@ -91,10 +91,10 @@ def test_fit_and_evidence(pictures, model):
     found = both("evidence", *given, *fits[0])
     assert_alike(found, 0.01)
 
-    (curvature, pulls, cells, *_), light = found[0], fits[0][1]
+    (hessian, gradients, cells, *_), light = found[0], fits[0][1]
     votes = both("vote", cells, given[0].starts, light[0], 1 / template.radius, 1e-8)
     assert_alike([[np.asarray(field, float) for field in vote] for vote in votes], 1e-5)
-    assert_alike(both("newton", curvature, pulls, trust, 40, light, template.basis), 1e-6)
+    assert_alike(both("newton", hessian, gradients, trust, 40, light, template.basis), 1e-6)
 
 
 @pytest.fixture(scope="module")

@@ -21,6 +21,8 @@ from napari_egomotion.solver.engines.engine import BLOCK, Moments
 _COARSEST_PIXELS, FINEST_PIXELS = 96**2 - 1, 640 * 512
 #: For `weighed`, step by step.
 _SLACKS = 0.3, 0.2, 0.1, 0.05, 0.03, 0.02
+#: Also for `weighed`, and lenient: a patch that is out of place is what a field is for.
+_OUTLIER = 4.0
 #: A level ends after so many steps, or with one of under this many of its pixels.
 _MOST_STEPS, _SETTLED = 4, 0.08
 #: With an error of under this many pixels, no finer level is added.
@@ -41,7 +43,7 @@ class Fields(NamedTuple):
     ncc: np.ndarray
     #: Of what the templates left unexplained, the share that remains on the level that gained most.
     remains: float
-    #: The ncc of frames far apart in time, over that of neighbours.
+    #: The correlation of frames far apart in time, over that of neighbours.
     constancy: float
 
 
@@ -68,7 +70,7 @@ def fit_fields(
             pause()
             frames = view.frames(controls)
             sums = band.moments(frames, memory.templates(band, frames))
-            weighing = weighed(sums, shares, _SLACKS[min(len(left), len(_SLACKS) - 1)])
+            weighing = weighed(sums, shares, _SLACKS[min(len(left), len(_SLACKS) - 1)], _OUTLIER)
             left.append(_unexplained(weighing))
             solution = smoothest_step(controls, *view.equations(sums, weighing))
             steps, controls = sizes(solution.controls - controls), solution.controls

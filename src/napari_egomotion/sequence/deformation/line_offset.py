@@ -34,9 +34,9 @@ def line_offset(read: Reader, frames: Sequence[int]) -> float:
 
     # The finest detail is noise, or a colour filter's pattern.
     parts = np.array(list(spectra.values())) * np.cos(np.pi * fft.rfftfreq(width)) ** 4
-    likeness = fft.irfft(parts, width * _STEPS)
+    similarity = fft.irfft(parts, width * _STEPS)
     shifts = fft.fftfreq(width * _STEPS, 1 / width)
-    likeness[:, np.abs(shifts) > _REACH * width] = -np.inf
-    found, each = shifts[likeness.sum(axis=0).argmax()], shifts[likeness.argmax(axis=1)]
+    similarity[:, np.abs(shifts) > _REACH * width] = -np.inf
+    found, each = shifts[similarity.sum(axis=0).argmax()], shifts[similarity.argmax(axis=1)]
     error = 1.86 * np.median(np.abs(each - found)) / np.sqrt(len(each))
     return float(found) if abs(found) > max(_LEAST, _CLEAR * error) else 0.0

@@ -30,19 +30,19 @@ class Solution(NamedTuple):
     finest: float
 
 
-def smoothest_step(controls: np.ndarray, pulls: np.ndarray, curvatures: np.ndarray) -> Solution:
-    """`pulls` is (frames, 2, rows, columns) at the controls, and `curvatures` has xx, xy and yy."""
+def smoothest_step(controls: np.ndarray, gradients: np.ndarray, hessians: np.ndarray) -> Solution:
+    """`gradients` is (frames, 2, rows, columns) at the controls. `hessians` has xx, xy and yy."""
     count, _, rows, columns = controls.shape
     used = max(int(_USED * columns), 3)
     (row_modes, down), (column_modes, across) = _modes(rows, rows), _modes(columns, used)
-    typical = curvatures[:, ::2].mean(axis=(0, 2, 3))[:, None, None] + _TINY
+    typical = hessians[:, ::2].mean(axis=(0, 2, 3))[:, None, None] + _TINY
 
     present = separable(row_modes.T, controls, column_modes.T)
     # A chequered sign cancels any smooth field, and leaves noise as it is.
     signs = 1 - 2 * (np.add.outer(np.arange(rows) // 4, np.arange(columns)) % 2).astype(np.float32)
-    chequered = separable(down.T, pulls * signs, across.T) / typical
+    chequered = separable(down.T, gradients * signs, across.T) / typical
     noise = _SHARED * np.mean(chequered**2, axis=(0, 3))[..., None] + _TINY
-    measured = present + separable(down.T, pulls, across.T) / typical
+    measured = present + separable(down.T, gradients, across.T) / typical
     courses, kept = _courses(measured / np.sqrt(noise))
     if not kept.any():
         return Solution(np.zeros_like(controls), np.zeros(count), 0.0)
@@ -51,9 +51,9 @@ def smoothest_step(controls: np.ndarray, pulls: np.ndarray, curvatures: np.ndarr
     box = tuple(slice(int(k.max()) + 1) for k in np.nonzero(kept))
     errors, kept = np.sqrt(courses**2 @ spreads), kept[box][:, None]
     basis = _Basis(courses[:, box[0]], down[:, box[1]], across[:, box[2]])
-    target = basis.gathered(pulls + _times(curvatures, separable(down, present, across)))
+    target = basis.gathered(gradients + _times(hessians, separable(down, present, across)))
     start = np.tensordot(basis.courses.T, present[..., box[1], box[2]], 1) * (kept > 0)
-    found = _solved(basis, curvatures, target, start, kept / typical, typical)
+    found = _solved(basis, hessians, target, start, kept / typical, typical)
     controls = _Basis(basis.courses, row_modes[:, box[1]], column_modes[:, box[2]]).spread(found)
     powers = np.sum(found**2, axis=(0, 1)) * np.outer(*(np.sum(x**2, 0) for x in basis[1:]))
     finest = powers.sum() - powers[: 3 * rows // 4, : used - 1].sum()
@@ -125,13 +125,13 @@ def _groups(count: int) -> np.ndarray:
     return np.equal.outer(np.unique(labels), labels).astype(np.float32)
 
 
-def _times(curvatures: np.ndarray, fields: np.ndarray) -> np.ndarray:
-    return curvatures[:, :2] * fields[:, :1] + curvatures[:, 1:] * fields[:, 1:]
+def _times(hessians: np.ndarray, fields: np.ndarray) -> np.ndarray:
+    return hessians[:, :2] * fields[:, :1] + hessians[:, 1:] * fields[:, 1:]
 
 
 def _solved(
     basis: _Basis,
-    curvatures: np.ndarray,
+    hessians: np.ndarray,
     target: np.ndarray,
     amounts: np.ndarray,
     easing: np.ndarray,
@@ -141,7 +141,7 @@ def _solved(
     stiffness = np.where(easing > 0, 1 / np.maximum(easing, _TINY) - typical, 0)
 
     def applied(x: np.ndarray) -> np.ndarray:
-        return basis.gathered(_times(curvatures, basis.spread(x))) + stiffness * x
+        return basis.gathered(_times(hessians, basis.spread(x))) + stiffness * x
 
     left = target - applied(amounts)
     way, before = np.zeros_like(amounts), np.inf

@@ -85,6 +85,8 @@ def choose(film: Film, start: Hypothesis, score: float, *, rivals: bool) -> Choi
 
     A `start` that is known to follow the right thing needs no `rivals`.
     """
+    if not rivals and _is_outshone(film, start):
+        start = _without_mean(film, start)[1]
     first = refined(film, start, score)
     decide = _best_of_rivals if rivals else Choice
     if not shows_interference(first, film.searched):
@@ -97,6 +99,18 @@ def choose(film: Film, start: Hypothesis, score: float, *, rivals: bool) -> Choi
     if film.gap(first.result, choice.step.result) < MOVES and not choice.others:
         return Choice(first)
     return decide(first)
+
+
+def _is_outshone(film: Film, guess: Hypothesis) -> bool:
+    """Whether no motion at all explains the frames better, as it does a strong fixed pattern."""
+    if len(film) < FEWEST_FRAMES or film.stands_still(guess):
+        return False
+    sample = film.taking(chosen := film.sample(SAMPLE // 2))
+    still, moved = (
+        np.mean(sample.aligned(x, film.searched, Memory(np.inf)).explained)
+        for x in (sample.at_rest(), guess.taking(chosen))
+    )
+    return bool(still > moved)
 
 
 def _best_of_rivals(first: Step) -> Choice:

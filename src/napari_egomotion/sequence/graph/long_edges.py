@@ -1,7 +1,7 @@
 """Edges beyond the blocks: across gaps, between keyframes, around loops, and to the reference."""
 
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import compress, pairwise
 
 import numpy as np
 from dask import delayed
@@ -122,7 +122,9 @@ def between_keyframes(
             keyframes = keyframes[:: length - 1]
     found = measure_windows(windows, frames, setup, monitor)
     scenes = [scene for window in found for scene in window.scenes]
-    return [e for x in scenes for e in _between(x, list(pairwise(x.frames.tolist())), setup.model)]
+    edges = [e for x in scenes for e in _between(x, list(pairwise(x.frames.tolist())), setup.model)]
+    # A few frames can be held by dust that their blocks saw through.
+    return list(compress(edges, _misses(edges, graph) < _PLAUSIBLE))
 
 
 def _share_a_view(matrices: np.ndarray, shape: maps.Shape) -> bool:
@@ -252,11 +254,16 @@ def _measure(
 
 def _plausible(loops: list[Edge], graph: PoseGraph) -> list[Edge]:
     """The edges that miss the chain by no more than it may have drifted, or than the others do."""
-    if not loops:
-        return []
-    chained, errors = graph.between(*np.array([edge[:2] for edge in loops]).T)
-    gaps = maps.distance(np.array([edge.matrix for edge in loops]), chained, graph.model.shape)
-    errors = np.hstack([errors, [edge.errors for edge in loops]])
-    misses = gaps / np.sqrt(graph.model.squares(errors).sum(axis=1) + 1e-6)
+    misses = _misses(loops, graph)
     limit = max(_PLAUSIBLE, 5 * float(np.median(misses)) if len(loops) > 2 else 0)
-    return [edge for edge, miss in zip(loops, misses, strict=True) if miss < limit]
+    return list(compress(loops, misses < limit))
+
+
+def _misses(edges: list[Edge], graph: PoseGraph) -> np.ndarray:
+    """How far each edge is from the chain, in standard errors."""
+    if not edges:
+        return np.zeros(0)
+    chained, errors = graph.between(*np.array([edge[:2] for edge in edges]).T)
+    gaps = maps.distance(np.array([edge.matrix for edge in edges]), chained, graph.model.shape)
+    errors = np.hstack([errors, [edge.errors for edge in edges]])
+    return np.asarray(gaps / np.sqrt(graph.model.squares(errors).sum(axis=1) + 1e-6))

@@ -55,10 +55,10 @@ class Adjustment:
             pause()
             whitening = self._whitening(reach)
             before = self._loss(self.poses, whitening)
-            curvature, gradient = self._normal_equations(whitening)
+            hessian, gradient = self._normal_equations(whitening)
             gain = 0.0
             while damping < 1e3:
-                tried = self._moved(self._factor(curvature, damping).solve(-gradient))
+                tried = self._moved(self._factor(hessian, damping).solve(-gradient))
                 if (loss := self._loss(tried, whitening)) < before:
                     self.poses, gain, damping = tried, 1 - loss / before, max(damping / 10, 1e-9)
                     break
@@ -80,13 +80,13 @@ class Adjustment:
 
     def draws(self, fixed: int) -> list[Poses]:
         """Other solutions that the ties allow as well, with one picture held in place."""
-        curvature, _ = self._normal_equations(self._whitening())
+        hessian, _ = self._normal_equations(self._whitening())
         held = np.zeros(len(self._free))
-        held[fixed * self.poses.own :][: self.poses.own] = 1e6 * curvature.diagonal().max()
-        curvature = (curvature + sparse.diags_array(held[self._free])).tocsc()
+        held[fixed * self.poses.own :][: self.poses.own] = 1e6 * hessian.diagonal().max()
+        hessian = (hessian + sparse.diags_array(held[self._free])).tocsc()
         # With a symmetric order and no pivoting, U is the Cholesky factor but for its rows' scale.
-        factor = self._factor(curvature, 1e-12)
-        noise = np.random.default_rng(0).normal(size=(curvature.shape[0], _DRAWS))
+        factor = self._factor(hessian, 1e-12)
+        noise = np.random.default_rng(0).normal(size=(hessian.shape[0], _DRAWS))
         noise = factor.U.T @ (noise / np.sqrt(np.abs(factor.U.diagonal()))[:, None])
         return [self._moved(step) for step in factor.solve(noise[factor.perm_c]).T]
 
@@ -97,9 +97,9 @@ class Adjustment:
         return poses.moved(own.reshape(-1, poses.own), shared)
 
     @staticmethod
-    def _factor(curvature: sparse.csc_array, damping: float) -> SuperLU:
-        diagonal = curvature.diagonal()
-        damped = curvature + sparse.diags_array(damping * diagonal + 1e-14 * diagonal.max())
+    def _factor(hessian: sparse.csc_array, damping: float) -> SuperLU:
+        diagonal = hessian.diagonal()
+        damped = hessian + sparse.diags_array(damping * diagonal + 1e-14 * diagonal.max())
         options = {"SymmetricMode": True}
         return splu(damped.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
 
@@ -164,10 +164,10 @@ class Adjustment:
         slopes = [(x.shared_priors() - prior) / _NUDGE for x in nudged[own:]]
         terms.append(_squared(common[None], np.array([*slopes, prior])[None]))
 
-        values, rows, columns, pulls, pulled = map(np.concatenate, zip(*terms, strict=True))
-        curvature = sparse.csc_array((values, (rows, columns)), shape=(len(self._free),) * 2)
-        gradient = np.bincount(pulled, pulls, len(self._free))
-        return curvature[self._free][:, self._free], gradient[self._free]
+        values, rows, columns, gradients, pulled = map(np.concatenate, zip(*terms, strict=True))
+        hessian = sparse.csc_array((values, (rows, columns)), shape=(len(self._free),) * 2)
+        gradient = np.bincount(pulled, gradients, len(self._free))
+        return hessian[self._free][:, self._free], gradient[self._free]
 
     def _tie_rows(self, nudged: list[Poses], links: slice, whitening: np.ndarray) -> np.ndarray:
         """(links, parameters + 1, residuals): the weighted Jacobian, and last the residuals."""
@@ -186,7 +186,7 @@ class Adjustment:
 
 
 def _squared(columns: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The entries that blocks of a Jacobian add to the curvature, and to the gradient."""
+    """The entries that blocks of a Jacobian add to the Hessian, and to the gradient."""
     products, width = rows @ rows.swapaxes(1, 2), columns.shape[1]
     down, across = np.repeat(columns, width, axis=1), np.tile(columns, width)
     parts = products[:, :-1, :-1], down, across, products[:, :-1, -1], columns

@@ -61,19 +61,19 @@ def _nearest(descriptors: np.ndarray, owners: np.ndarray) -> tuple[np.ndarray, n
     seeds = np.random.default_rng(0).choice(count, max(2, int(np.sqrt(2 * count))), replace=False)
     words, cells = descriptors[seeds].astype(np.float32), np.empty((count, 2), np.int32)
     for start in range(0, count, 4096):
-        likeness = descriptors[start : start + 4096].astype(np.float32) @ words.T
+        similarity = descriptors[start : start + 4096].astype(np.float32) @ words.T
         for k in range(2):
-            cells[start : start + 4096, k] = best = likeness.argmax(axis=1)
-            likeness[np.arange(len(best)), best] = -np.inf
+            cells[start : start + 4096, k] = best = similarity.argmax(axis=1)
+            similarity[np.arange(len(best)), best] = -np.inf
     order = np.argsort(cells.ravel(), kind="stable")
     found = []
     for cell in np.split(order // 2, np.flatnonzero(np.diff(cells.ravel()[order])) + 1):
         # A crowded cell is texture that every picture has.
         members = cell[:: -(-len(cell) // (4 * len(words)))]
         values = descriptors[members].astype(np.float32)
-        likeness = values @ values.T
-        likeness[owners[members, None] == owners[members]] = -np.inf
-        partners = members[likeness.argmax(axis=1)]
+        similarity = values @ values.T
+        similarity[owners[members, None] == owners[members]] = -np.inf
+        partners = members[similarity.argmax(axis=1)]
         found.append(np.minimum(members, partners) * count + np.maximum(members, partners))
     a, b = np.divmod(np.unique(np.concatenate(found)), count)
     return a[owners[a] != owners[b]], b[owners[a] != owners[b]]

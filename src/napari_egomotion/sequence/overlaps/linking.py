@@ -106,7 +106,7 @@ def _link(
         return status.NO_MATCH
     if not found:
         return status.NO_MATCH
-    best, *others = sorted(found, key=lambda x: x.unlikeness / x.share)
+    best, *others = sorted(found, key=lambda x: x.dissimilarity / x.share)
     alternatives = (x for x in others if x.gap(best.matrix) > _RELIEF[model] * side)
     if all(map(best.beats, alternatives)) and is_unique(best, first, second(), keypoints[0], model):
         return best

@@ -31,8 +31,8 @@ def quality_of(poses: Poses, links: Mapping[Pair, Ties]) -> Quality:
     sums, counts = np.zeros((len(poses.matrices), 4)), np.zeros((len(poses.matrices), 1))
     if links:
         adjustment = Adjustment(poses, links)
-        shares, unlikeness = np.array([(x.share, x.unlikeness) for x in links.values()]).T
-        residuals = np.sqrt(2 * unlikeness.clip(0))
+        shares, dissimilarity = np.array([(x.share, x.dissimilarity) for x in links.values()]).T
+        residuals = np.sqrt(2 * dissimilarity.clip(0))
         figures = np.column_stack([adjustment.misfits(), adjustment.noises(), shares, residuals])
         weights = np.array([[len(x.first)] for x in links.values()])
         for ends in np.array(list(links)).T:

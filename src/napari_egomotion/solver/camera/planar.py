@@ -104,8 +104,8 @@ def _length(small: np.ndarray, template: Template) -> float:
 
 
 def _steadied(found: Evidence) -> np.ndarray:
-    """The curvature, with the ridge that holds the light's slope."""
-    return found.curvature + np.diag(found.curvature.diagonal() * SLOPE_RIDGE * (np.arange(12) > 9))
+    """The Hessian, with the ridge that holds the light's slope."""
+    return found.hessian + np.diag(found.hessian.diagonal() * SLOPE_RIDGE * (np.arange(12) > 9))
 
 
 def _bowl(found: Evidence, template: Template) -> np.ndarray:
@@ -129,10 +129,10 @@ def _polished(
     for _ in range(_DIRECT_STEPS):
         warp = _psi(parameters[None], K)[0] @ template.from_unit
         found = Evidence(*template.engine.evidence(points, fit.votes.trust, *target, warp, light))
-        pull = found.pulls.sum(axis=0)
-        pull[10:] -= SLOPE_RIDGE * found.curvature.diagonal()[10:] * light[2:]
+        gradient = found.gradients.sum(axis=0)
+        gradient[10:] -= SLOPE_RIDGE * found.hessian.diagonal()[10:] * light[2:]
         try:
-            step = np.linalg.solve(basis.T @ _steadied(found) @ basis, basis.T @ pull)
+            step = np.linalg.solve(basis.T @ _steadied(found) @ basis, basis.T @ gradient)
         except np.linalg.LinAlgError:
             break
         length = _length(tangents @ step[:6], template) / pixel

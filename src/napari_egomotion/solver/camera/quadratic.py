@@ -135,7 +135,7 @@ class _Level:
         return parameters
 
     def covariance(self, parameters: np.ndarray) -> np.ndarray:
-        """From how much the cells' pulls disagree, as for the matrix models."""
+        """From how much the cells' gradients disagree, as for the matrix models."""
         size = len(parameters)
         if (found := self._weighed(parameters)) is None:
             return np.eye(size)

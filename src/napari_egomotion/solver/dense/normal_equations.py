@@ -15,8 +15,6 @@ from napari_egomotion.geometry.models import MotionModel
 from napari_egomotion.solver.dense.blocks import TINY, mixed, over_patches, over_regions
 from napari_egomotion.solver.engines.engine import Moments
 
-#: A patch with this many times a good patch's variance has half the weight that this leaves it.
-_OUTLIER = 1.0
 _SIDE = 5
 CELLS = _SIDE**2
 
@@ -52,11 +50,12 @@ class Equations(NamedTuple):
         return Equations(*(a + b for a, b in zip(self, other, strict=True)))
 
 
-def weighed(sums: Moments, shares: np.ndarray | None, slack: float) -> Weights:
+def weighed(sums: Moments, shares: np.ndarray | None, slack: float, outlier: float = 1) -> Weights:
     """Weigh each patch by its residual, and by how well its place keeps still in other frames.
 
     Row t of `shares` mixes those frames. `slack` is the share of a region's energy that counts as
-    noise, however well it matches: the more, the more evenly the regions vote.
+    noise, however well it matches: the more, the more evenly the regions vote. Cauchy's weight
+    halves at `outlier` times a good patch's variance.
     """
 
     def usual(values: np.ndarray) -> np.ndarray:
@@ -71,7 +70,7 @@ def weighed(sums: Moments, shares: np.ndarray | None, slack: float) -> Weights:
     around = over_regions(np.array(sums[:2]))
     variance += slack * around[1] / (around[0] + TINY) + 1e-4
     some = np.sort(variance.ravel()[::7][seen.ravel()[::7]])
-    excess = variance / (_OUTLIER * some[len(some) // 4] if some.size else 1)
+    excess = variance / (outlier * some[len(some) // 4] if some.size else 1)
     # At the edge a few pixels can match by chance.
     weights = usual_gain * sums.pixels / (variance * (1 + excess**2) * (sums.pixels.max() + TINY))
     return Weights(weights, gain, usual_gain, ff, left, seen & (excess < 1))

@@ -20,7 +20,7 @@ MEDIAN_TO_VARIANCE = 2.198
 SCALE_SAMPLES = 256
 #: Holds the light's slope near zero where it could pass for a shift, as on one round blob.
 SLOPE_RIDGE = 0.05
-#: The curvature is taken from a sample of the points, of up to twice this size.
+#: The Hessian is taken from a sample of the points, of up to twice this size.
 CURVATURE_POINTS = 3000
 #: A cell whose gradients correlate this well shows the same thing in both pictures.
 MATCHED = 0.5
@@ -82,9 +82,9 @@ class Evidence(NamedTuple):
     """The sums from which a fit is judged, over eight motion and four light parameters."""
 
     #: (12, 12): the template's Jacobian times the warped picture's. Noise cancels out of it.
-    curvature: np.ndarray
+    hessian: np.ndarray
     #: (cells, 12): each cell's pull on the parameters.
-    pulls: np.ndarray
+    gradients: np.ndarray
     #: (cells, 13)
     cells: np.ndarray
     #: The residual's variance is `noise + slack * |gradient|²`.

@@ -23,7 +23,7 @@ class Grid(NamedTuple):
     centres: np.ndarray
     #: (cells, 2, 8): how each small motion moves each cell, in unit coordinates.
     motions: np.ndarray
-    #: (cells, 3, k, k): the model's curvature from a cell's xx, xy and yy gradient sums.
+    #: (cells, 3, k, k): the model's Hessian from a cell's xx, xy and yy gradient sums.
     forms: np.ndarray
 
 

@@ -41,13 +41,13 @@ def largest_area(
     strength = np.trace(found.information[cells], axis1=1, axis2=2)
     shape = 2 * found.information[cells] / strength[:, None, None]
     weighted = design.swapaxes(1, 2) @ shape
-    normals, pulls = weighted @ design, (weighted @ moves[:, :, None])[..., 0]
+    normals, gradients = weighted @ design, (weighted @ moves[:, :, None])[..., 0]
     ridge = 1e-6 * np.eye(size)
     limit = (_NEAR * 2**finest / template.radius) ** 2
 
     def solved(weights: np.ndarray) -> np.ndarray:
         normal = (weights @ normals.reshape(len(cells), -1)).reshape(-1, size, size) + ridge
-        return np.linalg.solve(normal, (weights @ pulls)[..., None])[..., 0]
+        return np.linalg.solve(normal, (weights @ gradients)[..., None])[..., 0]
 
     def closeness(trials: np.ndarray) -> np.ndarray:
         x, y = trials @ design[:, 0].T - moves[:, 0], trials @ design[:, 1].T - moves[:, 1]

@@ -78,14 +78,14 @@ def periods(picture: Picture) -> list[np.ndarray]:
         top, left = np.maximum(np.array(image.shape) - (160 if level >= coarse else 96), 0) // 2
         # Evened, or one sharp landmark would hide a soft lattice.
         image = evened(image[top : len(image) - top, left : image.shape[1] - left])
-        likeness = _autocorrelation(image)
-        middle = np.array(likeness.shape) // 2
-        if np.count_nonzero(likeness > _REPEATS) < 2:
+        similarity = _autocorrelation(image)
+        middle = np.array(similarity.shape) // 2
+        if np.count_nonzero(similarity > _REPEATS) < 2:
             continue
-        hills, count = ndimage.label(likeness > _REPEATS, np.ones((3, 3)))
+        hills, count = ndimage.label(similarity > _REPEATS, np.ones((3, 3)))
         others = [k for k in range(1, count + 1) if k != hills[tuple(middle)]]
         if others:
-            peaks = np.array(ndimage.maximum_position(likeness, hills, others)) - middle
+            peaks = np.array(ndimage.maximum_position(similarity, hills, others)) - middle
             peaks = peaks[np.argsort(np.hypot(*peaks.T), kind="stable")]
             for shift in [peak[::-1] * 2.0**level for peak in peaks if tuple(peak) > (0, 0)][:3]:
                 if all(np.abs(shift - known).max() > 2**level for known in found):

@@ -75,8 +75,8 @@ def followers(fit: Fit) -> int:
 
 def _area(fit: Fit) -> float:
     """How many cells follow a fit, each counted by how well, and fairly across overlaps."""
-    likeness = np.maximum(fit.votes.correlation, 0) ** 2 * np.where(fit.votes.agrees, 1, 0.5)
-    return float(likeness.sum() / np.sqrt(max(fit.votes.seen.sum(), 1)))
+    similarity = np.maximum(fit.votes.correlation, 0) ** 2 * np.where(fit.votes.agrees, 1, 0.5)
+    return float(similarity.sum() / np.sqrt(max(fit.votes.seen.sum(), 1)))
 
 
 def are_apart(fit: Fit, other: Fit) -> bool:

@@ -178,7 +178,7 @@ class Search:
         turn = maps.turned(0.6 + 0.8j, pivot, self.template.aspect)
         turned = refine(self.template, self.picture, fit.matrix @ turn, reach=2, finest=fit.level)
         both = fit.votes.seen & turned.votes.seen
-        as_good = turned.unlikeness(both) < 1.5 * fit.unlikeness(both) + 0.005
+        as_good = turned.dissimilarity(both) < 1.5 * fit.dissimilarity(both) + 0.005
         return as_good and self._gap(turned.matrix, fit.matrix) > 0.1
 
     def _first_broad(self, match: Match, starts: Iterable[np.ndarray]) -> Match:

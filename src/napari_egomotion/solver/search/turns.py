@@ -51,14 +51,14 @@ def _from_spectra(template: Template, picture: Picture) -> np.ndarray:
         for p in (template.picture, picture)
     )
     cross = second * first.conj()
-    likeness = fft.irfft2(cross / (np.sqrt(np.abs(cross)) + 1e-20))
+    similarity = fft.irfft2(cross / (np.sqrt(np.abs(cross)) + 1e-20))
     # A zoom shrinks the spectrum.
     zooms = (_LOWEST / _HIGHEST) ** (fft.fftfreq(2 * _RADII) * 2 * _RADII / (_RADII - 1))
     possible = np.abs(np.log(zooms)) < (0.03 if template.model == "rigid" else np.log(_MOST_ZOOM))
-    likeness[:, ~possible] = -np.inf
-    peaks = likeness == ndimage.maximum_filter(likeness, 5, mode="wrap")
-    order = np.argsort(-np.where(peaks, likeness, -np.inf), axis=None, kind="stable")[:_PEAKS]
-    angles, radii = np.unravel_index(order, likeness.shape)
+    similarity[:, ~possible] = -np.inf
+    peaks = similarity == ndimage.maximum_filter(similarity, 5, mode="wrap")
+    order = np.argsort(-np.where(peaks, similarity, -np.inf), axis=None, kind="stable")[:_PEAKS]
+    angles, radii = np.unravel_index(order, similarity.shape)
     return zooms[radii] * np.exp(1j * np.pi * angles / _ANGLES)
 
 

@@ -149,7 +149,7 @@ def warp(images: np.ndarray, matrices: np.ndarray, rows: int, columns: int) -> n
                     line = load(images, k) * a + load(images, k + 1) * b
                     line = line + load(images, k + 2) * c + load(images, k + 3) * d
                     total, k = total + line * weight, k + wide
-                if not (first < row < tall - MARGIN - 1 and first < column < wide - 2 * LANES):
+                if not (first < row < tall - MARGIN - 1 and first < column < right - LANES - 1):
                     total = if_at_most(
                         first, across, if_at_most(across, right, total, np.nan), np.nan
                     )

@@ -150,7 +150,7 @@ def _products(
     table: np.ndarray, gx: np.ndarray, gy: np.ndarray, weights: np.ndarray, residuals: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The template's weighted Jacobian times that of (gx, gy), and times the residuals."""
-    sums, pull = np.zeros((12, 12)), np.zeros((1, 12))
+    sums, gradient = np.zeros((12, 12)), np.zeros((1, 12))
     own, other = np.empty(12 * _TILE, f32), np.empty(12 * _TILE, f32)
     for start in range(0, len(weights), _TILE):
         stop = min(start + _TILE, len(weights))
@@ -158,16 +158,16 @@ def _products(
         _jacobian(table, gx, gy, start, stop, other)
         for i in range(12):
             _accumulate(own[i * _TILE :], weights[start:stop], other, sums[i])
-        _accumulate(residuals[start:], weights[start:stop], own, pull[0])
-    return sums, transposed(pull)
+        _accumulate(residuals[start:], weights[start:stop], own, gradient[0])
+    return sums, transposed(gradient)
 
 
 @step
-def _solved(normal: np.ndarray, pull: np.ndarray, basis: np.ndarray) -> np.ndarray:
+def _solved(normal: np.ndarray, gradient: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """The twelve parameters' damped step within the model."""
     size, model = basis.shape[1], with_light(basis)
     back = transposed(model)
-    system, change = product(back, product(normal, model)), product(back, pull)
+    system, change = product(back, product(normal, model)), product(back, gradient)
     largest = 0.0
     for i in range(size):
         largest = max(largest, system[i, i])
@@ -205,11 +205,13 @@ def fit_level(
             light[0], light[1], light[2], light[3] = contrast, mean - contrast * known_mean, 0, 0
         residuals = _residuals(table, sampled[0], light)
         weights = _weigh(points, residuals, trusted, light[0])[0]
-        normal, pull = _products(table, table[GRADIENT_X], table[GRADIENT_Y], weights, residuals)
+        normal, gradient = _products(
+            table, table[GRADIENT_X], table[GRADIENT_Y], weights, residuals
+        )
         for slope in range(10, 12):
-            pull[slope, 0] -= SLOPE_RIDGE * normal[slope, slope] * light[slope - 8]
+            gradient[slope, 0] -= SLOPE_RIDGE * normal[slope, slope] * light[slope - 8]
             normal[slope, slope] *= 1 + SLOPE_RIDGE
-        change = _solved(normal, pull, basis)
+        change = _solved(normal, gradient, basis)
         for i in range(4):
             light[i] += change[8 + i]
         motion, length = exponential(change, -1 / max(max(light[0], contrast / 2), 1e-30))
@@ -250,13 +252,13 @@ def _cell_sums(
 
 
 @summing
-def _cell_pull(
+def _cell_gradient(
     table: np.ndarray,
     residuals: np.ndarray,
     weights: np.ndarray,
     start: int,
     stop: int,
-    pulls: np.ndarray,
+    gradients: np.ndarray,
     cell: int,
 ) -> None:
     """A cell's weighted residuals times the rows of `_jacobian`, without storing those."""
@@ -269,7 +271,7 @@ def _cell_pull(
         s6, s7, s8 = s6 - outward * x, s7 - outward * y, s8 + r * table[VALUE, k]
         s9, s10, s11 = s9 + r, s10 + lit * x, s11 + lit * y
     for j, total in enumerate((s0, s1, s2, s3, s4, s5, s6, s7, s8, s9, s10, s11)):
-        pulls[cell, j] = total
+        gradients[cell, j] = total
 
 
 @summing
@@ -303,15 +305,15 @@ def evidence(
         whole = table[row] if row < 6 else sampled[row - 5] if row < 8 else weights
         for k in range(few.shape[1]):
             few[row, k] = whole[np.uint64(k * every)]
-    curvature = _products(few, few[6], few[7], few[8], few[8])[0]
+    hessian = _products(few, few[6], few[7], few[8], few[8])[0]
     factor = every * _slope(trusted, rooms)
     for i in range(12):
         for j in range(12):
-            curvature[i, j] *= factor
+            hessian[i, j] *= factor
 
-    pulls, cells = np.zeros((len(trust), 12)), np.zeros((len(trust), 13))
+    gradients, cells = np.zeros((len(trust), 12)), np.zeros((len(trust), 13))
     for cell in range(len(trust)):
         first, last = points.starts[cell], points.starts[cell + 1]
         _cell_sums(table, sampled, residuals, rooms, first, last, cells, cell)
-        _cell_pull(table, residuals, weights, first, last, pulls, cell)
-    return curvature, pulls, cells, noise, slack
+        _cell_gradient(table, residuals, weights, first, last, gradients, cell)
+    return hessian, gradients, cells, noise, slack

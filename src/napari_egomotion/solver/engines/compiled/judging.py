@@ -30,12 +30,12 @@ def vote(
         sums = cells[k]
         count, energy = max(sums[e.COUNT], 1.0), sums[e.FXX] + sums[e.FYY] + 1e-30
         seen[k] = 2 * sums[e.COUNT] > starts[k + 1] - starts[k] and count > 3
-        likeness = (sums[e.FGXX] + sums[e.FGYY]) / np.sqrt(energy * sums[e.GG] + 1e-30)
-        correlation[k], mean = (likeness if seen[k] else 0.0), sums[e.R] / count
+        similarity = (sums[e.FGXX] + sums[e.FGYY]) / np.sqrt(energy * sums[e.GG] + 1e-30)
+        correlation[k], mean = (similarity if seen[k] else 0.0), sums[e.R] / count
         variance[k] = max(sums[e.RR] / count - mean * mean, 0.0)
         steepness[k] = energy / count * (gain * pixel) * (gain * pixel) + 1e-30
-        pull = np.sqrt(sums[e.FXR] * sums[e.FXR] + sums[e.FYR] * sums[e.FYR])
-        shift[k] = 2 * pull / (energy * max(gain, 1e-30) * pixel)
+        gradient = np.sqrt(sums[e.FXR] * sums[e.FXR] + sums[e.FYR] * sums[e.FYR])
+        shift[k] = 2 * gradient / (energy * max(gain, 1e-30) * pixel)
         ranks[shown] = variance[k]
         shown += seen[k]
     noise = max(np.float64(ranked(ranks, shown, shown // 4)), floor * gain * gain)
@@ -53,31 +53,31 @@ def vote(
 
 @brief
 def newton(
-    curvature: np.ndarray,
-    pulls: np.ndarray,
+    hessian: np.ndarray,
+    gradients: np.ndarray,
     kept: np.ndarray,
     voters: int,
     light: np.ndarray,
     basis: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    pull, scatter, held = np.zeros((12, 1)), np.zeros((12, 12)), np.zeros((12, 12))
+    gradient, scatter, held = np.zeros((12, 1)), np.zeros((12, 12)), np.zeros((12, 12))
     for cell in range(len(kept)):
         for i in range(12 if kept[cell] else 0):
-            pull[i, 0] += pulls[cell, i]
+            gradient[i, 0] += gradients[cell, i]
             for j in range(12):
-                scatter[i, j] += pulls[cell, i] * pulls[cell, j]
+                scatter[i, j] += gradients[cell, i] * gradients[cell, j]
     for i in range(12):
         for j in range(12):
-            held[i, j] = curvature[i, j]
+            held[i, j] = hessian[i, j]
         if i >= 10:
-            pull[i, 0] -= e.SLOPE_RIDGE * held[i, i] * light[i - 8]
+            gradient[i, 0] -= e.SLOPE_RIDGE * held[i, i] * light[i - 8]
             held[i, i] *= 1 + e.SLOPE_RIDGE
     model = with_light(basis)
     solved = transposed(model)
     solve_in_place(product(solved, product(held, model)), solved)
     response = product(model, solved)
     spread = product(response, product(scatter, transposed(response)))
-    change = product(response, pull)
+    change = product(response, gradient)
 
     more, gain = voters / max(voters - basis.shape[1], 1), max(light[0], 1e-30)
     across, down = response[2, 2] / gain, response[5, 5] / gain

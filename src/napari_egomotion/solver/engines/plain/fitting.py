@@ -84,9 +84,9 @@ def fit_level(
         variances = _variances(points, residuals, trusted, light[0])[0]
         weights = trusted * np.maximum(1 - residuals**2 / (TUKEY**2 * variances), 0) ** 2
         weighted = jacobian.T * (weights / variances)
-        normal, pull = weighted @ jacobian, weighted @ residuals
+        normal, gradient = weighted @ jacobian, weighted @ residuals
         for slope in (10, 11):
-            pull[slope] -= SLOPE_RIDGE * normal[slope, slope] * light[slope - 8]
+            gradient[slope] -= SLOPE_RIDGE * normal[slope, slope] * light[slope - 8]
             normal[slope, slope] *= 1 + SLOPE_RIDGE
         normal = model.T @ normal @ model
         # Directions that the picture does not fix stay where they are.
@@ -94,7 +94,7 @@ def fit_level(
         damping = (
             1e-5 * np.r_[np.full(size, normal.diagonal()[:size].max()), normal.diagonal()[size:]]
         )
-        step = model @ np.linalg.solve(normal + np.diag(damping + 1e-30), model.T @ pull)
+        step = model @ np.linalg.solve(normal + np.diag(damping + 1e-30), model.T @ gradient)
         light = light + step[8:]
         # Far from the answer the fitted gain collapses, and would inflate the step.
         motion = step[:8] / max(light[0], contrast / 2, 1e-30)
@@ -131,11 +131,11 @@ def evidence(
     room = seen * np.maximum(1 - r**2 / (TUKEY**2 * variances), 0)
     weights = trusted * room**2 / variances
     weighted = _jacobian(table, np.array([fx, fy])).T * weights
-    # The biweight's slope is less than its weight, and the curvature follows the slope.
+    # The biweight's slope is less than its weight, and the Hessian follows the slope.
     slope = float((trusted * room * (5 * room - 4)).sum() / ((trusted * room**2).sum() + 1e-30))
     every = max(len(r) // CURVATURE_POINTS, 1)
     other = _jacobian(table, np.array([gx, gy]))
-    curvature = max(slope, 0.5) * every * weighted[:, ::every] @ other[::every]
+    hessian = max(slope, 0.5) * every * weighted[:, ::every] @ other[::every]
 
     cell = np.repeat(np.arange(len(trust)), np.diff(points.starts))
     products = [fx * fx, fx * fy, fy * fy, fx * gx, (fx * gy + fy * gx) / 2, fy * gy]
@@ -144,4 +144,4 @@ def evidence(
         np.array([np.bincount(cell, row, len(trust)) for row in rows]).T
         for rows in (weighted * r, terms)
     )
-    return curvature, pulls, cells, noise, slack
+    return hessian, pulls, cells, noise, slack

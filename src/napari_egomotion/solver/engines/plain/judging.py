@@ -35,8 +35,8 @@ def vote(
 
 
 def newton(
-    curvature: np.ndarray,
-    pulls: np.ndarray,
+    hessian: np.ndarray,
+    gradients: np.ndarray,
     kept: np.ndarray,
     voters: int,
     light: np.ndarray,
@@ -44,27 +44,27 @@ def newton(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The step to the optimum of the `kept` cells, the map that takes it, and its covariance.
 
-    The covariance comes from how much the cells' pulls disagree. Taking cells as the independent
+    The covariance comes from the scatter of the cells' gradients. Taking cells as the independent
     units covers noise that the blur has correlated, and also deformation and parallax, which no
     pixel noise model would.
     """
-    size, pulls, curvature = basis.shape[1], pulls[kept], curvature.copy()
-    basis, pull = linalg.block_diag(basis, np.eye(4)), pulls.sum(axis=0)
+    size, gradients, hessian = basis.shape[1], gradients[kept], hessian.copy()
+    basis, gradient = linalg.block_diag(basis, np.eye(4)), gradients.sum(axis=0)
     for slope in (10, 11):
-        pull[slope] -= e.SLOPE_RIDGE * curvature[slope, slope] * light[slope - 8]
-        curvature[slope, slope] *= 1 + e.SLOPE_RIDGE
+        gradient[slope] -= e.SLOPE_RIDGE * hessian[slope, slope] * light[slope - 8]
+        hessian[slope, slope] *= 1 + e.SLOPE_RIDGE
     try:
-        response = basis @ np.linalg.solve(basis.T @ curvature @ basis, basis.T)
+        response = basis @ np.linalg.solve(basis.T @ hessian @ basis, basis.T)
     except np.linalg.LinAlgError:
         return np.zeros(12), np.eye(3), np.eye(8)
-    moves = pulls @ response[:8].T
+    moves = gradients @ response[:8].T
     covariance = moves.T @ moves * (voters / max(voters - size, 1))
     # One or two cells cannot disagree, so independent pixel noise sets a floor.
     floor = (response[:8, :8] + response[:8, :8].T) / (2 * max(light[0], 1e-30))
     across, down = floor[2, 2], floor[5, 5]
     if min(across, down) > 0 and across + down > covariance[2, 2] + covariance[5, 5]:
         covariance += floor
-    step = response @ pull
+    step = response @ gradient
     if not (np.isfinite(covariance).all() and np.isfinite(step).all()):
         return np.zeros(12), np.eye(3), np.eye(8)
     return step, models.exponential(-step[:8] / max(4 * np.linalg.norm(step[:8]), 1)), covariance

@@ -43,12 +43,12 @@ def track_patches(
                 correlation[k], active[k] = 0, False
                 continue
             gain = np.sqrt(sums[3, 3] / sums[0, 0])
-            curvature = sums[1:3, 1:3]
-            damped = curvature + 1e-3 * curvature.trace() * np.eye(2)
+            hessian = sums[1:3, 1:3]
+            damped = hessian + 1e-3 * hessian.trace() * np.eye(2)
             step = np.linalg.solve(damped, sums[1:3, 3] / gain - sums[1:3, 0])
             moved[k] -= step * min(1, 2 / (np.hypot(*step) + 1e-30))
             correlation[k] = sums[0, 3] / (gain * sums[0, 0])
             # The blur makes about ten pixels count as one.
-            information[k] = curvature * seen.sum() / (20 * sums[0, 0] * (1.0001 - correlation[k]))
+            information[k] = hessian * seen.sum() / (20 * sums[0, 0] * (1.0001 - correlation[k]))
             active[k] = np.hypot(*step) > 0.02
     return np.where(correlation[:, None] > 0.3, moved, shifts), information, correlation
