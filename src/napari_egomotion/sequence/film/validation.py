@@ -8,7 +8,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, linalg
+from scipy import fft, linalg, ndimage
 
 from napari_egomotion.geometry import maps, models
 from napari_egomotion.geometry.models import MotionModel
@@ -26,6 +26,8 @@ _ODDS = 8.0
 #: The jackknife takes cells as independent. Neighbours share light, blur and moving things, so a
 #: view has up to this many times fewer independent parts: once this share of it is unexplained.
 _SHARED, _TROUBLED = 2.5, 0.03
+#: A frame is compared with so many around it, since a changing film matches worst at its ends.
+_AROUND = 13
 #: At a cut, frames have less than this share of the correlation that they have before and after
 #: it. A sample that changes, however fast, does so on both sides too.
 _DIP = 0.4
@@ -148,7 +150,8 @@ def judged(choice: Choice, step: Step, *, may_tie: bool) -> Scene:
     errors = step.jackknife * np.sqrt(1 + (_SHARED - 1) * np.clip(left / _TROUBLED, 0, 1))
     # What spoils one frame tends to spoil all of its cells alike, which no jackknife sees.
     heights = step.searched.certainty.clip(1)
-    errors *= np.maximum(np.median(heights) / heights, 1)[:, None]
+    usual = ndimage.median_filter(heights, min(_AROUND, len(film)), mode="reflect")
+    errors *= np.maximum(usual / heights, 1)[:, None]
     variance = model.squares(errors - errors[:, :1]).sum(axis=0)
     # The distance to a motion that nearly won is one more sample of the error.
     rival = np.zeros_like(errors[0])
