@@ -83,17 +83,6 @@ def distance(a: np.ndarray, b: np.ndarray, shape: Shape) -> np.ndarray:
     return np.hypot(gap[..., 0], gap[..., 1]).mean(axis=-1)
 
 
-def distances_from_first(matrices: np.ndarray, shape: Shape) -> list[float]:
-    """`distance` at the corners alone, and quick enough to take for every frame."""
-    right, bottom = shape[1] - 1.0, shape[0] - 1.0
-    corners = np.array([[0, right, 0, right], [0, 0, bottom, bottom], [1, 1, 1, 1]])
-    first, *others = (
-        [complex(x, y) / (depth or 1e-30) for x, y, depth in zip(*rows, strict=True)]
-        for rows in (matrices @ corners).tolist()
-    )
-    return [sum(abs(a - b) for a, b in zip(first, other, strict=True)) / 4 for other in others]
-
-
 def inverse(matrix: np.ndarray) -> np.ndarray:
     """Of one map, without the overhead of a call to `numpy.linalg.inv` for every frame."""
     (a, b, c), (d, e, f), (g, h, i) = matrix.tolist()

@@ -63,11 +63,6 @@ class Template:
             box = [(int(line[0]), int(line[-1]) + 1) for line in lines]
         return tuple(box)
 
-    def cells_at(self, points: np.ndarray) -> np.ndarray:
-        """The index of the cell nearest to each (x, y) point."""
-        columns = np.searchsorted(self.columns[1:-1], points[:, 0])
-        return np.searchsorted(self.rows[1:-1], points[:, 1]) * (len(self.columns) - 1) + columns
-
     @cached_property
     def value_range(self) -> tuple[float, float]:
         """The mean and the spread by which values are scaled, the same on all levels."""
