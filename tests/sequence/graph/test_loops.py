@@ -48,3 +48,12 @@ def test_a_false_link_is_dropped(monkeypatch, wrong_by):
     frames, truth = flown(circuit())
     assert error(ego.estimate(frames).matrices, truth, SHAPE).max() < 0.1
     assert held == [False]
+
+
+def test_a_pan_that_starts_in_the_middle_closes_too():
+    """No frame is a whole view from the first, yet the two ends share nothing."""
+    truth = np.array([moved(SHAPE, 100 * np.sin(a)) for a in np.linspace(0, 2 * np.pi, 60)])
+    frames, truth = flown(truth)
+    motion, chained = (ego.estimate(frames, against=x) for x in ("keyframes", "previous"))
+    assert error(motion.matrices, truth, SHAPE)[-1] < 0.08
+    assert motion.uncertainty[-1] < chained.uncertainty[-1] / 2

@@ -19,7 +19,7 @@ from napari_egomotion.sequence.deformation.field_fit import (
 )
 from napari_egomotion.sequence.deformation.resting_shape import NEAR, rested
 from napari_egomotion.sequence.deformation.scene_band import may_show_dust, scene_band
-from napari_egomotion.sequence.film.film import Memory, views_covered
+from napari_egomotion.sequence.film.aligned import Memory, views_covered
 from napari_egomotion.sequence.frames import Reader
 from napari_egomotion.sequence.region import Region
 from napari_egomotion.sequence.solver_setup import Setup

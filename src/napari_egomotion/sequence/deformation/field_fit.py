@@ -11,7 +11,7 @@ from napari_egomotion.geometry.deformation import regridded, separable, sizes
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.sequence.deformation import lattice
 from napari_egomotion.sequence.deformation.smoothness import smoothest_step
-from napari_egomotion.sequence.film.film import Memory, canvas_of
+from napari_egomotion.sequence.film.aligned import Memory, canvas_of
 from napari_egomotion.solver.dense.bands import Band, level_of
 from napari_egomotion.solver.dense.blocks import TINY, known, over_patches, smoothed
 from napari_egomotion.solver.dense.normal_equations import Weights, block_equations, weighed

@@ -5,7 +5,7 @@ import numpy as np
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.sequence.deformation import lattice
-from napari_egomotion.sequence.film.film import extent
+from napari_egomotion.sequence.film.aligned import extent
 from napari_egomotion.solver.dense.blocks import mixed
 from napari_egomotion.solver.engines.selection import Engine
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from napari_egomotion.geometry import maps
 from napari_egomotion.sequence.film import sensor
-from napari_egomotion.sequence.film.film import Aligned, Memory
+from napari_egomotion.sequence.film.aligned import Aligned, Memory
 from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.solver.dense.bands import Band
 from napari_egomotion.solver.engines.selection import Engine

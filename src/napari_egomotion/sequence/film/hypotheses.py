@@ -10,7 +10,8 @@ import numpy as np
 from scipy import ndimage
 
 from napari_egomotion.geometry import maps
-from napari_egomotion.sequence.film.film import MOVES, NONE, Aligned, Film, Hypothesis, Memory
+from napari_egomotion.sequence.film.aligned import Aligned, Memory
+from napari_egomotion.sequence.film.film import MOVES, NONE, Film, Hypothesis
 from napari_egomotion.sequence.film.pairs import by_correlation, by_pairs
 from napari_egomotion.sequence.film.refinement import (
     ROUNDS,
@@ -143,10 +144,7 @@ def _best_of_rivals(first: Step) -> Choice:
 def _inside_field_stop(step: Step) -> Step | None:
     """The fit of what an even surround encloses, if there is one and that can be measured alone."""
     film = step.film
-    band, mean = (
-        film.band(film.searched),
-        np.mean([x[film.searched] for x in film.pyramids], axis=0),
-    )
+    band, mean = (film.band(film.searched), film.mean_picture())
     if (field := field_of_view(Picture(mean, band.engine))) is None:
         return None
     corner = round((band.from_frame @ maps.to_level(-film.searched))[0, 2]) - band.block // 2
@@ -324,8 +322,11 @@ def lead_of(motion: Hypothesis, other: Hypothesis, film: Film, *, has_dust: bool
     """With `has_dust`, what stands still has little say."""
     votes = [_votes(film, level, motion, other, has_dust) for level in film.coarse]
     lead, finer = _lead(*votes), film.searched - 1
+    # The finer the band, the more a sensor's own grain outshines the scene.
+    if has_dust and lead.margin > 2 * _CLEAR_LEAD:
+        return lead
     # A bright object's halo is wide on a coarse band, so a finer one checks any lead that matters.
-    if abs(lead.margin) < _MAJORITY and film.gap(motion, other) > 0.5 and finer in film.pyramids[0]:
+    if abs(lead.margin) < _MAJORITY and film.gap(motion, other) > 0.5 and finer in film.levels:
         return _lead(_votes(film, finer, motion, other, has_dust), votes[0])
     return lead
 

@@ -19,7 +19,7 @@ _MEMORY = 0.8
 
 def by_pairs(film: Film) -> tuple[Hypothesis, np.ndarray]:
     """Also gives the share of each frame that the one before explains."""
-    later, levels = np.arange(1, len(film)), {max(film.pyramids[0]), film.searched}
+    later, levels = np.arange(1, len(film)), {film.levels[-1], film.searched}
     bands = [film.band(level) for level in sorted(levels, reverse=True)]
     rest = film.at_rest()
     steps, _, scores = register(bands, later - 1, later, rest.matrices[1:], film.model)

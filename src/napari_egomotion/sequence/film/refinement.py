@@ -15,7 +15,8 @@ from scipy import linalg
 from napari_egomotion.caching import cached_property
 from napari_egomotion.geometry import models
 from napari_egomotion.sequence.film import sensor
-from napari_egomotion.sequence.film.film import Aligned, Film, Hypothesis, Memory
+from napari_egomotion.sequence.film.aligned import Aligned, Memory
+from napari_egomotion.sequence.film.film import Film, Hypothesis
 from napari_egomotion.sequence.film.relocation import MOST_CHECKS, relocated
 from napari_egomotion.solver.dense.blocks import explained, mean_of
 from napari_egomotion.solver.dense.correlation import WITHIN_REACH
@@ -279,7 +280,7 @@ def converged(coarse: Step) -> Step:
     film, step, before = coarse.film, coarse, np.inf
     settings, finest, level = (
         Round(_FINE_SLACK, coarse.memory),
-        min(film.pyramids[0]),
+        film.levels[0],
         film.searched,
     )
     while level > finest and step.standard_error < _GAINED * before:

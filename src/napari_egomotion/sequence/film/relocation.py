@@ -10,7 +10,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from napari_egomotion.geometry import maps
-from napari_egomotion.sequence.film.film import Aligned, Film, Hypothesis
+from napari_egomotion.sequence.film.aligned import Aligned
+from napari_egomotion.sequence.film.film import Film, Hypothesis
 from napari_egomotion.solver.dense.blocks import TINY, mean_of
 from napari_egomotion.solver.dense.correlation import WITHIN_REACH, locate
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from napari_egomotion.sequence.film.film import Memory
+from napari_egomotion.sequence.film.aligned import Memory
 from napari_egomotion.solver.dense.bands import Band
 from napari_egomotion.solver.dense.blocks import TINY, known, residual_variance, smoothed
 

@@ -12,7 +12,8 @@ from scipy import fft, linalg, ndimage
 
 from napari_egomotion.geometry import maps, models
 from napari_egomotion.geometry.models import MotionModel
-from napari_egomotion.sequence.film.film import NONE, Aligned, Film
+from napari_egomotion.sequence.film.aligned import Aligned
+from napari_egomotion.sequence.film.film import NONE, Film
 from napari_egomotion.sequence.film.hypotheses import Choice, falls_apart
 from napari_egomotion.sequence.film.refinement import Step
 from napari_egomotion.sequence.film.relocation import unexpected

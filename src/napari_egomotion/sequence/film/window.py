@@ -10,7 +10,8 @@ import numpy as np
 
 from napari_egomotion.geometry import maps, models
 from napari_egomotion.geometry.models import MotionModel
-from napari_egomotion.sequence.film.film import Film, Hypothesis, views_covered
+from napari_egomotion.sequence.film.aligned import views_covered
+from napari_egomotion.sequence.film.film import Film, Hypothesis, Store
 from napari_egomotion.sequence.film.hypotheses import choose
 from napari_egomotion.sequence.film.pairs import by_pairs
 from napari_egomotion.sequence.film.refinement import Step, converged
@@ -29,7 +30,7 @@ FINEST_PIXELS = 2**20
 #: A window has at most this many frames, and this many pixels on its finest level.
 MOST_FRAMES, _MOST_PIXELS = 64, 2**24
 #: What a window holds at its peak: for each pixel of its finest level, and of the searched one.
-_BYTES, _SEARCHED_BYTES = 12, 100
+_BYTES, _SEARCHED_BYTES = 9, 100
 #: The frames on one canvas cover at most so many views.
 MOST_VIEWS = 2.0
 #: A frame with little fine detail is defocused if it also matches less than this share as well.
@@ -79,22 +80,23 @@ def measure_window(
     size = shape[0] * shape[1] * (_BYTES / 4**finest + _SEARCHED_BYTES / 4**searched)
 
     with reserved(int(len(masks) * size), monitor):
-        looks, pyramids, sharpness = {}, {}, []
+        looks, kept, sharpness, store = {}, [], [], Store(len(masks), finest, inner)
         for k, (frame, mask) in enumerate(zip(window.frames, masks, strict=True)):
             picture = Picture(read(frame)[box], setup.engine, None if mask is None else mask[box])
             looks[frame] = Look(picture.defect, picture.contrast)
             if not picture.is_flat:
-                pyramids[k] = dict(enumerate(picture.levels[finest : searched + 3], finest))
+                kept.append(k)
+                store.add(picture)
                 sharpness.append(picture.sharpness)
             monitor.tick(k < counted)
-        times, scenes = np.array(window.frames)[list(pyramids)], []
+        times, scenes = np.array(window.frames)[kept], []
         blurred = set(compress(times.tolist(), defocused_among(sharpness)))
-        if len(times) > 1 and window.anchor in (None, *pyramids):
-            film, given = Film(list(pyramids.values()), times, inner, monitor.tick), window.start
+        if len(times) > 1 and window.anchor in (None, *kept):
+            film, given = Film(store, times, inner, monitor.tick), window.start
             if given is None:
                 start, scores = by_pairs(film)
             else:
-                start = Hypothesis.of(np.linalg.inv(corner) @ given[list(pyramids)] @ corner)
+                start = Hypothesis.of(np.linalg.inv(corner) @ given[kept] @ corner)
                 scores = np.zeros(len(film))
             scenes = list(_scenes(film, start, scores, window, looks, blurred))
     monitor.tick(counted)

@@ -8,7 +8,7 @@ from dask import delayed
 
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.models import MotionModel
-from napari_egomotion.sequence.film.film import views_covered
+from napari_egomotion.sequence.film.aligned import views_covered
 from napari_egomotion.sequence.film.validation import Scene
 from napari_egomotion.sequence.film.window import (
     MOST_VIEWS,
@@ -163,7 +163,7 @@ def to_reference(
 
 
 def around_loops(graph: PoseGraph, frames: Frames, setup: Setup, monitor: Monitor) -> list[Edge]:
-    """Between frames that overlap though far apart in time, once the camera has left its view."""
+    """Between frames that overlap though far apart in time, where the camera travels."""
     candidates = []
     for tree in graph.trees():
         if len(tree) > 2:
@@ -191,9 +191,9 @@ def _away(matrices: np.ndarray, places: np.ndarray, shape: maps.Shape) -> np.nda
 
 
 def _spread(graph: PoseGraph, tree: np.ndarray, shape: maps.Shape) -> list[int]:
-    """Frames at even distances along the way; none if the camera never leaves the first view."""
+    """Frames at even distances along the way; none if the keyframes' window holds them all."""
     matrices, middle = graph.matrices[tree], np.append(maps.centre(shape), 1)
-    if not (_away(matrices, np.linalg.solve(matrices[0], middle), shape) > 1).any():
+    if _share_a_view(matrices, shape):
         return []
     chosen, n = [0], 0
     while n < len(tree) - 1:
@@ -215,7 +215,7 @@ def _candidates(graph: PoseGraph, nodes: list[int], frames: Frames) -> list[Cand
     for n, frame in enumerate(nodes):
         earlier = np.flatnonzero(landmarks)
         away = _away(matrices[n], places[earlier], shape)
-        was_left[earlier[away > 1]] = True
+        was_left[earlier[away > 0.5]] = True
         landmarks[n] = not (away < 0.9 * _SPACING).any()
         # Seeking in a video costs more than a link to a recent keyframe is worth.
         recent = frames.stack._entry_points is None and landmarks[n]

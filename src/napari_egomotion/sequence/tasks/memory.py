@@ -3,6 +3,9 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
+
+import numpy as np
 
 from napari_egomotion.sequence.tasks.monitor import Monitor
 
@@ -18,6 +21,7 @@ _held: list[int] = []
 @contextmanager
 def reserved(size: int, monitor: Monitor) -> Iterator[None]:
     """Wait until the other tasks leave room for so many bytes."""
+    _keep_freed_memory()
     while True:
         with _changed:
             if _changed.wait_for(lambda: not _held or sum(_held) + size <= BUDGET, _PATIENCE):
@@ -30,3 +34,11 @@ def reserved(size: int, monitor: Monitor) -> Iterator[None]:
         with _changed:
             _held.remove(size)
             _changed.notify_all()
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """glibc returns freed arrays to the system, and faulting the next ones in takes a quarter of an
+    estimate's time. Once it has seen a block this large freed, as after any large image, it stops.
+    """
+    np.empty(2**25 - 2**16, np.uint8)

@@ -47,23 +47,29 @@ class Band:
     engine: Engine
 
     @classmethod
-    def of(
-        cls, levels: Sequence[np.ndarray], level: int, engine: Engine, block: int = BLOCK
-    ) -> "Band":
-        """The pyramids' levels less their local mean, and still at their own contrast."""
-        rows, columns = levels[0].shape
-        rim, unit = _RIM * (min(rows, columns) < _SMALL), max(block, 8)
-        shape = [-(-(side + 2 * rim) // unit) * unit for side in (rows, columns)]
-        values = np.empty((len(levels), *shape), np.float32)
-        for image, out in zip(levels, values, strict=True):
-            _high_pass(image, out, rim, engine)
-        right, bottom = rim + columns, rim + rows
-        if rim:
-            values[:, :rim], values[:, bottom:] = values[:, rim, None], values[:, bottom - 1, None]
-            values[..., :rim] = values[..., rim, None]
-            values[..., right:] = values[..., right - 1, None]
-        values[:, bottom + rim :] = values[..., right + rim :] = np.nan
+    def empty(cls, size: tuple[int, ...], level: int, block: int, engine: Engine) -> "Band":
+        """With room for (frames, rows, columns) of a pyramid's level."""
+        rim, unit = _rim(size[1:]), max(block, 8)
+        shape = [-(-(side + 2 * rim) // unit) * unit for side in size[1:]]
+        values = np.empty((size[0], *shape), np.float32)
         return cls(values, maps.shift(rim, rim) @ maps.to_level(level), block, engine)
+
+    @classmethod
+    def of(cls, images: Sequence[np.ndarray], level: int, engine: Engine) -> "Band":
+        band = cls.empty((len(images), *images[0].shape), level, BLOCK, engine)
+        for frame, image in enumerate(images):
+            band.put(frame, image)
+        return band
+
+    def put(self, frame: int, image: np.ndarray) -> None:
+        """Store a level less its local mean, and still at its own contrast."""
+        out, rim = self.values[frame], _rim(image.shape)
+        _high_pass(image, out, rim, self.engine)
+        bottom, right = rim + image.shape[0], rim + image.shape[1]
+        if rim:
+            out[:rim], out[bottom:] = out[rim], out[bottom - 1]
+            out[:, :rim], out[:, right:] = out[:, rim, None], out[:, right - 1, None]
+        out[bottom + rim :] = out[:, right + rim :] = np.nan
 
     @property
     def shape(self) -> maps.Shape:
@@ -174,6 +180,10 @@ def level_of(shape: maps.Shape, pixels: int) -> int:
     """The finest level with no more than so many pixels, as far as a pyramid has one."""
     wanted = math.ceil(math.log(shape[0] * shape[1] / pixels, 4))
     return min(max(wanted, 0), level_count(shape) - 1)
+
+
+def _rim(shape: Sequence[int]) -> int:
+    return _RIM * (min(shape) < _SMALL)
 
 
 def _high_pass(image: np.ndarray, out: np.ndarray, rim: int, engine: Engine) -> None:

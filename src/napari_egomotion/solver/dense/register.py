@@ -43,7 +43,7 @@ def register(
         to_frame, active = np.linalg.inv(band.from_frame), np.arange(len(initial))
         for turn in range(_MOST_STEPS):
             to_band = band.from_frame @ matrices[active] @ to_frame
-            sums = band.moments(band.warp(images[active], to_band, band.shape), templates[active])
+            sums = band.moments(band.warp(images, to_band, band.shape), templates)
             weighing = weighed(sums, None, _SLACKS[is_last])
             shares = (1 - (weighing.left + TINY) / (weighing.energy + TINY)) * sums.pixels
             scores[min(turn, 1) :, active] = shares.sum((1, 2)) / (sums.pixels.sum((1, 2)) + TINY)
@@ -55,6 +55,8 @@ def register(
             lengths = np.sqrt(space.squares(moves)) / band.pixel
             moves *= (_LONGEST / np.maximum(lengths, _LONGEST))[:, None]
             matrices[active] = matrices[active] @ space.exp(-moves)
-            if not len(active := active[lengths > _SETTLED]):
+            if not (is_moving := lengths > _SETTLED).any():
                 break
+            if not is_moving.all():
+                active, images, templates = (x[is_moving] for x in (active, images, templates))
     return models.conformed(matrices, model.name), scores[0], scores[1]

@@ -24,10 +24,6 @@ _MANY_SPECKS = 0.01
 #: A picture with less than this share of another's fine detail is out of focus beside it.
 _DEFOCUS = 1 / 6
 
-# glibc returns freed frames to the system, and then faults every page of the next one in again,
-# which takes longer than measuring it. Once it has seen a block this large freed, it keeps them.
-np.empty(2**25 - 2**16, np.uint8)
-
 
 def check_size(shape: Shape, label: str) -> None:
     size = f"{shape[1]} × {shape[0]} pixels"
@@ -119,7 +115,7 @@ class Picture:
         """The standard deviation of the scene, in the plane's own units."""
         level = self.levels[min(2, len(self.levels) - 1)]
         known = level[np.isfinite(level)] if self.has_holes else level
-        return float(known.std(dtype=float)) * self.scale if known.size else 0.0
+        return float(known.std()) * self.scale if known.size else 0.0
 
     @cached_property
     def grey_step(self) -> float:
