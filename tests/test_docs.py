@@ -68,7 +68,7 @@ def in_a_copy(material, tmp_path, monkeypatch):
 @each_page([page for page in PAGES if blocks_of(page, "python")])
 @pytest.mark.usefixtures("in_a_copy", "qapp")
 def test_the_python_examples_run(page, monkeypatch, npe2pm):
-    npe2pm.register(PluginManifest.from_file(ROOT / "napari.yaml"))
+    npe2pm.register(PluginManifest.from_file(ROOT / "src/napari_egomotion/napari.yaml"))
     # Threads, since new processes would take seconds to start.
     client = partial(dask.distributed.Client, processes=False, dashboard_address=None)
     monkeypatch.setattr(dask.distributed, "Client", client)

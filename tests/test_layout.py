@@ -15,6 +15,7 @@ ROOT = Path(__file__).parents[1] / "src" / PACKAGE
 LAYOUT = [
     "choices",
     "caching",
+    "events",
     "compiling",
     "geometry",
     "stacks",

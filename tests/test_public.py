@@ -37,7 +37,7 @@ open_stack(source, *, axes=None, position=None)
 report(target, stack, motion, *, smooth=None, border='keep', max_crop=None, axes=None,
     overwrite=False, progress=None)
 save(path, data, *, like=None, axes=None, overwrite=False, progress=None, limits=None, quality=None,
-    fps=None)
+    fps=None, ome_version=None)
 show(viewer, layer, motion, *, axes=None, back=False)
 stabilize(stack, motion, *, smooth=None, border='keep', max_crop=None, interpolation='cubic',
     axes=None)
@@ -110,11 +110,13 @@ FLAGS = {
     "demo": "--out --overwrite",
     "estimate": f"{SHARED_FLAGS} --export={{table,poses,tum,pystackreg,correct-drift}}",
     "stabilize": SHARED_FLAGS + " --motion --format={ome.tif,tif,zarr,mp4} --smooth --max-crop "
-    "--border={keep,crop,expand,fill} --interpolation={cubic,linear,nearest}",
+    "--border={keep,crop,expand,fill} --interpolation={cubic,linear,nearest} "
+    "--ome-version={0.4,0.5}",
     "mosaic": SHARED_FLAGS + " --motion --format={ome.tif,tif,zarr,png} --viewpoint --frames "
-    "--blend={feather,median,nearest} --exposure --no-exposure --projection={auto,plane,cylinder}",
+    "--blend={feather,median,nearest} --exposure --no-exposure --projection={auto,plane,cylinder} "
+    "--ome-version={0.4,0.5}",
     "augment": SHARED_FLAGS + " --motion --format={ome.tif,tif,zarr,mp4} --poster --corners "
-    "--frame --opacity --follow={scene,plane} --occlusion",
+    "--frame --opacity --follow={scene,plane} --occlusion --ome-version={0.4,0.5}",
     "report": SHARED_FLAGS + " --motion --smooth --max-crop --border={keep,crop,expand,fill}",
 }
 for _command in ("estimate", "stabilize", "mosaic", "augment"):
@@ -195,7 +197,9 @@ def test_the_commands_flags(command, capsys, monkeypatch):
 
 def test_the_command_and_the_plugins_ids():
     assert entry_points(group="console_scripts")["napari-egomotion"].load() is main
-    commands = PluginManifest.from_file(ROOT / "napari.yaml").contributions.commands
+    commands = PluginManifest.from_file(
+        ROOT / "src/napari_egomotion/napari.yaml"
+    ).contributions.commands
     names = (
         "estimate stabilize mosaic augment read write drifting_timelapse handheld_pan drone_survey"
     )

@@ -4,6 +4,8 @@ import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from napari_egomotion.events import ON_OPENING
+
 if TYPE_CHECKING:
     from napari_egomotion.files.opening import open_stack
     from napari_egomotion.files.saving import save
@@ -20,12 +22,6 @@ if TYPE_CHECKING:
     from napari_egomotion.solver.pair import Pair, estimate_pair
     from napari_egomotion.solver.status import MotionWarning
     from napari_egomotion.stacks.stack import Stack
-
-if "napari" in sys.modules:
-    # In napari's console a lazy result can become a layer without passing through the plugin.
-    from napari_egomotion.plugin import save_guard
-
-    save_guard.guard_saves()
 
 __all__ = [
     "CameraMotion",
@@ -76,6 +72,15 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     globals()[name] = value = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
     return value
+
+
+def _guard_saves() -> None:
+    """In napari's console a file's lazy pixels can become a layer without the plugin's knowing."""
+    if "napari" in sys.modules:
+        import_module(f"{__name__}.plugin.save_guard").guard_saves()
+
+
+ON_OPENING.append(_guard_saves)
 
 
 def __dir__() -> list[str]:

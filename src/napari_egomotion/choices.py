@@ -16,6 +16,7 @@ FOLLOWS = ("scene", "plane")
 #: The endings that messages and --format suggest.
 STACK_ENDINGS, PICTURE_ENDING, VIDEO_ENDING = (".ome.tif", ".tif", ".zarr"), ".png", ".mp4"
 OFFERED_ENDINGS = (*STACK_ENDINGS, PICTURE_ENDING, VIDEO_ENDING)
+OME_VERSIONS = ("0.4", "0.5")
 EXPORT_ENDINGS = {
     "table": ".motion.csv",
     "poses": ".poses.csv",

@@ -1,5 +1,6 @@
 import argparse
 import inspect
+import json
 import re
 import socket
 import sys
@@ -104,7 +105,7 @@ def test_mosaic_and_augment_give_what_the_api_gives():
     ("line", "message"),
     [
         ("estimate a.tif", "a.motion.csv exists. Pass --overwrite"),
-        ("stabilize a.tif --out a.tif --overwrite", "is an input"),
+        ("stabilize a.tif --out a.tif --overwrite", "an input is read from it"),
         ("stabilize a.tif --smooth -1", "smooth"),
         ("stabilize a.tif --out a.png", "a.png"),
         ("stabilize a.tif --motion a.motion.csv", "not a motion file"),
@@ -238,3 +239,51 @@ def test_the_index_keeps_an_estimates_advice(truth, monkeypatch):
     monkeypatch.setattr(batch, "measure", lambda *_: (ego.Motion(truth, SHAPE), "It tilts."))
     assert run("report a.tif b.tif") == 0
     assert Path("index.html").read_text(encoding="utf-8").count("It tilts.") == 2
+
+
+@pytest.mark.parametrize(
+    ("command", "lost"),
+    [
+        ("stabilize", ["a.stabilized.report.html"]),
+        ("estimate", ["a.report.html"]),
+        ("estimate", ["a.motion.csv", "a.report.html"]),
+    ],
+)
+def test_a_resumed_batch_writes_what_is_missing_and_keeps_the_rest(command, lost):
+    assert run(f"{command} a.tif --out o --report") == 0
+    for name in lost:
+        Path("o", name).unlink()
+    kept = {path: path.stat().st_ino for path in Path("o").iterdir()}
+    if command == "estimate":
+        assert run("estimate a.tif --out o --report --model affine") == 1
+    assert run(f"{command} a.tif --out o --report") == 0
+    assert all(Path("o", name).exists() for name in lost)
+    assert kept == {path: path.stat().st_ino for path in kept}
+
+
+@pytest.mark.parametrize(
+    ("inner", "line"),
+    [
+        ("a.stabilized.zarr/b.tif", "stabilize a.tif a.stabilized.zarr/b.tif --format zarr"),
+        ("a.stabilized.zarr/m.tif", "stabilize a.tif --mask a.stabilized.zarr/m.tif --format zarr"),
+        ("a.report.html", "report a.tif link.tif"),
+        ("index.html", "report a.tif link.tif"),
+    ],
+)
+def test_no_output_takes_an_input_with_it(inner, line):
+    ego.save("a.stabilized.zarr", "a.tif")
+    pixels = tifffile.imread("a.tif")
+    tifffile.imwrite(inner, pixels[0] if "mask" in line else pixels)
+    Path("link.tif").hardlink_to(inner)
+    before = Path(inner).read_bytes()
+    assert run(f"{line} --overwrite") == (inner != "index.html")
+    assert Path(inner).read_bytes() == before
+
+
+def test_ome_zarr_of_the_later_version(capsys):
+    assert run("stabilize a.tif --out b.zarr --ome-version 0.5") == 0
+    assert json.loads(Path("b.zarr/zarr.json").read_text())["attributes"]["ome"]["version"] == "0.5"
+    assert ego.open_stack("b.zarr").times[1] == 2
+    with pytest.raises(SystemExit):
+        run("stabilize a.tif --ome-version 0.5")
+    assert "only to OME-Zarr" in capsys.readouterr().err

@@ -9,8 +9,7 @@ import tifffile
 from PIL import Image
 
 import napari_egomotion as ego
-from napari_egomotion.files.tiff.tiff_reader import open_pyramid
-from napari_egomotion.files.zarr.zarr_reader import open_image
+from napari_egomotion.files.opening import as_stack
 
 ENDINGS = (".tif", ".ome.tif", ".zarr")
 NAMES = ("DAPI", "GFP <b>&amp;", 'µ "{0}"', "bell\x07", "two\nlines\t", "\x1b[0m")
@@ -77,14 +76,13 @@ def test_a_mosaic_stays_one_picture_at_its_origin(tmp_path, ending, axes):
     like = replace(like, pixel_size=(0.5, 0.25), unit="um", _origin=(100.0, 200.0))
     path = tmp_path / f"m{ending}"
     ego.save(path, SimpleNamespace(levels=[pixels], origin=(-6, -40)), like=like)
-    with pytest.raises(ValueError, match="single picture in"):
-        ego.open_stack(path)
-    levels, letters, fields = (open_image(path, None) if ending == ".zarr" else open_pyramid(path))[
-        :3
-    ]
-    assert np.array_equal(levels[0][:].transpose([letters.index(a) for a in axes]), pixels)
-    assert fields["_origin"] == pytest.approx((97, 190))
-    assert len(ego.open_stack(path, axes="T" + letters[1:])) == 2
+    with pytest.raises(ValueError, match="no time axis"):
+        as_stack(path)
+    picture = ego.open_stack(path)
+    stored = picture.data.transpose([picture.axes.index(a) for a in axes])
+    np.testing.assert_array_equal(stored, pixels)
+    assert picture._origin == pytest.approx((97, 190))
+    assert len(ego.open_stack(path, axes="T" + picture.axes[1:])) == 2
 
 
 def test_a_cropped_result_takes_neither_origin_nor_angle(tmp_path):

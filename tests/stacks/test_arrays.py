@@ -14,7 +14,7 @@ from napari_egomotion.files.opening import as_stack, open_stack
     [
         ((5, 20, 30), None, "TYX", "TYX"),
         ((3, 20, 30), None, "TYX", "TYX"),
-        ((5, 20, 30), "zyx", "TYX", "TYX"),
+        ((5, 20, 30), "zyx", "TYX", "ZYX"),
         ((20, 30, 5), "YXT", "YXT", "YXT"),
         ((5, 20, 30, 3), None, "TYXS", "TYXS"),
         ((5, 20, 30, 4), None, "TYXS", "TYXS"),
@@ -31,7 +31,9 @@ def test_axes(shape, axes, kept, opened):
     stack = open_stack(array, axes=axes)
     assert stack.axes == opened
     assert stack.frame_shape == (20, 30)
-    assert stack.data.numblocks[opened.index("T")] == len(stack)
+    assert stack.data.numblocks[max(opened.find("T"), 0)] == (
+        shape[0] if opened == "ZYX" else len(stack)
+    )
     np.testing.assert_array_equal(stack.data.compute(), array.squeeze())
 
 
@@ -58,7 +60,7 @@ def test_axes(shape, axes, kept, opened):
 )
 def test_bad_input(source, axes, message):
     with pytest.raises(ValueError, match=message):
-        open_stack(source, axes=axes)
+        as_stack(source, axes)
 
 
 @pytest.mark.parametrize("dtype", ["?", "i1", ">u2", "f2", ">f8", "u8"])

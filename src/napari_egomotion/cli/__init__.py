@@ -1,6 +1,8 @@
 """The `napari-egomotion` command."""
 
 import argparse
+import signal
+import threading
 from collections.abc import Sequence
 from importlib.metadata import version
 
@@ -28,6 +30,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     from napari_egomotion.cli.from_options import run_batch
     from napari_egomotion.runs.outputs import UsageError
 
+    # As an exception, so that no half-written file is left.
+    is_main = threading.current_thread() is threading.main_thread()
+    before = signal.signal(signal.SIGTERM, _terminate) if is_main else None
     try:
         if options.command == "demo":
             from napari_egomotion.cli.demo import run_demo
@@ -42,3 +47,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         complain("interrupted.")
         return 130
+    finally:
+        if before is not None:
+            signal.signal(signal.SIGTERM, before)
+
+
+def _terminate(number: int, _: object) -> None:
+    raise SystemExit(128 + number)

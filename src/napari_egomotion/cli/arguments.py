@@ -11,6 +11,7 @@ from napari_egomotion.choices import (
     EXPORT_ENDINGS,
     FOLLOWS,
     INTERPOLATIONS,
+    OME_VERSIONS,
     PICTURE_ENDING,
     PROJECTIONS,
     STACK_ENDINGS,
@@ -188,6 +189,7 @@ def _add_rendering(add: Any, endings: list[str]) -> None:
     default = "mp4 for a video, else ome.tif" if "mp4" in formats else "ome.tif"
     default += "" if "mp4" in formats else "; for a survey tif, a GeoTIFF if it has GPS"
     add("--format", choices=formats, help=f"the output's format (default: {default})")
+    add("--ome-version", choices=OME_VERSIONS, help="of OME-Zarr (default: 0.4)")
     _add_motion(add)
 
 

@@ -45,6 +45,9 @@ def _demo_drift(
     print(f"The sample drifts by up to {drift.max():.1f} px.")
     print(f"Error against the known motion: mean {error.mean():.4f} px, worst {error.max():.4f} px")
 
+    # These names were claimed, whatever they hold.
+    for path in table, motion_file:
+        path.unlink(missing_ok=True)
     motion.export(table)
     motion.save(motion_file)
     ego.save(source, stack, overwrite=True)

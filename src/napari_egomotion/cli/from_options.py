@@ -44,6 +44,7 @@ def run_batch(options: Namespace) -> int:
         overwrite=options.overwrite,
         position=options.position,
         format=getattr(options, "format", None),
+        ome_version=getattr(options, "ome_version", None),
         export=tuple(getattr(options, "export", ())),
         motion=getattr(options, "motion", None),
         report="report" in options,

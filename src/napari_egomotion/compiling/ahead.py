@@ -29,7 +29,8 @@ def compile_ahead(job: str, *kernels: Any) -> None:
         process = subprocess.Popen(
             [sys.executable, "-P", "-m", "napari_egomotion.runs.warm_up", job],
             env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
-            stdin=subprocess.DEVNULL,
+            # The system closes this pipe however this process ends, and the other then ends too.
+            stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
             creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
@@ -40,4 +41,4 @@ def compile_ahead(job: str, *kernels: Any) -> None:
 def _end(process: subprocess.Popen[bytes]) -> None:
     """Each kernel is saved as soon as it is done, so little is lost."""
     process.kill()
-    process.wait()
+    process.communicate()

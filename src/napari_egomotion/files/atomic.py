@@ -1,5 +1,6 @@
 """Writing that leaves either the whole file or nothing."""
 
+import errno
 import os
 import re
 import secrets
@@ -7,7 +8,7 @@ import shutil
 import socket
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -37,14 +38,46 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     scratch = target.with_name(f".partial-{owner}-{path.name[-_NAME_LENGTH:]}")
     try:
         yield scratch
+        _flush(scratch)
         _keep_access(target, scratch)
         _replace(scratch, target)
     except OSError as error:
         if error.errno is None:
             raise
+        if _is_about_another(error, scratch):
+            raise OSError(
+                error.errno, f"Cannot read {error.filename}: {error.strerror}."
+            ) from error
         raise OSError(error.errno, f"Cannot write {path}: {error.strerror}.") from error
     finally:
         _remove(scratch)
+
+
+def require_kind(path: str | os.PathLike[str], kind: str, is_kind: Callable[[Path], bool]) -> None:
+    """For what is replaced without `overwrite`: only an empty file or one of its `kind` may go."""
+    path = Path(path).expanduser()
+    if path.is_dir() or (path.is_file() and path.stat().st_size and not is_kind(path)):
+        raise FileExistsError(
+            f"Cannot write {path}: it exists, and is no {kind}. Choose another name, or remove it."
+        )
+
+
+def _flush(path: Path) -> None:
+    """A network drive may tell only now that it is full."""
+    if path.is_file():
+        with path.open("r+b") as file:
+            try:
+                os.fsync(file.fileno())
+            except OSError as error:
+                if error.errno not in (errno.EINVAL, errno.ENOTSUP):
+                    raise
+
+
+def _is_about_another(error: OSError, scratch: Path) -> bool:
+    """A lazy source is read while its result is written."""
+    owner = scratch.name.removeprefix(".partial-")
+    names = f"{error.filename} {error.filename2}"
+    return isinstance(error.filename, str | os.PathLike) and owner not in names
 
 
 def _machine() -> str:

@@ -1,5 +1,6 @@
 """One stack from a file for each channel."""
 
+import dask.array as da
 import numpy as np
 
 from napari_egomotion.stacks.look import PER_CHANNEL, look_fields
@@ -20,8 +21,10 @@ def join_channels(stacks: list[Stack], names: list[str], label: str) -> Stack:
                 "alike in these: open the files one by one."
             )
     sources = [stack._source for stack in stacks if stack._source is not None]
-    source = ChannelSource(sources)
-    data = source.to_dask(first.axes.index("T") + 1)
+    if source := ChannelSource(sources) if sources else None:
+        data = source.to_dask(first.axes.index("T") + 1)
+    else:
+        data = da.stack([stack.data for stack in stacks])
     shared = ("pixel_size", "z_step", "unit", "times", "fov", "_origin", "_places", "_epsg")
     known = {name: getattr(first, name) for name in shared}
     known["_inverted"] = all(stack._inverted for stack in stacks)

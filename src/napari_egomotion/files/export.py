@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import dask.array as da
 import numpy as np
 
 from napari_egomotion.stacks.stack import Stack
@@ -43,7 +44,9 @@ class Export:
     #: For a video: the stack that gives its timing, and the video file that gives its sound.
     like: Stack | None = None
     clip: Path | None = None
+    is_labels: bool = False
     _done: int = 0
+    _held: tuple[int, list[range], np.ndarray] | None = None
 
     @property
     def dtype(self) -> np.dtype:
@@ -122,10 +125,25 @@ class Export:
 
     def _read(self, level: int, order: str, **where: slice) -> np.ndarray:
         """Compute a part. Axes that `order` leaves out must be of length one in it."""
-        part = np.asarray(self.levels[level][tuple(where.get(a, slice(None)) for a in self.axes)])
+        part = self._computed(level, [where.get(a, slice(None)) for a in self.axes])
         kept = [a for a in self.axes if a in order]
         part = part[tuple(slice(None) if a in order else 0 for a in self.axes)]
         return part.transpose([kept.index(a) for a in order]).astype(self.dtype, copy=False)
+
+    def _computed(self, level: int, index: list[slice]) -> np.ndarray:
+        """A chunk that is taller than a band is computed once, and held for the next bands."""
+        array, down = self.levels[level], self.axes.index("Y")
+        wanted = [range(n)[part] for n, part in zip(array.shape, index, strict=True)]
+        if not (
+            self.tiled and isinstance(array, da.Array) and max(array.chunks[down]) > _BAND_ROWS
+        ):
+            return np.asarray(array[tuple(index)])
+        if not (self._held and self._held[0] == level and all(map(_covers, self._held[1], wanted))):
+            self._held, spans = None, list(map(_whole_chunks, array.chunks, wanted))
+            self._held = level, spans, np.asarray(array[tuple(slice(x[0], x.stop) for x in spans)])
+        _, spans, block = self._held
+        inside = zip(spans, wanted, strict=True)
+        return block[tuple(slice(b.start - a.start, b.stop - a.start) for a, b in inside)]
 
     def advance(self, rows: int) -> None:
         """Count frames, or the rows of a picture."""
@@ -134,3 +152,12 @@ class Export:
         per_step = total // self.sizes().get("T", total)
         if self.progress:
             self.progress(self._done // per_step, total // per_step)
+
+
+def _covers(outer: range, inner: range) -> bool:
+    return outer.start <= inner.start and inner.stop <= outer.stop
+
+
+def _whole_chunks(chunks: tuple[int, ...], span: range) -> range:
+    edges = np.cumsum([0, *chunks])
+    return range(edges[edges <= span.start][-1], edges[edges >= span.stop][0])

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from napari_egomotion.choices import OFFERED_ENDINGS
-from napari_egomotion.files.pictures.picture_reader import is_still_picture
+from napari_egomotion.files.pictures.picture_reader import is_still_picture, open_picture
 from napari_egomotion.files.pictures.png_writer import write_png
+from napari_egomotion.files.tiff.ndtiff import is_ndtiff_folder, open_ndtiff
 from napari_egomotion.files.tiff.tiff_reader import open_tiff
 from napari_egomotion.files.tiff.tiff_series import is_tiff
 from napari_egomotion.files.tiff.tiff_writer import write_tiff
@@ -35,8 +36,8 @@ class Format:
     #: For guesses from a name alone. napari.yaml gives these to the plugin's reader.
     endings: tuple[str, ...]
     recognizes: Callable[[Path], bool]
-    #: Gets (path, axes), and position too if `has_positions`. None if a file is only one picture.
-    read: Callable[..., Stack] | None
+    #: Gets (path, axes), and position too if `has_positions`.
+    read: Callable[..., Stack]
     has_positions: bool = False
     is_folder: bool = False
     #: In a folder, files with these endings are the frames.
@@ -58,6 +59,9 @@ TIFF = Format(
     write=write_tiff,
     written_endings=(".tif", ".tiff"),
 )
+NDTIFF = Format(
+    endings=(), recognizes=is_ndtiff_folder, read=open_ndtiff, has_positions=True, is_folder=True
+)
 ZARR = Format(
     endings=(".zarr",),
     recognizes=is_zarr,
@@ -65,6 +69,7 @@ ZARR = Format(
     has_positions=True,
     is_folder=True,
     write=write_zarr,
+    options=("ome_version",),
     written_endings=(".zarr",),
 )
 NPY = Format(endings=(".npy",), recognizes=is_npy, read=open_npy)
@@ -75,7 +80,7 @@ MRC = Format(endings=MRC_ENDINGS, recognizes=is_mrc, read=open_mrc)
 PICTURE = Format(
     endings=(".gif", ".jpeg", ".jpg"),
     recognizes=is_still_picture,
-    read=None,
+    read=open_picture,
     frame_endings=(".bmp", ".gif", ".jp2", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".webp"),
     write=write_png,
     options=("limits",),
@@ -90,7 +95,7 @@ VIDEO = Format(
     written_endings=(".mp4", ".m4v", ".mov"),
 )
 #: The first that recognizes a file reads it. Video is last, because FFmpeg tries anything.
-FORMATS = (TIFF, ZARR, NPY, ND2, CZI, LIF, MRC, PICTURE, VIDEO)
+FORMATS = (TIFF, ZARR, NDTIFF, NPY, ND2, CZI, LIF, MRC, PICTURE, VIDEO)
 #: Each file of these is a whole recording, and never a frame of a list.
 VENDORS = (NPY, ND2, CZI, LIF, MRC)
 

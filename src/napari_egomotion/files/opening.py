@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_egomotion.events import ON_OPENING
 from napari_egomotion.files.formats import VENDORS, format_in
 from napari_egomotion.files.paths import open_files
 from napari_egomotion.files.zarr.zarr_metadata import check_codecs
@@ -17,12 +18,15 @@ from napari_egomotion.stacks.arrays import (
     layer_stack,
     wrap_array,
 )
-from napari_egomotion.stacks.axes import AXES_OF_FIELD, fields_that_hold, resolve_axes
+from napari_egomotion.stacks.axes import AXES_OF_FIELD, fields_that_hold, require_time, resolve_axes
+from napari_egomotion.stacks.source import check_frame_size
 from napari_egomotion.stacks.stack import Stack
 
 
 def open_stack(source: Any, *, axes: str | None = None, position: int | None = None) -> Stack:
     """Open an image sequence lazily, with its calibration. Axes of length one are dropped.
+
+    A single picture, or a volume with channels, opens without T.
 
     Parameters
     ----------
@@ -40,30 +44,50 @@ def open_stack(source: Any, *, axes: str | None = None, position: int | None = N
     Raises
     ------
     ValueError
-        If the source is not a sequence of pictures, or its axes are ambiguous.
+        If the source holds no pictures, or its axes are ambiguous.
     OSError
         If a file is missing or damaged, or the library that reads it is not installed.
     """
     if _is_files(source):
-        _refuse_several_recordings(source, axes)
-        return open_files(source, axes, position)
-    if position is not None:
+        stack = _opened(source, axes, position)
+    elif position is not None:
         raise ValueError(
             "position= applies only to a file that holds several stacks: leave it out."
         )
-    return _squeezed(as_stack(source, axes))
+    else:
+        stack = as_image(source, axes)
+    if axes is not None and "T" not in axes.upper() and "T" in stack.axes:
+        lone = next(letter for letter in axes.upper() if letter not in stack.axes)
+        stack = renamed(stack, stack.axes.replace("T", lone))
+    return _squeezed(stack)
 
 
-def as_stack(source: Any, axes: str | None = None) -> Stack:
-    """Like `open_stack`, but an input that is not a file keeps all its axes."""
+def as_stack(source: Any, axes: str | None = None, position: int | None = None) -> Stack:
+    """A stack of two frames or more. An input that is not a file keeps all its axes."""
+    stack = _opened(source, axes, position) if _is_files(source) else as_image(source, axes)
+    return with_time(stack if axes is None else replace(stack, _is_picture=False))
+
+
+def with_time(stack: Stack) -> Stack:
+    if not stack._is_picture and "T" not in stack.axes:
+        stack = renamed(stack, resolve_axes(stack.data.shape, stack._label, hint=stack.axes))
+    require_time(stack.axes, stack.data.shape, stack._label)
+    if stack.path:
+        check_frame_size(*stack.frame_shape, stack._label)
+    return stack
+
+
+def as_image(source: Any, axes: str | None = None) -> Stack:
+    """Like `as_stack`, but it may have no time."""
     if _is_files(source):
-        return open_stack(source, axes=axes)
+        return _opened(source, axes, None)
     if isinstance(source, Stack):
         return _relabelled(source, axes)
     if is_layer(source):
-        opened = source.metadata.get("stack")
-        if isinstance(opened, Stack) and opened.data is source.data:
-            return calibrated_as_shown(_relabelled(opened, axes), source)
+        data = source.data[0] if getattr(source, "multiscale", False) else source.data
+        for opened in map(source.metadata.get, ("stack", "picture")):
+            if isinstance(opened, Stack) and opened.data is data:
+                return calibrated_as_shown(_relabelled(opened, axes), source)
         return layer_stack(source, axes)
     if isinstance(source, list | tuple):
         source = _stacked(source)
@@ -75,6 +99,27 @@ def as_stack(source: Any, axes: str | None = None) -> Stack:
     if type(source).__module__.startswith("zarr"):
         check_codecs(source.metadata.to_dict(), "The zarr array")
     return array_stack(source, axes)
+
+
+def as_stored(stack: Stack) -> Stack:
+    """With the file's own name for a lone axis that was taken for time."""
+    if stack._stored is None or "T" not in stack.axes or stack._stored[0] in stack.axes:
+        return stack
+    return renamed(stack, stack.axes.replace("T", stack._stored[0]))
+
+
+def _opened(source: Any, axes: str | None, position: int | None) -> Stack:
+    _refuse_several_recordings(source, axes)
+    stack = open_files(source, axes, position)
+    for listener in ON_OPENING:
+        listener()
+    return as_stored(stack) if axes is None and _is_colour_picture(stack) else stack
+
+
+def _is_colour_picture(stack: Stack) -> bool:
+    """A TIFF's channels may be frames. Those of a microscope's own format are channels."""
+    is_channels = stack._stored is not None and stack._stored[0] == "C"
+    return is_channels and stack.path is not None and format_in(stack.path) in VENDORS
 
 
 def _is_files(source: object) -> bool:
@@ -108,16 +153,24 @@ def _stacked(frames: list | tuple) -> np.ndarray:
 
 
 def _relabelled(stack: Stack, axes: str | None) -> Stack:
+    if axes is None or axes == stack.axes:
+        return stack
+    return renamed(stack, resolve_axes(stack.data.shape, stack._label, axes))
+
+
+def renamed(stack: Stack, new: str) -> Stack:
     """Give a stack other axis letters, and forget what was known of the axes that changed."""
     old = stack.axes
-    new = resolve_axes(stack.data.shape, stack._label, old if axes is None else axes)
     if new == old:
         return stack
     known = {name: getattr(stack, name) for name in AXES_OF_FIELD}
-    fields: dict[str, Any] = dict.fromkeys(known)
+    fields: dict[str, Any] = dict.fromkeys((*known, "_stored"))
     fields |= fields_that_hold(known, old, new, stack.data.shape)
+    if stack._stored and new == old.replace("T", stack._stored[0]):
+        fields |= stack._stored[1]
     reads_alike = all(old.find(letter) == new.find(letter) for letter in "TYXS")
-    return replace(stack, axes=new, _source=stack._source if reads_alike else None, **fields)
+    source = stack._source if reads_alike else None
+    return replace(stack, axes=new, _source=source, _is_picture=False, **fields)
 
 
 def _squeezed(stack: Stack) -> Stack:
@@ -130,6 +183,8 @@ def _squeezed(stack: Stack) -> Stack:
         stack,
         data=stack.data[index] if array is None else wrap_array(array, axes),
         axes=axes,
+        times=stack.times if "T" in axes else None,
+        _levels=(),
         z_step=stack.z_step if "Z" in axes else None,
         channel_names=stack.channel_names if "C" in axes else None,
         _array=array,

@@ -2,6 +2,7 @@
 
 import os
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +18,11 @@ from napari_egomotion.files.pictures.picture_reader import (
     open_pictures,
     read_headers,
 )
+from napari_egomotion.files.tiff.ndtiff import ndtiff_members
+from napari_egomotion.files.tiff.scanimage import is_split_run, open_scanimage
 from napari_egomotion.files.tiff.tiff_reader import spans_files
 from napari_egomotion.files.tiff.tiff_series import is_tiff
-from napari_egomotion.stacks.axes import UNKNOWN, single_picture
+from napari_egomotion.stacks.axes import UNKNOWN
 from napari_egomotion.stacks.source import choose_position, damaged
 from napari_egomotion.stacks.stack import Stack
 
@@ -47,6 +50,9 @@ def open_files(source: Any, axes: str | None, position: int | None) -> Stack:
     first = paths[0]
     if len(paths) == 1 or (is_tiff(first) and _is_one_set(paths, folder)):
         return _open_one(format_in(first), first, axes, position, str(folder or first))
+    if is_tiff(first) and is_split_run(paths):
+        _refuse_position(position, label)
+        return replace(open_scanimage(paths, axes), path=folder, _name=label)
     return _open_several(paths, axes, position, folder, label)
 
 
@@ -94,12 +100,11 @@ def _open_channels(paths: list[Path], axes: str | None, position: int | None, la
 def _open_one(
     format: Format | None, path: Path, axes: str | None, position: int | None, label: str
 ) -> Stack:
-    if format and format.read and format.has_positions:
+    assert format is not None, "Any file is tried as a video."
+    if format.has_positions:
         return format.read(path, axes, position)
     _refuse_position(position, label)
-    if format and format.read:
-        return format.read(path, axes)
-    raise single_picture(label)
+    return format.read(path, axes)
 
 
 def _refuse_position(position: int | None, label: str) -> None:
@@ -137,8 +142,15 @@ def _stem(path: Path) -> str:
 
 
 def _is_one_set(paths: list[Path], folder: Path | None) -> bool:
-    """Whether the files are those of one OME-TIFF set, whose metadata then gives the order."""
-    members, names = spans_files(paths[0]), {path.name for path in paths}
+    """Whether the files are those of one set, whose metadata then gives the order."""
+    names = {path.name for path in paths}
+    if members := ndtiff_members(paths[0]):
+        if names != members:
+            raise ValueError(
+                f"{paths[0]} belongs to an NDTiff set, which is read as a whole. Open its folder."
+            )
+        return True
+    members = spans_files(paths[0])
     if folder and members and names - members:
         raise ValueError(
             f"{folder} holds an OME-TIFF set and other pictures, such as {min(names - members)}. "

@@ -19,8 +19,8 @@ from napari_egomotion.files.formats import (
     format_in,
     format_to_write,
 )
-from napari_egomotion.files.inputs import refuse_inputs
-from napari_egomotion.files.opening import as_stack
+from napari_egomotion.files.inputs import Inputs
+from napari_egomotion.files.opening import as_image, as_stack
 from napari_egomotion.files.video.video_pixels import check_limits
 from napari_egomotion.stacks.arrays import check_dtype, is_layer
 from napari_egomotion.stacks.axes import LETTERS
@@ -38,6 +38,7 @@ def save(
     limits: tuple[float, float] | None = None,
     quality: str | None = None,
     fps: float | None = None,
+    ome_version: str | None = None,
 ) -> None:
     """Write a stack, a picture or a mosaic, piece by piece. A failure leaves `path` as it was.
 
@@ -62,6 +63,8 @@ def save(
         For MP4; "high" by default.
     fps : float, optional
         For MP4: a steady rate in place of the source's timing. The sound is then left out.
+    ome_version : {"0.4", "0.5"}, optional
+        For OME-Zarr. By default 0.4, which more programs read. 0.5 is stored as Zarr 3.
 
     Raises
     ------
@@ -71,13 +74,15 @@ def save(
         If the file exists (FileExistsError), or cannot be written.
     """
     path = Path(path).expanduser()
-    format, options = format_to_write(path), {"limits": limits, "quality": quality, "fps": fps}
+    format = format_to_write(path)
+    options: dict[str, Any] = {"limits": limits, "quality": quality, "fps": fps}
+    options["ome_version"] = ome_version
     for name, value in options.items():
         if value is not None and name not in format.options:
             ending = path.suffix.lower()
             raise ValueError(f"Cannot write {path}: {name} does not apply to {ending} files.")
     if isinstance(data, Stack | str | os.PathLike | list | tuple) or is_layer(data):
-        data = as_stack(data, axes)
+        data = as_image(data, axes)
         data, like = data.data, data if like is None else like
     is_mosaic = hasattr(data, "levels") and hasattr(data, "origin")
     levels = list(data.levels) if is_mosaic else [data]
@@ -87,9 +92,10 @@ def save(
             "Mosaic."
         )
     if like is not None:
-        like = as_stack(like, axes if axes and "T" in str(axes).upper() else None)
+        like = as_image(like, axes if axes and "T" in str(axes).upper() else None)
     export = _describe(path, levels, like, axes, timeless=is_mosaic)
     export.progress = progress
+    export.is_labels = like is not None and like._is_labels and levels[0] is like.data
     if is_mosaic:
         export.origin, export.coverage = data.origin, getattr(data, "coverage", None)
         export.georeference = getattr(data, "_georeference", None)
@@ -138,7 +144,7 @@ def _as_video(export: Export, like: Stack | None) -> Export:
         raise export.refusal("a video needs frames, and this has no time axis. Write a TIFF file.")
     data = export.levels[0]
     frames = data if isinstance(data, np.ndarray) else da.asarray(data)
-    like = as_stack(like or frames, export.axes)
+    like = as_stack(frames if like is None else like, export.axes)
     clip = (
         like.path if like.path and like.path.is_file() and format_in(like.path) is VIDEO else None
     )
@@ -147,7 +153,7 @@ def _as_video(export: Export, like: Stack | None) -> Export:
 
 def check_destination(path: Path, inputs: object, *, overwrite: bool) -> None:
     """Raise if `path` must not be written. `inputs` holds the stacks and arrays being read."""
-    refuse_inputs(path, inputs)
+    (inputs if isinstance(inputs, Inputs) else Inputs.of(inputs)).refuse(path)
     wants_folder = path.suffix.lower() in FOLDER_ENDINGS
     if path.is_dir() and not (
         wants_folder and (format_in(path) is format_to_write(path) or not any(path.iterdir()))

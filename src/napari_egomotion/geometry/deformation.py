@@ -24,8 +24,8 @@ _ENTRIES = 8
 #: In pixels: the inverse is found to within this.
 _EXACT = 1e-5
 _MOST_ITERATIONS = 200
-#: So many frames are turned into floats at once.
-BATCH = 256
+#: So many frames, and so many values, are turned into floats at once.
+BATCH, _BATCH_VALUES = 256, 2**20
 #: No field is steeper than this, so none comes near to folding.
 STEEPEST = 0.8
 #: A trend is drawn through up to so many frames for each standard deviation of its weights.
@@ -122,7 +122,8 @@ class Deformation:
         return bool(self._each(lambda controls: steepness(controls, shape)).max() < 1)
 
     def _each(self, measure: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        batches = np.split(self.controls, range(BATCH, len(self.controls), BATCH))
+        step = min(BATCH, _BATCH_VALUES // self.controls[0].size + 1)
+        batches = np.split(self.controls, range(step, len(self.controls), step))
         return np.concatenate([measure(batch * np.float32(self.unit)) for batch in batches])
 
     def __eq__(self, other: object) -> bool:

@@ -163,11 +163,14 @@ class Motion(MotionValue):
         return f"{text} Not joined: {which}."
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a versioned JSON file, which `load` reads back exactly. An old one is replaced."""
+        """Write a versioned JSON file, which `load` reads back exactly.
+
+        An older motion file is replaced. Any other file is a FileExistsError.
+        """
         motion_file.write(path, self._state())
 
     def export(self, path: str | os.PathLike[str], *, format: str | None = None) -> None:
-        """Write the motion for another program. An existing file is replaced.
+        """Write the motion for another program. It replaces an earlier export, and no other file.
 
         None of these formats holds a survey's lens or a deformation: a `MotionWarning` says so.
 

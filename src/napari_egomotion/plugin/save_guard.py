@@ -17,6 +17,7 @@ from npe2.manifest.contributions import WriterContribution
 
 from napari_egomotion.files.formats import format_in
 from napari_egomotion.files.inputs import refuse_inputs
+from napari_egomotion.stacks.source import reads_our_file
 
 #: napari's writer holds the whole picture in memory.
 MAX_WHOLE_BYTES = 2**30
@@ -25,7 +26,7 @@ _OUR_METADATA = ("stack", "picture", "mosaic", "source_id")
 
 @cache
 def guard_saves() -> None:
-    """From now on, check what any writer is given. Call this before handing out a lazy layer."""
+    """From now on, check our layers on their way to any writer. Others pass untouched."""
     run = WriterContribution.exec
 
     @wraps(run)
@@ -36,10 +37,11 @@ def guard_saves() -> None:
 
 
 def is_ours(data: Any, meta: dict[str, Any]) -> bool:
-    """Whether this plugin opened or made the layer."""
+    """Whether this plugin opened or made the layer, or its pixels."""
     if any(key in meta.get("metadata", ()) for key in _OUR_METADATA):
         return True
-    return any(array.name.startswith("mosaic-") for array in _lazy_arrays(data, meta))
+    arrays = _lazy_arrays(data, meta)
+    return any(array.name.startswith("mosaic-") or reads_our_file(array) for array in arrays)
 
 
 def _checked(writer: WriterContribution, args: tuple) -> tuple:
@@ -47,7 +49,7 @@ def _checked(writer: WriterContribution, args: tuple) -> tuple:
     if len(args) not in (2, 3):
         return args
     path, layers = Path(args[0]), [args[1:]] if len(args) == 3 else args[1]
-    lazy = [array for data, meta, *_ in layers for array in _lazy_arrays(data, meta)]
+    lazy = [x for data, meta, *_ in layers if is_ours(data, meta) for x in _lazy_arrays(data, meta)]
     if not lazy:
         return args
     for target in _replaced(path, writer):

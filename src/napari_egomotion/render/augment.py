@@ -1,8 +1,10 @@
 """`augment`: a stack with a poster that stays in its place in the scene."""
 
+import os
 import uuid
 from dataclasses import dataclass
 from numbers import Real
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import dask.array as da
@@ -107,7 +109,9 @@ def augment(
             lambda t: _planes(read(t)), placements, usable, frame, shape, bend, progress
         )
     texture = Texture(picture.premultiplied(colours == 3) * np.float32(opacity))
-    painter = _Painter(texture, placements, bend, present, values, hider, stack.axes)
+    origin = poster.source.path if hasattr(poster, "source") else poster
+    origin = Path(origin).expanduser().absolute() if isinstance(origin, str | os.PathLike) else None
+    painter = _Painter(texture, placements, bend, present, values, hider, stack.axes, origin)
     return source.map_blocks(
         painter.paint,
         name=f"augment-{uuid.uuid4().hex}",
@@ -153,6 +157,8 @@ class _Painter:
     values: np.ndarray
     occlusion: "Occlusion | None"
     axes: str
+    #: The poster's file, which `save` finds here and spares.
+    poster: Path | None
 
     def paint(self, block: np.ndarray, block_id: tuple[int, ...] = ()) -> np.ndarray:
         t, result = block_id[self.axes.index("T")], np.array(block)

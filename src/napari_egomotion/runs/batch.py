@@ -4,12 +4,16 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import takewhile
 from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 
 import napari_egomotion as ego
+from napari_egomotion.files.inputs import Inputs
+from napari_egomotion.files.opening import as_stack
 from napari_egomotion.motion.verdict_text import verdict
 from napari_egomotion.motion.wording import name_frames
 from napari_egomotion.render.report.index_page import Entry, write_index
@@ -22,6 +26,7 @@ from napari_egomotion.runs.operations import (
     operation_for,
 )
 from napari_egomotion.runs.outputs import (
+    INDEX,
     UsageError,
     bare_name,
     check_free,
@@ -112,26 +117,38 @@ class Batch:
                         self._listener.working_on(job.source, number, len(ready)),
                     ):
                         self._run(job, f"{job.source.name} ({number} of {len(ready)})")
-            if jobs[0].report and (always_index or len(jobs) > 1):
-                index = index_path(folder, request.overwrite)
+        if jobs[0].report and (always_index or len(jobs) > 1):
+            folder = jobs[0].outputs[0].parent
+            if ready or (self._done_before and not os.path.lexists(folder / INDEX)):
+                index = index_path(folder, self._inputs, request.overwrite)
                 listed = self._entries | self._done_before
-                write_index(index, listed.values(), overwrite=request.overwrite)
+                write_index(index, listed.values(), self._inputs, overwrite=request.overwrite)
         before = {entry.name for entry in self._done_before.values()}
         return Outcome(list(self._entries.values()), index, before)
 
-    def _refuse_by_name(self) -> None:
+    @cached_property
+    def _inputs(self) -> Inputs:
+        """Of all jobs. What else a stack reads shows when it is opened."""
         request = self._request
-        poster = request.run.options.get("poster")
-        shared = [*request.also_read, request.motion, isinstance(poster, str | Path) and poster]
-        read = {os.path.realpath(x) for x in (*shared, *(job.source for job in self._jobs)) if x}
+        shared = [*request.also_read, request.run.options.get("poster")]
+        own = (path for job in self._jobs for path in (job.source, job.motion))
+        return Inputs(Path(x) for x in (*shared, *own) if isinstance(x, str | Path))
+
+    def _kept(self, job: _Job) -> list[Path]:
+        """What an interrupted run has written. Each output is whole, and they come in order."""
+        written = list(takewhile(os.path.lexists, job.outputs))
+        return [] if self._request.overwrite or written == job.outputs else written
+
+    def _refuse_by_name(self) -> None:
+        overwrite = self._request.overwrite
         for job in self._jobs:
             with self._isolated(job):
                 if not job.source.exists():
                     raise FileNotFoundError("There is no such file or folder. Check the path.")
-                check_free(job.outputs, read, overwrite=True)
-                if job.report and not request.overwrite and all(map(Path.exists, job.outputs)):
+                check_free(job.outputs, self._inputs, overwrite=True)
+                if job.report and not overwrite and all(map(Path.exists, job.outputs)):
                     self._done_before[job] = Entry(str(job.source), job.report.name)
-                check_free(job.outputs, read, request.overwrite)
+                check_free(job.outputs[len(self._kept(job)) :], self._inputs, overwrite)
 
     @contextmanager
     def _isolated(self, job: _Job) -> Iterator[None]:
@@ -144,9 +161,14 @@ class Batch:
 
     def _run(self, job: _Job, label: str) -> None:
         request, run, listener = self._request, self._request.run, self._listener
-        stack = ego.open_stack(job.source, axes=run.axes, position=request.position)
+        stack = as_stack(job.source, run.axes, request.position)
+        check_free(job.outputs, Inputs.of(stack), overwrite=True)
         motion = None if job.motion is None else ego.Motion.load(job.motion, stack=stack)
-        for operation, main in job.steps:
+        kept, (first, saved) = self._kept(job), job.steps[0]
+        if kept and isinstance(first, Estimate):
+            motion = first.resumed(stack, saved)
+        steps = [(x, main) for x, main in job.steps if not set(x.outputs(main)) <= set(kept)]
+        for operation, main in steps:
             operation.check(stack, main, motion)
         remarks = ""
         if motion is None:
@@ -158,17 +180,19 @@ class Batch:
         if not motion.usable.all():
             listener.say(f"  flagged: {name_frames(np.flatnonzero(~motion.usable))}")
         entry = Entry(str(job.source))
-        for operation, main in job.steps:
+        for operation, main in steps:
             with listener.step(f"Writing {main.name}") as progress:
                 operation.write(stack, motion, main, progress)
             if isinstance(operation, Report):
-                kept = ego.correction(motion, **operation.geometry).shape
-                found = verdict(motion, stack=stack, kept_shape=kept)
+                shape = ego.correction(motion, **operation.geometry).shape
+                found = verdict(motion, stack=stack, kept_shape=shape)
                 # A motion does not keep its estimate's advice, so the verdict cannot know of it.
                 if advice := remarks.replace(motion.summary(), "").strip():
                     found = found._replace(text=f"{found.text} {advice}", alert=True)
                 entry = Entry(entry.name, main.name, found)
-        listener.say(f"  wrote {', '.join(map(str, job.outputs))}")
+        if kept:
+            listener.say(f"  kept {', '.join(map(str, kept))}, from an earlier run")
+        listener.say(f"  wrote {', '.join(map(str, job.outputs[len(kept) :]))}")
         self._entries[job] = entry
 
 
@@ -179,6 +203,10 @@ def _jobs(request: Request, sources: list[Path]) -> list[_Job]:
         raise UsageError(f"--out {out} names one file, for {len(sources)} inputs. Give a folder.")
     if is_file and not out.name.lower().endswith(request.format or ""):
         raise UsageError(f"--out {out} does not end in {request.format}. Leave out --format.")
+    if request.ome_version and not (out.name if is_file else f".{request.format}").endswith(
+        ".zarr"
+    ):
+        raise UsageError("--ome-version applies only to OME-Zarr. Pass --format zarr.")
     if not is_file and out.suffix.lower() in _FILE_ENDINGS and not out.is_dir():
         raise UsageError(f"--out must be a folder, or end in {', '.join(operation.endings)}.")
     jobs = []

@@ -10,6 +10,7 @@ import numpy as np
 from napari_egomotion.choices import EXPORT_ENDINGS
 from napari_egomotion.files import saving
 from napari_egomotion.files.formats import VIDEO, WRITTEN_ENDINGS
+from napari_egomotion.motion.formats import exporting, motion_file
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import SURVEY
 from napari_egomotion.render.correction import check_geometry
@@ -35,6 +36,7 @@ class Request:
     overwrite: bool = False
     position: int | None = None
     format: str | None = None
+    ome_version: str | None = None
     export: tuple[str, ...] = ()
     motion: Path | None = None
     report: bool = False
@@ -48,6 +50,7 @@ class Estimate:
 
     def __init__(self, request: Request) -> None:
         self._settings = settings = request.run.estimate
+        self._overwrite = request.overwrite
         self._formats = list(dict.fromkeys(["table", *request.export]))
         if request.out.suffix.lower() in self.endings[1:]:
             raise UsageError("--out must be a folder or a .json file. Use --export for the rest.")
@@ -63,17 +66,33 @@ class Estimate:
         others = (bare_name(main) + EXPORT_ENDINGS[name] for name in self._formats)
         return [main, *map(main.with_name, others)]
 
+    def resumed(self, stack: Stack, main: Path) -> Motion:
+        """The motion that an interrupted run has saved."""
+        with suppress(ValueError):
+            motion = Motion.load(main, stack=stack)
+            if motion.settings == self._settings:
+                return motion
+        raise FileExistsError(
+            f"{main} exists, from another film or other settings. Pass --overwrite, or choose "
+            "another --out."
+        )
+
     def check(self, stack: Stack, main: Path, motion: Motion | None) -> None:
         has_lens = stack.fov or self._settings.fov or self._settings.focal_length
         has_lens = has_lens or self._settings.model == SURVEY
         if {"poses", "tum"} & set(self._formats) and not has_lens:
             raise ValueError("Poses need the field of view. Pass --fov or --focal-length.")
+        motion_file.check_replaceable(main)
+        for name, path in zip(self._formats, self.outputs(main)[1:], strict=True):
+            exporting.check_replaceable(path, name)
 
     def write(self, stack: Stack, motion: Motion, main: Path, progress: Progress) -> None:
-        motion.save(main)
+        if self._overwrite or not main.exists():
+            motion.save(main)
         for name, path in zip(self._formats, self.outputs(main)[1:], strict=True):
             try:
-                motion.export(path, format=name)
+                if self._overwrite or not path.exists():
+                    motion.export(path, format=name)
             except ValueError as refusal:
                 raise ValueError(f"{refusal} The motion itself is in {main}.") from None
 
@@ -161,7 +180,8 @@ class Render:
     def write(self, stack: Stack, motion: Motion, main: Path, progress: Progress) -> None:
         watched = {"progress": progress} if self._request.command == "augment" else {}
         result = self._function(stack, motion, **self._given, **watched)
-        saving.save(main, result, like=stack, overwrite=self._request.overwrite, progress=progress)
+        options = {name: getattr(self._request, name) for name in ("overwrite", "ome_version")}
+        saving.save(main, result, like=stack, progress=progress, **options)
 
 
 Operation = Estimate | Report | Render

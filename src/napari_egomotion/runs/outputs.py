@@ -7,6 +7,9 @@ from itertools import chain, count
 from pathlib import Path
 
 from napari_egomotion.files.formats import FOLDER_ENDINGS
+from napari_egomotion.files.inputs import Inputs
+
+INDEX = "index.html"
 
 
 class UsageError(ValueError):
@@ -49,22 +52,24 @@ def _names(path: Path) -> list[str]:
     ]
 
 
-def check_free(paths: Iterable[Path], inputs: set[str], overwrite: bool) -> None:
-    """`inputs` holds the real path of everything that the command reads."""
+def check_free(paths: Iterable[Path], inputs: Inputs, overwrite: bool) -> None:
     for path in paths:
-        if os.path.realpath(path) in inputs:
-            raise ValueError(f"{path} is an input, and is never replaced. Choose another --out.")
+        inputs.refuse(path)
         if path.is_dir() and path.suffix.lower() not in FOLDER_ENDINGS:
             raise IsADirectoryError(f"{path} is a folder. Choose another --out.")
         if os.path.lexists(path) and not overwrite:
             raise FileExistsError(f"{path} exists. Pass --overwrite, or choose another --out.")
 
 
-def index_path(folder: Path, overwrite: bool) -> Path:
+def index_path(folder: Path, inputs: Inputs, overwrite: bool) -> Path:
     """An earlier index must not stop a batch from doing the rest, so the new one gets a number."""
-    names = chain(["index.html"], (f"index-{number}.html" for number in count(2)))
+    names = chain([INDEX], (f"index-{number}.html" for number in count(2)))
     paths = (folder / name for name in names)
-    return next(x for x in paths if not os.path.lexists(x) or (overwrite and x.is_file()))
+    return next(
+        x
+        for x in paths
+        if not os.path.lexists(x) or (overwrite and x.is_file() and x not in inputs)
+    )
 
 
 def make_folder(folder: Path) -> None:

@@ -39,7 +39,7 @@ def python_lines(run: RunSettings) -> str:
 def batch_lines(request: Request, outputs: Mapping[Path, Path]) -> str:
     """A loop that writes each film's main output."""
     run = request.run
-    replacing = {"overwrite": True} if request.overwrite else {}
+    replacing: dict[str, Any] = {"overwrite": True} if request.overwrite else {}
     body = [
         _call("stack = ego.open_stack", ["film"], {"axes": run.axes} if run.axes else {}),
         _estimating(run, {}),
@@ -51,7 +51,8 @@ def batch_lines(request: Request, outputs: Mapping[Path, Path]) -> str:
         body.append(_call("ego.report", ["out / name", "stack", "motion"], options))
     else:
         body.append(_rendering(run, {}))
-        body.append(_call("ego.save", ["out / name", "result", "like=stack"], replacing))
+        saving = replacing | ({"ome_version": request.ome_version} if request.ome_version else {})
+        body.append(_call("ego.save", ["out / name", "result", "like=stack"], saving))
     lines = [
         "from pathlib import Path",
         "",

@@ -13,6 +13,7 @@ import numpy as np
 from napari_egomotion.choices import BLENDS, FOLLOWS, INTERPOLATIONS, PROJECTIONS, check_choice
 from napari_egomotion.files.atomic import atomic_path
 from napari_egomotion.motion.formats import masks
+from napari_egomotion.motion.formats.motion_file import check_replaceable
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.render.correction import check_geometry
 from napari_egomotion.runs.run_settings import (
@@ -44,7 +45,8 @@ _KINDS: dict[str, tuple[tuple[type, ...], str]] = {
 
 
 def save_settings(path: Path, run: RunSettings) -> None:
-    """Write what does not belong to one film. An existing file is replaced."""
+    """Write what does not belong to one film. An older settings file is replaced."""
+    check_replaceable(path, FORMAT)
     content: dict[str, Any] = {"format": FORMAT, "version": VERSION}
     content["estimate"] = asdict(run.estimate)
     if run.render is not None:

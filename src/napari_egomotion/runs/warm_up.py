@@ -1,7 +1,9 @@
 """Tiny jobs that compile the kernels. `compiling/ahead.py` runs one in a process of its own."""
 
 import os
+import stat
 import sys
+import threading
 
 import numpy as np
 
@@ -39,7 +41,14 @@ def everything() -> None:
     np.asarray(ego.mosaic(stacks[0], motion).image)
 
 
+def _end_with_parent() -> None:
+    os.read(sys.stdin.fileno(), 1)
+    os._exit(0)
+
+
 if __name__ == "__main__":
+    if stat.S_ISFIFO(os.fstat(sys.stdin.fileno()).st_mode):
+        threading.Thread(target=_end_with_parent, daemon=True).start()
     # A process that this one started would outlive it when it is killed.
     STARTED.add("later_steps")
     if sys.platform != "win32":

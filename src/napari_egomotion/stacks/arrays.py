@@ -8,8 +8,8 @@ import dask.array as da
 import numpy as np
 from dask.task_spec import DataNode, Task
 
-from napari_egomotion.stacks.axes import UNKNOWN, letters_from_labels, resolve_axes
-from napari_egomotion.stacks.source import MAX_FRAMES
+from napari_egomotion.stacks.axes import UNKNOWN, lead_axis, letters_from_labels, resolve_axes
+from napari_egomotion.stacks.source import MAX_FRAMES, reading_name
 from napari_egomotion.stacks.stack import Stack
 from napari_egomotion.stacks.units import calibration, seconds_per
 
@@ -38,7 +38,8 @@ def array_stack(
     if np.isnan(array.shape).any():
         raise ValueError(f"The shape of {label} is unknown: call its compute_chunk_sizes() first.")
     axes = resolve_axes(array.shape, label, axes, hint)
-    if not isinstance(array, da.Array) and (frames := array.shape[axes.index("T")]) > MAX_FRAMES:
+    frames = array.shape[axes.index("T")] if "T" in axes else 1
+    if not isinstance(array, da.Array) and frames > MAX_FRAMES:
         raise ValueError(
             f"There are {frames:,} frames in {label}, past the limit of {MAX_FRAMES:,}. "
             "Give a part of it."
@@ -47,8 +48,10 @@ def array_stack(
         return Stack(wrap_array(array, axes), axes, _name=name, _array=array)
     if not isinstance(array, da.Array):
         # Stored chunks that span several frames would be decoded again for each of them.
-        stored = getattr(array, "chunks", None) or (1,) * len(axes)
-        chunks = tuple(n if a == "T" else -1 for a, n in zip(axes, stored, strict=True))
+        stored = getattr(array, "chunks", None) or [-1 if a in "YXS" else 1 for a in axes]
+        chunks = tuple(
+            n if a == "T" or "T" not in axes else -1 for a, n in zip(axes, stored, strict=True)
+        )
         meta = np.empty((0,) * len(axes), array.dtype)
         array = da.from_array(array, chunks=chunks, name=False, meta=meta)
     return Stack(array, axes, _name=name)
@@ -68,14 +71,20 @@ def _unmasked(array: Any) -> Any:
 def wrap_array(array: np.ndarray, axes: str) -> da.Array:
     """Return a dask array of views, one frame a chunk. `dask.array.from_array` would copy."""
     name = f"frame-{uuid.uuid4().hex}"
-    time_axis = axes.index("T")
+    lead = lead_axis(axes)
+    chunks = tuple((1,) * n if a == lead else (n,) for a, n in zip(axes, array.shape, strict=True))
     graph: dict[Any, Any] = {}
-    for t in range(array.shape[time_axis]):
-        key = (name, *(t if letter == "T" else 0 for letter in axes))
-        view = np.asarray(array[(slice(None),) * time_axis + (slice(t, t + 1),)])
+    for t in range(array.shape[axes.index(lead)] if lead else 1):
+        key = (name, *(t if letter == lead else 0 for letter in axes))
+        view = np.asarray(array[tuple(slice(t, t + 1) if a == lead else slice(None) for a in axes)])
         graph[key] = Task(key, np.asarray, DataNode(None, view))
-    chunks = tuple((1,) * n if a == "T" else (n,) for a, n in zip(axes, array.shape, strict=True))
     return da.Array(graph, name, chunks, meta=np.empty((0,) * array.ndim, array.dtype))
+
+
+def by_chunks(array: Any) -> da.Array:
+    """An array in one of our files, read in the chunks that it is stored in."""
+    meta = np.empty((0,) * array.ndim, array.dtype)
+    return da.from_array(array, array.chunks, name=reading_name(), meta=meta, fancy=False)
 
 
 def layer_stack(layer: Any, axes: str | None) -> Stack:
@@ -98,7 +107,7 @@ def calibrated_as_shown(stack: Stack, layer: Any) -> Stack:
     fields: dict[str, Any] = dict.fromkeys(("pixel_size", "z_step", "unit"))
     fields |= calibration(*(steps.get(letter, missing) for letter in "YXZ"), keep_scale=True)
     interval, unit = steps.get("T", missing)
-    if interval and (seconds := seconds_per(unit)):
+    if interval and "T" in stack.axes and (seconds := seconds_per(unit)):
         fields["times"] = np.arange(len(stack)) * float(interval) * seconds
     edited = {k: v for k, v in fields.items() if not np.array_equal(v, getattr(stack, k))}
     return replace(stack, **edited) if edited else stack

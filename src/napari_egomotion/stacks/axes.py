@@ -24,6 +24,10 @@ _WORDS = {
 }
 
 
+class AmbiguousAxesError(ValueError):
+    """Neither the source nor the user says what the axes are."""
+
+
 def letters_from_labels(labels: Sequence[object]) -> str:
     """Turn axis labels such as ("time", "y", "x") into letters, with "?" for the others."""
     known = {word: letter for letter, words in _WORDS.items() for word in words}
@@ -35,29 +39,39 @@ def resolve_axes(
 ) -> str:
     """Return one letter for each axis: the user's `axes`, else the source's `hint`, else a guess.
 
-    `hint` has "?" where the source does not say.
+    `hint` has "?" where the source does not say. A picture or a volume with channels has no T.
     """
     shape = tuple(int(length) for length in shape)
     if len(shape) < 2 or 0 in shape:
         raise ValueError(f"There are no pictures in {label}: its shape is {shape}.")
-    if len(shape) == 2:
-        raise single_picture(label)
     letters = _guess(shape, label, hint) if axes is None else _checked(axes, shape, label)
-    long = [i for i, a in enumerate(letters) if a not in "YXS" and shape[i] > 1]
-    if "T" in (letters[i] for i in long):
+    long = [a for a, length in zip(letters, shape, strict=True) if a not in "YXS" and length > 1]
+    if len(long) != 1 or (axes is not None and "T" in letters):
         return letters
-    if not long or (axes is not None and "T" in letters):
-        raise single_picture(label)
-    if len(long) > 1:
-        kept = "".join(a for a, n in zip(letters, shape, strict=True) if n > 1)
-        example = kept.replace("Z", "T")
-        raise ValueError(
-            f"There is no time axis in {label}: its axes are {kept}. "
-            f'Say which one to follow, for example axes="{example}".'
-        )
     # A lone extra axis is time, whatever it is called: many programs save frames as slices.
-    lone = letters[long[0]]
-    return letters.translate(str.maketrans("T" + lone, lone + "T"))
+    return letters.translate(str.maketrans("T" + long[0], long[0] + "T"))
+
+
+def require_time(axes: str, shape: Sequence[int], label: str) -> None:
+    """Raise unless there are two frames or more."""
+    kept = "".join(a for a, length in zip(axes, shape, strict=True) if length > 1 or a in "YX")
+    if "T" in kept:
+        return
+    if "T" in axes or not kept.strip("YXS"):
+        raise ValueError(
+            f"There is only a single picture in {label}, and motion needs two frames or more. "
+            "Give a stack, a video or a folder of pictures."
+        )
+    example = kept.replace("Z" if "Z" in kept else "C", "T")
+    raise ValueError(
+        f"There is no time axis in {label}: its axes are {kept}. "
+        f'Say which one to follow, for example axes="{example}".'
+    )
+
+
+def lead_axis(axes: str) -> str:
+    """The axis along which a file is read piece by piece, or "" for a single picture."""
+    return next((letter for letter in "TZC" if letter in axes), "")
 
 
 def fields_that_hold(
@@ -78,24 +92,18 @@ def fields_that_hold(
         # A stack without C has one channel, which may have a look.
         return name in PER_CHANNEL or set(needs) <= set(letters)
 
-    return {name: value for name, value in fields.items() if holds(name, value)}
+    held = {name: value for name, value in fields.items() if holds(name, value)}
+    lone = hint[letters.find("T")] if "T" in letters else ""
+    if lone in ("Z", "C") and hint.replace(lone, "T") == letters:
+        own = fields_that_hold(fields, hint, hint, shape)
+        held["_stored"] = lone, {name: value for name, value in own.items() if name not in held}
+    return held
 
 
-def refuse_mosaic(label: str, hint: str, *, saved_as_one: bool, levels: int) -> None:
+def is_one_picture(hint: str, *, saved_as_one: bool, levels: int) -> bool:
     """The channels of a pyramid, and the slices of a mosaic, are not frames under another name."""
-    timeless = "T" not in hint and UNKNOWN not in hint and hint.strip("YXS")
-    if timeless and (saved_as_one or (levels > 1 and "C" in hint)):
-        raise ValueError(
-            f"There is only a single picture in {label}, with the axes {hint}, and motion needs "
-            f'two frames or more. If its {hint[0]} is time, pass axes="T{hint[1:]}".'
-        )
-
-
-def single_picture(label: str) -> ValueError:
-    return ValueError(
-        f"There is only a single picture in {label}, and motion needs two frames or more. "
-        "Give a stack, a video or a folder of pictures."
-    )
+    timeless = "T" not in hint and UNKNOWN not in hint
+    return timeless and (saved_as_one or (levels > 1 and "C" in hint))
 
 
 def _checked(axes: str, shape: tuple[int, ...], label: str) -> str:
@@ -121,7 +129,8 @@ def _checked(axes: str, shape: tuple[int, ...], label: str) -> str:
 def _guess(shape: tuple[int, ...], label: str, hint: str | None) -> str:
     given = hint or UNKNOWN * len(shape)
     letters = [a if a in LETTERS and given.count(a) == 1 else UNKNOWN for a in given]
-    if hint is None and (shape[-1] in _COLOUR_LENGTHS or (shape[-1] == 1 and len(shape) > 3)):
+    has_samples = shape[-1] in _COLOUR_LENGTHS or (shape[-1] == 1 and len(shape) > 3)
+    if hint is None and len(shape) > 2 and has_samples:
         letters[-1] = "S"
 
     def unknown() -> list[int]:
@@ -146,12 +155,12 @@ def _ambiguous(shape: tuple[int, ...], label: str, *, colour: bool) -> ValueErro
     extra = len(shape) - 2 - colour
     leads = {1: ["T"], 2: ["TC", "TZ"], 3: ["TZC", "TCZ"]}.get(extra)
     if leads is None:
-        return ValueError(
+        return AmbiguousAxesError(
             f"There are too many axes in {label}, with shape {shape}. Select along the others, "
             "so that at most time, depth, channel, rows, columns and colour remain."
         )
     examples = " or ".join(f'axes="{lead}YX{"S" * colour}"' for lead in leads)
-    return ValueError(
+    return AmbiguousAxesError(
         f"The axes of {label}, with shape {shape}, are ambiguous. Pass {examples}, or the order "
         "that applies (T time, Z depth, C channel, Y row, X column, S colour)."
     )

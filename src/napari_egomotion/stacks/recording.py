@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from napari_egomotion.stacks.axes import lead_axis
 from napari_egomotion.stacks.source import FrameSource, reading
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stack import Stack, stack_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,8 +25,9 @@ class Recording:
     hint: str | None
     dtype: np.dtype
     open: Callable[[Path], AbstractContextManager[Any]]
-    #: Gets what `open` gave, an axis and an index along it. Returns that slice, as a copy.
-    take: Callable[[Any, int, int], np.ndarray]
+    #: Gets what `open` gave, an axis and an index along it. Returns that slice, as a copy, or
+    #: the whole picture if the axis is None.
+    take: Callable[[Any, int | None, int], np.ndarray]
     #: Turns what a damaged file draws from the library into one error.
     guard: Callable[[Path], AbstractContextManager[None]] = reading
     #: Other files that it reads, which must not be written over either.
@@ -38,14 +40,15 @@ class RecordingSource(FrameSource):
     def __init__(self, path: Path, recording: Recording, axes: str) -> None:
         self._path, self._recording, self._stored_axes = path, recording, axes
         self.axes = axes.replace("S", "") + "S" * ("S" in axes)
-        self.shape = tuple(recording.shape[axes.index(a)] for a in "T" + self.axes.replace("T", ""))
+        self._lead = lead = lead_axis(axes)
+        sizes = dict(zip(axes, recording.shape, strict=True))
+        self.shape = (sizes.get(lead, 1), *(sizes[a] for a in self.axes if a != lead))
         self.dtype = recording.dtype.newbyteorder("=")
         self._stamp = _stamp(path)
         self._reset()
 
     def stack(self, fields: dict[str, Any]) -> Stack:
-        data = self.to_dask(self.axes.index("T"))
-        return Stack(data, self.axes, path=self._path, _source=self, **fields)
+        return stack_of(self, self.axes, path=self._path, **fields)
 
     def _reset(self) -> None:
         self._lock, self._closing = threading.Lock(), ExitStack()
@@ -66,9 +69,10 @@ class RecordingSource(FrameSource):
         with self._lock, self._recording.guard(self._path):
             if self._file is None:
                 self._file = self._closing.enter_context(self._recording.open(self._path))
-            frame = self._recording.take(self._file, self._stored_axes.index("T"), t)
+            axis = self._stored_axes.index(self._lead) if self._lead else None
+            frame = self._recording.take(self._file, axis, t)
         if "S" in self.axes:
-            frame = np.moveaxis(frame, self._stored_axes.replace("T", "").index("S"), -1)
+            frame = np.moveaxis(frame, self._stored_axes.replace(self._lead, "").index("S"), -1)
         return np.ascontiguousarray(frame, self.dtype)
 
     def close(self) -> None:
@@ -78,5 +82,6 @@ class RecordingSource(FrameSource):
 
 
 def _stamp(path: Path) -> tuple[int, int]:
-    status = path.stat()
+    with reading(path):
+        status = path.stat()
     return status.st_size, status.st_mtime_ns

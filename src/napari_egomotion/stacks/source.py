@@ -14,6 +14,7 @@ from napari_egomotion.stacks.frame_graph import frame_array
 
 MAX_FRAME_PIXELS = 2**30
 MAX_FRAMES = 5_000_000
+_READING = "read-frame-"
 
 
 class FrameSource(ABC):
@@ -41,12 +42,26 @@ class FrameSource(ABC):
     def to_dask(self, time_axis: int = 0) -> da.Array:
         """Return all frames as a lazy array, one frame a chunk, with time at `time_axis`."""
         check_frame_count(self.shape[0], "The file")
-        return frame_array(self, f"read-frame-{uuid.uuid4().hex}", time_axis)
+        return frame_array(self, reading_name(), time_axis)
+
+
+def reading_name() -> str:
+    """For a lazy array that reads one of our files."""
+    return f"{_READING}{uuid.uuid4().hex}"
+
+
+def reads_our_file(array: da.Array) -> bool:
+    return any(str(name).startswith(_READING) for name in getattr(array.dask, "layers", ()))
+
+
+def is_too_large(rows: int, columns: int) -> bool:
+    """To be read whole."""
+    return rows * columns > MAX_FRAME_PIXELS
 
 
 def check_frame_size(rows: int, columns: int, label: str) -> None:
     """Refuse a frame that a damaged header makes absurdly large, before allocating it."""
-    if rows * columns > MAX_FRAME_PIXELS:
+    if is_too_large(rows, columns):
         raise ValueError(
             f"The frames of {label} are {columns} × {rows} pixels, past the limit of "
             f"{MAX_FRAME_PIXELS:,} pixels a frame. Crop or bin them first."
@@ -87,6 +102,17 @@ def choose_position(path: Path, count: int, position: int | None, detail: str = 
     return int(position or 0)
 
 
+def unknown_version(path: Path, format: str, version: object, known: str) -> UnreadableError:
+    return UnreadableError(
+        f"{path} has {format} version {version}, and this release reads {known}. Upgrade "
+        "napari-egomotion, or export the data in an earlier version."
+    )
+
+
+def gone(path: object) -> FileNotFoundError:
+    return FileNotFoundError(f"{path} was moved or deleted since it was opened. Open it again.")
+
+
 def damaged(path: Path, cause: str) -> OSError:
     return OSError(f"{path} is damaged or cut short: {cause}. Copy or export it again.")
 
@@ -96,7 +122,11 @@ def reading(path: Path) -> Iterator[None]:
     """Turn the many exceptions that a damaged file draws from a library into one."""
     try:
         yield
-    except (MemoryError, FileNotFoundError, PermissionError, UnreadableError):
+    except FileNotFoundError as error:
+        if error.filename is None:
+            raise
+        raise gone(error.filename) from None
+    except (MemoryError, PermissionError, UnreadableError):
         raise
     except Exception as error:
         cause = textwrap.shorten(str(error).rstrip("."), 120, placeholder="")

@@ -11,6 +11,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import DTypeLike
 
+from napari_egomotion.stacks.axes import lead_axis
 from napari_egomotion.stacks.source import FrameSource
 
 
@@ -24,6 +25,7 @@ class Stack:
         The pixels, as a dask array.
     axes
         One letter for each axis of `data`: T time, Z depth, C channel, Y row, X column, S colour.
+        A picture has no T, and nor has a volume with channels.
     pixel_size
         (height, width) of a pixel, in `unit`. Without a unit, only their ratio has a meaning.
     z_step
@@ -67,6 +69,14 @@ class Stack:
     # easting and northing in that UTM zone. Without, the stage's two axes in any one unit.
     _places: np.ndarray | None = None
     _epsg: int | None = None
+    # What the file calls the axis that was taken for time, and the fields that then hold too.
+    _stored: tuple[str, dict[str, Any]] | None = None
+    # Whether it has no time, although it has a lone axis beside the picture.
+    _is_picture: bool = False
+    # Whether the values name objects.
+    _is_labels: bool = False
+    # The smaller levels of a picture's pyramid.
+    _levels: tuple[da.Array, ...] = ()
     _name: str | None = None
     _array: np.ndarray | None = None
     _source: FrameSource | None = None
@@ -78,15 +88,16 @@ class Stack:
         if self._data_name not in (None, self.data.name):
             for name in ("_array", "_source", "_places", "_epsg"):
                 object.__setattr__(self, name, None)
+            object.__setattr__(self, "_levels", ())
         object.__setattr__(self, "_data_name", self.data.name)
 
     def _with_channels(self, data: da.Array, axes: str, **fields: Any) -> "Stack":
         """The same frames in the same order, with other channels."""
         fields |= dict.fromkeys(("_array", "_source", "_data_name"))
-        return replace(self, data=data, axes=axes, **fields)
+        return replace(self, data=data, axes=axes, _levels=(), **fields)
 
     def __len__(self) -> int:
-        return self._sizes["T"]
+        return self._sizes.get("T", 1)
 
     @property
     def frame_shape(self) -> tuple[int, int]:
@@ -139,3 +150,10 @@ class Stack:
         if self.fov:
             parts.append(f"fov {self.fov:.1f}°")
         return f"<Stack{f' {self.path.name}' if self.path else ''}: {', '.join(parts)}>"
+
+
+def stack_of(source: FrameSource, axes: str, **fields: Any) -> Stack:
+    """Of a source that is read along the lead axis, or that holds one picture if there is none."""
+    lead = lead_axis(axes)
+    data = source.to_dask(axes.index(lead)) if lead else source.to_dask()[0]
+    return Stack(data, axes, _source=source if lead == "T" else None, **fields)

@@ -7,7 +7,7 @@ import tifffile
 from PIL import Image, ImageOps
 from skimage import data
 
-from napari_egomotion.files.opening import open_stack
+from napari_egomotion.files.opening import as_stack, open_stack
 from napari_egomotion.files.pictures.picture_reader import read_picture
 
 PHOTO = data.astronaut()[100:140, 200:260]
@@ -88,8 +88,9 @@ def test_bad_folders(tmp_path):
         open_stack(tmp_path)
     photograph(tmp_path / "1.jpg")
     for source in (tmp_path, tmp_path / "1.jpg"):
+        assert open_stack(source).axes == "YXS"
         with pytest.raises(ValueError, match="single picture"):
-            open_stack(source)
+            as_stack(source)
     photograph(tmp_path / "2.jpg")
     odd = tmp_path / "0.jpg"
     Image.fromarray(PHOTO[1:]).save(odd)

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 import tifffile
 
-from napari_egomotion.files.opening import open_stack
-from napari_egomotion.files.tiff.tiff_reader import open_pyramid
+from napari_egomotion.files.opening import as_stack, open_stack
 
 FILM = np.random.default_rng(0).integers(0, 4000, (13, 8, 9), "u2")
 
@@ -120,6 +119,6 @@ def test_a_picture_past_the_frame_limit_opens_as_a_pyramid(tmp_path):
             options = {"dtype": "u1", "tile": (2048, 2048), "compression": "zlib"}
             writer.write(tiles, shape=(side, side), **options, **role)
     with pytest.raises(ValueError, match="single picture in"):
-        open_stack(path)
-    levels, axes, _ = open_pyramid(path)
-    assert (axes, len(levels), levels[0][34000, 34000]) == ("YX", 2, 7)
+        as_stack(path)
+    picture = open_stack(path)
+    assert (picture.axes, len(picture._levels), picture.data[34000, 34000]) == ("YX", 1, 7)

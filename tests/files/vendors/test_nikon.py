@@ -17,7 +17,7 @@ FILM = np.random.default_rng(0).integers(1, 4000, (3, 2, 4, 2, 12, 16), dtype=np
 
 @pytest.fixture
 def write(tmp_path, monkeypatch):
-    def write(axes, array, *, stored=None, calibrated=True, **planned):
+    def write(axes, array, *, stored=None, calibrated=True, timed=True, **planned):
         loops = sum(letter in "TPZ" for letter in axes)
         planes = array.reshape(-1, *array.shape[loops:])
         volume = Record(axesCalibration=(0.2, 0.3, 1.5), axesCalibrated=(calibrated,) * 3)
@@ -28,6 +28,7 @@ def write(tmp_path, monkeypatch):
             sizes = dict(zip(axes, array.shape, strict=True)) | planned
             attributes = Record(sequenceCount=stored or len(planes), compressionType=None)
             dtype, is_legacy, metadata = array.dtype, False, Record(channels=channels)
+            experiment = (Record(type="TimeLoop", parameters=Record(periodMs=250)),)
 
             def __init__(self, path):
                 pass
@@ -39,6 +40,8 @@ def write(tmp_path, monkeypatch):
                 return planes[number]
 
             def frame_metadata(self, number):
+                if not timed:
+                    raise IndexError(number)
                 position = Record(stagePositionUm=StagePosition(100 * number, 50, 0))
                 return Record(channels=[Record(time=TimeStamp(0, number**2), position=position)])
 
@@ -104,3 +107,19 @@ def test_positions_without_time_are_the_tiles_of_a_scan(write):
         ego.open_stack(path)
     volumes = ego.open_stack(path, axes="TZYX")
     np.testing.assert_array_equal(volumes.data, FILM[:, 0, :, 0].swapaxes(0, 1))
+
+
+def test_without_recorded_times_the_planned_interval_counts(write):
+    stack = ego.open_stack(write("TYX", FILM[:, 0, 0, 0], timed=False))
+    np.testing.assert_allclose(stack.times, [0, 0.25, 0.5])
+    np.testing.assert_array_equal(stack.data, FILM[:, 0, 0, 0])
+
+
+@pytest.mark.parametrize(
+    ("axes", "index"), [("ZCYX", (0, 0)), ("CYX", (0, 0, 0)), ("YX", (0,) * 4)]
+)
+def test_a_file_without_time_opens_as_it_is(write, axes, index):
+    stack = ego.open_stack(write(axes, FILM[index]))
+    assert (stack.axes, stack.times, stack.pixel_size) == (axes, None, (0.3, 0.2))
+    assert stack.channel_names == (("GFP", "DAPI") if "C" in axes else None)
+    np.testing.assert_array_equal(stack.data, FILM[index])

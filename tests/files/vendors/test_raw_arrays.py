@@ -42,7 +42,6 @@ def test_npy_gives_its_pixels_also_after_pickling(tmp_path, array, axes, letters
     ("array", "message"),
     [
         (FILM, "ambiguous"),
-        (FILM[0, 0], "single picture"),
         (np.zeros(()), "no pictures"),
         (np.full((3, 8, 8), None), "type object"),
     ],

@@ -1,4 +1,5 @@
 import pickle
+import struct
 
 import numpy as np
 import pytest
@@ -93,3 +94,20 @@ def test_scenes_without_time_are_the_tiles_of_a_scan(tmp_path):
     assert stack.axes == "TCYX"
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(stack.data)), FILM[0])
     np.testing.assert_array_equal(stack._places, [(5, 14 * scene) for scene in range(4)])
+
+
+def test_attached_time_stamps_outrank_the_interval(tmp_path):
+    path = write(tmp_path / "a.czi", np.ndindex(3, 1, 1))
+    with czi.edit_czi(str(path)) as editor, editor.edit_session() as metadata:
+        metadata.set_xml(METADATA.format("<Interval><Increment>1.5</Increment></Interval>"))
+    content = bytearray(path.read_bytes())
+
+    def segment(name, start, rest):
+        return struct.pack("<16sqq256s", name, *[256 + len(rest)] * 2, start) + rest
+
+    entry = struct.pack("<12sq20x8s80s", b"A1", len(content), b"CZTIMS", b"TimeStamps")
+    stamps = struct.pack("<ii3d", 32, 3, 100.0, 101.5, 104.0)
+    content += segment(b"ZISRAWATTACH", struct.pack("<i12x", 32) + entry, stamps)
+    struct.pack_into("<q", content, 104, len(content))
+    path.write_bytes(content + segment(b"ZISRAWATTDIR", struct.pack("<i", 1), entry))
+    np.testing.assert_allclose(ego.open_stack(path).times, [0, 1.5, 4])

@@ -113,3 +113,19 @@ def test_a_tiled_picture_past_the_frame_limit_opens_lazily(viewer, tmp_path, fra
     tifffile.imwrite(tmp_path / "strips.tif", frames)
     with pytest.raises(ValueError, match="past the limit"):
         viewer.open(tmp_path / "strips.tif", plugin=PLUGIN)
+
+
+@pytest.mark.parametrize("labels", ["TYX", "ZYX"])
+def test_zarr_labels_stay_labels(viewer, tmp_path, frames, labels):
+    saved = viewer.add_labels(frames // 64, axis_labels=list(labels))
+    saved.save(str(tmp_path / "a.zarr"), plugin=PLUGIN)
+    (layer,) = viewer.open(tmp_path / "a.zarr", plugin=PLUGIN)
+    assert (type(layer), layer.axis_labels) == (type(saved), tuple(labels))
+    np.testing.assert_array_equal(layer.data, saved.data)
+
+
+def test_a_volume_without_time_opens_with_its_calibration(viewer, tmp_path, frames):
+    metadata = {"axes": "ZCYX", "unit": "um", "spacing": 3, "mode": "grayscale"}
+    tifffile.imwrite(tmp_path / "a.tif", np.stack([frames] * 2, 1), imagej=True, metadata=metadata)
+    (layer,) = viewer.open(tmp_path / "a.tif", plugin=PLUGIN)
+    assert (layer.axis_labels, layer.scale[0]) == (tuple("ZCYX"), 3)

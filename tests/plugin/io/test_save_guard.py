@@ -1,3 +1,7 @@
+import subprocess
+import sys
+
+import dask.array as da
 import npe2
 import numpy as np
 import pytest
@@ -76,3 +80,21 @@ def test_a_plain_array_is_saved_as_napari_saves_it(viewer, tmp_path, shape, dtyp
     ):
         assert a.series[0].axes == b.series[0].axes
         np.testing.assert_array_equal(a.asarray(), layer.data, strict=True)
+
+
+def test_the_guard_waits_for_a_file_of_ours(tmp_path, frames):
+    tifffile.imwrite(tmp_path / "a.tif", frames)
+    program = (
+        "import sys, napari; from npe2.manifest.contributions import WriterContribution as W;"
+        "before = W.exec; import napari_egomotion as ego, napari_egomotion.plugin.io.reader;"
+        "assert W.exec is before; ego.open_stack(sys.argv[1]); assert W.exec is not before"
+    )
+    subprocess.run([sys.executable, "-c", program, tmp_path / "a.tif"], check=True)
+
+
+def test_anothers_lazy_layer_is_not_looked_into(viewer, tmp_path, frames, monkeypatch):
+    save_guard.guard_saves()
+    monkeypatch.delattr(save_guard, "refuse_inputs")
+    (tmp_path / "a.tif").touch()
+    viewer.add_image(da.from_array(frames)).save(str(tmp_path / "a.tif"), plugin="napari")
+    np.testing.assert_array_equal(tifffile.imread(tmp_path / "a.tif"), frames)

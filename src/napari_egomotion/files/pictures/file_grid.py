@@ -37,7 +37,8 @@ def open_grid(
     files = _arranged(paths, ways, label)
     shape = (*files.shape, *headers[0].shape)
     letters = resolve_axes(shape, label, axes, hint)
-    time_axis = letters.index("T")
+    lead = "T" if "T" in letters else letters[0]
+    time_axis = letters.index(lead)
     if time_axis >= len(ways):
         raise ValueError(
             f"The names in {label} vary in {len(ways)} ways, and one of them must be time. Pass "
@@ -53,7 +54,8 @@ def open_grid(
         each = np.moveaxis(files, channel, 0).reshape(files.shape[channel], -1)[:, 0]
         fields |= _channel_fields([headers[i] for i in each], ways[channel])
     data = source.to_dask(time_axis)
-    return Stack(data, letters, path=folder, _name=label, _source=source, **fields)
+    frames = source if lead == "T" else None
+    return Stack(data, letters, path=folder, _name=label, _source=frames, **fields)
 
 
 class GridSource(FrameSource):

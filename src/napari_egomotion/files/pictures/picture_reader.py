@@ -25,7 +25,7 @@ from napari_egomotion.files.tiff.tiff_reader import describe_whole, read_whole
 from napari_egomotion.files.tiff.tiff_series import is_tiff
 from napari_egomotion.stacks.arrays import check_dtype
 from napari_egomotion.stacks.axes import UNKNOWN, fields_that_hold, resolve_axes
-from napari_egomotion.stacks.source import FrameSource, check_frame_size, damaged
+from napari_egomotion.stacks.source import FrameSource, check_frame_size, damaged, gone
 from napari_egomotion.stacks.stack import Stack
 from napari_egomotion.stacks.stage import Place
 from napari_egomotion.stacks.units import elapsed
@@ -95,6 +95,13 @@ def open_pictures(
     source = PictureSource(paths, headers, folder)
     fields = fields_that_hold(shared_fields(headers), "T" + first.hint, letters, shape)
     return Stack(source.to_dask(), letters, path=folder, _name=label, _source=source, **fields)
+
+
+def open_picture(path: Path, axes: str | None) -> Stack:
+    (header,) = read_headers([path])
+    letters = resolve_axes(header.shape, str(path), axes, header.hint)
+    fields = fields_that_hold(header.fields, header.hint, letters, header.shape)
+    return Stack(PictureSource([path], [header]).to_dask()[0], letters, path=path, **fields)
 
 
 def shared_fields(headers: list[Header]) -> dict[str, Any]:
@@ -186,7 +193,9 @@ def _picture(path: Path) -> Iterator[Any]:
     try:
         with Image.open(path, formats=_FORMATS) as image:
             yield image
-    except (FileNotFoundError, PermissionError):
+    except FileNotFoundError:
+        raise gone(path) from None
+    except PermissionError:
         raise
     except UnidentifiedImageError as error:
         raise OSError(f"{path} is not a picture, or is damaged. Remove or replace it.") from error

@@ -10,6 +10,8 @@ from napari_egomotion.files.tiff.ome_metadata import image_places, ome_fields, o
 from napari_egomotion.stacks.look import colour_of, display_range, look_fields
 from napari_egomotion.stacks.units import calibration, elapsed, origin_field, positive, seconds_per
 
+#: ImageJ holds int16 as uint16 with this added, and its display ranges count in those.
+SIGNED_OFFSET = 32768
 _CENTIMETRE = 3
 _GEO_METRE = 9001
 _MIN_IS_WHITE = 0
@@ -27,7 +29,7 @@ def tiff_fields(tiff: Any, position: int, frames: int | None) -> dict[str, Any]:
     `frames` is the length of the file's own time axis, or None if that is not the stack's.
     """
     series = tiff.series[position]
-    fields = _tag_calibration(series.keyframe, tiff.imagej_metadata or {})
+    fields = tag_calibration(series.keyframe, tiff.imagej_metadata or {})
     # tifffile marks every boolean array as MinIsWhite, without meaning it.
     mask = series.dtype == bool and tiff.is_shaped
     if series.keyframe.tags.valueof("PhotometricInterpretation") == _MIN_IS_WHITE and not mask:
@@ -38,7 +40,8 @@ def tiff_fields(tiff: Any, position: int, frames: int | None) -> dict[str, Any]:
             p for p in root.findall("{*}Image/{*}Pixels") if p.find("{*}TiffData") is not None
         ]
         if len(images) == len(tiff.series):
-            fields |= ome_fields(images[position], own_notes(root), frames)
+            own = ome_fields(images[position], own_notes(root), frames)
+            fields = _beside_imagej(own, fields, tiff, series, frames)
     elif imagej := tiff.imagej_metadata:
         fields |= _imagej_fields(imagej, series, frames) | _imagej_look(imagej, series)
         fields |= _imagej_origin(imagej, fields.get("pixel_size") or (1.0, 1.0))
@@ -66,7 +69,19 @@ def stage_position(tiff: Any, fields: dict[str, Any]) -> tuple[float, float] | N
     return fields.get("_origin", (0.0, 0.0) if tiff.is_imagej else None)
 
 
-def _tag_calibration(page: Any, imagej: dict) -> dict[str, Any]:
+def _beside_imagej(
+    ome: dict[str, Any], tags: dict[str, Any], tiff: Any, series: Any, frames: int | None
+) -> dict[str, Any]:
+    """Micro-Manager describes a file twice. What its OME metadata leaves out, ImageJ's may give."""
+    if not (imagej := tiff.imagej_metadata):
+        return tags | ome
+    if "spacing" not in imagej or ome.get("unit", tags.get("unit")) != tags.get("unit"):
+        tags = tags | {"z_step": None}
+    told = tags | _imagej_fields(imagej, series, frames) | _imagej_look(imagej, series)
+    return told | {name: value for name, value in ome.items() if value is not None}
+
+
+def tag_calibration(page: Any, imagej: dict) -> dict[str, Any]:
     steps = []
     for tag in ("YResolution", "XResolution"):
         ratio = page.tags.valueof(tag)
@@ -74,13 +89,17 @@ def _tag_calibration(page: Any, imagej: dict) -> dict[str, Any]:
             return {}
         steps.append(ratio[1] / ratio[0])
     # Dots per inch are a printer's setting, and say nothing of the scene.
-    metric = page.tags.valueof("ResolutionUnit") == _CENTIMETRE and steps[1] < 0.01
-    unit = imagej.get("unit") or ("cm" if metric else None)
+    in_centimetres = page.tags.valueof("ResolutionUnit") == _CENTIMETRE
+    unit = imagej.get("unit") or ("um" if in_centimetres and steps[1] < 0.01 else None)
+    # Micro-Manager gives ImageJ this pair, which is the only one that ImageJ converts.
+    if in_centimetres and unit == "um":
+        steps = [step * 1e4 for step in steps]
+    # ImageJ leaves out a spacing of 1, and ignores the sign of a stack that was taken downwards.
+    spacing = str(imagej.get("spacing", 1 if imagej.get("unit") else "")).removeprefix("-")
     return calibration(
         (steps[0], imagej.get("yunit", unit)),
         (steps[1], unit),
-        # ImageJ leaves out a spacing of 1.
-        (imagej.get("spacing", 1 if imagej.get("unit") else None), imagej.get("zunit", unit)),
+        (spacing, imagej.get("zunit", unit)),
         keep_scale=bool(unit),
     )
 
@@ -118,14 +137,18 @@ def _imagej_look(imagej: dict, series: Any) -> dict[str, Any]:
     if isinstance(tables, np.ndarray):
         tables = [tables]
     if channels == 1:
-        limits = limits or [imagej.get("min"), imagej.get("max")]
+        own = [imagej.get("min"), imagej.get("max")]
+        limits = own if display_range(*own) else limits
         if not tables and (palette := series.keyframe.colormap) is not None:
             tables = [(palette >> 8 if palette.max() > 255 else palette).astype(np.uint8)]
     tables = [table if table.shape == (3, 256) else None for table in tables]
     colours = [None if table is None else colour_of(table) for table in tables]
     if not tables and channels > 1 and mode in ("composite", "color"):
         colours = [*_IMAGEJ_COLOURS[:channels]]
-    ranges = map(display_range, limits[::2], limits[1::2])
+    ranges = list(map(display_range, limits[::2], limits[1::2]))
+    # A negative limit is a plain value, as earlier releases wrote it.
+    if series.dtype == np.int16 and all(span is None or span[0] >= 0 for span in ranges):
+        ranges = [span and (span[0] - SIGNED_OFFSET, span[1] - SIGNED_OFFSET) for span in ranges]
     fields = look_fields(_colours=colours, _ranges=ranges, _tables=tables)
     return fields | ({"_mode": mode} if tables and mode in _MODES else {})
 

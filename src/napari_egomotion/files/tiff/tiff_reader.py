@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from napari_egomotion.files.tiff.ndtiff import is_ndtiff, open_ndtiff
 from napari_egomotion.files.tiff.ome_metadata import image_places, ome_root, own_notes
+from napari_egomotion.files.tiff.scanimage import is_scanimage, open_scanimage
 from napari_egomotion.files.tiff.tiff_metadata import stage_position, tiff_fields
 from napari_egomotion.files.tiff.tiff_series import (
     check_whole,
@@ -20,14 +22,15 @@ from napari_egomotion.files.tiff.tiff_series import (
     shape_and_hint,
     stacks_in,
 )
-from napari_egomotion.stacks.arrays import check_dtype
-from napari_egomotion.stacks.axes import UNKNOWN, fields_that_hold, refuse_mosaic, resolve_axes
+from napari_egomotion.stacks.arrays import by_chunks, check_dtype
+from napari_egomotion.stacks.axes import fields_that_hold, is_one_picture, resolve_axes
 from napari_egomotion.stacks.recording import Recording, RecordingSource
 from napari_egomotion.stacks.source import (
     UnreadableError,
     check_frame_count,
     check_frame_size,
     choose_position,
+    is_too_large,
 )
 from napari_egomotion.stacks.stack import Stack
 from napari_egomotion.stacks.stage import positions_are_frames, stage_fields
@@ -40,9 +43,14 @@ def spans_files(path: Path) -> set[str]:
 
 
 def open_tiff(path: Path, axes: str | None, position: int | None) -> Stack:
+    if is_ndtiff(path, axes):
+        return open_ndtiff(path, axes, position)
     with reading_tiff(path):
         tiff = open_set(path)
     with tiff:
+        if is_scanimage(tiff):
+            choose_position(path, 1, position)
+            return open_scanimage([path], axes)
         with reading_tiff(path):
             choices = stacks_in(tiff)
             scan = _scan(tiff, choices, axes) if position is None else None
@@ -54,20 +62,22 @@ def open_tiff(path: Path, axes: str | None, position: int | None) -> Stack:
         hint = hint if scan is None else "T" + hint[1:]
         page = series[0].keyframe
         check_dtype(series[0].dtype, str(path))
+        is_picture = False
         if axes is None and page.is_tiled:
-            mosaic = bool(own_notes(ome_root(tiff.ome_metadata)).get("mosaic"))
-            mosaic |= page.is_geotiff
-            refuse_mosaic(str(path), hint, saved_as_one=mosaic, levels=len(series[0].levels))
-        # A tiled picture of any size can be shown, so it is not refused for its size.
-        if not page.is_tiled:
-            check_frame_size(page.imagelength, page.imagewidth, str(path))
-        letters = resolve_axes(shape, str(path), axes, hint)
+            mosaic = bool(own_notes(ome_root(tiff.ome_metadata)).get("mosaic")) or page.is_geotiff
+            is_picture = is_one_picture(hint, saved_as_one=mosaic, levels=len(series[0].levels))
+        letters = hint if is_picture else resolve_axes(shape, str(path), axes, hint)
+        by_tiles = "T" not in letters or is_too_large(page.imagelength, page.imagewidth)
+        if by_tiles and page.is_tiled and len(series) == 1:
+            with reading_tiff(path):
+                known = fields_that_hold(tiff_fields(tiff, chosen[0], None), hint, letters, shape)
+                return _tiled(path, series[0], letters, known | {"_is_picture": is_picture})
         check_frame_size(page.imagelength, page.imagewidth, str(path))
-        time_axis = letters.index("T")
-        check_frame_count(shape[time_axis], str(path))
+        time_axis = letters.find("T")
+        check_frame_count(shape[max(time_axis, 0)], str(path))
         # ImageJ keeps a frame interval also for frames that are saved as slices.
         lone = "T" not in hint and (series[0].kind == "imagej" or tiff.is_metaseries)
-        timed = scan is None and (hint[time_axis] == "T" or lone)
+        timed = scan is None and "T" in letters and (hint[time_axis] == "T" or lone)
         with reading_tiff(path):
             fields = tiff_fields(tiff, chosen[0], shape[time_axis] if timed else None)
         recording = Recording(
@@ -104,22 +114,20 @@ def _scan(tiff: Any, choices: list[list[int]], axes: str | None) -> dict[str, An
     return fields if axes or (fields and len(series[0].levels) == 1) else None
 
 
-def open_pyramid(path: Path, position: int = 0) -> tuple[list[Any], str, dict[str, Any]] | None:
-    """Return the levels of a tiled picture as zarr arrays, with its axes and calibration."""
+def _tiled(path: Path, series: Any, letters: str, fields: dict[str, Any]) -> Stack:
+    """A picture that is read tile by tile, so that it may have any size."""
     import zarr
 
-    with reading_tiff(path), open_set(path) as tiff:
-        index, *others = stacks_in(tiff)[position]
-        series = tiff.series[index]
-        shape, hint = shape_and_hint([series])
-        if others or not series.keyframe.is_tiled or UNKNOWN in hint or shape != series.shape:
-            return None
-        check_whole(tiff, [series])
-        levels = [series.aszarr(level=level) for level in range(len(series.levels))]
-        arrays = [zarr.open_array(store, mode="r") for store in levels]
-        # zarr opens the file again when it reads, and leaves it open.
-        weakref.finalize(arrays[0], tiff.filehandle.close)
-        return arrays, hint, fields_that_hold(tiff_fields(tiff, index, None), hint, hint, shape)
+    stores = [series.aszarr(level=level) for level in range(len(series.levels))]
+    arrays = [zarr.open_array(store, mode="r") for store in stores]
+    # zarr opens the file again when it reads, and leaves it open.
+    weakref.finalize(arrays[0], series.parent.filehandle.close)
+    sizes = zip(series.axes, series.shape, strict=True)
+    index = tuple(slice(None) if n > 1 or a in "YX" else 0 for a, n in sizes)
+    order = sorted(range(len(letters)), key=lambda k: letters[k] == "S")
+    data, *smaller = (by_chunks(array)[index].transpose(order) for array in arrays)
+    axes = "".join(letters[k] for k in order)
+    return Stack(data, axes, path=path, _levels=tuple(smaller), **fields)
 
 
 def describe_whole(path: Path) -> tuple[tuple[int, ...], np.dtype, str, object, dict[str, Any]]:
@@ -128,6 +136,8 @@ def describe_whole(path: Path) -> tuple[tuple[int, ...], np.dtype, str, object, 
     Beside fields of a Stack, the last has its "stage" position.
     """
     with reading_tiff(path), open_alone(path) as tiff:
+        if is_scanimage(tiff):
+            return _describe_scanimage(path)
         chosen = stacks_in(tiff)[0]
         series = [tiff.series[i] for i in chosen]
         check_whole(tiff, series)
@@ -141,9 +151,18 @@ def describe_whole(path: Path) -> tuple[tuple[int, ...], np.dtype, str, object, 
     return shape, series[0].dtype.newbyteorder("="), hint, orientation, fields
 
 
+def _describe_scanimage(path: Path) -> tuple[tuple[int, ...], np.dtype, str, None, dict[str, Any]]:
+    stack = open_scanimage([path], None)
+    fields = {name: getattr(stack, name) for name in ("pixel_size", "unit", "channel_names")}
+    letter, more = stack._stored or ("T", {"z_step": stack.z_step})
+    return stack.data.shape, stack.data.dtype, stack.axes.replace("T", letter), None, fields | more
+
+
 def read_whole(path: Path) -> np.ndarray:
     """Read the file that `describe_whole` describes."""
     with reading_tiff(path), open_alone(path) as tiff:
+        if is_scanimage(tiff):
+            return open_scanimage([path], None).data.compute(scheduler="synchronous")
         series = [tiff.series[i] for i in stacks_in(tiff)[0]]
         shape, hint = shape_and_hint(series)
         picture = np.stack([one.asarray() for one in series]).reshape(shape)
@@ -151,17 +170,17 @@ def read_whole(path: Path) -> np.ndarray:
 
 
 def _time_point(
-    series: list[int], shape: tuple[int, ...], tiff: Any, time_axis: int, t: int
+    series: list[int], shape: tuple[int, ...], tiff: Any, time_axis: int | None, t: int
 ) -> np.ndarray:
     """Only its own pages are read."""
     page_size = tiff.series[series[0]].keyframe.size
     outer = next(k for k in range(len(shape)) if math.prod(shape[k:]) <= page_size)
     numbers: Any = np.arange(math.prod(shape[:outer])).reshape(shape[:outer])
-    numbers = numbers if time_axis >= outer else numbers.take(t, time_axis)
+    numbers = numbers if time_axis is None or time_axis >= outer else numbers.take(t, time_axis)
     pages = [_page(tiff, series, int(number)) for number in np.ravel(numbers)]
     joined = pages[0] if len(pages) == 1 else np.stack(pages)
     joined = joined.reshape(np.shape(numbers) + shape[outer:])
-    return joined.take(t, time_axis) if time_axis >= outer else joined
+    return joined if time_axis is None or time_axis < outer else joined.take(t, time_axis)
 
 
 def _page(tiff: Any, chosen: list[int], number: int) -> np.ndarray:

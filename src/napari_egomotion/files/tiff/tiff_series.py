@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 import struct
 import threading
 from collections.abc import Iterator
@@ -17,6 +18,9 @@ from napari_egomotion.stacks.source import UnreadableError, check_frame_count, r
 _SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _MAX_PLANES = 20_000_000
 _GREY = 1
+#: ImageDescription, and the metadata of ImageJ.
+_DESCRIPTIONS = (270, 50839)
+_OME_START, _OME_END = re.compile(r"<(\w+:)?OME[\s>]"), re.compile(r"</(\w+:)?OME>|<OME[^<]*/>")
 _RAW_PHOTOMETRICS = (32803, 34892)  # behind a colour filter, and linear
 
 
@@ -63,8 +67,9 @@ def _open(path: Path, xml: str | None = None) -> Any:
     import tifffile
 
     # Micro-Manager's own index has no calibration, while its OME metadata has.
-    tiff = tifffile.TiffFile(path, is_mmstack=False, omexml=xml)
+    tiff = tifffile.TiffFile(path, is_mmstack=False, is_ndtiff=False, omexml=xml)
     try:
+        _check_description(tiff)
         if xml is None and tiff.is_ome and (mended := _mended(tiff)) != tiff.ome_metadata:
             tiff.close()
             return _open(path, mended)
@@ -73,6 +78,28 @@ def _open(path: Path, xml: str | None = None) -> Any:
         tiff.close()
         raise
     return tiff
+
+
+def _check_description(tiff: Any) -> None:
+    """Many writers put the metadata last. Without it, tifffile takes all pages for frames."""
+    if not tiff.pages:
+        return
+    handle, layout, page = tiff.filehandle, tiff.tiff, tiff.pages.first
+    handle.seek(page.offset)
+    (count,) = struct.unpack(layout.tagnoformat, handle.read(layout.tagnosize))
+    for entry in range(count):
+        handle.seek(page.offset + layout.tagnosize + entry * layout.tagsize)
+        fields = f"{layout.byteorder}HH{layout.offsetformat[1] * 2}"
+        code, _, length, start = struct.unpack(fields, handle.read(layout.tagsize))
+        if code in _DESCRIPTIONS and length > layout.offsetsize:
+            handle.seek(start)
+            # A copy that was broken off may have its full size, and end in zeros.
+            is_zeroed = start + length == handle.size and length > 256 and not any(handle.read(256))
+            if start + length > handle.size or is_zeroed:
+                raise ValueError("its description is missing or incomplete")
+    for text in page.description, page.description1:
+        if text.startswith("<") and _OME_START.search(text) and not _OME_END.search(text):
+            raise ValueError("its OME metadata is incomplete")
 
 
 def _mended(tiff: Any) -> str:

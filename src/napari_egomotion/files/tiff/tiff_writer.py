@@ -11,6 +11,7 @@ from napari_egomotion.files.carried import Carried, carried
 from napari_egomotion.files.export import TILE, Export
 from napari_egomotion.files.tiff.geotiff_writer import write_geotiff
 from napari_egomotion.files.tiff.ome_metadata import OWN_KEY, as_name
+from napari_egomotion.files.tiff.tiff_metadata import SIGNED_OFFSET
 from napari_egomotion.stacks.look import colour_as_hex, colour_of, table_of
 
 _CLASSIC_TIFF_BYTES = 2**32 - 2**25
@@ -80,8 +81,8 @@ def _imagej_metadata(export: Export, order: str, kept: Carried) -> dict[str, Any
     if export.pixel_size:
         metadata["unit"] = export.unit or "pixel"
         if "Z" in order:
-            # Left out, it would read as 1.
-            metadata["spacing"] = export.z_step or 0
+            # Without a unit of its own, an unknown spacing would read as 1 of the pixels' unit.
+            metadata |= {"spacing": export.z_step} if export.z_step else {"zunit": "pixel"}
     if kept.origin:
         pixel = -np.divide(kept.origin, export.pixel_size or 1.0)
         metadata["yorigin"], metadata["xorigin"] = pixel.tolist()
@@ -95,11 +96,13 @@ def _imagej_metadata(export: Export, order: str, kept: Carried) -> dict[str, Any
         metadata["LUTs"] = tables
         if len(tables) > 1:
             metadata["mode"] = kept.mode or "composite"
-    if first := kept.ranges[0]:
+    offset = SIGNED_OFFSET * (export.dtype == np.int16)
+    ranges = [span and (span[0] + offset, span[1] + offset) for span in kept.ranges]
+    if first := ranges[0]:
         metadata["min"], metadata["max"] = map(float, first)
     if any(kept.ranges) and len(kept.ranges) > 1:
         # ImageJ finds a range for itself where it is given (0, 0).
-        metadata["Ranges"] = tuple(float(v) for span in kept.ranges for v in span or (0, 0))
+        metadata["Ranges"] = tuple(float(v) for span in ranges for v in span or (0, 0))
     return metadata
 
 

@@ -1,6 +1,7 @@
 """Nikon ND2, through the package nd2."""
 
 import math
+import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
@@ -110,15 +111,28 @@ def _fields(
         colours = (one.channel.color for one in channels)
         rgb = ((c.r / 255, c.g / 255, c.b / 255) for c in colours)
         fields["_colours"] = tuple(colour if any(colour) else None for colour in rgb)
+    count = outer.get("T", 1)
+    fields["times"] = since_first(np.arange(count) * _planned_interval(file))
     if file.is_legacy:  # It has no record of this kind for each frame.
         return fields
 
     def record(t: int) -> Any:
         return file.frame_metadata(number(tuple(t * (a == "T") for a in outer))).channels[0]
 
-    records = [record(t) for t in range(outer.get("T", 1))]
+    try:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            records = [record(t) for t in range(count)]
+    except IndexError:  # No times were recorded, and nd2 then gives no record at all.
+        return fields
     stamps = [one.time.relativeTimeMs / 1000 for one in records]
     stages = (one.position.stagePositionUm for one in records)
     places = [(stage.y, stage.x) for stage in stages]
     origin = centred_at(*places[0], "um", (inner["Y"], inner["X"]), fields)
-    return fields | origin | stage_fields(places) | {"times": since_first(stamps)}
+    times = since_first(stamps)
+    return fields | origin | stage_fields(places) | ({} if times is None else {"times": times})
+
+
+def _planned_interval(file: Any) -> float:
+    """In seconds, or 0."""
+    loops = (loop for loop in file.experiment if loop.type == "TimeLoop")
+    return next((loop.parameters.periodMs / 1000 for loop in loops), 0.0)

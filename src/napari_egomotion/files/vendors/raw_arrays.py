@@ -15,7 +15,7 @@ from napari_egomotion.files.vendors.series import (
 )
 from napari_egomotion.stacks.arrays import check_dtype
 from napari_egomotion.stacks.recording import Recording
-from napari_egomotion.stacks.source import damaged, reading
+from napari_egomotion.stacks.source import damaged, reading, unknown_version
 from napari_egomotion.stacks.stack import Stack
 from napari_egomotion.stacks.units import calibration
 
@@ -30,8 +30,10 @@ def is_npy(path: Path) -> bool:
 def open_npy(path: Path, axes: str | None) -> Stack:
     npy = np.lib.format
     with reading(path), path.open("rb") as file:
-        is_first = npy.read_magic(file) == (1, 0)
-        header = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
+        major, minor = npy.read_magic(file)
+        if major > 3:
+            raise unknown_version(path, "the .npy", f"{major}.{minor}", "up to 3.0")
+        header = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
         shape, is_fortran, dtype = header(file)
         offset = file.tell()
     if len(shape) > 3 and shape[-1] == 1:
@@ -107,8 +109,14 @@ def _recording(
 
 
 def _take(
-    offset: int, shape: tuple[int, ...], dtype: np.dtype, order: Any, path: Path, axis: int, at: int
+    offset: int,
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    order: Any,
+    path: Path,
+    axis: int | None,
+    at: int,
 ) -> np.ndarray:
     # Mapped for each frame: a lasting map would lock the file, and count as memory in use.
     whole = np.memmap(path, dtype, "r", offset, shape, order)
-    return np.array(whole[(slice(None),) * axis + (at,)], order="C")
+    return np.array(whole if axis is None else whole[(slice(None),) * axis + (at,)], order="C")

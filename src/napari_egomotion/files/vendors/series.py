@@ -42,12 +42,14 @@ def take_planes(
     plane: Callable[[Any, tuple[int, ...]], np.ndarray],
     outer: tuple[int, ...],
     file: Any,
-    axis: int,
+    axis: int | None,
     index: int,
 ) -> np.ndarray:
     """A `Recording.take` for a library that reads one plane at a place along the `outer` axes."""
-    others = outer[:axis] + outer[axis + 1 :]
-    if axis < len(outer):
+    others = outer if axis is None else outer[:axis] + outer[axis + 1 :]
+    if axis is None:
+        planes = [plane(file, at) for at in np.ndindex(others)]
+    elif axis < len(outer):
         planes = [plane(file, (*at[:axis], index, *at[axis:])) for at in np.ndindex(others)]
     else:
         planes = [plane(file, at).take(index, axis - len(outer)) for at in np.ndindex(others)]
@@ -79,7 +81,7 @@ def to_stack(
     check_dtype(recording.dtype, label)
     letters = resolve_axes(shape, label, axes, hint)
     sizes = dict(zip(letters, shape, strict=True))
-    check_frame_count(sizes["T"], label)
+    check_frame_count(max(sizes.get(a, 1) for a in "TZC"), label)
     check_frame_size(sizes["Y"], sizes["X"], label)
     with reading(path):
         known = fields()

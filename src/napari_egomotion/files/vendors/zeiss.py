@@ -2,6 +2,7 @@
 
 import math
 import platform
+import struct
 import sys
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -23,12 +24,21 @@ from napari_egomotion.files.vendors.series import (
 )
 from napari_egomotion.stacks.look import colour_from_hex
 from napari_egomotion.stacks.recording import Recording
-from napari_egomotion.stacks.source import check_frame_count, choose_position, reading
+from napari_egomotion.stacks.source import (
+    MAX_FRAMES,
+    check_frame_count,
+    choose_position,
+    reading,
+    unknown_version,
+)
 from napari_egomotion.stacks.stack import Stack
 from napari_egomotion.stacks.stage import positions_are_frames, stage_fields
 from napari_egomotion.stacks.units import calibration, positive
 
 _AXES = "TZC"
+#: In bytes: where the file's header gives its version and the place of its list of attachments,
+#: and where the content of such a segment begins.
+_VERSION_AT, _ATTACHMENTS_AT, _CONTENT_AT = 32, 104, 288
 _TYPES = {
     "Gray8": "u1", "Gray16": "u2", "Gray32Float": "f4",
     "Bgr24": "u1", "Bgr48": "u2", "Bgr96Float": "f4",
@@ -50,6 +60,8 @@ def open_czi(path: Path, axes: str | None, position: int | None) -> Stack:
     is_intel_mac = sys.platform == "darwin" and platform.machine() != "arm64"
     install = "pip install pylibCZIrw" if is_intel_mac or sys.version_info >= (3, 14) else INSTALL
     library("pylibCZIrw.czi", path, "a Zeiss CZI", install)
+    if (version := int.from_bytes(first_bytes(path, _VERSION_AT + 4)[_VERSION_AT:], "little")) > 1:
+        raise unknown_version(path, "CZI", version, "version 1")
     with ExitStack() as closing, reading(path):
         file = closing.enter_context(_open(path))
         series, xml = _series(file), _metadata(file)
@@ -81,7 +93,7 @@ def open_czi(path: Path, axes: str | None, position: int | None) -> Stack:
         take=partial(take_planes, plane, tuple(outer.values())),
     )
     corners = [(top, left) for left, top, *_ in rois]
-    return to_stack(path, recording, axes, partial(_fields, xml, ranges, kinds, corners))
+    return to_stack(path, recording, axes, partial(_fields, path, xml, ranges, kinds, corners))
 
 
 def _roi(tiles: list[_Tile]) -> tuple[int, int, int, int]:
@@ -170,6 +182,7 @@ def _plane_of_scene(planes: Sequence[Callable], file: Any, at: tuple[int, ...]) 
 
 
 def _fields(
+    path: Path,
     xml: ElementTree.Element,
     ranges: dict[str, range],
     kinds: dict[int, str],
@@ -190,7 +203,7 @@ def _fields(
     if not kinds[channels[0]].startswith("Bgr"):
         fields["_colours"] = tuple(_colour(shown.get(c, described.get(c))) for c in channels)
         fields["_ranges"] = tuple(_shown_range(shown.get(c), kinds[c]) for c in channels)
-    return fields | {"times": _times(xml, ranges["T"]) if len(corners) == 1 else None}
+    return fields | {"times": _times(path, xml, ranges["T"]) if len(corners) == 1 else None}
 
 
 def _colour(channel: ElementTree.Element | None) -> tuple[float, ...] | None:
@@ -210,7 +223,27 @@ def _shown_range(channel: ElementTree.Element | None, kind: str) -> tuple[float,
     return (low * top, high * top) if low < high else None
 
 
-def _times(xml: ElementTree.Element, frames: range) -> np.ndarray | None:
+def _time_stamps(path: Path) -> np.ndarray:
+    """The seconds in the attachment of type CZTIMS, which the library does not read."""
+    with path.open("rb") as file:
+        file.seek(_ATTACHMENTS_AT)
+        (directory,) = struct.unpack("<q", file.read(8))
+        file.seek(directory)
+        header = file.read(_CONTENT_AT)
+        count = struct.unpack_from("<i", header, 32)[0] if header[:12] == b"ZISRAWATTDIR" else 0
+        for _ in range(count):
+            start, kind = struct.unpack("<12xq20x8s80x", file.read(128))
+            if kind.rstrip(b"\0") == b"CZTIMS":
+                file.seek(start + _CONTENT_AT)
+                stamps = min(struct.unpack("<4xI", file.read(8))[0], MAX_FRAMES)
+                return np.frombuffer(file.read(8 * stamps), "<f8")
+    return np.zeros(0)
+
+
+def _times(path: Path, xml: ElementTree.Element, frames: range) -> np.ndarray | None:
+    stamps = _time_stamps(path)[frames.start : frames.stop]
+    if len(stamps) == len(frames) and (times := since_first(stamps)) is not None:
+        return times
     where = "Information/Image/Dimensions/T/Positions"
     offsets = xml.findtext(f"{where}/List/Offsets", "").split()
     if frames.start >= 0 and len(offsets) >= frames.stop:

@@ -5,22 +5,28 @@ listed once, without decoding them. A packet then goes to the decoder with its p
 as its timestamp, and every decoded frame says which packet it came from.
 """
 
+import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import chain, islice
+from itertools import chain, groupby, islice, pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from napari_egomotion.stacks.source import damaged
+from napari_egomotion.stacks.source import damaged, gone
 
 NOT_SHOWN = -1
 _NO_TIME = np.iinfo(np.int64).min
 _PROBED_FRAMES = 6
 _MISSING_SECONDS = 0.5
+#: A clock that may jump has done so if it runs backwards, or skips so many seconds and frames.
+JUMP = 10
 _PACKET = np.dtype(
-    [("pts", "i8"), ("dts", "i8"), ("size", "i4"), ("key", "?"), ("hidden", "?"), ("palette", "?")]
+    [("pts", "i8"), ("dts", "i8"), ("size", "i4")]
+    + [(flag, "?") for flag in ("key", "hidden", "palette", "corrupt")]
+    # What is added to the timestamps, so that they run on where the stream's clock jumps.
+    + [("offset", "i8")]
 )
 
 
@@ -32,6 +38,8 @@ class VideoIndex:
     entry_packets: np.ndarray  # the packets at which decoding can begin
     entry_frames: np.ndarray  # and their frames
     times: np.ndarray
+    #: For each stretch between the clock's jumps, its timestamps' lead over `times`, in seconds.
+    origins: tuple[float, ...]
     #: Set where the container tells a decoder all else that it needs.
     reorder_depth: int | None = None
 
@@ -76,6 +84,8 @@ def open_video_stream(path: Path, reorder_depth: int | None = None) -> tuple[Any
     try:
         container = av.open(str(path.absolute()), options=options, **lenient)
     except av.FFmpegError as error:
+        if not path.exists():
+            raise gone(path) from None
         raise OSError(
             f"Cannot read {path}: it is not a TIFF file or a video, or it is damaged or cut short "
             f"({error.strerror}). Copy or export it again."
@@ -111,7 +121,7 @@ def _index(path: Path, container: Any, stream: Any) -> VideoIndex:
         raise damaged(path, "it has no key frame")
     if packets["palette"][1:].any():
         keys = keys[:1]  # A palette that changes can be followed only from the start.
-    pts = packets["pts"]
+    pts = _running(packets)
     # Some containers store the order of decoding in place of the time of display, and VP8 has
     # packets that show nothing.
     timed = (pts != _NO_TIME).all() and not (reorders and (np.diff(pts) >= 0).all())
@@ -124,15 +134,15 @@ def _index(path: Path, container: Any, stream: Any) -> VideoIndex:
 
 
 def _index_by_time(path: Path, packets: np.ndarray, keys: np.ndarray, tick: float) -> VideoIndex:
-    pts = packets["pts"]
+    pts = _running(packets)
     shown = ~packets["hidden"] & (np.arange(len(pts)) >= keys[0]) & (pts >= pts[keys[0]])
     stamps = np.sort(pts[shown])
     first = np.searchsorted(stamps, pts)
     # A key frame that shares its timestamp cannot be told from its twin after a seek.
     distinct = np.searchsorted(stamps, pts, side="right") - first == 1
     entries = _rising(keys[0], keys[(distinct & shown)[keys]], first)
-    times = (stamps - stamps[:1]) * tick
-    return VideoIndex(path, packets, np.where(shown, first, NOT_SHOWN), *entries, times)
+    times, origins = (stamps - stamps[:1]) * tick, _origins(packets, stamps, tick)
+    return VideoIndex(path, packets, np.where(shown, first, NOT_SHOWN), *entries, times, origins)
 
 
 def _index_by_decoding(
@@ -143,10 +153,38 @@ def _index_by_decoding(
         raise damaged(path, "its frames cannot be decoded")
     first = np.full(len(packets), NOT_SHOWN)
     first[order] = np.arange(len(order))
-    stamps = np.sort(packets["pts"][order])
+    stamps = np.sort(_running(packets)[order])
     regular = stamps[0] == _NO_TIME or (np.diff(stamps) == 0).any()
     times = np.arange(len(order)) * interval if regular else (stamps - stamps[0]) * tick
-    return VideoIndex(path, packets, first, *_rising(keys[0], keys, first), times)
+    origins = _origins(packets, stamps, tick)
+    # Where only some frames have a timestamp, the first of those tells when the first was shown.
+    if stamps[0] == _NO_TIME and len(timed := np.flatnonzero(packets["pts"][order] != _NO_TIME)):
+        origins = tuple(x - times[timed[0]] for x in _origins(packets, stamps[-len(timed) :], tick))
+    return VideoIndex(path, packets, first, *_rising(keys[0], keys, first), times, origins)
+
+
+def _running(packets: np.ndarray) -> np.ndarray:
+    return np.where(packets["pts"] == _NO_TIME, _NO_TIME, packets["pts"] + packets["offset"])
+
+
+def _origins(packets: np.ndarray, stamps: np.ndarray, tick: float) -> tuple[float, ...]:
+    first = int(stamps[0]) if len(stamps) and stamps[0] != _NO_TIME else 0
+    return tuple((first - offset) * tick for offset, _ in groupby(packets["offset"].tolist()))
+
+
+def _mend_clock(packets: np.ndarray, tick: float) -> None:
+    """Set the offsets. An MPEG stream's clock may jump where recordings were joined."""
+    decoded = np.where(packets["dts"] == _NO_TIME, packets["pts"], packets["dts"])
+    timed = np.flatnonzero(decoded != _NO_TIME)
+    steps = np.diff(decoded[timed]) / np.diff(timed)
+    usual = float(np.median(steps[steps > 0])) if (steps > 0).any() else 0.0
+    starts = timed[1:][(steps < 0) | (steps > JUMP * max(1 / tick, usual))]
+    for start, stop in pairwise([*starts.tolist(), len(packets)]):
+        before, after = (x[x != _NO_TIME] for x in np.split(_running(packets[:stop]), [start]))
+        if len(before) and len(after):
+            packets["offset"][start:stop] = before.max() + round(usual) - after.min()
+        # The transport packets' counter jumps too, which FFmpeg takes for a loss.
+        packets["corrupt"][max(start - 2, 0) : start + 1] = False
 
 
 def _rising(start: int, keys: np.ndarray, first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -172,11 +210,9 @@ def _list_packets(container: Any, stream: Any, path: Path) -> np.ndarray:
             if packet.pts is not None:
                 end = max(end, float((packet.pts + (packet.duration or 0)) * packet.time_base))
             if packet.size and packet.stream.index == stream.index:
-                if packet.is_corrupt:
-                    raise damaged(path, f"packet {len(rows)} is incomplete")
                 pts, dts = (_NO_TIME if t is None else t for t in (packet.pts, packet.dts))
                 flags = packet.is_keyframe, packet.is_discard, packet.has_sidedata("palette")
-                rows.append((pts, dts, packet.size, *flags))
+                rows.append((pts, dts, packet.size, *flags, packet.is_corrupt, 0))
     except av.FFmpegError as error:
         raise damaged(path, str(error.strerror)) from error
     # These containers keep their index at the end, so only the header tells that a part is gone.
@@ -186,9 +222,31 @@ def _list_packets(container: Any, stream: Any, path: Path) -> np.ndarray:
         promised = float(stream.frames * stream.time_base) if container.format.name == "avi" else 0
     if rows and rows[-1][1] != _NO_TIME:
         end = max(end, float(rows[-1][1] * stream.time_base))
-    if promised - end > max(_MISSING_SECONDS, 2 * end / max(len(rows), 1)):
-        raise damaged(path, f"it holds {end:.1f} of {promised:.1f} seconds")
-    return np.array(rows, dtype=_PACKET)
+    interval = end / max(len(rows), 1)
+    is_cut = promised > 0 and _has_lost_its_end(path)
+    if promised - end > (interval / 2 if is_cut else max(_MISSING_SECONDS, 2 * interval)):
+        raise damaged(path, f"it holds {end:.2f} of {promised:.2f} seconds")
+    packets = np.array(rows, dtype=_PACKET)
+    if container.format.flags & av.format.Flags.ts_discont.value:
+        _mend_clock(packets, float(stream.time_base))
+    if packets["corrupt"].any():
+        raise damaged(path, f"packet {packets['corrupt'].argmax()} is incomplete")
+    return packets
+
+
+def _has_lost_its_end(path: Path) -> bool:
+    """Whether an AVI or Matroska file is shorter than it says, or ends in zeros, not an index."""
+    with path.open("rb") as file:
+        start, size = file.read(128), file.seek(0, os.SEEK_END)
+        file.seek(max(size - 64, 0))
+        if not any(file.read()):
+            return True
+    if start.startswith(b"RIFF"):
+        return size < 8 + int.from_bytes(start[4:8], "little")
+    # A segment's length follows its ID, in as many bytes as it has leading zeros and one more.
+    header, _, rest = start.partition(b"\x18\x53\x80\x67")
+    width = 9 - rest[0].bit_length() if rest else 0
+    return size < len(header) + 4 + width + int.from_bytes(rest[:width]) % 2 ** (7 * width)
 
 
 def _decode(

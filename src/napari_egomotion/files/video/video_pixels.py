@@ -1,18 +1,21 @@
 """Between an array's values and the YUV pictures of a video."""
 
 from collections.abc import Iterable
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
 
 # The code points of ITU-T H.273, which FFmpeg uses too.
 _BT709, _UNSPECIFIED, _BT470, _BT601, _BT2020 = 1, 2, 5, 6, 9
-_MATRIX_NAMES = {_BT709: "ITU709", _BT470: "ITU601", _BT601: "ITU601", _BT2020: "BT2020"}
+_MATRIX_NAMES = {_BT709: "ITU709", _BT601: "ITU601"}
+_FILTER_NAMES = {_BT709: "bt709", _BT470: "bt470", _BT601: "smpte170m", _BT2020: "bt2020"}
 _LIMITED_RANGE, _FULL_RANGE = 1, 2
 _HD_ROWS, _HD_COLUMNS = 720, 1280
-# FFmpeg's SWS_POINT, SWS_FULL_CHR_H_INT and SWS_ACCURATE_RND. Its faster ways round down,
-# and its smoother ones spoil the colours of deep frames.
-_EXACT = 0x10 | 0x2000 | 0x40000
+# FFmpeg's SWS_FULL_CHR_H_INT and SWS_ACCURATE_RND. Its faster ways round down.
+_EXACT = 0x2000 | 0x40000
+# Repeating the nearest colour sample would move the colour. Bilinear spoils that of deep frames.
+_BILINEAR, _BICUBIC = 0x2, 0x4
 
 
 def _assumed_matrix(rows: int, columns: int) -> int:
@@ -31,7 +34,7 @@ def decoded_picture(frame: Any, layout: str, reformatter: Any) -> np.ndarray:
         matrix = _assumed_matrix(frame.height, frame.width)
         options["src_colorspace"] = Colorspace[_MATRIX_NAMES[matrix]]
     if is_yuv:
-        options["interpolation"] = _EXACT
+        options["interpolation"] = _EXACT | (_BILINEAR if layout == "rgb24" else _BICUBIC)
     converted = reformatter.reformat(frame, format=layout, **options)
     picture = converted.to_ndarray()
     if is_yuv and layout != "rgb24" and frame.color_range != _FULL_RANGE:
@@ -51,18 +54,14 @@ class Colours(NamedTuple):
     @classmethod
     def like(cls, source: Any, rows: int, columns: int) -> "Colours":
         """Those of a video stream. Without one, what players assume if they ignore the tags."""
-        from av.video.reformatter import Colorspace
-
         assumed = _assumed_matrix(rows, columns)
         if source is None:
             return cls(assumed)
         tags = source.codec_context
         # Reading leaves the primaries and the transfer curve as they are.
         kept = (tags.color_primaries, tags.color_trc)
-        # av 17 cannot write BT.2020.
-        known = _MATRIX_NAMES.get(tags.colorspace) in Colorspace.__members__
         return cls(
-            tags.colorspace if known else assumed,
+            tags.colorspace if tags.colorspace in _FILTER_NAMES else assumed,
             *(_BT709 if code in (0, _UNSPECIFIED) else code for code in kept),
         )
 
@@ -94,15 +93,12 @@ class Converter:
     """Turns (Y, X) or (Y, X, S) pictures into frames for the encoder, on one thread."""
 
     def __init__(self, colours: Colours, limits: tuple[float, float]) -> None:
-        from av.video.reformatter import VideoReformatter
-
         self.colours = colours
         self._limits = check_limits(limits)
-        self._reformatter = VideoReformatter()
+        self._graph: Any = None
 
     def __call__(self, picture: np.ndarray) -> Any:
         import av
-        from av.video.reformatter import ColorRange, Colorspace
 
         rgb = as_bytes(picture[..., :3] if picture.ndim == 3 else picture[..., None], self._limits)
         if picture.shape[2:] == (4,):
@@ -113,12 +109,27 @@ class Converter:
             rgb = rgb.repeat(3, axis=2)
         if rgb.shape[0] % 2 or rgb.shape[1] % 2:
             rgb = np.pad(rgb, [(0, rgb.shape[0] % 2), (0, rgb.shape[1] % 2), (0, 0)], "edge")
-        return self._reformatter.reformat(
-            av.VideoFrame.from_numpy_buffer(np.ascontiguousarray(rgb), "rgb24"),
-            format="yuv420p",
-            dst_colorspace=Colorspace[_MATRIX_NAMES[self.colours.matrix]],
-            dst_color_range=ColorRange.MPEG,
-        )
+        frame = av.VideoFrame.from_numpy_buffer(np.ascontiguousarray(rgb), "rgb24")
+        self._graph = self._graph or self._to_yuv(frame)
+        self._graph.push(frame)
+        return self._graph.pull()
+
+    def _to_yuv(self, frame: Any) -> Any:
+        """Only a filter can put the colour samples on the even columns, where H.264 has them."""
+        import av
+
+        graph, matrix = av.filter.Graph(), _FILTER_NAMES[self.colours.matrix]
+        size = {"width": frame.width, "height": frame.height, "format": frame.format}
+        graph.link_nodes(
+            graph.add_buffer(**size, time_base=Fraction(1)),
+            graph.add(
+                "scale",
+                f"flags=bilinear:out_chroma_loc=left:out_color_matrix={matrix}:out_range=tv",
+            ),
+            graph.add("format", "yuv420p"),
+            graph.add("buffersink"),
+        ).configure()
+        return graph
 
 
 def check_limits(limits: tuple[float, float]) -> tuple[float, float]:

@@ -11,7 +11,7 @@ import numpy as np
 from napari_egomotion.files.orientation import Orientation
 from napari_egomotion.files.video.video_index import VideoIndex, index_video, open_video_stream
 from napari_egomotion.files.video.video_pixels import decoded_picture
-from napari_egomotion.stacks.axes import resolve_axes, single_picture
+from napari_egomotion.stacks.axes import resolve_axes
 from napari_egomotion.stacks.source import FrameSource, check_frame_size, damaged
 from napari_egomotion.stacks.stack import Stack
 
@@ -27,19 +27,19 @@ def open_video(path: Path, axes: str | None) -> Stack:
         check_frame_size(stream.codec_context.height, stream.codec_context.width, str(path))
         aspect = float(stream.sample_aspect_ratio or 1)
         index = index_video(path, container, stream)
-    if len(index.times) < 2:
-        raise single_picture(str(path))
     source = VideoSource(index)
-    natural = "TYXS"[: len(source.shape)]
-    if resolve_axes(source.shape, str(path), axes, natural) != natural:
+    data, natural, is_film = source.to_dask(), "TYXS"[: len(source.shape)], source.shape[0] > 1
+    if not is_film:
+        data, natural = data[0], natural[1:]
+    if resolve_axes(data.shape, str(path), axes, natural) != natural:
         raise ValueError(f"The axes of the video {path} are {natural}: leave out axes={axes!r}.")
     return Stack(
-        source.to_dask(),
+        data,
         natural,
         pixel_size=None if aspect == 1 else source.orientation.upright_pair(1.0, aspect),
-        times=index.times,
+        times=index.times if is_film else None,
         path=path,
-        _source=source,
+        _source=source if is_film else None,
     )
 
 
@@ -56,7 +56,7 @@ class VideoSource(FrameSource):
     """Keeps a decoder for each run of frames being read, and the frames passed on the way."""
 
     def __init__(self, index: VideoIndex) -> None:
-        self._index = index
+        self.index = index
         self._reset()
         first = self._frame(0)
         self.close()
@@ -90,7 +90,7 @@ class VideoSource(FrameSource):
 
     @property
     def entry_points(self) -> list[int] | None:
-        frames = self._index.entry_frames
+        frames = self.index.entry_frames
         return None if len(frames) == self.shape[0] else frames.tolist()
 
     def read(self, t: int) -> np.ndarray:
@@ -126,13 +126,13 @@ class VideoSource(FrameSource):
         frame = self._frame(range(self.shape[0])[t])
         if (frame.height, frame.width) != self._stored_size:
             raise ValueError(
-                f"The frame size of {self._index.path} changes: frame {t} is {frame.width} × "
+                f"The frame size of {self.index.path} changes: frame {t} is {frame.width} × "
                 f"{frame.height}. Cut the video there, or export it at one size."
             )
         return frame
 
     def _frame(self, t: int) -> Any:
-        entry = int(np.searchsorted(self._index.entry_frames, t, side="right")) - 1
+        entry = int(np.searchsorted(self.index.entry_frames, t, side="right")) - 1
         with self._changed:
             while True:
                 if t in self._cache:
@@ -141,20 +141,20 @@ class VideoSource(FrameSource):
                 if decoder is None or not decoder.busy:
                     break
                 self._changed.wait()
-            decoder = self._claim(decoder or _Decoder(self._index, entry), t)
+            decoder = self._claim(decoder or _Decoder(self.index, entry), t)
         frame = self._advance(decoder, t)
         if frame is None and entry > 0:
             # The key frame was a false one.
             with self._changed:
-                decoder = self._claim(_Decoder(self._index, 0), t)
+                decoder = self._claim(_Decoder(self.index, 0), t)
             frame = self._advance(decoder, t)
         if frame is None:
-            raise damaged(self._index.path, f"frame {t} cannot be decoded")
+            raise damaged(self.index.path, f"frame {t} cannot be decoded")
         return frame
 
     def _nearest_decoder(self, t: int, entry: int) -> _Decoder | None:
         """Return the decoder that reaches `t` soonest, unless a new one would be quicker."""
-        earliest = min(self._index.entry_frames[entry], t - _NEARBY_FRAMES)
+        earliest = min(self.index.entry_frames[entry], t - _NEARBY_FRAMES)
         useful = [d for d in self._decoders if d.position <= t and d.goal >= earliest]
         return max(useful, key=lambda decoder: decoder.position, default=None)
 
@@ -181,7 +181,7 @@ class VideoSource(FrameSource):
         finally:
             with self._changed:
                 decoder.busy = False
-                finished = found is None or decoder.position >= len(self._index.times)
+                finished = found is None or decoder.position >= len(self.index.times)
                 if finished and decoder in self._decoders:
                     self._decoders.remove(decoder)
                 self._changed.notify_all()

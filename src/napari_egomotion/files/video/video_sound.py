@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from fractions import Fraction
 from typing import Any
 
+from napari_egomotion.files.video.video_index import JUMP, VideoIndex
 from napari_egomotion.stacks.stack import Stack
 
 #: What MP4 holds and players know. Other sound becomes AAC.
@@ -21,17 +22,15 @@ _LEAD_IN = 0.25
 class Sound:
     """Every sound track of `source`, written piece by piece between the pictures."""
 
-    def __init__(self, output: Any, source: Any, like: Stack) -> None:
+    def __init__(self, output: Any, source: Any, like: Stack, index: VideoIndex) -> None:
         self._output = output
-        picture = source.streams.best("video")
-        start = (picture.start_time or 0) * picture.time_base
         # A stack that no longer reads straight from its file may be a part of the video.
         self._whole = like._source is not None
-        if like.times is not None:
-            start += Fraction(float(like.times[0]))
+        skipped = 0.0 if like.times is None else float(like.times[0])
+        starts = [Fraction(origin + skipped) for origin in index.origins]
         # Without a decoder, nothing is known of a track. Phones add such ones beside the usual.
         tracks = [track for track in source.streams.audio if track.codec_context is not None]
-        self._tracks = {track.index: _Track(output, track, start) for track in tracks}
+        self._tracks = {track.index: _Track(output, track, starts) for track in tracks}
         self._packets: Iterator[Any] = source.demux(tracks) if tracks else iter(())
         self._reached = -float("inf")
 
@@ -50,8 +49,12 @@ class Sound:
 
 
 class _Track:
-    def __init__(self, output: Any, source: Any, start: Fraction) -> None:
-        self._start = start
+    def __init__(self, output: Any, source: Any, starts: list[Fraction]) -> None:
+        """`starts` has the first picture's time, for each stretch between the clock's jumps."""
+        self._starts, self._last = starts.copy(), Fraction(0)
+        #: The end of the last piece that was kept, in seconds.
+        self._end: Fraction | None = None
+        self._resumes: Fraction | float = -float("inf")
         self._next: int | None = None
         sound = source.codec_context
         # Bare AAC, as in transport streams, is given its header by the muxer.
@@ -73,13 +76,13 @@ class _Track:
     def convert(self, packet: Any) -> list[Any]:
         """The packets to store for one that was read, timed from the first picture."""
         if self._copied:
-            if not packet.size:
+            if not packet.size or self._overlaps(packet):
                 return []
             packet.pts = packet.dts = self._stamp(packet, 1)
             packet.stream = self._stream
             return [packet]
         ready = []
-        for frame in packet.decode():
+        for frame in [] if self._overlaps(packet) else packet.decode():
             tick = Fraction(1, frame.sample_rate)
             frame.pts, frame.time_base = self._stamp(frame, frame.samples, tick), tick
             ready += self._stream.encode(frame)
@@ -88,12 +91,28 @@ class _Track:
     def flush(self) -> list[Any]:
         return [] if self._copied else self._stream.encode(None)
 
+    def _overlaps(self, packet: Any) -> bool:
+        """Follow the clock's jumps. After one, sound that began before its pictures is dropped."""
+        if packet.pts is None:
+            return False
+        time, length = (x * packet.time_base for x in (packet.pts, packet.duration or 0))
+        if self._end is not None and len(self._starts) > 1 and not 0 <= time - self._last <= JUMP:
+            del self._starts[0]
+            self._resumes = self._end
+        self._last, begins = time, time - self._starts[0]
+        if begins + length / 2 < self._resumes:
+            return True
+        self._end = begins + length
+        return False
+
     def _stamp(self, piece: Any, length: int, tick: Fraction | None = None) -> int:
         """A time in `tick`s that leaves the previous piece its `length`, as MP4 demands."""
         if piece.pts is None:
             stamp = self._next or 0
         else:
-            stamp = round((piece.pts * piece.time_base - self._start) / (tick or piece.time_base))
+            stamp = round(
+                (piece.pts * piece.time_base - self._starts[0]) / (tick or piece.time_base)
+            )
         if self._next is not None:
             stamp = max(stamp, self._next)
         self._next = stamp + length

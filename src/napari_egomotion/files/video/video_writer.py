@@ -11,8 +11,9 @@ import numpy as np
 
 from napari_egomotion.choices import check_choice, is_number
 from napari_egomotion.files.export import Export
-from napari_egomotion.files.video.video_index import open_video_stream
+from napari_egomotion.files.video.video_index import VideoIndex, index_video, open_video_stream
 from napari_egomotion.files.video.video_pixels import Colours, Converter, value_range
+from napari_egomotion.files.video.video_reader import VideoSource
 from napari_egomotion.files.video.video_sound import Sound
 from napari_egomotion.files.video.video_timing import Timing, frame_timing
 from napari_egomotion.stacks.stack import Stack
@@ -68,12 +69,22 @@ def write_video(
             )
             stream = _add_picture_stream(output, frames.shape[1:3], like, timing, quality)
             convert.colours.tag(stream.codec_context)
-            sound = Sound(output, container, like) if container and fps is None else None
+            sound = None
+            if export.clip and container and container.streams.audio and fps is None:
+                sound = Sound(output, container, like, _index_of(like, export.clip))
             batches = _batches(frames, convert, lambda done: report(done, len(frames)))
             _encode(output, stream, held.enter_context(closing(batches)), timing, sound)
             output.close()
         except av.FFmpegError as error:
             raise OSError(f"Cannot write {path}: {error.strerror}.") from error
+
+
+def _index_of(like: Stack, clip: Path) -> VideoIndex:
+    if isinstance(like._source, VideoSource):
+        return like._source.index
+    container, stream = open_video_stream(clip)
+    with container:
+        return index_video(clip, container, stream)
 
 
 def _as_frames(path: Path, data: Any, like: Stack) -> Any:

@@ -1,6 +1,7 @@
 """What an OME-Zarr store says of its images, read as plain JSON."""
 
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from napari_egomotion.stacks.axes import UNKNOWN, letters_from_labels
 from napari_egomotion.stacks.look import colour_from_hex, display_range, look_fields
+from napari_egomotion.stacks.source import unknown_version
 from napari_egomotion.stacks.units import calibration, origin_field, positive, seconds_per
 
 #: The attribute for what OME-Zarr has no place for: colour, irregular times, and the like.
@@ -33,6 +35,22 @@ def array_description(folder: Path) -> dict | None:
     if described:
         return described if described.get("node_type") == "array" else None
     return _json(folder / ".zarray") or None
+
+
+def ends_in_blosc(description: dict) -> bool:
+    """Whether each chunk's file is what Blosc wrote. A shard has a checksum instead."""
+    last = description.get("compressor") or (description.get("codecs") or [{}])[-1]
+    return isinstance(last, dict) and str(last.get("id") or last.get("name")).endswith("blosc")
+
+
+def check_version(folder: Path, found: dict[str, Any]) -> None:
+    for name in ("zarr.json", ".zarray", ".zgroup"):
+        if (stored := _json(folder / name).get("zarr_format", 2)) not in (2, 3):
+            raise unknown_version(folder, "Zarr", stored, "2 and 3")
+    for holder in (found, *found.get("multiscales", ())[:1]):
+        version = str(holder.get("version", "")) if "multiscales" in found else ""
+        if version and not re.fullmatch(r"0\.[1-5]\b.*", version):
+            raise unknown_version(folder, "OME-Zarr", version, "up to 0.5")
 
 
 def check_codecs(description: dict, label: str) -> None:

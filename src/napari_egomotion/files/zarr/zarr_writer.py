@@ -1,10 +1,11 @@
-"""Writing OME-Zarr 0.4, the version that most programs read."""
+"""Writing OME-Zarr 0.4, which most programs read, or 0.5."""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from napari_egomotion.choices import OME_VERSIONS, check_choice
 from napari_egomotion.files.carried import Carried, carried
 from napari_egomotion.files.export import Export
 from napari_egomotion.files.zarr.zarr_metadata import OWN_KEY
@@ -17,16 +18,25 @@ _COLOURS = {"red": "FF0000", "green": "00FF00", "blue": "0000FF", "alpha": "FFFF
 _TINTS = ("00FF00", "FF00FF", "00FFFF", "FFFF00", "FF0000", "0000FF")
 
 
-def write_zarr(scratch: Path, export: Export) -> None:
+def write_zarr(scratch: Path, export: Export, *, ome_version: str | None) -> None:
     import zarr
+    from zarr.codecs import BloscCodec
 
+    version = OME_VERSIONS[0] if ome_version is None else ome_version
+    check_choice("ome_version", version, OME_VERSIONS)
+    is_old = version == "0.4"
     colour = export.sizes().get("S", 1) > 1
     if colour and "C" in export.axes:
         raise export.refusal("OME-Zarr cannot hold both channels and colour. Write an .ome.tif.")
     stored = "".join(a for a in ("TSZYX" if colour else "TCZYX") if a in export.axes)
     outer = stored[:-2].replace("S", "")
     ranges = np.tile([np.inf, -np.inf], (*export.shape("S" if colour else "C"), 1))
-    group = zarr.open_group(scratch, mode="w", zarr_format=2)
+    group = zarr.open_group(scratch, mode="w", zarr_format=2 if is_old else 3)
+    layout: dict[str, Any] = {"chunk_key_encoding": {"name": "v2", "separator": "/"}}
+    layout["compressors"] = _COMPRESSOR
+    if not is_old:
+        layout = {"dimension_names": list(stored.replace("S", "C").lower())}
+        layout["compressors"] = BloscCodec(cname="lz4", shuffle="shuffle")
     for level in range(len(export.levels)):
         shape = export.shape(stored, level)
         array = group.create_array(
@@ -34,11 +44,10 @@ def write_zarr(scratch: Path, export: Export) -> None:
             shape=shape,
             dtype=np.uint8 if export.dtype == bool else export.dtype,
             chunks=(1,) * (len(stored) - 2) + tuple(min(n, _CHUNK) for n in shape[-2:]),
-            chunk_key_encoding={"name": "v2", "separator": "/"},
-            compressors=_COMPRESSOR,
             fill_value=0,
             # So that a missing chunk is known for damage.
             config={"write_empty_chunks": True},
+            **layout,
         )
         for plane, top, pixels in export.pieces(outer + "YX" + "S" * colour, level):
             for sample, picture in enumerate(np.moveaxis(pixels, -1, 0) if colour else [pixels]):
@@ -54,11 +63,14 @@ def write_zarr(scratch: Path, export: Export) -> None:
         "with_colour": [c for c, known in enumerate(kept.colours) if known],
         "with_range": [c for c, known in enumerate(kept.ranges) if known],
     }
-    group.attrs.update(
-        multiscales=[_multiscale(export, stored, kept.origin)],
-        omero={"version": "0.4", "channels": _channels(export, ranges, colour, kept)},
-        **{OWN_KEY: notes},
-    )
+    # Version 0.4 repeats its number in each part, and 0.5 gathers the parts under one key.
+    each = {"version": version} if is_old else {}
+    ome: dict[str, Any] = {"multiscales": [each | _multiscale(export, stored, kept.origin)]}
+    if export.is_labels:
+        ome["image-label"] = each
+    else:
+        ome["omero"] = each | {"channels": _channels(export, ranges, colour, kept)}
+    group.attrs.update((ome if is_old else {"ome": {"version": version, **ome}}) | {OWN_KEY: notes})
 
 
 def _store(array: Any, plane: tuple[int, ...], top: int, picture: np.ndarray) -> None:
@@ -98,7 +110,7 @@ def _multiscale(export: Export, stored: str, origin: tuple[float, float] | None)
             moves.append({"type": "translation", "translation": shift})
         datasets.append({"path": str(level), "coordinateTransformations": moves})
     name = export.path.stem.removesuffix(".ome")
-    return {"version": "0.4", "name": name, "axes": axes, "datasets": datasets}
+    return {"name": name, "axes": axes, "datasets": datasets}
 
 
 def _channels(

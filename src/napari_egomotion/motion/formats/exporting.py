@@ -1,6 +1,7 @@
 """The motion in files for other programs."""
 
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -8,9 +9,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from napari_egomotion.choices import check_choice
-from napari_egomotion.files.atomic import atomic_path
-from napari_egomotion.motion.formats.other_tools import write_correct_drift, write_pystackreg
-from napari_egomotion.motion.formats.table_file import write_table
+from napari_egomotion.files.atomic import atomic_path, require_kind
+from napari_egomotion.motion.formats.other_tools import (
+    CORRECT_DRIFT_COLUMNS,
+    write_correct_drift,
+    write_pystackreg,
+)
+from napari_egomotion.motion.formats.spreadsheet import decoded
+from napari_egomotion.motion.formats.table_file import TABLE_COLUMNS, write_table
 from napari_egomotion.motion.value import MotionValue
 
 if TYPE_CHECKING:
@@ -25,6 +31,7 @@ def export(motion: MotionValue, path: str | os.PathLike[str], format: str | None
     if format is None:
         format = "pystackreg" if Path(path).suffix.lower() == ".npy" else "table"
     check_choice("format", format, WRITERS)
+    check_replaceable(path, format)
     with atomic_path(path) as scratch:
         WRITERS[format](motion, scratch)
     if motion.distortion is None and motion.deformation is None:
@@ -34,6 +41,30 @@ def export(motion: MotionValue, path: str | os.PathLike[str], format: str | None
         f"The {part} is left out of {Path(path).name}, whose format cannot hold it. "
         "Save a motion file to keep it."
     )
+
+
+def check_replaceable(path: str | os.PathLike[str], format: str) -> None:
+    if format == "pystackreg":
+        require_kind(path, "file of matrices", _holds_matrices)
+    else:
+        require_kind(path, "exported motion", _holds_a_table)
+
+
+def _holds_matrices(path: Path) -> bool:
+    try:
+        stored = np.load(path, mmap_mode="r")
+    except (ValueError, EOFError):
+        return False
+    return isinstance(stored, np.ndarray) and stored.shape[1:] == (3, 3)
+
+
+def _holds_a_table(path: Path) -> bool:
+    """By its header, also after a spreadsheet has saved it."""
+    with path.open("rb") as file:
+        lines = decoded(file.read(4096)).lower().splitlines()[:2]
+    names = [set(re.findall(r"\w+", line)) for line in lines if not line.startswith("{")]
+    known = TABLE_COLUMNS, set(_POSE[3:])
+    return any(x == CORRECT_DRIFT_COLUMNS or any(k <= x for k in known) for x in names)
 
 
 def _pose_table(motion: MotionValue) -> "pd.DataFrame":

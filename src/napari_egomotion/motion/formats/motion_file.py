@@ -4,6 +4,7 @@ import base64
 import inspect
 import json
 import math
+import operator
 import os
 import zlib
 from collections.abc import Callable
@@ -13,10 +14,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from napari_egomotion.files.atomic import atomic_path
+from napari_egomotion.files.atomic import atomic_path, require_kind
 from napari_egomotion.geometry.deformation import Deformation
 from napari_egomotion.motion.camera_path import CameraPath
 from napari_egomotion.motion.formats import masks
+from napari_egomotion.motion.formats.spreadsheet import decoded
 from napari_egomotion.motion.ground import Ground
 from napari_egomotion.motion.settings import SURVEY, Settings
 
@@ -29,6 +31,9 @@ _ADDED_ENTRIES = {"distortion": 2, "ground": 2, "deformation": 2, "file_names": 
 _ADDED_ENTRIES |= {"sample_motion": 3, "mask": 3}
 _ADDED_CHOICES = {("model", SURVEY): 2, ("against", "all"): 2, ("nonrigid", True): 2}
 
+#: No frame's deformation has more controls, nor more along a side than this or its pixels.
+_MOST_CONTROLS, _FEWEST_CONTROLS = 2**16, 16
+
 T = TypeVar("T")
 
 
@@ -36,7 +41,20 @@ class _UnknownEntryError(Exception):
     """Its text names the entry."""
 
 
+def check_replaceable(path: str | os.PathLike[str], format: str = FORMAT) -> None:
+    """Raise if `path` holds anything but one of our JSON files of that format."""
+
+    def is_ours(path: Path) -> bool:
+        with path.open("rb") as file:
+            start = "".join(decoded(file.read(256)).split())
+        is_cut = f'{{"format":"{format}"'.replace(" ", "").startswith(start)
+        return is_cut or (start.startswith("{") and f'"{format}"' in decoded(path.read_bytes()))
+
+    require_kind(path, f"{format} file", is_ours)
+
+
 def write(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
+    check_replaceable(path)
     content = {"format": FORMAT, "version": VERSION, **state}
     if state["mask"] is not None:
         content["mask"] = masks.packed(state["mask"])
@@ -115,6 +133,7 @@ def _motion(build: Callable[..., T], entries: dict[str, Any], place: str, versio
     kinds: dict[str, Any] = {"settings": Settings, "camera_path": CameraPath, "ground": Ground}
     kinds |= {"deformation": _deformation, "mask": masks.unpacked}
     given = {key: kind for key, kind in kinds.items() if entries.get(key) is not None}
+    _check_sizes(entries)
     parts = {key: _built(kind, entries[key], f'"{key}"') for key, kind in given.items()}
     _check_version(entries, parts["settings"], version)
     earlier = entries.get("unedited")
@@ -126,6 +145,27 @@ def _motion(build: Callable[..., T], entries: dict[str, Any], place: str, versio
             measured, **{key: parts.get(key) for key in ("deformation", "mask")}
         )
     return _built(build, entries | parts, place)
+
+
+def _check_sizes(entries: dict[str, Any]) -> None:
+    """What is packed may be far larger than its text, so it must fit the frames first."""
+
+    def declared(key: str) -> list[int] | None:
+        shape = entries[key].get("shape") if isinstance(entries.get(key), dict) else None
+        return shape if isinstance(shape, list) and all(type(n) is int for n in shape) else None
+
+    frame, count = entries.get("frame_shape"), len(entries.get("matrices") or ())
+    if (shape := declared("mask")) and shape != frame:
+        raise ValueError(f"its mask has the shape {shape}, and its frames have {frame}")
+    if (shape := declared("deformation")) and len(shape) == 4:
+        sides = [max(side, _FEWEST_CONTROLS) for side in frame or ()]
+        is_sparse = (
+            all(map(operator.le, shape[2:], sides)) and math.prod(shape[2:]) <= _MOST_CONTROLS
+        )
+        if shape[:2] != [count, 2] or not is_sparse:
+            raise ValueError(
+                f"a deformation of shape {shape} does not fit its {count} frames of {frame}"
+            )
 
 
 def _check_version(entries: dict[str, Any], settings: Settings, version: int) -> None:

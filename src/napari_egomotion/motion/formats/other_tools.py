@@ -3,6 +3,7 @@
 A reader returns the fields of a `Motion`. Its errors go on from "Cannot read the file: ".
 """
 
+import io
 import math
 import warnings
 from pathlib import Path
@@ -89,9 +90,9 @@ def write_pystackreg(motion: MotionValue, path: Path) -> None:
     if motion.z_shifts.any():
         raise _cannot_hold("pystackreg", "drift along Z", "Estimate with axial=False")
     _check_one_sure_run(motion, "pystackreg")
-    # Given a name, NumPy would add .npy to it.
-    with path.open("wb") as file:
-        np.save(file, matrices, allow_pickle=False)
+    # NumPy's own writing hides a full disk.
+    np.save(content := io.BytesIO(), matrices, allow_pickle=False)
+    path.write_bytes(content.getvalue())
 
 
 def write_correct_drift(motion: MotionValue, path: Path) -> None:

@@ -38,6 +38,12 @@ def image_layers(stack: Stack, levels: list[da.Array], name: str) -> list[tuple]
     return layers
 
 
+def labels_layer(stack: Stack, levels: list[da.Array], name: str) -> tuple:
+    options = image_options(stack) | {"name": name, "metadata": {"picture": stack}}
+    del options["rgb"]
+    return (*_layer(stack, levels, options)[:2], "labels")
+
+
 def _layer(stack: Stack, levels: list[da.Array], options: dict[str, Any]) -> tuple:
     if len(levels) > 1:
         return levels, {**options, "multiscale": True}, "image"

@@ -91,9 +91,15 @@ def _write_with_bar(path: Path, layers: list[Any]) -> None:
 
 
 def write_as_shown(
-    path: Path, layers: list[Any], report: Progress, *, overwrite: bool, quality: str | None = None
+    path: Path,
+    layers: list[Any],
+    report: Progress,
+    *,
+    overwrite: bool,
+    quality: str | None = None,
+    ome_version: str | None = None,
 ) -> None:
-    """Write what `layer_from` gives, on any thread. `quality` is for a video."""
+    """Write what `layer_from` gives, on any thread. Options apply to their own formats."""
     format = format_to_write(path)
     first, stack = layers[0], shown_stack(layers[0])
     check_dtype(np.dtype(stack.data.dtype), f"layer {first.name!r}")
@@ -125,7 +131,8 @@ def write_as_shown(
             if coverage is not None and coverage.shape == export.shape("YX"):
                 export.coverage = coverage
                 export.georeference = getattr(first.metadata["mosaic"], "_georeference", None)
-        write(export, limits=limits)
+        export.is_labels = len(layers) == 1 and not hasattr(first, "contrast_limits")
+        write(export, limits=limits, ome_version=ome_version)
 
 
 def _shrinks_in_depth(levels: list[Any], axes: str) -> bool:

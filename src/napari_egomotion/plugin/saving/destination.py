@@ -17,7 +17,9 @@ _USUAL_QUALITY = "high"
 class FileType(NamedTuple):
     title: str
     ending: str
+    #: The options of `save` that it stands for.
     quality: str | None = None
+    ome_version: str | None = None
 
     @property
     def filter(self) -> str:
@@ -36,9 +38,10 @@ def file_types(stack: Stack, channels: int, *, is_map: bool = False) -> list[Fil
             types += [FileType(f"{video}, {x} quality", ".mp4", x) for x in qualities]
         else:
             types.append(FileType("PNG picture", ".png"))
+    zarrs = FileType("OME-Zarr", ".zarr"), FileType("OME-Zarr 0.5", ".zarr", ome_version="0.5")
     if is_map:
-        return [FileType("GeoTIFF map", ".tif"), *types, FileType("OME-Zarr", ".zarr")]
-    return [*types, FileType("ImageJ TIFF", ".tif"), FileType("OME-Zarr", ".zarr")]
+        return [FileType("GeoTIFF map", ".tif"), *types, *zarrs]
+    return [*types, FileType("ImageJ TIFF", ".tif"), *zarrs]
 
 
 def proposed_path(source: Path | None, name: str, ending: str) -> Path:

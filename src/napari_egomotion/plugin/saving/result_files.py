@@ -29,7 +29,7 @@ class Target:
     """`replaced` are the files that the user has agreed to lose."""
 
     path: Path
-    quality: str | None
+    type: FileType
     extras: list[str]
     replaced: list[Path]
 
@@ -57,10 +57,15 @@ class ResultFiles:
         path = target.path
         extras = {ending: beside(path, ending) for ending in target.extras}
         for each in (path, *extras.values()):
-            check_destination(each, self._source, overwrite=each in target.replaced)
+            check_destination(
+                each,
+                (self._source, [x.data for x in self._layers]),
+                overwrite=each in target.replaced,
+            )
         self.doing = f"Writing {path.name}…"
         replace = path in target.replaced
-        write_as_shown(path, self._layers, progress, overwrite=replace, quality=target.quality)
+        options = {name: getattr(target.type, name) for name in ("quality", "ome_version")}
+        write_as_shown(path, self._layers, progress, overwrite=replace, **options)
 
         def write_report(page: Path) -> None:
             options = self._geometry | {"overwrite": page in target.replaced}

@@ -96,4 +96,4 @@ class SaveRow(QWidget):
             choices = buttons.Yes | buttons.No
             if QMessageBox.question(self, "Save", question, choices, buttons.No) != buttons.Yes:
                 return None
-        return Target(path, kind.quality, extras, replaced)
+        return Target(path, kind, extras, replaced)

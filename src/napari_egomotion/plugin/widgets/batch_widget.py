@@ -49,7 +49,11 @@ class BatchWidget(Form):
         )
         self.format = combo_box(
             label="Format",
-            choices=[("automatic", ""), *((x, x[1:]) for x in OFFERED_ENDINGS)],
+            choices=[
+                ("automatic", ""),
+                *((x, x[1:]) for x in OFFERED_ENDINGS),
+                (".zarr, version 0.5", "zarr 0.5"),
+            ],
             tooltip=tooltip("automatic writes a video as MP4, and all else as OME-TIFF."),
         )
         self.out = _folder_field("Into", f"subfolder {_RESULTS}", "The folder for the results.")
@@ -103,12 +107,14 @@ class BatchWidget(Form):
 
     def _request(self, run: RunSettings, out: Path) -> Request:
         command = self.make.value or run.render or "estimate"
+        format, _, version = self.format.value.partition(" ") if command == run.render else [""] * 3
         return Request(
             command=command,
             run=run,
             out=out,
             overwrite=self.replace.value,
-            format=(self.format.value or None) if command == run.render else None,
+            format=format or None,
+            ome_version=version or None,
             report=True,
         )
 

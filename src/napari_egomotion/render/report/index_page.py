@@ -25,11 +25,15 @@ class Entry(NamedTuple):
 
 
 def write_index(
-    target: str | os.PathLike[str], entries: Iterable[Entry], *, overwrite: bool
+    target: str | os.PathLike[str],
+    entries: Iterable[Entry],
+    inputs: object = (),
+    *,
+    overwrite: bool,
 ) -> None:
     """Films that failed come first, and then the others by their verdicts' severity."""
     target = Path(target).expanduser()
-    check_destination(target, (), overwrite=overwrite)
+    check_destination(target, inputs, overwrite=overwrite)
     ordered = sorted(entries, key=lambda entry: (-_severity(entry), entry.name))
     failed = sum(entry.error is not None for entry in ordered)
     alerts = sum(e.error is None and e.verdict is not None and e.verdict.alert for e in ordered)
