@@ -24,6 +24,7 @@ LAYOUT = [
     "motion",
     "sequence",
     "render",
+    "alignment",
     "runs",
     "plugin",
     "cli",

@@ -23,12 +23,14 @@ Settings = type(ego.Motion([np.eye(3)], (8, 8)).settings)
 
 SIGNATURES = (
     """
+align(fixed, moving, *, model='affine', nonrigid=False, fixed_channel=None, moving_channel=None,
+    landmarks=None, refine=True, progress=None)
 augment(stack, motion, poster, corners, *, frame=0, opacity=1.0, follow='scene', occlusion=False,
     limits=None, axes=None, progress=None)
-correction(motion, *, smooth=None, border='keep', max_crop=None)
+correction(motion, *, smooth=None, border='keep', max_crop=None, channels=None)
 estimate(stack, *, model='rigid', fov=None, focal_length=None, against='keyframes', reference=None,
     channel=None, max_shift=None, mask=None, mask_follows='sensor', fixed_pattern=False, axial=True,
-    nonrigid=False, engine='numba', axes=None, progress=None)
+    nonrigid=False, engine='numba', axes=None, progress=None, along='T')
 estimate_pair(f, g, *, model='rigid', fov=None, focal_length=None, mask=None, max_shift=None,
     engine='numba')
 mosaic(stack, motion, *, viewpoint=None, frames=None, blend='feather', exposure=None,
@@ -40,7 +42,12 @@ save(path, data, *, like=None, axes=None, overwrite=False, progress=None, limits
     fps=None, ome_version=None)
 show(viewer, layer, motion, *, axes=None, back=False)
 stabilize(stack, motion, *, smooth=None, border='keep', max_crop=None, interpolation='cubic',
-    axes=None)
+    axes=None, channels=None)
+Alignment.apply(self, data, *, interpolation=None)
+Alignment.load(path)
+Alignment.save(self, path)
+Alignment.to_fixed(self, points)
+Alignment.to_moving(self, points)
 CameraMotion(theta=0.0, alpha=0.0, beta=0.0, A=0.0, B=0.0, C=0.0)
 CameraMotion.from_rotation(R, t=(0.0, 0.0, 0.0))
 CameraMotion.from_rotation_vector(rotation_vector, abc)
@@ -76,9 +83,10 @@ validity.reverse_depth_error(size, *, depth, step)
 
 # Names that are not called; those that are come from SIGNATURES.
 ATTRIBUTES = {
-    ego: "Correction Mosaic Motion MotionWarning Pair Stack validity",
+    ego: "Alignment Correction Mosaic Motion MotionWarning Pair Stack validity",
     ego.validity: "PARAMETER_RANGES PlanarCheck",
     ego.validity.PlanarCheck: "holds error error_px hypotheses_hold best_depth longest_step",
+    ego.Alignment: "status usable uncertainty matrix fixed_shape moving_shape",
     ego.CameraMotion: "theta alpha beta A B C rotation translation psi phi",
     ego.Correction: "matrices shape origin z_shifts",
     ego.Mosaic: "image levels coverage origin viewpoint projection frames outlines path",
@@ -89,7 +97,7 @@ ATTRIBUTES = {
     "solution flow",
     ego.Stack: "data axes frame_shape pixel_size z_step unit times channel_names fov path",
     Settings: "model fov focal_length against reference channel max_shift mask_follows "
-    "fixed_pattern axial nonrigid engine matrix_model",
+    "fixed_pattern axial nonrigid engine along matrix_model",
 }
 # Named after the motion file's fields, and documented as private.
 NOT_PROMISED = {ego.Motion: {"camera_path", "unedited"}}
@@ -104,14 +112,17 @@ SHARED_FLAGS = """-o --out --overwrite --axes --position --scheduler --fov --foc
 --model={translation,rigid,similarity,affine,homography,camera,quadratic,survey}
 --against={keyframes,previous,reference,template,all} --reference --channel --max-shift --mask
 --mask-follows={sensor,sample} --fixed-pattern --no-fixed-pattern --axial --no-axial
---nonrigid --no-nonrigid --settings --engine={numba,skimage}"""
+--nonrigid --no-nonrigid --settings --engine={numba,skimage} --along={T,Z,C}"""
 FLAGS = {
     "": "--version",
+    "align": "-o --out --overwrite --axes --format={ome.tif,tif,zarr,png} --alignment --nonrigid "
+    "--model={translation,rigid,similarity,affine,homography} --fixed-channel --moving-channel "
+    "--landmarks --no-refine --interpolation={cubic,linear,nearest}",
     "demo": "--out --overwrite",
     "estimate": f"{SHARED_FLAGS} --export={{table,poses,tum,pystackreg,correct-drift}}",
     "stabilize": SHARED_FLAGS + " --motion --format={ome.tif,tif,zarr,mp4} --smooth --max-crop "
     "--border={keep,crop,expand,fill} --interpolation={cubic,linear,nearest} "
-    "--ome-version={0.4,0.5}",
+    "--ome-version={0.4,0.5} --channels",
     "mosaic": SHARED_FLAGS + " --motion --format={ome.tif,tif,zarr,png} --viewpoint --frames "
     "--blend={feather,median,nearest} --exposure --no-exposure --projection={auto,plane,cylinder} "
     "--ome-version={0.4,0.5}",
@@ -203,7 +214,8 @@ def test_the_command_and_the_plugins_ids():
     names = (
         "estimate stabilize mosaic augment read write drifting_timelapse handheld_pan drone_survey"
     )
-    expected = {f"napari-egomotion.{name}" for name in [*names.split(), "batch", "table"]}
+    names += " batch table align two_stains"
+    expected = {f"napari-egomotion.{name}" for name in names.split()}
     assert {command.id for command in commands} == expected
 
 

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 from napari_egomotion.events import ON_OPENING
 
 if TYPE_CHECKING:
+    from napari_egomotion.alignment.align import align
+    from napari_egomotion.alignment.alignment import Alignment
     from napari_egomotion.files.opening import open_stack
     from napari_egomotion.files.saving import save
     from napari_egomotion.geometry import validity
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
     from napari_egomotion.stacks.stack import Stack
 
 __all__ = [
+    "Alignment",
     "CameraMotion",
     "Correction",
     "Mosaic",
@@ -31,6 +34,7 @@ __all__ = [
     "MotionWarning",
     "Pair",
     "Stack",
+    "align",
     "augment",
     "correction",
     "estimate",
@@ -45,6 +49,8 @@ __all__ = [
 ]
 #: Each name is loaded when it is first used: the libraries take a second, and napari more.
 _HOMES = {
+    "align": "alignment.align",
+    "Alignment": "alignment.alignment",
     "open_stack": "files.opening",
     "save": "files.saving",
     "CameraMotion": "geometry.camera",

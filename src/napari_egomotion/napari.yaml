@@ -16,6 +16,9 @@ contributions:
     - id: napari-egomotion.augment
       title: Augment
       python_name: napari_egomotion.plugin.widgets.augment_widget:AugmentWidget
+    - id: napari-egomotion.align
+      title: Align
+      python_name: napari_egomotion.plugin.widgets.align_widget:AlignWidget
     - id: napari-egomotion.batch
       title: Batch
       python_name: napari_egomotion.plugin.widgets.batch_widget:BatchWidget
@@ -37,6 +40,9 @@ contributions:
     - id: napari-egomotion.drone_survey
       title: Drone survey
       python_name: napari_egomotion.plugin.io.sample_data:drone_survey
+    - id: napari-egomotion.two_stains
+      title: Two stains
+      python_name: napari_egomotion.plugin.io.sample_data:two_stains
   widgets:
     - command: napari-egomotion.estimate
       display_name: Estimate motion
@@ -46,6 +52,8 @@ contributions:
       display_name: Mosaic
     - command: napari-egomotion.augment
       display_name: Augment
+    - command: napari-egomotion.align
+      display_name: Align
     - command: napari-egomotion.batch
       display_name: Batch
     - command: napari-egomotion.table
@@ -56,6 +64,7 @@ contributions:
       - command: napari-egomotion.stabilize
       - command: napari-egomotion.mosaic
       - command: napari-egomotion.augment
+      - command: napari-egomotion.align
       - command: napari-egomotion.batch
       - command: napari-egomotion.table
   readers:
@@ -94,3 +103,6 @@ contributions:
     - key: drone_survey
       display_name: Drone survey
       command: napari-egomotion.drone_survey
+    - key: two_stains
+      display_name: Two stains
+      command: napari-egomotion.two_stains

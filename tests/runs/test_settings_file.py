@@ -26,8 +26,15 @@ def test_the_kept_file_opens_as_any_editor_saves_it(encoding, tmp_path):
         "border": "crop",
         "max_crop": 0.2,
         "interpolation": "linear",
+        "channels": None,
     }
     np.testing.assert_array_equal(run.mask, np.indices((96, 128))[0] >= 10)
+
+
+def test_the_kept_file_of_version_2_opens():
+    run = load_settings(KEPT.with_name("version-2.settings.json"))
+    assert run.estimate == Settings(along="Z")
+    assert run.options["channels"] == KEPT.with_name("beads.motion.json")
 
 
 @pytest.mark.parametrize(
@@ -51,7 +58,7 @@ def test_what_is_saved_comes_back(render, options, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "Upgrade"),
+        ({"version": 3}, "Upgrade"),
         ({"version": "1"}, "whole number"),
         ({"format": "napari-egomotion"}, "Save settings"),
         ({"estimate": {"modle": "rigid"}}, 'Is "model" meant'),

@@ -38,6 +38,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             from napari_egomotion.cli.demo import run_demo
 
             return run_demo(options)
+        if options.command == "align":
+            from napari_egomotion.cli.aligning import run_align
+
+            return run_align(options)
         return run_batch(options)
     except UsageError as error:
         commands.choices[options.command].error(explain(error, options))

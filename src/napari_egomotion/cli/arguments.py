@@ -18,6 +18,7 @@ from napari_egomotion.choices import (
     VIDEO_ENDING,
 )
 from napari_egomotion.cli.terminal import flag
+from napari_egomotion.geometry.models import MODELS
 from napari_egomotion.motion.settings import Settings
 
 
@@ -25,6 +26,7 @@ def add_commands(commands: Any) -> None:
     """An option that is not given stays out of the namespace, so the API's default holds."""
     for add in (_estimate, _stabilize, _mosaic, _augment, _report):
         _add_settings(add(commands))
+    _align(commands)
     _demo(commands)
 
 
@@ -52,6 +54,7 @@ def _stabilize(commands: Any) -> argparse.ArgumentParser:
     )
     _add_geometry(add)
     add("--interpolation", choices=INTERPOLATIONS, help="nearest suits labels (default: cubic)")
+    add("--channels", type=Path, metavar="FILE", help="also apply this motion of --along C")
     _add_rendering(add, [*STACK_ENDINGS, VIDEO_ENDING])
     return parser
 
@@ -113,6 +116,49 @@ def _report(commands: Any) -> argparse.ArgumentParser:
     _add_geometry(add)
     _add_motion(add)
     return parser
+
+
+def _align(commands: Any) -> None:
+    parser = commands.add_parser(
+        "align",
+        help="bring images onto a fixed one, as NAME.aligned.ome.tif with NAME.alignment.json",
+        description="Bring images onto a fixed one, whatever their size, turn and modality.",
+        epilog="examples:\n  napari-egomotion align he.tif ki67.tif cd31.tif --nonrigid -o aligned"
+        "\n  napari-egomotion align --alignment cameras.alignment.json camera2/*.tif",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add("inputs", nargs="+", metavar="INPUT", help="the fixed image, and then those that move")
+    add(
+        "-o",
+        "--out",
+        type=Path,
+        default=Path(),
+        metavar="PATH",
+        help="a folder, or for one moving image a file",
+    )
+    add("--overwrite", action="store_true", help="replace existing outputs")
+    add(
+        "--format",
+        choices=[x[1:] for x in (*STACK_ENDINGS, PICTURE_ENDING)],
+        help="(default: ome.tif)",
+    )
+    add("--alignment", type=Path, metavar="FILE", help="apply this saved one: all inputs then move")
+    add("--model", choices=MODELS, help="(default: affine)")
+    add("--nonrigid", action="store_true", help="also fit a smooth field")
+    for side in ("fixed", "moving"):
+        add(f"--{side}-channel", type=index_or_name, metavar="CHANNEL", help="(default: their sum)")
+    add(
+        "--landmarks",
+        type=float,
+        nargs="+",
+        metavar="N",
+        help="three points or more, each as row and column in the fixed image, then in the moving",
+    )
+    add("--no-refine", action="store_true", help="fit the landmarks as they are")
+    add("--interpolation", choices=INTERPOLATIONS, help="nearest suits labels (default: cubic)")
+    add("--axes", help="of the moving images, such as CYX")
 
 
 def _demo(commands: Any) -> None:

@@ -50,7 +50,7 @@ def run_batch(options: Namespace) -> int:
         report="report" in options,
         also_read=tuple(filter(None, shared)),
     )
-    sources = [path for text in options.inputs for path in _matches(text)]
+    sources = [path for text in options.inputs for path in matches(text)]
     outcome = Batch(request, sources, Terminal(options)).run(scheduler(options.scheduler))
     if outcome.index is not None:
         print("wrote", outcome.index, flush=True)
@@ -97,13 +97,13 @@ def _render_options(options: Namespace, render: str, saved: RunSettings) -> dict
     return kept | given
 
 
-def _matches(text: str) -> list[Path]:
+def matches(text: str) -> list[Path]:
     """Windows leaves wildcards to the program."""
     if not text:
         raise UsageError("An INPUT is empty. Give a path.")
     path = Path(text).expanduser()
-    matches = [] if os.path.lexists(path) else sorted(glob.glob(str(path)))  # noqa: PTH207
-    return [Path(match) for match in matches] or [path]
+    found = [] if os.path.lexists(path) else sorted(glob.glob(str(path)))  # noqa: PTH207
+    return [Path(match) for match in found] or [path]
 
 
 def _read_mask(path: Path) -> np.ndarray:

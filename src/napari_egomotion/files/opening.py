@@ -56,16 +56,51 @@ def open_stack(source: Any, *, axes: str | None = None, position: int | None = N
         )
     else:
         stack = as_image(source, axes)
-    if axes is not None and "T" not in axes.upper() and "T" in stack.axes:
-        lone = next(letter for letter in axes.upper() if letter not in stack.axes)
-        stack = renamed(stack, stack.axes.replace("T", lone))
-    return _squeezed(stack)
+    return _squeezed(as_named(stack, axes))
 
 
-def as_stack(source: Any, axes: str | None = None, position: int | None = None) -> Stack:
-    """A stack of two frames or more. An input that is not a file keeps all its axes."""
-    stack = _opened(source, axes, position) if _is_files(source) else as_image(source, axes)
+def as_named(stack: Stack, axes: str | None) -> Stack:
+    """With the user's name for a lone axis that was taken for time."""
+    if axes is None or "T" in axes.upper() or "T" not in stack.axes:
+        return stack
+    lone = next(letter for letter in axes.upper() if letter not in stack.axes)
+    return renamed(stack, stack.axes.replace("T", lone))
+
+
+def as_stack(source: Any, axes: str | None = None, *, along: str = "T") -> Stack:
+    """A stack of two frames or more, whose T is the axis `along`.
+
+    An input that is not a file keeps all its axes.
+    """
+    stack = as_image(source, axes)
+    if along not in ("T", stack._along):
+        stack = _moving_along(stack, along)
     return with_time(stack if axes is None else replace(stack, _is_picture=False))
+
+
+def _moving_along(stack: Stack, along: str) -> Stack:
+    given, axes = stack, stack.axes
+    letter = "S" if along == "C" and "C" not in axes and "S" in axes else along
+    if letter in axes:
+        stack = renamed(stack, axes.translate(str.maketrans(letter + "T", "T" + along)))
+    # Many programs save sections, and some channels, as frames.
+    elif (
+        along == "C" and (stack.times is not None or axes.strip("YX") != "T") and not stack._stored
+    ):
+        raise ValueError(
+            f"along='C' needs channels, and the axes of {stack._label} are {axes}. Pass axes with "
+            "a C, or bring one image onto another with align."
+        )
+    return replace(stack, _along=along, times=None, _unmoved=given)
+
+
+def unmoved(stack: Stack) -> Stack:
+    """With the axes that it had before `as_stack` exchanged one with time."""
+    if stack._unmoved is None or stack._unmoved.data.shape != stack.data.shape:
+        return stack
+    own = stack._unmoved
+    is_lone = stack._along not in own.axes and own.axes == stack.axes
+    return renamed(own, own.axes.replace("T", stack._along)) if is_lone else own
 
 
 def with_time(stack: Stack) -> Stack:

@@ -20,7 +20,7 @@ from napari_egomotion.files.formats import (
     format_to_write,
 )
 from napari_egomotion.files.inputs import Inputs
-from napari_egomotion.files.opening import as_image, as_stack
+from napari_egomotion.files.opening import as_image, as_stack, unmoved
 from napari_egomotion.files.video.video_pixels import check_limits
 from napari_egomotion.stacks.arrays import check_dtype, is_layer
 from napari_egomotion.stacks.axes import LETTERS
@@ -92,7 +92,7 @@ def save(
             "Mosaic."
         )
     if like is not None:
-        like = as_image(like, axes if axes and "T" in str(axes).upper() else None)
+        like = unmoved(as_image(like, axes if axes and "T" in str(axes).upper() else None))
     export = _describe(path, levels, like, axes, timeless=is_mosaic)
     export.progress = progress
     export.is_labels = like is not None and like._is_labels and levels[0] is like.data

@@ -84,6 +84,12 @@ class Settings:
         "numba is compiled and fast. skimage is the plain form of the same solver.",
         ENGINES,
     )
+    along: str = _option(
+        "T",
+        "The axis whose entries move: T for time, Z for serial sections, or C for colour channels. "
+        "With Z or C, a film's first time point is measured.",
+        ("T", "Z", "C"),
+    )
 
     def __post_init__(self) -> None:
         for option in fields(self):
@@ -107,6 +113,16 @@ class Settings:
             raise ValueError(
                 f"nonrigid=True comes on top of a matrix, and model={self.model!r} measures a "
                 "camera. Pass model='homography', or leave nonrigid out."
+            )
+        if self.along == "C" and self.channel is not None:
+            raise ValueError(
+                "along='C' measures every channel. Leave out channel, and choose the one that "
+                "stays in place with reference."
+            )
+        if self.along != "T" and self.model not in MODELS:
+            raise ValueError(
+                f"model={self.model!r} follows a camera through time. With along={self.along!r}, "
+                "pass a matrix such as model='affine'."
             )
         self._check_any_order()
 

@@ -8,6 +8,7 @@ from napari.layers import Image
 
 from napari_egomotion.files.formats import TIFF, VIDEO
 from napari_egomotion.motion.settings import SURVEY, Settings
+from napari_egomotion.plugin.layers.layers import motion_of
 from napari_egomotion.runs.run_settings import RunSettings
 from napari_egomotion.stacks.stack import Stack
 
@@ -16,12 +17,16 @@ HANDHELD = "Hand-held video"
 DRONE = "Drone survey"
 TILES = "Tile scan"
 CAMERA = "Camera motion"
+SECTIONS, CHANNELS = "Serial sections", "Colour channels"
+PRESET_OF_AXIS = {"Z": SECTIONS, "C": CHANNELS}
 MODEL_OF_PRESET = {
     MICROSCOPE: "rigid",
     HANDHELD: "homography",
     DRONE: SURVEY,
     TILES: "translation",
     CAMERA: "camera",
+    SECTIONS: "rigid",
+    CHANNELS: "affine",
 }
 #: The options of `correction` with which each kind is stabilized at first.
 CORRECTION_OF_PRESET: dict[str, dict[str, Any]] = {
@@ -31,13 +36,18 @@ CORRECTION_OF_PRESET: dict[str, dict[str, Any]] = {
     DRONE: {"border": "expand"},
     TILES: {"border": "expand"},
     CAMERA: {},
+    # Locking would take a slanted structure for motion, and twist the stack to straighten it.
+    SECTIONS: {"smooth": 5.0},
+    CHANNELS: {},
 }
 
 _MICROSCOPE_UNITS = {"nanometer", "micrometer"}
 
 
 def settings_of(preset: str) -> Settings:
-    return Settings(MODEL_OF_PRESET[preset], against="all" if preset == TILES else "keyframes")
+    along = next((axis for axis, name in PRESET_OF_AXIS.items() if name == preset), "T")
+    against = "all" if preset == TILES else "keyframes"
+    return Settings(MODEL_OF_PRESET[preset], against=against, along=along)
 
 
 def rendering_of(preset: str) -> RunSettings:
@@ -51,6 +61,8 @@ def guess_preset(layer: Image) -> str:
     """The likeliest preset, from where the layer came from and how it looks."""
     if (named := layer.metadata.get("preset")) in list(MODEL_OF_PRESET):
         return str(named)
+    if (motion := motion_of(layer)) and motion.settings.along != "T":
+        return PRESET_OF_AXIS[motion.settings.along]
     stack = layer.metadata.get("stack")
     if isinstance(stack, Stack) and _is_tile_scan(stack):
         return TILES

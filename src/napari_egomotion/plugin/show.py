@@ -9,7 +9,7 @@ import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image, Layer
 
-from napari_egomotion.files.opening import as_stack
+from napari_egomotion.files.opening import as_stack, unmoved
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.plugin.fields.channel_fields import channel_stacks
 from napari_egomotion.plugin.job import explain
@@ -21,7 +21,7 @@ from napari_egomotion.plugin.layers.annotations import (
 from napari_egomotion.plugin.layers.following import FOLLOWERS, Restabilizer
 from napari_egomotion.plugin.layers.layers import add_output, show_only, unproxied
 from napari_egomotion.plugin.panel.dock import open_panel
-from napari_egomotion.plugin.presets import CORRECTION_OF_PRESET, guess_preset
+from napari_egomotion.plugin.presets import CORRECTION_OF_PRESET, PRESET_OF_AXIS, guess_preset
 from napari_egomotion.plugin.results.run_names import run_name
 from napari_egomotion.render.correction import correction
 from napari_egomotion.render.stabilize import first_pixel, stabilize
@@ -81,8 +81,9 @@ def show(
         return show_annotations(viewer, layer, target, back)
     if back:
         raise ValueError("back is for annotations. The original of an image is its source layer.")
-    stacks, preset = channel_stacks(viewer, layer, as_stack(layer, axes)), guess_preset(layer)
-    options = CORRECTION_OF_PRESET[preset]
+    stack = as_stack(layer, axes, along=motion.settings.along)
+    stacks, preset = channel_stacks(viewer, layer, stack), guess_preset(layer)
+    options = CORRECTION_OF_PRESET[PRESET_OF_AXIS.get(motion.settings.along, preset)]
     results = {each: prepare_or_lock(stack, motion, options)[0] for each, stack in stacks.items()}
     shown = {each: show_stabilized(viewer, each, result) for each, result in results.items()}
     return shown[layer]
@@ -106,6 +107,7 @@ def prepare_stabilized(
     stack: Stack, motion: Motion, *, interpolation: str = "cubic", **geometry: Any
 ) -> Stabilized:
     """The slow half of showing, for any thread. `geometry` is the options of `correction`."""
+    stack = as_stack(stack, along=motion.settings.along)
     data = stabilize(stack, motion, interpolation=interpolation, **geometry)
     # The first frame loads or compiles the resampler, which would otherwise freeze the viewer.
     data.blocks[(0,) * data.ndim].compute()
@@ -114,7 +116,7 @@ def prepare_stabilized(
     applied, options = correction(motion, **geometry), {"interpolation": interpolation, **geometry}
     origin = first_pixel(stack, motion, applied)
     follower = Restabilizer(stack, options, origin)
-    return Stabilized(data, stack.axes, origin, motion, follower, options)
+    return Stabilized(data, unmoved(stack).axes, origin, motion, follower, options)
 
 
 def prepare_or_lock(

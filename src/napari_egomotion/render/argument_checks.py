@@ -18,7 +18,7 @@ def check_motion(motion: object) -> None:
 
 def fitting_stack(source: Any, axes: str | None, motion: Motion) -> Stack:
     """The source as a Stack, if it has the motion's frames and frame size."""
-    stack = as_stack(source, axes)
+    stack = as_stack(source, axes, along=motion.settings.along)
     if (len(stack), stack.frame_shape) != (len(motion), motion.frame_shape):
         raise ValueError(
             f"The motion does not fit {stack._label}: it is for {name_size(motion)}, and the "

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, fields, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,6 +24,7 @@ from napari_egomotion.render.canvas import (
     slice_range,
     whole_canvas,
 )
+from napari_egomotion.render.channels import calibration_for, reach
 
 #: Smoothing eases off before it crops more than this, even with no limit.
 _MOST_CROP = 0.9
@@ -115,6 +117,7 @@ def correction(
     smooth: float | None = None,
     border: str = "keep",
     max_crop: float | None = None,
+    channels: Any = None,
 ) -> Correction:
     """The geometry that locks every frame to the reference frame, or smooths the camera's path.
 
@@ -136,6 +139,9 @@ def correction(
     max_crop : float, optional
         The share of the width and of the height, from 0 to 1, that "crop" may remove. Where more
         is needed, smoothing eases off, and locking is an error. By default there is no limit.
+    channels : Motion or path, optional
+        As in `stabilize`. "crop" and "expand" then allow for all channels. The matrices stay those
+        of the channel that the motion was measured on.
     """
     check_motion(motion)
     check_geometry(smooth, border, max_crop)
@@ -149,6 +155,13 @@ def correction(
             applied = _locked(motion, matrices, border)
         if max_crop is not None:
             _check_loss(applied.shape, motion.frame_shape, max_crop)
+    if channels is not None and border in ("crop", "expand"):
+        inset = reach(calibration_for(channels, motion)) * (1 if border == "crop" else -1)
+        (rows, columns), (top, left) = applied.shape, applied.origin
+        shape = max(rows - 2 * inset, 1), max(columns - 2 * inset, 1)
+        applied = Correction(
+            applied.matrices @ maps.shift(inset, inset), shape, (top + inset, left + inset)
+        )
     applied = replace(applied, _bend=bend_of(motion, smooth))
     return _along_z(applied, motion, smooth, border) if motion.z_shifts.any() else applied
 

@@ -1,5 +1,7 @@
 """`stabilize`: a stack with its motion undone, computed as it is read."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -7,11 +9,14 @@ import dask.array as da
 import numpy as np
 
 from napari_egomotion.choices import INTERPOLATIONS, check_choice
+from napari_egomotion.motion.bending import bend_of
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.render.argument_checks import fitting_stack
+from napari_egomotion.render.channels import SameBend, calibration_for
 from napari_egomotion.render.correction import Correction, correction
 from napari_egomotion.render.resampling.resample import resample
 from napari_egomotion.render.resampling.z_shift import has_slices, level, slices_per_step
+from napari_egomotion.sequence.frames import channel_index
 from napari_egomotion.stacks.stack import Stack
 
 
@@ -24,6 +29,7 @@ def stabilize(
     max_crop: float | None = None,
     interpolation: str = "cubic",
     axes: str | None = None,
+    channels: Any = None,
 ) -> da.Array:
     """Lock every frame of a stack to the reference frame, or smooth the camera's path.
 
@@ -51,6 +57,9 @@ def stabilize(
         within the range of each picture. A pixel is NaN only where its nearest source pixel is.
     axes : str, optional
         The stack's axes, in the letters T, Z, C, Y, X, and S for colour.
+    channels : Motion or path, optional
+        A calibration that was estimated with `along="C"`, such as on beads. It is applied together
+        with the motion, in one resampling.
 
     Returns
     -------
@@ -59,8 +68,47 @@ def stabilize(
         its geometry.
     """
     check_choice("interpolation", interpolation, INTERPOLATIONS)
-    applied = correction(motion, smooth=smooth, border=border, max_crop=max_crop)
+    applied = correction(motion, smooth=smooth, border=border, max_crop=max_crop, channels=channels)
     stack = fitting_stack(stack, axes, motion)
+    moved = partial(_moved, border=border, interpolation=interpolation, is_locked=smooth is None)
+    if channels is None:
+        return moved(stack, motion, applied)
+    parts = _by_channel(stack, motion, applied, calibration_for(channels, motion))
+    return da.stack([moved(*part) for part in parts], stack.axes.index(_colours(stack)))
+
+
+def _colours(stack: Stack) -> str:
+    return "C" if "C" in stack.axes else "S"
+
+
+def _by_channel(
+    stack: Stack, motion: Motion, applied: Correction, channels: Motion
+) -> Iterator[tuple[Stack, Motion, Correction]]:
+    """Each channel, with the drift as that channel shows it."""
+    letter = _colours(stack)
+    if (count := stack._sizes.get(letter, 1)) != len(channels):
+        raise ValueError(
+            f"The calibration is for {len(channels)} channels, and {stack._label} has {count}. "
+            "Calibrate the same channels in the same order, or pass axes if they were misread."
+        )
+    measured = channel_index(stack, motion.settings.channel)
+    measured = channels.reference if measured is None else measured
+    steps = channels.matrices @ np.linalg.inv(channels.matrices[measured])
+    depths, bend = channels.z_shifts - channels.z_shifts[measured], bend_of(channels)
+    if has_slices(stack):
+        depths = depths * slices_per_step(stack, channels) / slices_per_step(stack, motion)
+    for c, (step, depth) in enumerate(zip(steps, depths, strict=True)):
+        data = stack.data[tuple(c if axis == letter else slice(None) for axis in stack.axes)]
+        own = replace(applied, matrices=step @ applied.matrices, z_shifts=applied.z_shifts + depth)
+        yield (
+            stack._with_channels(data, stack.axes.replace(letter, "")),
+            replace(motion, matrices=step @ motion.matrices),
+            own if bend is None else replace(own, _bend=SameBend(bend, c)),
+        )
+
+
+def _moved(stack: Stack, motion: Motion, applied: Correction, **options: Any) -> da.Array:
+    border, interpolation = options["border"], options["interpolation"]
     if has_slices(stack):
         scale = slices_per_step(stack, motion)
         growth = round(applied._z_growth * scale)
@@ -69,7 +117,7 @@ def stabilize(
     if border == "fill":
         from napari_egomotion.render.fill import FilledFrames  # Loads SciPy.
 
-        filled = FilledFrames(stack, motion, applied, interpolation, smooth is None)
+        filled = FilledFrames(stack, motion, applied, interpolation, options["is_locked"])
         return filled.to_dask(stack.axes.index("T"))
     whole = {index: -1 for index, axis in enumerate(stack.axes) if axis in "YXS"}
     source = stack.data.rechunk({**whole, stack.axes.index("T"): 1})

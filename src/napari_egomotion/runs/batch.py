@@ -130,7 +130,7 @@ class Batch:
     def _inputs(self) -> Inputs:
         """Of all jobs. What else a stack reads shows when it is opened."""
         request = self._request
-        shared = [*request.also_read, request.run.options.get("poster")]
+        shared = [*request.also_read, *map(request.run.options.get, ("poster", "channels"))]
         own = (path for job in self._jobs for path in (job.source, job.motion))
         return Inputs(Path(x) for x in (*shared, *own) if isinstance(x, str | Path))
 
@@ -161,9 +161,11 @@ class Batch:
 
     def _run(self, job: _Job, label: str) -> None:
         request, run, listener = self._request, self._request.run, self._listener
-        stack = as_stack(job.source, run.axes, request.position)
-        check_free(job.outputs, Inputs.of(stack), overwrite=True)
-        motion = None if job.motion is None else ego.Motion.load(job.motion, stack=stack)
+        opened = ego.open_stack(job.source, axes=run.axes, position=request.position)
+        check_free(job.outputs, Inputs.of(opened), overwrite=True)
+        motion = None if job.motion is None else ego.Motion.load(job.motion, stack=opened)
+        along = (run.estimate if motion is None else motion.settings).along
+        stack = as_stack(opened, run.axes and opened.axes, along=along)
         kept, (first, saved) = self._kept(job), job.steps[0]
         if kept and isinstance(first, Estimate):
             motion = first.resumed(stack, saved)

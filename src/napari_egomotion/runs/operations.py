@@ -158,6 +158,7 @@ class Render:
         if motion is not None:
             return
         still = Motion(np.tile(np.eye(3), (len(stack), 1, 1)), stack.frame_shape)
+        still = replace(still, settings=replace(still.settings, along=self._settings.along))
         # Any field of view stands in for the one that the estimate gets from a focal length.
         still = replace(still, fov=60.0 if self._settings.focal_length else None)
         quick = {k: v for k, v in self._given.items() if k not in ("follow", "occlusion")}

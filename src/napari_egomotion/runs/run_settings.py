@@ -82,6 +82,8 @@ def render_defaults(render: str) -> dict[str, Any]:
 def _plain(name: str, value: Any) -> Any:
     if name == "poster" and not isinstance(value, str | Path):
         raise ValueError("This poster has no file to refer to. Save it, and open that file.")
+    if name == "channels" and not isinstance(value, str | Path | None):
+        raise ValueError("This calibration has no file to refer to. Save it, and give that file.")
     if isinstance(value, Path):
         return str(value)
     if isinstance(value, np.ndarray | np.generic | tuple | list | range):

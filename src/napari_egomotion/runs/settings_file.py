@@ -24,7 +24,7 @@ from napari_egomotion.runs.run_settings import (
 
 FORMAT = "napari-egomotion settings"
 #: A release refuses a name that it does not know, so a new one needs a higher version.
-VERSION = 1
+VERSION = 2
 ENDING = ".settings.json"
 _MOST_BYTES = 2**24
 _CHOICES = {
@@ -41,6 +41,7 @@ _KINDS: dict[str, tuple[tuple[type, ...], str]] = {
     "frames": ((list,), "a list of frame numbers"),
     "corners": ((list,), "a list of four [row, column] pairs"),
     "poster": ((str,), "the path of a picture"),
+    "channels": ((str,), "the path of a motion file"),
 }
 
 
@@ -128,8 +129,8 @@ def _settings(content: dict[str, Any], folder: Path) -> RunSettings:
     if not isinstance(axes := content.get("axes"), str | None):
         raise ValueError(f'"axes" must be letters, such as "TZYX", not {axes!r}.')
     options = _options(renders[0], content[renders[0]]) if renders else {}
-    if "poster" in options:
-        options["poster"] = folder / options["poster"]
+    for name in filter(options.get, ("poster", "channels")):
+        options[name] = folder / options[name]
     return RunSettings(
         estimate=Settings(**estimate),
         mask=None if content.get("mask") is None else _mask(content["mask"]),

@@ -29,6 +29,7 @@ def estimate(
     engine: str = "numba",
     axes: str | None = None,
     progress: Progress | None = None,
+    along: str = "T",
 ) -> Motion:
     """Measure how each frame of a stack moved, on the active dask scheduler.
 
@@ -74,6 +75,9 @@ def estimate(
         One of the letters T, Z, C, Y, X and S (colour) for each axis, where the stack has none.
     progress : callable, optional
         Called as `progress(done, total)`, from any thread. If it raises, the work stops.
+    along : {"T", "Z", "C"}
+        The axis whose entries move: time, serial sections or colour channels. The motion's frames
+        are then those entries. With "Z" or "C", a film's first time point is measured.
 
     Returns
     -------
@@ -98,8 +102,9 @@ def estimate(
         axial=axial,
         nonrigid=nonrigid,
         engine=engine,
+        along=along,
     )
-    motion, remarks = measure(as_stack(stack, axes), settings, mask, progress)
+    motion, remarks = measure(as_stack(stack, axes, along=along), settings, mask, progress)
     if remarks:
         warnings.warn(remarks, MotionWarning, stacklevel=2)
     return motion

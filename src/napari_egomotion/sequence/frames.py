@@ -111,6 +111,11 @@ class _FileReader:
         self._source, self._reduction = source, reduction
 
     def __call__(self, t: int) -> np.ndarray:
+        if own := self._source.unpadded(t):
+            whole = _Reduction(self._reduction.axes, self._reduction.channel, 0)
+            plane = np.array(whole(self._source.read(t)), np.float32)
+            plane[own[0] :] = plane[:, own[1] :] = np.nan
+            return halved(plane, self._reduction.halvings)
         if self._reduction.channel is None and (grey := self._source.read_grey(t)) is not None:
             return halved(grey, self._reduction.halvings)
         return self._reduction(self._source.read(t))

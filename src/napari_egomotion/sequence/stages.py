@@ -6,6 +6,7 @@ import numpy as np
 
 from napari_egomotion.choices import CAMERA_MODELS
 from napari_egomotion.compiling.ahead import compile_ahead
+from napari_egomotion.files.opening import as_stack
 from napari_egomotion.geometry.maps import on_level
 from napari_egomotion.geometry.models import conformed
 from napari_egomotion.motion.motion import Motion
@@ -28,6 +29,7 @@ def measure(
     stack: Stack, settings: Settings, mask: np.ndarray | None, progress: Progress | None
 ) -> tuple[Motion, str]:
     """The motion, and what the user should be warned of, which is usually an empty string."""
+    stack = _first_time_point(as_stack(stack, along=settings.along))
     passes = 2 + (settings.model in CAMERA_MODELS) + (settings.model == "camera")
     passes += axial_passes(stack, settings, passes) + settings.nonrigid
     monitor = Monitor(progress, len(stack) * passes)
@@ -41,6 +43,14 @@ def measure(
     flagged = not motion.usable.all() or motion.segments.any()
     sentences = [motion.summary() if flagged else "", *state.remarks, state.advice]
     return motion, " ".join(filter(None, sentences))
+
+
+def _first_time_point(stack: Stack) -> Stack:
+    """Where sections or channels move, time has their letter."""
+    if stack._along == "T" or stack._along not in stack.axes:
+        return stack
+    first = tuple(0 if axis == stack._along else slice(None) for axis in stack.axes)
+    return stack._with_channels(stack.data[first], stack.axes.replace(stack._along, ""))
 
 
 def _measure_planes(state: State) -> State:

@@ -46,6 +46,23 @@ def drifting_timelapse() -> Sample:
     return Sample(stack, _from_first(views), "rigid")
 
 
+def two_stains() -> tuple[Stack, Stack]:
+    """A stained section in colour, and its fluorescence: turned, bent, and with larger pixels."""
+    rng, section, shape = np.random.default_rng(3), data.immunohistochemistry(), (230, 250)
+    glow = ndimage.gaussian_filter(color.rgb2hed(section)[..., 2], 0.7)
+    y, x = np.indices(shape) - maps.centre(shape)[::-1, None, None]
+    bent = x + 2 * np.sin(y / 40) + 1j * (y + 2 * np.cos(x / 50))
+    places = 1.5 * np.exp(0.6j) * bent + (262 + 250j)
+    plane = ndimage.map_coordinates(glow, [places.imag, places.real]).clip(0)
+    counts = rng.poisson(20 + 1500 * plane / plane.max()).astype(np.uint16)
+    both = array_stack(section, "YXS"), array_stack(counts, "YX")
+    fixed, moving = (
+        replace(x, pixel_size=(size, size), unit="um")
+        for x, size in zip(both, (0.5, 0.75), strict=True)
+    )
+    return fixed, moving
+
+
 def handheld_pan() -> Sample:
     """A shaky camera that turns to look along a motorcycle, at 30 frames a second."""
     rng, count, shape, focal = np.random.default_rng(1), 60, (336, 448), 700.0

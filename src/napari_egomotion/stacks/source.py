@@ -31,6 +31,10 @@ class FrameSource(ABC):
         """Return the luminance of frame `t` where the format has a cheap one, else None."""
         return None
 
+    def unpadded(self, t: int) -> tuple[int, int] | None:
+        """The rows and columns that frame `t` really has, if it is padded."""
+        return None
+
     @property
     def entry_points(self) -> Sequence[int] | None:
         """The sorted frames at which reading can begin cheaply; None when any frame is cheap."""

@@ -73,6 +73,9 @@ class Stack:
     _stored: tuple[str, dict[str, Any]] | None = None
     # Whether it has no time, although it has a lone axis beside the picture.
     _is_picture: bool = False
+    # The axis that was renamed T, since its entries move. Time then has that axis's letter.
+    _along: str = "T"
+    _unmoved: "Stack | None" = None
     # Whether the values name objects.
     _is_labels: bool = False
     # The smaller levels of a picture's pyramid.

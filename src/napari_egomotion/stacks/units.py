@@ -40,6 +40,10 @@ def positive(value: object) -> float | None:
     return number if 0 < number < math.inf else None
 
 
+def metres_per(unit: object) -> float | None:
+    return _look_up(_METRES, unit)
+
+
 def seconds_per(unit: object) -> float | None:
     """Return the length of a unit of time in seconds, or None if `unit` is not one."""
     return _look_up(_SECONDS, unit)

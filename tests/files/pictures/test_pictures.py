@@ -93,8 +93,8 @@ def test_bad_folders(tmp_path):
             as_stack(source)
     photograph(tmp_path / "2.jpg")
     odd = tmp_path / "0.jpg"
-    Image.fromarray(PHOTO[1:]).save(odd)
-    with pytest.raises(ValueError, match=r"0\.jpg has shape \(39, 60, 3\)"):
+    Image.fromarray(PHOTO[20:]).save(odd)
+    with pytest.raises(ValueError, match=r"0\.jpg has shape \(20, 60, 3\)"):
         open_stack(tmp_path)
     odd.write_text("not a picture")
     with pytest.raises(OSError, match=r"0\.jpg is not a picture"):

@@ -100,7 +100,7 @@ def test_the_manifest_puts_the_widgets_in_the_register_menu():
     manifest = npe2.PluginManifest.from_distribution(PLUGIN)
     manifest.validate_imports()
     items = manifest.contributions.menus["napari/layers/register"]
-    names = "estimate", "stabilize", "mosaic", "augment", "batch", "table"
+    names = "estimate", "stabilize", "mosaic", "augment", "align", "batch", "table"
     assert [item.command for item in items] == [f"{PLUGIN}.{name}" for name in names]
 
 

@@ -158,4 +158,4 @@ def test_the_non_rigid_box_shows_only_where_it_applies(viewer, frames):
         widget.preset.value = preset
         if widget.settings.fields["nonrigid"].native.isVisibleTo(widget):
             offered.add(preset)
-    assert offered == {"Microscope drift", "Hand-held video"}
+    assert offered == {"Microscope drift", "Hand-held video", "Serial sections", "Colour channels"}

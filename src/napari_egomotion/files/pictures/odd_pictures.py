@@ -1,4 +1,4 @@
-"""Pictures unlike the others of their folder: turned or scaled to fit, left out, or refused."""
+"""Pictures unlike the others of their folder: turned, scaled, padded, left out, or refused."""
 
 import warnings
 from collections import Counter
@@ -8,19 +8,36 @@ from pathlib import Path
 from napari_egomotion.files.pictures.picture_reader import Header
 
 _NAMED = 5
+#: Frames are padded if each side has this share of the longest.
+_SOMEWHAT = 0.7
 
 
 def fitted(headers: list[Header]) -> list[Header | None]:
     """Each photograph as it is read to match the usual one, and None for a stray picture.
 
-    What no camera with a lens took is left as it is: a microscope's frames are measurements.
+    What no camera with a lens took is never scaled: a microscope's frames are measurements.
     """
     kinds = [(header.shape, header.dtype, header.camera) for header in headers]
     usual = headers[kinds.index(Counter(kinds).most_common(1)[0][0])]
-    if usual.camera is None or usual.hint not in ("YX", "YXS"):
+    if usual.hint not in ("YX", "YXS"):
         return [*headers]
+    if usual.camera is None:
+        return [*_padded(headers)]
     found = [_fitted(header, usual) for header in headers]
     return found if 2 * found.count(None) < len(found) else [*headers]
+
+
+def _padded(headers: list[Header]) -> list[Header]:
+    if len({(header.shape[2:], header.dtype, header.hint) for header in headers}) > 1:
+        return headers
+    sides = list(zip(*(header.shape[:2] for header in headers), strict=True))
+    if any(min(side) < _SOMEWHAT * max(side) for side in sides):
+        return headers
+    shape = (*map(max, sides), *headers[0].shape[2:])
+    return [
+        x if x.shape == shape else replace(x, shape=shape, padded_from=(x.shape[0], x.shape[1]))
+        for x in headers
+    ]
 
 
 def _fitted(header: Header, usual: Header) -> Header | None:

@@ -53,6 +53,8 @@ class Header:
     stage: Place | None = None
     #: The picture's own (rows, columns), if it is scaled to `shape` as it is read.
     scaled_from: tuple[int, int] | None = None
+    #: Its own (rows, columns), if it is padded to `shape` below and on the right.
+    padded_from: tuple[int, int] | None = None
 
 
 def is_still_picture(path: Path) -> bool:
@@ -140,6 +142,7 @@ class PictureSource(FrameSource):
         self._counts = [header.counts for header in headers]
         self._orientations = [header.orientation for header in headers]
         self._scaled_from = [header.scaled_from for header in headers]
+        self._padded_from = [header.padded_from for header in headers]
         self.shape, self.dtype = (len(paths), *headers[0].shape), headers[0].dtype
         # All frames or none: a mixture of two kinds of grey would flicker.
         self._cheap_grey = set(self._decoders) == {"jpeg"}
@@ -167,10 +170,17 @@ class PictureSource(FrameSource):
             picture = np.array(image if image.mode == "L" else image.convert("L"))
         return self._upright(t, picture, self.shape[1:3])
 
+    def unpadded(self, t: int) -> tuple[int, int] | None:
+        return self._padded_from[t]
+
     def _upright(self, t: int, picture: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         picture = self._orientations[t].apply(picture)
         if picture.shape[:2] == self._scaled_from[t]:
             picture = _scaled(picture, shape[0], shape[1])
+        if picture.shape[:2] == self._padded_from[t]:
+            picture = np.pad(
+                picture, [(0, n - m) for n, m in zip(shape, picture.shape, strict=True)]
+            )
         if picture.shape != shape:
             raise OSError(f"{self.paths[t]} has changed since it was opened. Open it again.")
         return picture.astype(self.dtype, copy=False)

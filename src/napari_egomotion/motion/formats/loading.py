@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_egomotion.files.opening import as_stack
+from napari_egomotion.files.opening import as_image, as_stack
 from napari_egomotion.geometry import maps
 from napari_egomotion.motion.formats import motion_file, other_tools
 from napari_egomotion.motion.formats.spreadsheet import Sheet, decoded
@@ -33,7 +33,7 @@ def load(
     path = Path(path).expanduser()
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the motion file's path.")
-    stack = None if stack is None else as_stack(stack)
+    stack = None if stack is None else as_image(stack)
     with path.open("rb") as opened:
         start = opened.read(4096)
     _check_size(path, MAX_BYTES)
@@ -42,9 +42,10 @@ def load(
     else:
         sheet = _sheet(path, start)
         try:
-            motion = _imported(build, path, sheet, stack, shape)
+            motion = _imported(build, path, sheet, stack and as_stack(stack), shape)
         except ValueError as error:
             raise ValueError(f"Cannot read {path}: {error}") from None
+    stack = stack and as_stack(stack, along=motion.settings.along)
     if shape is not None and motion.frame_shape != shape:
         raise ValueError(
             f"{path} is for frames of the shape {motion.frame_shape}, not {shape}. "

@@ -30,6 +30,7 @@ _REQUIRED = ("matrices", "frame_shape", "status", "segments", "reference", "sett
 _ADDED_ENTRIES = {"distortion": 2, "ground": 2, "deformation": 2, "file_names": 2}
 _ADDED_ENTRIES |= {"sample_motion": 3, "mask": 3}
 _ADDED_CHOICES = {("model", SURVEY): 2, ("against", "all"): 2, ("nonrigid", True): 2}
+_ADDED_CHOICES |= {("along", "Z"): 3, ("along", "C"): 3}
 
 #: No frame's deformation has more controls, nor more along a side than this or its pixels.
 _MOST_CONTROLS, _FEWEST_CONTROLS = 2**16, 16

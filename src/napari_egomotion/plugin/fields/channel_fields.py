@@ -8,7 +8,7 @@ import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image, Layer
 
-from napari_egomotion.files.opening import as_stack
+from napari_egomotion.files.opening import as_stack, unmoved
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.plugin.fields.form import combo_box, set_row_visible
 from napari_egomotion.plugin.fields.picker import StackPicker
@@ -51,7 +51,7 @@ def channel_stacks(viewer: ViewerModel, layer: Image, stack: Stack) -> dict[Imag
     if "C" in stack.axes:
         return {layer: stack}
     return {
-        other: stack if other is layer else as_stack(other, stack.axes)
+        other: stack if other is layer else as_stack(other, unmoved(stack).axes, along=stack._along)
         for other in channel_layers(viewer, layer)
     }
 

@@ -1,15 +1,16 @@
 """The fields that choose a stack: a layer, and what its axes mean."""
 
 import re
+from collections.abc import Callable
 from typing import TypeGuard
 
 from magicgui.widgets import LineEdit
 from napari.components import ViewerModel
 from napari.layers import Image, Layer
 
-from napari_egomotion.files.opening import as_stack
+from napari_egomotion.files.opening import as_image, as_stack
 from napari_egomotion.plugin.fields.form import Fold, combo_box, set_row_visible
-from napari_egomotion.plugin.layers.layers import is_output
+from napari_egomotion.plugin.layers.layers import is_output, motion_of
 from napari_egomotion.plugin.message import tooltip
 from napari_egomotion.stacks.stack import Stack
 
@@ -36,6 +37,11 @@ def _is_sequence(layer: Layer | None) -> TypeGuard[Image]:
     return isinstance(layer, Image) and layer.ndim > 2
 
 
+def _along_of(layer: Image) -> str:
+    motion = motion_of(layer)
+    return motion.settings.along if motion else "T"
+
+
 class StackPicker:
     """Two fields, `layer` and `axes`, that follow the viewer's selection."""
 
@@ -51,6 +57,8 @@ class StackPicker:
                 "or their letters T, Z, C, Y, X and S. Leave it empty if the grey words are right."
             ),
         )
+        #: The axis that moves in a layer.
+        self.along: Callable[[Image], str] = _along_of
         self._ambiguous = False
         self._more: Fold | None = None
         self.fields = [self.layer, self.axes]
@@ -76,7 +84,7 @@ class StackPicker:
             )
         axes = _in_letters(self.axes.value)
         try:
-            return layer, as_stack(layer, axes)
+            return layer, as_stack(layer, axes, along=self.along(layer))
         except ValueError as error:
             if axes or not self._ambiguous:
                 raise
@@ -107,7 +115,7 @@ class StackPicker:
         self._ambiguous = False
         if layer is not None:
             try:
-                guess = as_stack(layer).axes
+                guess = as_image(layer).axes
             except ValueError:
                 guess = " × ".join(map(str, layer.data.shape)) + "?"
                 self._ambiguous = layer.ndim > 3

@@ -10,7 +10,7 @@ import numpy as np
 from napari.components import ViewerModel
 from napari.utils import Colormap
 
-from napari_egomotion.files.opening import as_stack
+from napari_egomotion.files.opening import as_image, as_named
 from napari_egomotion.plugin.layers.layers import image_options, source_of
 from napari_egomotion.stacks.arrays import calibrated_as_shown
 from napari_egomotion.stacks.axes import UNKNOWN, letters_from_labels
@@ -37,7 +37,7 @@ def shown_stack(layer: Any) -> Stack:
         stack = Stack(lazy(_finest(layer)), picture + "S" * layer.rgb)
         stack = calibrated_as_shown(stack, layer)
     else:
-        stack = as_stack(layer, named)
+        stack = as_named(as_image(layer, named), named)
     place = dict(zip(stack.axes, map(float, layer.translate), strict=False))
     stack = replace(stack, _origin=(place["Y"], place["X"]) if place["Y"] or place["X"] else None)
     # What a layer cannot show comes from the file behind it: times, names and sound.

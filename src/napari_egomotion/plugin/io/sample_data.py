@@ -19,6 +19,18 @@ def drone_survey() -> list[Any]:
     return _layers(samples.drone_survey(), "drone survey", presets.DRONE)
 
 
+def two_stains() -> list[Any]:
+    named = zip(samples.two_stains(), ("stained section", "fluorescence"), strict=True)
+    return [
+        (
+            stack.data,
+            {**image_options(stack), "name": name, "metadata": {"picture": stack}},
+            "image",
+        )
+        for stack, name in named
+    ]
+
+
 def _layers(sample: samples.Sample, name: str, preset: str) -> list[Any]:
     options = image_options(sample.stack)
     options["metadata"].update(preset=preset, model=sample.model)

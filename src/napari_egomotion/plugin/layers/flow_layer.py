@@ -20,7 +20,10 @@ def show_flow(
     viewer: ViewerModel, source: Image, motion: Motion, component: str = WHOLE
 ) -> Vectors:
     """Draw the flow over `source` in place of its earlier flow, and bring that back into view."""
-    flow, axes = Flow(motion, component), as_stack(source, source.metadata.get("axes")).axes
+    flow, axes = (
+        Flow(motion, component),
+        as_stack(source, source.metadata.get("axes"), along=motion.settings.along).axes,
+    )
     for earlier in list(viewer.layers):
         if _FLOW in earlier.metadata and is_made_from(earlier, source):
             viewer.layers.remove(earlier)

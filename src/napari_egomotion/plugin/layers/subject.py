@@ -87,7 +87,10 @@ def subject_of(viewer: ViewerModel, layer: Layer) -> Subject | None:
     if image is not None:
         film = film_of(image)
     elif source is not None:
-        image, stack = source, as_stack(source, source.metadata.get("axes"))
+        image, stack = (
+            source,
+            as_stack(source, source.metadata.get("axes"), along=motion.settings.along),
+        )
         film = Film(stack, motion, CORRECTION_OF_PRESET[guess_preset(source)])
     else:
         return Subject(layer, name, motion, None)

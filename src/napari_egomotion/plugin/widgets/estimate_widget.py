@@ -38,10 +38,12 @@ class EstimateWidget(RunForm):
                 f"The kind of footage. It sets the model: {models}. "
                 "Hand-held video is smoothed and cropped. "
                 "A drone survey is joined into a map, and a tile scan into a mosaic. Their "
-                "pictures may be in any order."
+                "pictures may be in any order. Serial sections lose their jitter, and keep their "
+                "slow trend."
             ),
         )
         self.settings = SettingsFields()
+        self.picker.along = lambda _: self.settings.fields["along"].value
         self.lens = LensFields(self.settings, self.picker)
         self.masks = MaskPicker(self._viewer, self.settings.fields["mask_follows"])
         self.weights = check_box(
@@ -98,7 +100,7 @@ class EstimateWidget(RunForm):
     def _set_model(self) -> None:
         self._loaded = None
         settings, fields = settings_of(self.preset.value), self.settings.fields
-        fields["model"].value = settings.model
+        fields["model"].value, fields["along"].value = settings.model, settings.along
         if "all" in (settings.against, fields["against"].value):
             fields["against"].value = settings.against
 
@@ -115,6 +117,11 @@ class EstimateWidget(RunForm):
         if self.masks.layer.value is None:
             options.pop("mask_follows", None)
         measured, settings, stacks = self.channel.chosen(layer, stack, Settings(**options))
+        if settings.along == "C" and len(stacks) > 1:
+            raise ValueError(
+                "These channels are layers of their own. Merge them into a stack, or bring one "
+                "onto another with Layers > Register > Align."
+            )
         # One of several layers is measured as a stack of its own, but is a channel of their file.
         split = [k for k, own in enumerate(stacks.values()) if own is measured and len(stacks) > 1]
         run = replace(

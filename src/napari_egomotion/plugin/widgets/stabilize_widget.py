@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
-from magicgui.widgets import FloatSpinBox
+from magicgui.widgets import FileEdit, FloatSpinBox
 from napari.components import ViewerModel
 from napari.layers import Image
 
@@ -77,6 +78,14 @@ class StabilizeWidget(RunForm):
             value="cubic",
             tooltip=tooltip("nearest makes no new values, linear is smooth, cubic is sharpest."),
         )
+        self.channels = FileEdit(
+            label="Channels",
+            filter="*.json",
+            tooltip=tooltip(
+                "A motion file that was estimated along the channels, such as of beads. It is "
+                "applied together with the drift."
+            ),
+        )
         self.annotations = AnnotationFields(self._viewer, self.picker, self.runner.message)
         self.lay_out(
             [
@@ -86,7 +95,7 @@ class StabilizeWidget(RunForm):
                 self.max_crop,
                 *self.annotations.fields,
             ],
-            more=[self.interpolation, self.motions.load_button],
+            more=[self.interpolation, self.channels, self.motions.load_button],
         )
         self.border.changed.connect(self._refresh)
         self.picker.layer.changed.connect(self._preselect)
@@ -101,6 +110,8 @@ class StabilizeWidget(RunForm):
             "max_crop": self.max_crop.value if limited else None,
             "interpolation": self.interpolation.value,
         }
+        if typed := self.channels.line_edit.value.strip():
+            options["channels"] = Path(typed).expanduser().absolute()
         run = replace(self.motions.measuring(), render="stabilize", options=options)
         return with_origin(run, *self._chosen())
 
@@ -113,6 +124,7 @@ class StabilizeWidget(RunForm):
         self.border.value = options.get("border", "keep")
         self.max_crop.value = 1.0 if options.get("max_crop") is None else options["max_crop"]
         self.interpolation.value = options.get("interpolation", "cubic")
+        self.channels.line_edit.value = str(options.get("channels") or "")
 
     def _refresh(self) -> None:
         set_row_visible(self.max_crop, self.border.value == "crop")

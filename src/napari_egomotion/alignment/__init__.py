@@ -1,0 +1,1 @@
+"""One image onto another: `align`, and the `Alignment` that it gives."""

@@ -1,0 +1,1 @@
+"""Registering two images that may differ in size, pixel size, turn and modality."""
