@@ -36,6 +36,8 @@ estimate_pair(f, g, *, model='rigid', fov=None, focal_length=None, mask=None, ma
 mosaic(stack, motion, *, viewpoint=None, frames=None, blend='feather', exposure=None,
     projection='auto', fov=None, axes=None)
 open_stack(source, *, axes=None, position=None)
+project(stack, motion, *, method='mean', border='keep', interpolation='linear', axes=None,
+    channels=None, progress=None)
 report(target, stack, motion, *, smooth=None, border='keep', max_crop=None, axes=None,
     overwrite=False, progress=None)
 save(path, data, *, like=None, axes=None, overwrite=False, progress=None, limits=None, quality=None,
@@ -128,9 +130,13 @@ FLAGS = {
     "--ome-version={0.4,0.5}",
     "augment": SHARED_FLAGS + " --motion --format={ome.tif,tif,zarr,mp4} --poster --corners "
     "--frame --opacity --follow={scene,plane} --occlusion --ome-version={0.4,0.5}",
+    "project": SHARED_FLAGS
+    + " --motion --format={ome.tif,tif,zarr} --method={mean,median,max,sum} "
+    "--border={keep,crop,expand} --interpolation={cubic,linear,nearest} --channels "
+    "--ome-version={0.4,0.5}",
     "report": SHARED_FLAGS + " --motion --smooth --max-crop --border={keep,crop,expand,fill}",
 }
-for _command in ("estimate", "stabilize", "mosaic", "augment"):
+for _command in ("estimate", "stabilize", "mosaic", "augment", "project"):
     FLAGS[_command] += " --report"
 
 

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from napari_egomotion.render.augment import augment
     from napari_egomotion.render.correction import Correction, correction
     from napari_egomotion.render.mosaic.mosaic import Mosaic, mosaic
+    from napari_egomotion.render.project import project
     from napari_egomotion.render.report.report import report
     from napari_egomotion.render.stabilize import stabilize
     from napari_egomotion.sequence.estimate import estimate
@@ -41,6 +42,7 @@ __all__ = [
     "estimate_pair",
     "mosaic",
     "open_stack",
+    "project",
     "report",
     "save",
     "show",
@@ -60,6 +62,7 @@ _HOMES = {
     "correction": "render.correction",
     "Mosaic": "render.mosaic.mosaic",
     "mosaic": "render.mosaic.mosaic",
+    "project": "render.project",
     "report": "render.report.report",
     "stabilize": "render.stabilize",
     "estimate": "sequence.estimate",

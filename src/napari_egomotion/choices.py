@@ -7,6 +7,7 @@ from typing import Any
 
 CAMERA_MODELS = ("camera", "quadratic")
 ENGINES = ("numba", "skimage")
+METHODS = ("mean", "median", "max", "sum")
 INTERPOLATIONS = ("cubic", "linear", "nearest")
 BORDERS = ("keep", "crop", "expand", "fill")
 BLENDS = ("feather", "median", "nearest")

@@ -11,6 +11,7 @@ from napari_egomotion.choices import (
     EXPORT_ENDINGS,
     FOLLOWS,
     INTERPOLATIONS,
+    METHODS,
     OME_VERSIONS,
     PICTURE_ENDING,
     PROJECTIONS,
@@ -24,7 +25,7 @@ from napari_egomotion.motion.settings import Settings
 
 def add_commands(commands: Any) -> None:
     """An option that is not given stays out of the namespace, so the API's default holds."""
-    for add in (_estimate, _stabilize, _mosaic, _augment, _report):
+    for add in (_estimate, _stabilize, _mosaic, _augment, _project, _report):
         _add_settings(add(commands))
     _align(commands)
     _demo(commands)
@@ -56,6 +57,22 @@ def _stabilize(commands: Any) -> argparse.ArgumentParser:
     add("--interpolation", choices=INTERPOLATIONS, help="nearest suits labels (default: cubic)")
     add("--channels", type=Path, metavar="FILE", help="also apply this motion of --along C")
     _add_rendering(add, [*STACK_ENDINGS, VIDEO_ENDING])
+    return parser
+
+
+def _project(commands: Any) -> argparse.ArgumentParser:
+    parser, add = _command(
+        commands,
+        "project",
+        "combine the aligned frames, and write NAME.projected.ome.tif",
+        "faint.tif --model translation",
+        "plate/*.tif --method median --border crop --out medians",
+    )
+    add("--method", choices=METHODS, help="(default: mean)")
+    add("--border", choices=["keep", "crop", "expand"], help="(default: keep)")
+    add("--interpolation", choices=INTERPOLATIONS, help="(default: linear)")
+    add("--channels", type=Path, metavar="FILE", help="also apply this motion of --along C")
+    _add_rendering(add, [*STACK_ENDINGS])
     return parser
 
 
@@ -233,7 +250,7 @@ def _command(
 def _add_rendering(add: Any, endings: list[str]) -> None:
     formats = [ending.removeprefix(".") for ending in endings]
     default = "mp4 for a video, else ome.tif" if "mp4" in formats else "ome.tif"
-    default += "" if "mp4" in formats else "; for a survey tif, a GeoTIFF if it has GPS"
+    default += "; for a survey tif, a GeoTIFF if it has GPS" if "png" in formats else ""
     add("--format", choices=formats, help=f"the output's format (default: {default})")
     add("--ome-version", choices=OME_VERSIONS, help="of OME-Zarr (default: 0.4)")
     _add_motion(add)

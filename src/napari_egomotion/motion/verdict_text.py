@@ -179,7 +179,9 @@ def _remedies(motion: Motion, flagged: np.ndarray, ratios: np.ndarray, kept: flo
         ((reason, _),) = Counter(motion.status[frame] for frame in flagged).most_common(1)
         hopeless = (richest or not motion._in_order) and reason == status.NO_MATCH
         remedies.append(_REMEDIES.get(status.DEFOCUSED if hopeless else reason, "another model"))
-    if ratios.max() > 1:
+    if ratios.max() > 1 and motion.settings.along == "Z":
+        remedies.append("smoothing, if it is off: errors add up in the slow trend, which it keeps")
+    elif ratios.max() > 1:
         remedies.append(
             "a mask around what keeps its shape"
             + (" and lies at one distance" if richest else ", another channel or another model")

@@ -22,7 +22,12 @@ from napari_egomotion.sequence.tasks.monitor import Progress
 from napari_egomotion.stacks.stack import Stack
 
 #: What the result of each render function is called in a file's name.
-RESULT_NAMES = {"stabilize": "stabilized", "mosaic": "mosaic", "augment": "augmented"}
+RESULT_NAMES = {
+    "stabilize": "stabilized",
+    "mosaic": "mosaic",
+    "augment": "augmented",
+    "project": "projected",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -124,19 +129,20 @@ class _Begun(Exception):
 
 
 class Render:
-    """`stabilize`, `mosaic` and `augment`, whose options are those of the API's functions."""
+    """A render function of the API, with its options."""
 
     endings: tuple[str, ...] = WRITTEN_ENDINGS
 
     def __init__(self, request: Request) -> None:
         self._request, self._is_mosaic = request, request.command == "mosaic"
         self._function, self._given = RENDERERS[request.command], request.run.options
-        self._settings = request.run.estimate
+        self._settings, self._is_projection = request.run.estimate, request.command == "project"
+        self._is_still = self._is_mosaic or self._is_projection
         if "poster" in self._given:
             read_poster(self._given["poster"])
 
     def ending(self, source: Path, motion: Path | None) -> str:
-        is_clip = source.suffix.lower() in VIDEO.endings and not self._is_mosaic
+        is_clip = source.suffix.lower() in VIDEO.endings and not self._is_still
         format = self._request.format or (
             "mp4" if is_clip else "tif" if self._is_map(motion) else "ome.tif"
         )
@@ -162,13 +168,17 @@ class Render:
         # Any field of view stands in for the one that the estimate gets from a focal length.
         still = replace(still, fov=60.0 if self._settings.focal_length else None)
         quick = {k: v for k, v in self._given.items() if k not in ("follow", "occlusion")}
-        self._function(stack, still, **quick)
 
         def stop(done: int, total: int) -> None:
             raise _Begun
 
+        with suppress(_Begun):
+            self._function(
+                stack, still, **quick | ({"progress": stop} if self._is_projection else {})
+            )
         first = (slice(None),) * stack.axes.index("T") + (0,)
-        data = stack.data[first] if self._is_mosaic else stack.data
+        data = stack.data[first] if self._is_still else stack.data
+        data = data.astype(np.float32) if self._is_projection else data
         with TemporaryDirectory() as folder:
             trial = Path(folder, main.name)
             try:
@@ -179,7 +189,7 @@ class Render:
                 raise ValueError(str(refusal).replace(str(trial), str(main))) from None
 
     def write(self, stack: Stack, motion: Motion, main: Path, progress: Progress) -> None:
-        watched = {"progress": progress} if self._request.command == "augment" else {}
+        watched = {"progress": progress} if self._request.command in ("augment", "project") else {}
         result = self._function(stack, motion, **self._given, **watched)
         options = {name: getattr(self._request, name) for name in ("overwrite", "ome_version")}
         saving.save(main, result, like=stack, progress=progress, **options)

@@ -11,12 +11,14 @@ import numpy as np
 from napari_egomotion.motion.settings import SURVEY, Settings
 from napari_egomotion.render.augment import augment
 from napari_egomotion.render.mosaic.mosaic import mosaic
+from napari_egomotion.render.project import project
 from napari_egomotion.render.stabilize import stabilize
 
 RENDERERS: dict[str, Callable[..., Any]] = {
     "stabilize": stabilize,
     "mosaic": mosaic,
     "augment": augment,
+    "project": project,
 }
 
 

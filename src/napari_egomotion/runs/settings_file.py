@@ -10,7 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from napari_egomotion.choices import BLENDS, FOLLOWS, INTERPOLATIONS, PROJECTIONS, check_choice
+from napari_egomotion.choices import (
+    BLENDS,
+    FOLLOWS,
+    INTERPOLATIONS,
+    METHODS,
+    PROJECTIONS,
+    check_choice,
+)
 from napari_egomotion.files.atomic import atomic_path
 from napari_egomotion.motion.formats import masks
 from napari_egomotion.motion.formats.motion_file import check_replaceable
@@ -30,6 +37,7 @@ _MOST_BYTES = 2**24
 _CHOICES = {
     "interpolation": INTERPOLATIONS,
     "blend": BLENDS,
+    "method": METHODS,
     "projection": PROJECTIONS,
     "follow": FOLLOWS,
 }

@@ -137,3 +137,15 @@ def test_a_crop_along_z_stays_on_its_slices(viewer, run, frames, motion):
     widget.border.value = "crop"
     run(widget)
     assert (viewer.layers[-1].data.shape[1], viewer.layers[-1].translate[1]) == (4, 6)
+
+
+def test_a_projection_lies_on_its_source(viewer, qtbot, click, frames, motion):
+    source = viewer.add_image(frames, name="cells", scale=(1, 2, 2), metadata={"motion": motion})
+    widget = StabilizeWidget(viewer)
+    widget.border.value = "crop"
+    click(widget.project)
+    qtbot.waitUntil(lambda: not widget.runner.running, timeout=180_000)
+    mean = viewer.layers["cells mean"]
+    _, row, column = np.round(source.world_to_data((0, *mean.data_to_world((0, 0))))).astype(int)
+    assert (row, column) == (2, 4)
+    np.testing.assert_allclose(mean.data[:20, :20], frames[0, 2:22, 4:24], atol=1e-3)

@@ -5,23 +5,27 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from magicgui.widgets import FileEdit, FloatSpinBox
+from magicgui.widgets import FileEdit, FloatSpinBox, PushButton
 from napari.components import ViewerModel
 from napari.layers import Image
 
-from napari_egomotion.choices import BORDERS
+from napari_egomotion.choices import BORDERS, METHODS
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.plugin.fields.annotation_fields import AnnotationFields
 from napari_egomotion.plugin.fields.form import combo_box, set_row_visible
 from napari_egomotion.plugin.fields.motion_source import MotionSource
 from napari_egomotion.plugin.fields.runner import Task
 from napari_egomotion.plugin.job import Progress
+from napari_egomotion.plugin.layers.layers import add_output
 from napari_egomotion.plugin.message import tooltip
 from napari_egomotion.plugin.presets import CORRECTION_OF_PRESET, guess_preset
 from napari_egomotion.plugin.results.made import Made
 from napari_egomotion.plugin.results.origin import with_origin
 from napari_egomotion.plugin.show import Stabilized, prepare_stabilized, show_channels
 from napari_egomotion.plugin.widgets.run_form import RunForm
+from napari_egomotion.render.correction import correction
+from napari_egomotion.render.project import project
+from napari_egomotion.render.stabilize import first_pixel
 from napari_egomotion.runs.run_settings import RunSettings
 
 _BORDERS = {
@@ -86,6 +90,19 @@ class StabilizeWidget(RunForm):
                 "applied together with the drift."
             ),
         )
+        self.method = combo_box(
+            label="Projection", choices=METHODS, tooltip="How the aligned frames are combined."
+        )
+        self.project = PushButton(
+            text="Add projection",
+            tooltip=tooltip(
+                "One picture from all frames, held still and interpolated linearly, without empty "
+                "edges and flagged frames."
+            ),
+        )
+        self.project.clicked.connect(
+            lambda: None if self.runner.running else self.runner.start(self._projecting)
+        )
         self.annotations = AnnotationFields(self._viewer, self.picker, self.runner.message)
         self.lay_out(
             [
@@ -95,7 +112,13 @@ class StabilizeWidget(RunForm):
                 self.max_crop,
                 *self.annotations.fields,
             ],
-            more=[self.interpolation, self.channels, self.motions.load_button],
+            more=[
+                self.interpolation,
+                self.channels,
+                self.method,
+                self.project,
+                self.motions.load_button,
+            ],
         )
         self.border.changed.connect(self._refresh)
         self.picker.layer.changed.connect(self._preselect)
@@ -147,3 +170,37 @@ class StabilizeWidget(RunForm):
             self.outcome.announce(Made(show_channels(self._viewer, results, run), stacks, remarks))
 
         return self.motions.task(layer, stacks, work, finish, "Stabilizing…")
+
+    def _projecting(self) -> Task:
+        (layer, stacks), method = self._chosen(), self.method.value
+        given = self.run_settings().options
+        # Other frames fill a projection's edges anyway.
+        border, channels = given["border"].replace("fill", "keep"), given.get("channels")
+
+        def work(motion: Motion, progress: Progress) -> list[tuple[Any, ...]]:
+            applied = correction(motion, border=border, channels=channels)
+            options = {"method": method, "border": border, "channels": channels}
+            return [
+                (
+                    x,
+                    project(own, motion, progress=progress, **options),
+                    first_pixel(own, motion, applied),
+                )
+                for x, own in stacks.items()
+            ]
+
+        def finish(results: list[tuple[Any, ...]], remarks: str) -> None:
+            for source, data, origin in results:
+                names = stacks[source].axes
+                axes = [k for k in range(source.ndim) if names[k] != "T"]
+                name, held = f"{source.name} {method}", {"axes": names.replace("T", "")}
+                added = add_output(
+                    self._viewer, source, data, name=name, origin=origin, axes=axes, metadata=held
+                )
+                if method == "sum":
+                    added.reset_contrast_limits_range()
+                    added.reset_contrast_limits()
+            said = f"Added the {method} of the aligned frames. {remarks}"
+            self.runner.message.say(said.strip(), alert=bool(remarks))
+
+        return self.motions.task(layer, stacks, work, finish, "Projecting…")

@@ -123,12 +123,13 @@ def _at_zoom(
 def _peaks(sums: np.ndarray, chance: np.ndarray, side: int) -> Iterator[tuple[int, int, int]]:
     """Each turn's best shift, and the best turn's second, which shows a pattern that repeats."""
     tops = [divmod(int(heights.argmax()), sums.shape[2]) for heights in sums]
-    yield from ((k, *top) for k, top in enumerate(tops))
+    yield from ((k, row, column) for k, (row, column) in enumerate(tops))
     best = int(np.argmax([sums[k, *top] for k, top in enumerate(tops)] / chance))
     near = np.arange(-(reach := math.ceil(_APART * side)), reach + 1)
     rest = sums[best].copy()
     rest[np.ix_(*((at + near) % n for at, n in zip(tops[best], rest.shape, strict=True)))] = 0
-    yield best, *divmod(int(rest.argmax()), sums.shape[2])
+    row, column = divmod(int(rest.argmax()), sums.shape[2])
+    yield best, row, column
 
 
 class _Copy:
