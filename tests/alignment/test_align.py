@@ -92,6 +92,12 @@ def test_a_field_follows_the_samples_bend_and_does_not_fold():
     assert np.linalg.det(np.stack([down, across], axis=-1)).min() > 0
 
 
+def test_equal_pictures_are_not_bent():
+    alignment = ego.align(picture("camera"), picture("camera"), nonrigid=True)
+    points = np.moveaxis(np.mgrid[10:380:10, 10:380:10], 0, -1)
+    np.testing.assert_allclose(alignment.to_fixed(points), points, atol=0.1)
+
+
 def test_loose_landmarks_are_a_start_and_are_else_fitted_as_they_are():
     matrix = moved(SHAPE, 5, 8, 50, 1.1)
     clicks = POINTS[:3], truly(matrix)[:3] + np.array([(3, -2), (-2, -3), (1, 3)])
@@ -114,6 +120,15 @@ def test_unrelated_images_are_not_usable(other, status):
     with pytest.warns(ego.MotionWarning):
         alignment = ego.align(picture(side=200), moving)
     assert (alignment.usable, alignment.status, alignment.uncertainty) == (False, status, np.inf)
+
+
+def test_padding_is_not_matched():
+    first, second = (np.pad(picture(name)[:160, :160], 40) for name in ("moon", "grass"))
+    with pytest.warns(ego.MotionWarning):
+        assert not ego.align(first, second).usable
+    matrix = moved(SHAPE, 9.4, -3.2)
+    window = np.hypot(*(np.indices(SHAPE) - np.divide(SHAPE, 2)[:, None, None])) < 95
+    assert miss(ego.align(*pair(matrix) * window), matrix) < 0.05
 
 
 def test_a_lattice_is_ambiguous():

@@ -210,6 +210,8 @@ class Alignment:
             if not (is_whole and all(map(is_positive, bend.spacing)) and bend.slopes().max() < 1):
                 raise ValueError("its field is incomplete, or folds")
         error, size, origin = (content[name] for name in ("uncertainty", "pixel_size", "origin"))
+        if error is not None and not float(error) >= 0:
+            raise ValueError("its uncertainty must be 0 or more")
         return cls(
             Transform(matrix, bend),
             content["status"],

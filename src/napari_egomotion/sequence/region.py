@@ -140,10 +140,11 @@ def follow_region(
             matrices[frame] = follower.matrix
             monitor.tick(1)
     if statuses.count(status.OK) < 2:
+        simpler = ', or pass model="translation": a round cell has no turn to measure'
         raise ValueError(
             f"What the mask shows in frame {reference} of {frames.stack._label} could not be "
-            "followed into any other frame. Draw it around more texture, or choose a simpler "
-            'model: a round cell has no turn to measure, and needs model="translation".'
+            "followed into any other frame. Draw it around more texture that keeps its shape"
+            f"{simpler * (setup.settings.model != 'translation')}."
         )
     return matrices, statuses
 

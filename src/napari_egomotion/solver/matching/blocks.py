@@ -32,6 +32,8 @@ _FEWEST_CELLS = 6
 #: A field is pooled over so many cells, expects steps of so many pixels, and takes two a level.
 _FIELD_POOL, _FIELD_PRIOR, _FIELD_STEPS = 0.75, 4.0, 2
 
+_Maker = Callable[[np.ndarray, np.ndarray], Surfaces]
+
 
 class Canvas(NamedTuple):
     #: From its pixels, which are square in the sample, to the fixed image's.
@@ -101,12 +103,17 @@ class Matcher:
         return fixed, self.moving.view(transform.forward(points), canvas.step * zoom)
 
     def surfaces(
-        self, transform: Transform, canvas: Canvas, *, with_blobs: bool = False
+        self,
+        transform: Transform,
+        canvas: Canvas,
+        *,
+        with_blobs: bool = False,
+        make: _Maker = Surfaces,
     ) -> Surfaces:
         views = self.views(transform, canvas)
-        surfaces = Surfaces(*map(orientations, views))
+        surfaces = make(*map(orientations, views))
         if with_blobs:
-            surfaces.add(Surfaces(*map(blobs, views)))
+            surfaces.add(make(*map(blobs, views)))
         return surfaces
 
     def score(self, matrix: np.ndarray, step: float) -> float:
@@ -145,7 +152,7 @@ class Matcher:
         for step in self._field_steps(matrix):
             canvas = self.canvas(matrix, step)
             for _ in range(_FIELD_STEPS):
-                surfaces = self.surfaces(transform, canvas, with_blobs=True)
+                surfaces = self.surfaces(transform, canvas, with_blobs=True, make=_both_ways)
                 moves = _smooth_moves(surfaces)
                 spacing = np.diag(canvas.to_fixed)[:2]
                 start = projected(canvas.to_fixed, surfaces.centres[0, 0])
@@ -162,6 +169,13 @@ class Matcher:
         for step in self.steps(matrix):
             if math.prod(self.canvas(matrix, step).shape) <= MOST_PIXELS:
                 yield step
+
+
+def _both_ways(fixed: np.ndarray, moving: np.ndarray) -> Surfaces:
+    """One way alone is lopsided where the texture is uneven, and would bend equal pictures."""
+    surfaces = Surfaces(fixed, moving)
+    surfaces.values = (surfaces.values + Surfaces(moving, fixed).values[..., ::-1, ::-1]) / 2
+    return surfaces
 
 
 def _consensus(surfaces: Surfaces) -> np.ndarray:

@@ -16,6 +16,8 @@ from napari_egomotion.solver.pictures.picture import MIN_SIDE, Picture
 _OVERVIEW_PIXELS = 2**22
 #: A level whose chunks have more pixels than this is not read in parts.
 _LARGEST_CHUNK = 2**25
+#: What lies within padding fills this share of its convex hull.
+_CONVEX = 0.97
 #: A part is read with so many pixels around it, for the blur and the spline.
 _RIM = 12
 
@@ -31,7 +33,7 @@ class Image:
         sources = [(level, _resizing(self.shape, level.shape)) for level in levels]
         source, to_source = next((x for x in sources if x[0].size <= _OVERVIEW_PIXELS), sources[-1])
         plane, factor = _binned(source)
-        self.overview = Picture(plane, engine)
+        self.overview = Picture(_without_padding(plane), engine)
         self._to_overview = _shrinking(factor) @ to_source
         self._finer = [
             (level, to_level)
@@ -72,6 +74,26 @@ class Image:
         x, y = np.ascontiguousarray(points.reshape(-1, 2).T, np.float32)
         values = self.engine.sample(picture.levels[level], maps.to_level(level) @ to_picture, x, y)
         return np.asarray(values, np.float32).reshape(points.shape[:-1])
+
+
+def _without_padding(plane: np.ndarray) -> np.ndarray:
+    """NaN for one value all around a convex picture, whose outline says nothing of its content."""
+    from scipy import ndimage, spatial
+
+    corners = plane[[0, 0, -1, -1], [0, -1, 0, -1]]
+    is_fill = plane == corners[(corners == corners[:, None]).sum(axis=1).argmax()]
+    inside = ndimage.binary_fill_holes(~is_fill) if is_fill.mean() > 1 - _CONVEX else None
+    if inside is None or not inside.any():
+        return plane
+    rows = np.flatnonzero(inside.any(axis=1))
+    ends = inside[rows].argmax(axis=1), inside.shape[1] - inside[rows, ::-1].argmax(axis=1)
+    outline = np.vstack([np.column_stack([x, rows + dy]) for x in ends for dy in (0, 1)])
+    if inside.sum() < _CONVEX * spatial.ConvexHull(outline).volume:
+        return plane
+    # The outline may be blurred. Around a plain shape, it is all that there is to match.
+    inside = ndimage.minimum_filter(inside, 5)
+    is_plain = inside.sum() < MIN_SIDE**2 or not np.ptp(plane[inside])
+    return plane if is_plain else np.where(inside, plane, np.float32("nan"))
 
 
 def _resizing(fine: maps.Shape, coarse: maps.Shape) -> np.ndarray:
