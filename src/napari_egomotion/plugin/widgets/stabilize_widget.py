@@ -200,7 +200,7 @@ class StabilizeWidget(RunForm):
                 if method == "sum":
                     added.reset_contrast_limits_range()
                     added.reset_contrast_limits()
-            said = f"Added the {method} of the aligned frames. {remarks}"
-            self.runner.message.say(said.strip(), alert=bool(remarks))
+            said = f"Added the {method} of the frames, held still and interpolated linearly."
+            self.runner.message.say(f"{said} {remarks}".strip(), alert=bool(remarks))
 
         return self.motions.task(layer, stacks, work, finish, "Projecting…")
