@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from napari_egomotion.alignment.warping import warped
 from napari_egomotion.choices import INTERPOLATIONS, check_choice, is_positive
 from napari_egomotion.files.atomic import atomic_path
-from napari_egomotion.files.opening import as_image, as_stored
+from napari_egomotion.files.opening import as_image, as_labelled_image, as_stored
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.geometry.transform import Field, Transform
 from napari_egomotion.motion.field_checks import positive_pair
@@ -129,7 +129,7 @@ class Alignment:
                 else da.from_array(data, getattr(data, "chunks", chunks), name=False)
             )
         else:
-            stack = as_image(data, data.metadata.get("axes") if is_layer(data) else None)
+            stack = as_labelled_image(data)
             array, axes, label, is_labels = stack.data, stack.axes, stack._label, stack._is_labels
         found = [axes.index(axis) for axis in "YXS" if axis in axes]
         if array.ndim < 2 or tuple(array.shape[k] for k in found[:2]) != self.moving_shape:

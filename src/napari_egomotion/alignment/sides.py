@@ -7,7 +7,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from napari_egomotion.files.opening import as_image, as_stored
+from napari_egomotion.files.opening import as_labelled_image, as_stored
 from napari_egomotion.geometry import maps
 from napari_egomotion.sequence.frames import channel_index
 from napari_egomotion.solver.engines.selection import get_engine
@@ -36,8 +36,7 @@ class Side:
     def of(cls, source: Any, channel: int | str | None, role: str) -> "Side":
         """Of a film, the first time point counts. Slices are summed, and by default channels."""
         try:
-            named = source.metadata.get("axes") if is_layer(source) else None
-            stack = as_stored(as_image(source, named))
+            stack = as_stored(as_labelled_image(source))
         except AmbiguousAxesError as error:
             raise ValueError(
                 f"Open the {role} image with open_stack and its axes. {error}"

@@ -52,7 +52,7 @@ def _tile(
     if (high <= low).any():
         return da.zeros(tuple(map(sum, chunks)), chunks=chunks, dtype=data.dtype)
     part = data[..., low[1] : high[1], low[0] : high[0], :].rechunk(dict.fromkeys((-3, -2, -1), -1))
-    to_part = np.diag([1 / factor, 1 / factor, 1]) @ maps.shift(*(-low - (factor - 1) / 2))
+    to_part = maps.shrinking(factor, factor) @ maps.shift(*-low)
     own = Transform(to_part @ transform.matrix, transform.field)
     work = partial(_resampled, own, corner, shape, interpolation, factor)
     return part.map_blocks(work, chunks=chunks, meta=np.empty((0,) * data.ndim, data.dtype))

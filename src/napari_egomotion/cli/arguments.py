@@ -14,6 +14,7 @@ from napari_egomotion.choices import (
     METHODS,
     OME_VERSIONS,
     PICTURE_ENDING,
+    PROJECTED_BORDERS,
     PROJECTIONS,
     STACK_ENDINGS,
     VIDEO_ENDING,
@@ -55,7 +56,7 @@ def _stabilize(commands: Any) -> argparse.ArgumentParser:
     )
     _add_geometry(add)
     add("--interpolation", choices=INTERPOLATIONS, help="nearest suits labels (default: cubic)")
-    add("--channels", type=Path, metavar="FILE", help="also apply this motion of --along C")
+    _add_channels(add)
     _add_rendering(add, [*STACK_ENDINGS, VIDEO_ENDING])
     return parser
 
@@ -69,9 +70,9 @@ def _project(commands: Any) -> argparse.ArgumentParser:
         "plate/*.tif --method median --border crop --out medians",
     )
     add("--method", choices=METHODS, help="(default: mean)")
-    add("--border", choices=["keep", "crop", "expand"], help="(default: keep)")
+    add("--border", choices=PROJECTED_BORDERS, help="(default: keep)")
     add("--interpolation", choices=INTERPOLATIONS, help="(default: linear)")
-    add("--channels", type=Path, metavar="FILE", help="also apply this motion of --along C")
+    _add_channels(add)
     _add_rendering(add, [*STACK_ENDINGS])
     return parser
 
@@ -254,6 +255,10 @@ def _add_rendering(add: Any, endings: list[str]) -> None:
     add("--format", choices=formats, help=f"the output's format (default: {default})")
     add("--ome-version", choices=OME_VERSIONS, help="of OME-Zarr (default: 0.4)")
     _add_motion(add)
+
+
+def _add_channels(add: Any) -> None:
+    add("--channels", type=Path, metavar="FILE", help="also apply this motion of --along C")
 
 
 def _add_geometry(add: Any) -> None:

@@ -136,6 +136,11 @@ def as_image(source: Any, axes: str | None = None) -> Stack:
     return array_stack(source, axes)
 
 
+def as_labelled_image(source: Any) -> Stack:
+    """`as_image`, with the axes that a layer's metadata names."""
+    return as_image(source, source.metadata.get("axes") if is_layer(source) else None)
+
+
 def as_stored(stack: Stack) -> Stack:
     """With the file's own name for a lone axis that was taken for time."""
     if stack._stored is None or "T" not in stack.axes or stack._stored[0] in stack.axes:

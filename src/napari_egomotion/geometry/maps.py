@@ -28,8 +28,13 @@ def turned(turn: complex, pivot: np.ndarray, aspect: float) -> np.ndarray:
 @cache
 def to_level(level: int) -> np.ndarray:
     """The map from a picture's pixels to those of the picture halved `level` times."""
-    scale = 0.5**level
-    return np.array([[scale, 0, (scale - 1) / 2], [0, scale, (scale - 1) / 2], [0, 0, 1]])
+    return shrinking(2.0**level, 2.0**level)
+
+
+def shrinking(across: float, down: float) -> np.ndarray:
+    """The map from a picture's pixels to those of a copy that is so many times smaller."""
+    x, y = 1 / across, 1 / down
+    return np.array([[x, 0, (x - 1) / 2], [0, y, (y - 1) / 2], [0, 0, 1]])
 
 
 def on_level(matrices: np.ndarray, level: int) -> np.ndarray:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-#: No field is steeper than this, so none comes near to folding.
-STEEPEST = 0.8
+from napari_egomotion.geometry.deformation import STEEPEST
+
 #: In pixels: the inverse is found to within this.
 _EXACT, _MOST_ITERATIONS = 1e-6, 200
 

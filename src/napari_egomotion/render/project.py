@@ -9,10 +9,11 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from napari_egomotion.choices import METHODS, check_choice
+from napari_egomotion.choices import METHODS, PROJECTED_BORDERS, check_choice
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.wording import name_frames
 from napari_egomotion.render.argument_checks import check_motion, fitting_stack
+from napari_egomotion.render.channels import calibration_for
 from napari_egomotion.render.resampling.z_shift import has_slices
 from napari_egomotion.render.stabilize import stabilize
 from napari_egomotion.sequence.tasks.monitor import Progress
@@ -61,8 +62,9 @@ def project(
         If frames are left out because they lie beyond a cut.
     """
     check_choice("method", method, METHODS)
-    check_choice("border", border, ("keep", "crop", "expand"))
+    check_choice("border", border, PROJECTED_BORDERS)
     check_motion(motion)
+    channels = None if channels is None else calibration_for(channels, motion)
     stack = fitting_stack(stack, axes, motion)
     frames, report = _taken(stack, motion), progress or (lambda done, total: None)
     dtype = np.result_type(stack.data.dtype, np.float32)

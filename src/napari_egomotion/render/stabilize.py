@@ -11,7 +11,7 @@ import numpy as np
 from napari_egomotion.choices import INTERPOLATIONS, check_choice
 from napari_egomotion.motion.bending import bend_of
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.render.argument_checks import fitting_stack
+from napari_egomotion.render.argument_checks import check_motion, fitting_stack
 from napari_egomotion.render.channels import SameBend, calibration_for
 from napari_egomotion.render.correction import Correction, correction
 from napari_egomotion.render.resampling.resample import resample
@@ -68,12 +68,14 @@ def stabilize(
         its geometry.
     """
     check_choice("interpolation", interpolation, INTERPOLATIONS)
+    check_motion(motion)
+    channels = None if channels is None else calibration_for(channels, motion)
     applied = correction(motion, smooth=smooth, border=border, max_crop=max_crop, channels=channels)
     stack = fitting_stack(stack, axes, motion)
     moved = partial(_moved, border=border, interpolation=interpolation, is_locked=smooth is None)
     if channels is None:
         return moved(stack, motion, applied)
-    parts = _by_channel(stack, motion, applied, calibration_for(channels, motion))
+    parts = _by_channel(stack, motion, applied, channels)
     return da.stack([moved(*part) for part in parts], stack.axes.index(_colours(stack)))
 
 
@@ -107,8 +109,15 @@ def _by_channel(
         )
 
 
-def _moved(stack: Stack, motion: Motion, applied: Correction, **options: Any) -> da.Array:
-    border, interpolation = options["border"], options["interpolation"]
+def _moved(
+    stack: Stack,
+    motion: Motion,
+    applied: Correction,
+    *,
+    border: str,
+    interpolation: str,
+    is_locked: bool,
+) -> da.Array:
     if has_slices(stack):
         scale = slices_per_step(stack, motion)
         growth = round(applied._z_growth * scale)
@@ -117,7 +126,7 @@ def _moved(stack: Stack, motion: Motion, applied: Correction, **options: Any) ->
     if border == "fill":
         from napari_egomotion.render.fill import FilledFrames  # Loads SciPy.
 
-        filled = FilledFrames(stack, motion, applied, interpolation, options["is_locked"])
+        filled = FilledFrames(stack, motion, applied, interpolation, is_locked)
         return filled.to_dask(stack.axes.index("T"))
     whole = {index: -1 for index, axis in enumerate(stack.axes) if axis in "YXS"}
     source = stack.data.rechunk({**whole, stack.axes.index("T"): 1})

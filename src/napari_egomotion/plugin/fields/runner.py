@@ -89,6 +89,10 @@ class Runner(Container):
         for control in self._idle:
             control.setEnabled(not busy)
 
+    def start_if_idle(self, prepare: Callable[[], Task | None]) -> None:
+        if not self.running:
+            self.start(prepare)
+
     def start(self, prepare: Callable[[], Task | None]) -> None:
         """Run the task that `prepare` returns, if it returns one."""
         try:

@@ -8,7 +8,7 @@ from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer
 
 from napari_egomotion.alignment.alignment import Alignment
-from napari_egomotion.files.opening import as_image
+from napari_egomotion.files.opening import as_labelled_image
 from napari_egomotion.plugin.layers.layers import add_output, made_from, placement
 
 #: A checkerboard has so many squares along the longer side.
@@ -17,7 +17,7 @@ _SQUARES = 8
 
 def picture_axes(layer: Layer) -> list[int]:
     """The numbers of the rows and the columns among the layer's axes."""
-    axes = as_image(layer, layer.metadata.get("axes")).axes if isinstance(layer, Image) else ""
+    axes = as_labelled_image(layer).axes if isinstance(layer, Image) else ""
     return [axes.index(a) for a in "YX"] if axes else [layer.ndim - 2, layer.ndim - 1]
 
 

@@ -13,7 +13,7 @@ from qtpy.QtWidgets import QFileDialog, QHBoxLayout, QPushButton, QWidget
 from napari_egomotion.alignment.align import measure
 from napari_egomotion.alignment.alignment import ENDING, Alignment
 from napari_egomotion.alignment.sides import Side
-from napari_egomotion.files.opening import as_image, as_stored
+from napari_egomotion.files.opening import as_labelled_image, as_stored
 from napari_egomotion.files.saving import check_destination, save
 from napari_egomotion.geometry.models import MODELS
 from napari_egomotion.plugin.fields.form import Fold, Form, check_box, combo_box, text_field
@@ -122,7 +122,7 @@ class AlignWidget(Form):
         self.reset_choices()
 
     def _on_click(self, button: QPushButton, prepare: Callable[[], Task | None]) -> None:
-        button.clicked.connect(lambda: None if self.runner.running else self.runner.start(prepare))
+        button.clicked.connect(lambda: self.runner.start_if_idle(prepare))
 
     def reset_choices(self, *_: object) -> None:
         super().reset_choices()
@@ -160,7 +160,7 @@ class AlignWidget(Form):
                     ndim=2,
                     name=f"{side} landmarks",
                     face_color=colour,
-                    size=max(as_image(image, image.metadata.get("axes")).frame_shape) / 60,
+                    size=max(as_labelled_image(image).frame_shape) / 60,
                     **placement(image, axes=picture_axes(image)),
                 )
                 for (side, colour), image in zip(_SIDES.items(), images, strict=True)
@@ -212,7 +212,7 @@ class AlignWidget(Form):
         if not name:
             return None
         alignment = Alignment.load(name)
-        if as_image(layers[0], layers[0].metadata.get("axes")).frame_shape != alignment.fixed_shape:
+        if as_labelled_image(layers[0]).frame_shape != alignment.fixed_shape:
             raise ValueError(
                 f"That alignment is for a fixed image of shape {alignment.fixed_shape}."
             )
@@ -283,7 +283,7 @@ class AlignWidget(Form):
         if self._result is None:
             return None
         alignment, fixed, moving, layer = self._result
-        stack = as_stored(as_image(moving, moving.metadata.get("axes")))
+        stack = as_stored(as_labelled_image(moving))
         source = stack.path or moving.source.path
         proposed = proposed_path(source and Path(source), layer.name, _TYPES[0].ending)
         filters = [kind.filter for kind in _TYPES]

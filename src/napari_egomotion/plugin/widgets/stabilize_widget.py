@@ -100,9 +100,7 @@ class StabilizeWidget(RunForm):
                 "edges and flagged frames."
             ),
         )
-        self.project.clicked.connect(
-            lambda: None if self.runner.running else self.runner.start(self._projecting)
-        )
+        self.project.clicked.connect(lambda: self.runner.start_if_idle(self._projecting))
         self.annotations = AnnotationFields(self._viewer, self.picker, self.runner.message)
         self.lay_out(
             [

@@ -137,7 +137,7 @@ class Matcher:
             here, moves = surfaces.centres[seen], found.moves[seen]
             # A low peak is likely to be one of chance.
             says = 1 / (1 + np.exp(2 * (2.5 - found.heights[seen]).clip(-9, 9)))
-            information = found.curvatures[seen] * says[:, None, None]
+            information = found.hessians[seen] * says[:, None, None]
             information /= np.outer(*[np.diag(canvas.to_fixed)[:2]] * 2)
             there = projected(matrix @ canvas.to_fixed, here + moves)
             parts.append((projected(canvas.to_fixed, here), there, information))
@@ -182,7 +182,7 @@ def _consensus(surfaces: Surfaces) -> np.ndarray:
     """Each cell's displacement by RANSAC: the affine map along which the surfaces are highest."""
     found, seen = peaks(surfaces.pooled(0.7)), surfaces.seen
     rays = np.dstack([surfaces.centres - surfaces.centres[seen].mean(axis=0), np.ones(seen.shape)])
-    odds = np.linalg.det(found.curvatures[seen]).clip(1e-9) ** 0.5 * found.heights[seen].clip(0.1)
+    odds = np.linalg.det(found.hessians[seen]).clip(1e-9) ** 0.5 * found.heights[seen].clip(0.1)
     triples = np.random.default_rng(0).choice(len(odds), (_TRIALS, 3), p=odds / odds.sum())
     triples = triples[np.abs(np.linalg.det(rays[seen][triples])) > CELL**2 / 2]
     affine = np.linalg.solve(rays[seen][triples], found.moves[seen][triples])

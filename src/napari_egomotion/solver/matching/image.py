@@ -34,7 +34,7 @@ class Image:
         source, to_source = next((x for x in sources if x[0].size <= _OVERVIEW_PIXELS), sources[-1])
         plane, factor = _binned(source)
         self.overview = Picture(_without_padding(plane), engine)
-        self._to_overview = _shrinking(factor) @ to_source
+        self._to_overview = maps.shrinking(factor, factor) @ to_source
         self._finer = [
             (level, to_level)
             for level, to_level in sources
@@ -68,7 +68,7 @@ class Image:
                 return np.full(points.shape[:-1], np.nan, np.float32)
             plane, factor = _binned(source[low[1] : high[1], low[0] : high[0]])
             picture = Picture(plane, self.engine)
-            to_picture = _shrinking(factor) @ maps.shift(*-low) @ to_source
+            to_picture = maps.shrinking(factor, factor) @ maps.shift(*-low) @ to_source
         wanted = math.floor(math.log2(step * to_picture[0, 0]) + 0.4)
         level = min(max(wanted, 0), len(picture.levels) - 1)
         x, y = np.ascontiguousarray(points.reshape(-1, 2).T, np.float32)
@@ -100,12 +100,7 @@ def _resizing(fine: maps.Shape, coarse: maps.Shape) -> np.ndarray:
     """A pyramid shrinks by whole factors, and rounds its sizes."""
     ratios = np.divide(fine, coarse)[::-1]
     is_whole = np.abs(np.divide(fine[::-1], ratios.round()) - coarse[::-1]) <= 1
-    return _shrinking(np.where(is_whole, ratios.round(), ratios))
-
-
-def _shrinking(factors: Any) -> np.ndarray:
-    x, y = np.broadcast_to(1 / np.asarray(factors), 2)
-    return np.array([[x, 0, (x - 1) / 2], [0, y, (y - 1) / 2], [0, 0, 1]])
+    return maps.shrinking(*np.where(is_whole, ratios.round(), ratios))
 
 
 def _binned(source: Any) -> tuple[np.ndarray, int]:

@@ -75,8 +75,8 @@ class Peaks(NamedTuple):
     moves: np.ndarray
     #: In standard errors.
     heights: np.ndarray
-    #: 2 × 2: the peak's curvature, which tells in which directions the displacement is known.
-    curvatures: np.ndarray
+    #: 2 × 2: the peak's negated Hessian, which tells in which directions it is well placed.
+    hessians: np.ndarray
 
 
 class Surfaces:
@@ -153,7 +153,7 @@ def peaks(surfaces: np.ndarray, expected: np.ndarray | None = None, spread: floa
     xx, yy = xx.clip(0), yy.clip(0)
     xy = (top[..., 0, 2] + top[..., 2, 0] - top[..., 0, 0] - top[..., 2, 2]) / 4
     xy = xy.clip(-np.sqrt(xx * yy), np.sqrt(xx * yy))
-    curvatures = np.stack([xx, xy, xy, yy], -1).reshape(*xx.shape, 2, 2).astype(float)
+    hessians = np.stack([xx, xy, xy, yy], -1).reshape(*xx.shape, 2, 2).astype(float)
     ridge = (0.02 * (xx + yy) + 1e-6)[..., None, None] * np.eye(2)
-    vertex = np.linalg.solve(curvatures + ridge, slope[..., None])[..., 0].clip(-1, 1)
-    return Peaks(np.stack([lags[column], lags[row]], -1) + vertex, top[..., 1, 1], curvatures)
+    vertex = np.linalg.solve(hessians + ridge, slope[..., None])[..., 0].clip(-1, 1)
+    return Peaks(np.stack([lags[column], lags[row]], -1) + vertex, top[..., 1, 1], hessians)

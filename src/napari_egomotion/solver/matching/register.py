@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_egomotion.geometry import maps, models
-from napari_egomotion.geometry.transform import STEEPEST, Transform, projected
+from napari_egomotion.geometry.deformation import STEEPEST
+from napari_egomotion.geometry.transform import Transform, projected
 from napari_egomotion.solver import status, underfit, verdict
 from napari_egomotion.solver.matching.blocks import MOST_PIXELS, Matcher
 from napari_egomotion.solver.matching.fitting import Fitted, Matches, conformed, fitted
