@@ -103,7 +103,7 @@ ATTRIBUTES = {
 }
 # Named after the motion file's fields, and documented as private.
 NOT_PROMISED = {ego.Motion: {"camera_path", "unedited"}}
-NOT_PROMISED[ego.Motion] |= {"distortion", "ground", "deformation", "file_names"}
+NOT_PROMISED[ego.Motion] |= {"distortion", "ground", "deformation", "file_names", "tilt"}
 
 COLUMNS = """frame time_s shift_x_px shift_y_px shift_x_um shift_y_um shift_z_slices shift_z_um
 uncertainty_z_slices rotation_deg scale theta_deg alpha_deg beta_deg A B C pan_deg tilt_deg roll_deg
@@ -111,15 +111,16 @@ position_x position_y position_z parallax_px solution uncertainty_px inlier_shar
 status"""
 
 SHARED_FLAGS = """-o --out --overwrite --axes --position --scheduler --fov --focal-length
---model={translation,rigid,similarity,affine,homography,camera,quadratic,survey}
+--model={translation,rigid,similarity,affine,homography,camera,quadratic,survey,rigid3d,affine3d}
 --against={keyframes,previous,reference,template,all} --reference --channel --max-shift --mask
 --mask-follows={sensor,sample} --fixed-pattern --no-fixed-pattern --axial --no-axial
 --nonrigid --no-nonrigid --settings --engine={numba,skimage} --along={T,Z,C}"""
 FLAGS = {
     "": "--version",
     "align": "-o --out --overwrite --axes --format={ome.tif,tif,zarr,png} --alignment --nonrigid "
-    "--model={translation,rigid,similarity,affine,homography} --fixed-channel --moving-channel "
-    "--landmarks --no-refine --interpolation={cubic,linear,nearest}",
+    "--model={translation,rigid,similarity,affine,homography,rigid3d,affine3d} "
+    "--fixed-channel --moving-channel --landmarks --no-refine "
+    "--interpolation={cubic,linear,nearest}",
     "demo": "--out --overwrite",
     "estimate": f"{SHARED_FLAGS} --export={{table,poses,tum,pystackreg,correct-drift}}",
     "stabilize": SHARED_FLAGS + " --motion --format={ome.tif,tif,zarr,mp4} --smooth --max-crop "
@@ -185,6 +186,15 @@ def test_the_tables_columns():
     assert list(ego.Motion.load(EVERY_FIELD).table()) == COLUMNS.split()
     assert "sample_motion_px" in ego.Motion.load(KEPT / "version-3-every-field.motion.json").table()
     assert "deformation_px" in ego.Motion.load(KEPT / "version-2-nonrigid.motion.json").table()
+
+
+def test_the_kept_volumes_keep_their_tilt():
+    motion = ego.Motion.load(KEPT / "version-3-volumes.motion.json")
+    angles = motion.table()[["rotation_x_deg", "rotation_y_deg", "rotation_deg"]]
+    np.testing.assert_allclose(angles, [[0, 0, 0], [5, 0, 0], [10, 0, 0]], atol=1e-6)
+    np.testing.assert_allclose(
+        ego.correction(motion).to_source((3, 10, 15), 2), (3, 10, 15), atol=1e-9
+    )
 
 
 def test_the_statuses():
@@ -270,8 +280,8 @@ def test_each_version_has_a_kept_file_and_a_new_field_needs_a_new_version(tmp_pa
     assert all(len(ego.Motion.load(path)) for path in kept.values())
     ego.Motion.load(kept[VERSION]).save(tmp_path / "new.json")
     old, new = (json.loads(path.read_bytes()) for path in (kept[VERSION], tmp_path / "new.json"))
-    # No motion has both a lens and a deformation.
-    assert [key for key, value in old.items() if value is None] == ["deformation"]
+    # No motion has more than one of a lens, a deformation and a tilt.
+    assert [key for key, value in old.items() if value is None] == ["deformation", "tilt"]
     assert new.keys() == old.keys()
     for part in ("settings", "camera_path", "unedited", "ground"):
         assert new[part].keys() == old[part].keys()

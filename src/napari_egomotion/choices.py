@@ -6,6 +6,7 @@ from numbers import Integral, Real
 from typing import Any
 
 CAMERA_MODELS = ("camera", "quadratic")
+VOLUME_MODELS = ("rigid3d", "affine3d")
 ENGINES = ("numba", "skimage")
 METHODS = ("mean", "median", "max", "sum")
 INTERPOLATIONS = ("cubic", "linear", "nearest")

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ import numpy as np
 from napari_egomotion.alignment import landmarks as clicks
 from napari_egomotion.alignment.alignment import Alignment
 from napari_egomotion.alignment.sides import Side
-from napari_egomotion.choices import check_choice
+from napari_egomotion.alignment.volumes import register_volumes
+from napari_egomotion.choices import VOLUME_MODELS, check_choice
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.models import BASES, MODELS
 from napari_egomotion.geometry.transform import Transform
@@ -20,6 +22,7 @@ from napari_egomotion.solver.matching.blocks import Matcher
 from napari_egomotion.solver.matching.fitting import Matches, conformed
 from napari_egomotion.solver.matching.register import Registration, register
 
+ALIGNING = (*MODELS, *VOLUME_MODELS)
 #: A search's length is not known in advance. Progress is half done after so many of its steps.
 _USUAL_STEPS = 25
 #: The first sweep covers zooms up to this.
@@ -51,17 +54,19 @@ def align(
     Parameters
     ----------
     fixed, moving : array, path, Stack or napari Image layer
-        Of a film the first time point is measured, and of a volume the sum of its slices. Pixel
-        sizes are used if both state one, and their present place is one of the starts.
-    model : {"translation", "rigid", "similarity", "affine", "homography"}
-        In physical units, if both state a pixel size. All but the first may also mirror.
+        Of a film the first time point is measured. Pixel sizes are used if both state one, and
+        their present place is one of the starts.
+    model : str
+        "translation", "rigid", "similarity", "affine" or "homography" measure the sum of any
+        slices. "rigid3d" and "affine3d" align volumes of one modality, and take a lone axis for Z.
+        They hold in physical units, if both state a pixel size. All but the first may also mirror.
     nonrigid : bool
         Also fit a smooth field, which does not fold.
     fixed_channel, moving_channel : int or str, optional
         The channel to measure. By default, their sum.
     landmarks : ((N, 2), (N, 2)) arrays, optional
         The same (row, column) points in the fixed and in the moving image. They replace the search,
-        and may be loose.
+        and may be loose. In volumes they are (z, row, column).
     refine : bool
         If False, the pixels are not looked at: the landmarks are fitted as they are, or without
         any, the images stay in their present place.
@@ -78,7 +83,10 @@ def align(
     MotionWarning
         If the result is not usable, or another model fits clearly better.
     """
-    sides = Side.of(fixed, fixed_channel, "fixed"), Side.of(moving, moving_channel, "moving")
+    sides = (
+        Side.of(fixed, fixed_channel, "fixed", model),
+        Side.of(moving, moving_channel, "moving", model),
+    )
     alignment, remark = measure(
         *sides, model, nonrigid=nonrigid, landmarks=landmarks, refine=refine, progress=progress
     )
@@ -99,7 +107,7 @@ def measure(
     progress: Progress | None = None,
 ) -> tuple[Alignment, str]:
     """The alignment, and any warning. Without `search`, the present place is the only start."""
-    check_choice("model", model, MODELS)
+    check_choice("model", model, ALIGNING)
     for name, value in (("nonrigid", nonrigid), ("refine", refine)):
         if not isinstance(value, bool | np.bool_):
             raise ValueError(f"{name} must be True or False, not {value!r}.")
@@ -113,37 +121,56 @@ def measure(
         report(100 * done // (done + _USUAL_STEPS), 100)
 
     pause()
-    matcher = Matcher(fixed.image(moving), moving.image(fixed), pause)
-    placed = np.linalg.solve(moving.to_world, fixed.to_world)
     with one_blas_thread():
-        if not refine:
-            found = _as_given(matcher, model, matches, placed, nonrigid=nonrigid)
-        elif matches is not None:
-            # Loose clicks give a similarity better than they give an affine map.
-            kinds = dict.fromkeys([model, "similarity" if len(matches.fixed) > 1 else model])
-            given = [clicks.through(matches, x, matcher.fixed, matcher.moving)[0] for x in kinds]
-            found = register(matcher, model, given, [], nonrigid=nonrigid)
-        else:
-            if search and not (fixed.is_comparable(moving) and len(matcher.overlap(placed))):
-                placed = _centred(matcher)
-            zooms = _zooms(matcher, is_stated=bool(fixed.stack.unit and moving.stack.unit))
-            found = register(matcher, model, [placed], zooms * search, nonrigid=nonrigid)
+        work = register_volumes if model in VOLUME_MODELS else _register_pictures
+        found = work(
+            fixed, moving, model, matches, pause, nonrigid=nonrigid, refine=refine, search=search
+        )
     report(100, 100)
     stack, is_usable = fixed.stack, found.status in status.USABLE
     alignment = Alignment(
         found.transform,
         found.status,
         found.uncertainty if is_usable else math.inf,
-        stack.frame_shape,
-        moving.stack.frame_shape,
+        fixed.shape,
+        moving.shape,
+        _z_step=stack.z_step if model in VOLUME_MODELS else None,
         _pixel_size=stack.pixel_size,
         _unit=stack.unit,
         _origin=stack._origin,
     )
     why = _WHY.get(found.status, "")
+    if found.status == status.UNDERDETERMINED and model in VOLUME_MODELS:
+        why = "The volumes match, but not along every axis. Take a model of pictures."
     if found.status == status.NO_MATCH and (matches is not None or not search):
         why = "The images do not match near that start. To keep it as it is, pass refine=False."
     return alignment, found.advice or why
+
+
+def _register_pictures(
+    fixed: Side,
+    moving: Side,
+    name: str,
+    matches: Matches | None,
+    pause: Callable[[], None],
+    *,
+    nonrigid: bool,
+    refine: bool,
+    search: bool,
+) -> Registration:
+    matcher = Matcher(fixed.image(moving), moving.image(fixed), pause)
+    placed = np.linalg.solve(moving.to_world, fixed.to_world)
+    if not refine:
+        return _as_given(matcher, name, matches, placed, nonrigid=nonrigid)
+    if matches is not None:
+        # Loose clicks give a similarity better than they give an affine map.
+        kinds = dict.fromkeys([name, "similarity" if len(matches.fixed) > 1 else name])
+        given = [clicks.through(matches, x, matcher.fixed, matcher.moving)[0] for x in kinds]
+        return register(matcher, name, given, [], nonrigid=nonrigid)
+    if search and not (fixed.is_comparable(moving) and len(matcher.overlap(placed))):
+        placed = _centred(matcher)
+    zooms = _zooms(matcher, is_stated=bool(fixed.stack.unit and moving.stack.unit))
+    return register(matcher, name, [placed], zooms * search, nonrigid=nonrigid)
 
 
 def _as_given(
@@ -154,7 +181,11 @@ def _as_given(
         matrix = conformed(placed, model, fixed, moving, maps.centre(fixed.shape))
         return Registration(Transform(matrix), status.SET)
     matrix, left = clicks.through(matches, model, fixed, moving)
-    transform = clicks.bent_through(matches, matrix, fixed) if nonrigid else Transform(matrix)
+    transform = (
+        clicks.bent_through(matches, matrix, fixed.shape, fixed.spacing)
+        if nonrigid
+        else Transform(matrix)
+    )
     # With no landmark to spare, what they leave says nothing.
     is_checked = 2 * len(matches.fixed) > BASES[model].shape[1]
     return Registration(transform, status.SET, left if is_checked else math.inf)

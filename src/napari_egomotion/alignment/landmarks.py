@@ -4,41 +4,44 @@ from typing import Any
 
 import numpy as np
 
+from napari_egomotion.choices import VOLUME_MODELS
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.transform import Field, Transform
 from napari_egomotion.solver.matching.fitting import Matches, conformed, fitted
 from napari_egomotion.solver.matching.image import Image
 
-#: A field through landmarks has so many nodes along the longer side.
+#: A picture's field through landmarks has so many nodes along the longer side.
 _NODES = 64
 #: Points lie on a line if they spread this much less across it than along it.
 _THIN = 0.02
 
 
 def checked(landmarks: Any, model: str) -> Matches:
+    count, order = (3, "(z, row, column)") if model in VOLUME_MODELS else (2, "(row, column)")
     try:
         fixed, moving = (
             np.array(getattr(x, "data", x) if hasattr(x, "scale") else x, float) for x in landmarks
         )
     except (TypeError, ValueError):
         raise ValueError(
-            "landmarks must be two lists of (row, column) points: those in the fixed image, and "
+            f"landmarks must be two lists of {order} points: those in the fixed image, and "
             "the same ones in the moving image."
         ) from None
-    if fixed.ndim != 2 or fixed.shape[1] != 2 or fixed.shape != moving.shape:
+    if fixed.ndim != 2 or fixed.shape[1] != count or fixed.shape != moving.shape:
         raise ValueError(
-            f"landmarks must be two arrays of the same shape (N, 2), not {fixed.shape} and "
-            f"{moving.shape}. Give each (row, column) point in both images."
+            f"landmarks must be two arrays of the same shape (N, {count}), not {fixed.shape} and "
+            f"{moving.shape}. Give each {order} point in both images."
         )
     if not np.isfinite([fixed, moving]).all():
         raise ValueError("landmarks must be finite. Remove the pairs that are not.")
-    fewest = {"translation": 1, "rigid": 2, "similarity": 2}.get(model, 3)
+    fewest = {"translation": 1, "rigid": 2, "similarity": 2, "affine3d": 4}.get(model, 3)
     if len(fixed) < fewest:
         raise ValueError(f"The {model} model needs {fewest} pairs of landmarks, not {len(fixed)}.")
     for points in (fixed, moving) if fewest > 1 else ():
         spreads = np.linalg.svdvals(points - points.mean(axis=0))
         if not spreads[fewest - 2] > max(_THIN * spreads[0], 1):
-            raise ValueError("The landmarks lie on one line or spot. Spread them over the image.")
+            where = "in one plane" if fewest > 3 else "on one line or spot"
+            raise ValueError(f"The landmarks lie {where}. Spread them over the image.")
     return Matches.even(fixed[:, ::-1], moving[:, ::-1])
 
 
@@ -62,16 +65,19 @@ def through(matches: Matches, model: str, fixed: Image, moving: Image) -> tuple[
     return matrix, float(np.sqrt(2 * np.mean(gaps**2)))
 
 
-def bent_through(matches: Matches, matrix: np.ndarray, fixed: Image) -> Transform:
-    """With a thin-plate spline on top."""
+def bent_through(
+    matches: Matches, matrix: np.ndarray, shape: tuple[int, ...], sides: np.ndarray
+) -> Transform:
+    """With a thin-plate spline on top. `sides` are those of the fixed image's pixels."""
     from scipy.interpolate import RBFInterpolator
 
-    checked((matches.fixed, matches.moving), "affine")
-    spacing = fixed.size.max() / _NODES / fixed.spacing
-    columns, rows = np.ceil(np.divide(fixed.shape[::-1], spacing)).astype(int) + 1
-    field = Field(np.zeros((2, rows, columns)), np.zeros(2), spacing)
+    count = len(shape)
+    checked((matches.fixed, matches.moving), "affine" if count == 2 else "affine3d")
+    spacing = np.max(sides * shape[::-1]) / _NODES ** (2 / count) / sides
+    nodes = np.ceil(np.divide(shape[::-1], spacing)).astype(int) + 1
+    field = Field(np.zeros((count, *nodes[::-1])), np.zeros(count), spacing)
     gaps = Transform(matrix).backward(matches.moving) - matches.fixed
     # A point that was clicked twice would leave no exact solution.
     spline = RBFInterpolator(matches.fixed / spacing, gaps, smoothing=1e-6)
-    moves = spline(field.nodes.reshape(-1, 2) / spacing).T.reshape(field.moves.shape)
+    moves = spline(field.nodes.reshape(-1, count) / spacing).T.reshape(field.moves.shape)
     return Transform(matrix, field._replace(moves=moves).unfolded())

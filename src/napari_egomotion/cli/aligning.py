@@ -9,6 +9,7 @@ import napari_egomotion as ego
 from napari_egomotion.alignment.align import measure
 from napari_egomotion.alignment.alignment import ENDING, Alignment
 from napari_egomotion.alignment.sides import Side
+from napari_egomotion.choices import VOLUME_MODELS
 from napari_egomotion.cli.from_options import matches
 from napari_egomotion.cli.terminal import Terminal, flag
 from napari_egomotion.files.formats import WRITTEN_ENDINGS
@@ -30,7 +31,7 @@ def run_align(options: Namespace) -> int:
     is_file = out.suffix.lower() in WRITTEN_ENDINGS
     _check_usage(options, len(sources), is_file=is_file)
     saved = options.alignment and Alignment.load(options.alignment)
-    fixed = None if saved else Side.of(paths[0], options.fixed_channel, "fixed")
+    fixed = None if saved else Side.of(paths[0], options.fixed_channel, "fixed", options.model)
     inputs, failed = Inputs.of(paths, options.alignment, fixed), 0
     for number, (source, name) in enumerate(zip(sources, distinct_names(sources), strict=True), 1):
         main = out if is_file else out / f"{name}.aligned.{options.format or 'ome.tif'}"
@@ -69,19 +70,22 @@ def _check_usage(options: Namespace, count: int, *, is_file: bool) -> None:
         raise UsageError(
             f"--out {options.out} does not end in {options.format}. Leave out --format."
         )
-    if len(options.landmarks or ()) % 4:
-        raise UsageError("--landmarks takes four numbers a point: ROW COL ROW COL.")
+    amount, order = ("six", "Z ROW COL") if options.model in VOLUME_MODELS else ("four", "ROW COL")
+    if len(options.landmarks or ()) % (2 * len(order.split())):
+        raise UsageError(f"--landmarks takes {amount} numbers a point: {order} {order}.")
 
 
 def _measured(
     fixed: Side | None, stack: ego.Stack, source: Path, options: Namespace, terminal: Terminal
 ) -> Alignment:
     assert fixed is not None
-    points = options.landmarks and np.reshape(options.landmarks, (-1, 2, 2)).swapaxes(0, 1)
+    points = options.landmarks and np.reshape(
+        options.landmarks, (-1, 2, len(fixed.shape))
+    ).swapaxes(0, 1)
     with terminal.step(f"Aligning {source.name}") as progress:
         alignment, remark = measure(
             fixed,
-            Side.of(stack, options.moving_channel, "moving"),
+            Side.of(stack, options.moving_channel, "moving", options.model),
             options.model or "affine",
             nonrigid=options.nonrigid,
             landmarks=points,

@@ -18,6 +18,7 @@ from napari_egomotion.choices import (
     PROJECTIONS,
     STACK_ENDINGS,
     VIDEO_ENDING,
+    VOLUME_MODELS,
 )
 from napari_egomotion.cli.terminal import flag
 from napari_egomotion.geometry.models import MODELS
@@ -163,7 +164,7 @@ def _align(commands: Any) -> None:
         help="(default: ome.tif)",
     )
     add("--alignment", type=Path, metavar="FILE", help="apply this saved one: all inputs then move")
-    add("--model", choices=MODELS, help="(default: affine)")
+    add("--model", choices=(*MODELS, *VOLUME_MODELS), help="(default: affine)")
     add("--nonrigid", action="store_true", help="also fit a smooth field")
     for side in ("fixed", "moving"):
         add(f"--{side}-channel", type=index_or_name, metavar="CHANNEL", help="(default: their sum)")

@@ -148,6 +148,23 @@ def as_stored(stack: Stack) -> Stack:
     return renamed(stack, stack.axes.replace("T", stack._stored[0]))
 
 
+def as_volume(source: Any) -> Stack:
+    """As it is stored. If that has no slices, what was taken for time is Z."""
+    stack = as_stored(as_labelled_image(source))
+    if "Z" not in stack.axes:
+        stack = renamed(stack, stack.axes.replace("T", "Z"))
+    # What the file takes for time, its layer shows with a scale of 1.
+    is_scaled = is_layer(source) and "Z" in stack.axes and source.scale[stack.axes.index("Z")] != 1
+    if not is_scaled:
+        return stack
+    shown = replace(calibrated_as_shown(stack, source), times=stack.times)
+    return (
+        shown
+        if shown.z_step
+        else replace(shown, z_step=abs(float(source.scale[stack.axes.index("Z")])))
+    )
+
+
 def _opened(source: Any, axes: str | None, position: int | None) -> Stack:
     _refuse_several_recordings(source, axes)
     stack = open_files(source, axes, position)

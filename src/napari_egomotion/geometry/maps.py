@@ -67,9 +67,9 @@ def project(matrices: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 def normalized(matrices: np.ndarray) -> np.ndarray:
     """The same maps, scaled so that the last entry is 1 (or -1 beyond the horizon)."""
-    if matrices.ndim == 2 and abs(corner := float(matrices[2, 2])) > 1e-3:
+    if matrices.ndim == 2 and abs(corner := float(matrices[-1, -1])) > 1e-3:
         return matrices / abs(corner)
-    last = np.abs(matrices[..., 2:, 2:])
+    last = np.abs(matrices[..., -1:, -1:])
     return matrices / np.maximum(last, 1e-12 * np.abs(matrices).max(axis=(-1, -2), keepdims=True))
 
 

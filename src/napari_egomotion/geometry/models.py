@@ -55,10 +55,14 @@ def pixel_metric(shape: Shape, aspect: float = 1.0) -> np.ndarray:
 def exponential(small: np.ndarray) -> np.ndarray:
     """The map, in unit coordinates, of a small motion or of each in a stack of them."""
     matrix = np.concatenate([small, np.zeros_like(small[..., :1])], axis=-1)
-    # Scaling and squaring, on the whole stack at once: SciPy's `expm` loops over it.
-    squarings = max(int(np.frexp(np.abs(small).max(initial=0))[1]) + 7, 0)
-    matrix = matrix.reshape(*small.shape[:-1], 3, 3) / 2.0**squarings
-    total = identity = np.eye(3)
+    return matrix_exponential(matrix.reshape(*small.shape[:-1], 3, 3))
+
+
+def matrix_exponential(matrix: np.ndarray) -> np.ndarray:
+    """By scaling and squaring, on a whole stack at once: SciPy's `expm` loops over it."""
+    squarings = max(int(np.frexp(np.abs(matrix).max(initial=0))[1]) + 7, 0)
+    matrix = matrix / 2.0**squarings
+    total = identity = np.eye(matrix.shape[-1])
     for order in range(5, 0, -1):
         total = identity + matrix @ total / order
     return np.linalg.matrix_power(total, 2**squarings)
@@ -155,9 +159,9 @@ def between(a: np.ndarray, b: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """Maps at the given shares of the way from `a` to `b`, moving and turning evenly."""
     from scipy import linalg
 
-    step = maps.step(a, b)
-    if np.array_equal(step[:, :2], np.eye(3)[:, :2]):
-        return (np.eye(3) + shares[:, None, None] * (step - np.eye(3))) @ a
+    step, identity = maps.step(a, b) if len(a) == 3 else b @ np.linalg.inv(a), np.eye(len(a))
+    if np.array_equal(step[:, :-1], identity[:, :-1]):
+        return (identity + shares[:, None, None] * (step - identity)) @ a
     with quietly():
         logarithm = linalg.logm(step)
     # Half a turn has no shortest way.

@@ -36,6 +36,18 @@ class Field(NamedTuple):
         parts = [ndimage.map_coordinates(x, places, float, 1, mode="nearest") for x in self.moves]
         return np.stack(parts, axis=-1).reshape(points.shape)
 
+    def on_slice(self, z: float, shape: tuple[int, ...]) -> np.ndarray:
+        """(3, rows, columns): `at` on one slice of a volume, where it is separable."""
+        places = np.array([z]), np.arange(shape[0]), np.arange(shape[1])
+        moves = self.moves
+        for axis, along in enumerate(places, 1):
+            last = moves.shape[axis] - 1
+            nodes = ((along - self.start[-axis]) / self.spacing[-axis]).clip(0, last)
+            below, share = nodes.astype(int), (nodes % 1).reshape(-1, *[1] * (3 - axis))
+            lower, upper = moves.take(below, axis), moves.take((below + 1).clip(max=last), axis)
+            moves = lower + share * (upper - lower)
+        return moves[:, 0]
+
     def slopes(self) -> np.ndarray:
         """For each node, a bound on the gradient's norm around it. Under 1, nothing folds."""
         from scipy import ndimage

@@ -7,7 +7,8 @@ from typing import Any, cast
 import numpy as np
 
 from napari_egomotion.choices import is_number
-from napari_egomotion.geometry import maps, models
+from napari_egomotion.geometry import maps, models, volume_models
+from napari_egomotion.geometry.volume_models import Tilt, lifted, nearest_flat
 from napari_egomotion.motion.camera_path import runs_of
 from napari_egomotion.motion.edited_path import edited_path
 from napari_egomotion.motion.value import M, MotionValue
@@ -40,11 +41,18 @@ def correct(motion: M, frame: int, **typed: float | None) -> M:
 
 
 def place(motion: M, frame: int, matrix: np.ndarray, z_shift: float | None = None) -> M:
-    """The motion in which a user has given `frame` this matrix."""
-    matrices, z_shifts = motion.matrices.copy(), motion.z_shifts.copy()
-    matrices[frame] = matrix
-    if z_shift is not None:
+    """The motion in which a user has given `frame` this matrix, which for a tilt may be 4 × 4."""
+    matrices, z_shifts = (x.copy() for x in _places(motion))
+    if matrix.shape != matrices.shape[1:]:
+        # A volume keeps its tilt.
+        change = matrix @ np.linalg.inv(motion.matrices[frame])
+        if motion.settings.model == "rigid3d":
+            change = models.nearest(change, "rigid", motion.frame_shape, motion._aspect)
+        rise = 0.0 if z_shift is None else z_shift - motion.z_shifts[frame]
+        matrix = lifted(change, rise) @ matrices[frame]
+    elif z_shift is not None:
         z_shifts[frame] = z_shift
+    matrices[frame] = matrix
     status = np.array(motion.status, dtype=object)
     status[frame] = SET
     return _settled(motion, status, matrices, z_shifts)
@@ -53,7 +61,7 @@ def place(motion: M, frame: int, matrix: np.ndarray, z_shift: float | None = Non
 def exclude(motion: M, frames: Any) -> M:
     status = np.array(motion.status, dtype=object)
     status[_checked_frames(motion, frames)] = EXCLUDED
-    return _settled(motion, status, motion.matrices, motion.z_shifts)
+    return _settled(motion, status, *_places(motion))
 
 
 def restore(motion: M, frames: Any) -> M:
@@ -62,7 +70,14 @@ def restore(motion: M, frames: Any) -> M:
         return motion
     status = np.array(motion.status, dtype=object)
     status[chosen] = np.array(motion.unedited.status, dtype=object)[chosen]
-    return _settled(motion, status, motion.matrices, motion.z_shifts)
+    return _settled(motion, status, *_places(motion))
+
+
+def _places(motion: MotionValue) -> tuple[np.ndarray, np.ndarray]:
+    """Matrices and shifts along Z. Those of volumes that tilt are all in 4 × 4 matrices."""
+    if motion.tilt:
+        return motion._volume_matrices, np.zeros(len(motion))
+    return motion.matrices, motion.z_shifts
 
 
 def _settled(motion: M, status: np.ndarray, typed: np.ndarray, typed_z: np.ndarray) -> M:
@@ -72,8 +87,9 @@ def _settled(motion: M, status: np.ndarray, typed: np.ndarray, typed_z: np.ndarr
     if not edited.any():
         return measured
     untouched = measured.usable & ~np.isin(np.array(motion.status, dtype=object), EDITED)
-    matrices, z_shifts = measured.matrices.copy(), measured.z_shifts.copy()
-    changes = np.tile(np.eye(3), (len(motion), 1, 1))
+    (first, first_z), (now, now_z) = _places(measured), _places(motion)
+    matrices, z_shifts, identity = first.copy(), first_z.copy(), np.eye(first.shape[1])
+    changes = np.tile(identity, (len(motion), 1, 1))
     reference, ground = measured.reference, measured.ground
     for run, origin in runs_of(measured, measured.segments):
         if not edited[run].any():
@@ -87,27 +103,33 @@ def _settled(motion: M, status: np.ndarray, typed: np.ndarray, typed_z: np.ndarr
         matrices[own], z_shifts[own] = typed[own], typed_z[own]
         # An edit of the reference has moved the coordinates, and an untouched frame tells how.
         for t in run[untouched[run]][:1]:
-            if not np.array_equal(motion.matrices[t], measured.matrices[t]):
-                matrices[own] @= np.linalg.solve(motion.matrices[t], measured.matrices[t])
-            z_shifts[own] += measured.z_shifts[t] - motion.z_shifts[t]
-        changes[own] = matrices[own] @ np.linalg.inv(measured.matrices[own])
+            if not np.array_equal(now[t], first[t]):
+                matrices[own] @= np.linalg.solve(now[t], first[t])
+            z_shifts[own] += first_z[t] - now_z[t]
+        changes[own] = matrices[own] @ np.linalg.inv(first[own])
         # In any order, a picture's neighbours say nothing of its place.
         if measured._in_order:
             _interpolate(matrices, z_shifts, run, known, edited)
         # Imported matrices may refer to a mean picture, and then no frame has to stay in place.
-        if edited[origin] and np.allclose(measured.matrices[origin], np.eye(3), atol=1e-9):
+        if edited[origin] and np.allclose(first[origin], identity, atol=1e-9):
             still = int(known[np.abs(known - origin).argmin()])
             if ground is not None and origin == reference:
                 rebased = maps.normalized(matrices[still] @ ground.matrix)
                 ground = replace(ground, matrix=rebased.tolist())
             matrices[run] = maps.normalized(matrices[run] @ np.linalg.inv(matrices[still]))
-            matrices[still] = np.eye(3)
+            matrices[still] = identity
             z_shifts[run] -= z_shifts[still]
             reference = still if origin == reference else reference
     figures: dict[str, Any] = {
         name: np.where(edited, np.nan, getattr(measured, name))
         for name in ("uncertainty", "z_uncertainty", "inlier_share", "residual", "sample_motion")
     }
+    if measured.tilt:
+        whole = matrices
+        matrices, z_shifts = rest = nearest_flat(
+            whole, volume_models.centre(measured._volume_model.shape)
+        )
+        figures["tilt"] = Tilt.beyond(whole, rest, measured.tilt.slices)
     result = replace(
         motion,
         matrices=matrices,
@@ -139,7 +161,7 @@ def _interpolate(
         else:
             shares = np.arange(1, after - before) / (after - before)
             between = models.between(matrices[before], matrices[after], shares)
-            if not matrices[[before, after], 2, :2].any():
+            if between.shape[1] == 3 and not matrices[[before, after], 2, :2].any():
                 between = models.conformed(between, "affine")
             matrices[inside], z[inside] = between, z[before] + shares * (z[after] - z[before])
 

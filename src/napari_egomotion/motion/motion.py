@@ -148,6 +148,8 @@ class Motion(MotionValue):
             cuts += f"; in {still} the direction of travel is unknown"
         if typed := self.status.count(SET):
             cuts += f"; {typed} {SET}"
+        if lost := np.count_nonzero(np.isinf(self.z_uncertainty) & self.usable):
+            cuts += f"; in {lost} of {len(self)} Z could not be measured"
         vague, span = vague_range(self)
         if vague:
             link, verb = "and" if reasons else "but", "is" if vague == 1 else "are"

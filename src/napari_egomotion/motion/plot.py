@@ -69,7 +69,7 @@ def draw_motion(
     table = motion.table()
     has_camera = "pan_deg" in table and smoothed is None
     smooth = None if smoothed is None else _table_of(smoothed, motion)
-    panels = _CAMERA_PANELS if has_camera else _picture_panels(motion.settings.model)
+    panels = _CAMERA_PANELS if has_camera else _picture_panels(motion)
     if "shift_z_slices" in table:
         panels = {**panels, _AXIAL: [("shift_z_slices", _PURPLE, "")]}
     if motion.deformation is not None:
@@ -118,7 +118,7 @@ def draw_motion(
     axes[-1].set_xlim(-0.5, len(motion) - 0.5)
     axes[-1].xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
     axes[-1].set_xlabel("frame", fontsize=8)
-    for panel in axes[: 1 + has_camera]:
+    for panel in axes[: 1 + (has_camera or bool(motion.tilt))]:
         panel.legend(
             loc="lower right",
             bbox_to_anchor=(1, 1),
@@ -148,11 +148,15 @@ def path_points(motion: Motion) -> tuple[np.ndarray, bool]:
     return places[:, [0, 2 if from_above else 1]], from_above
 
 
-def _picture_panels(model: str) -> dict[str, list[tuple[str, str, str]]]:
+def _picture_panels(motion: Motion) -> dict[str, list[tuple[str, str, str]]]:
+    model = motion.settings.model
     panels = {"shift (px)": [("shift_x_px", _BLUE, "x"), ("shift_y_px", _ORANGE, "y")]}
     if model != "translation":
         panels["rotation (°)"] = [("rotation_deg", _GREEN, "")]
-    if model not in ("translation", "rigid"):
+    if motion.tilt:
+        tilts = [("rotation_x_deg", _BLUE, "x"), ("rotation_y_deg", _ORANGE, "y")]
+        panels["rotation (°)"] = [*tilts, ("rotation_deg", _GREEN, "z")]
+    if model not in ("translation", "rigid", "rigid3d"):
         panels["scale"] = [("scale", _PURPLE, "")]
     return panels
 

@@ -6,7 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from napari_egomotion.choices import CAMERA_MODELS, ENGINES, check_choice, check_max_shift
+from napari_egomotion.choices import (
+    CAMERA_MODELS,
+    ENGINES,
+    VOLUME_MODELS,
+    check_choice,
+    check_max_shift,
+)
 from napari_egomotion.geometry.camera import positive
 from napari_egomotion.geometry.models import MODELS
 
@@ -31,8 +37,9 @@ class Settings:
         "zooms, affine also shears, and homography also tilts. Take the simplest that fits. "
         "With a field of view, camera measures how the camera turned and travelled, and quadratic "
         "does so by the published approximation. survey is one camera and its lens over flat "
-        "ground, in any order, and gives a map.",
-        (*MODELS, *CAMERA_MODELS, SURVEY),
+        "ground, in any order, and gives a map. For z-stacks, rigid3d also turns the volume about "
+        "every axis, and affine3d also stretches it.",
+        (*MODELS, *CAMERA_MODELS, SURVEY, *VOLUME_MODELS),
     )
     fov: float | None = _option(
         None,
@@ -109,6 +116,7 @@ class Settings:
                 object.__setattr__(self, name, positive(getattr(self, name), name))
         if self.model == SURVEY and self.against == "keyframes":
             object.__setattr__(self, "against", "all")
+        self._check_volumes()
         if self.nonrigid and self.model not in MODELS:
             raise ValueError(
                 f"nonrigid=True comes on top of a matrix, and model={self.model!r} measures a "
@@ -119,12 +127,26 @@ class Settings:
                 "along='C' measures every channel. Leave out channel, and choose the one that "
                 "stays in place with reference."
             )
-        if self.along != "T" and self.model not in MODELS:
+        if self.along != "T" and self.model not in (*MODELS, *VOLUME_MODELS):
             raise ValueError(
                 f"model={self.model!r} follows a camera through time. With along={self.along!r}, "
                 "pass a matrix such as model='affine'."
             )
         self._check_any_order()
+
+    def _check_volumes(self) -> None:
+        flat = {
+            "nonrigid=True": self.nonrigid,
+            "axial=False": not self.axial,
+            "against='all'": self.against == "all",
+            "along='Z'": self.along == "Z",
+            "A field of view": self.fov or self.focal_length,
+        }
+        if self.model in VOLUME_MODELS and (refused := [name for name, x in flat.items() if x]):
+            raise ValueError(
+                f"{refused[0]} is for pictures, and model={self.model!r} turns whole volumes. "
+                "Leave out one of the two."
+            )
 
     def _check_any_order(self) -> None:
         if self.against != "all":
@@ -149,7 +171,9 @@ class Settings:
 
     @property
     def matrix_model(self) -> str:
-        """The kind of the matrices: "homography" for the camera models, else `model`."""
+        """The matrices' kind: "homography" for a camera, "affine" for volumes, else `model`."""
+        if self.model in VOLUME_MODELS:
+            return "affine"
         return self.model if self.model in MODELS else "homography"
 
     def _require(self, name: str, kind: type | tuple[type, ...], meaning: str) -> None:

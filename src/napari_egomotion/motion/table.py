@@ -36,10 +36,8 @@ def build_table(motion: MotionValue) -> "pd.DataFrame":
         if motion.z_step and motion.unit:
             columns[f"shift_z_{motion.unit}"] = motion.z_shifts * motion.z_step
         columns["uncertainty_z_slices"] = motion.z_uncertainty
-    columns |= {
-        "rotation_deg": _unwrapped(turns, motion.segments, motion.reference),
-        "scale": np.sqrt(np.abs(a * d - b * c)),
-    }
+    columns["rotation_deg"] = _unwrapped(turns, motion.segments, motion.reference)
+    columns |= _tilts(motion) if motion.tilt else {"scale": np.sqrt(np.abs(a * d - b * c))}
     if motion.deformation is not None:
         columns["deformation_px"] = motion.deformation.sizes.astype(float)
     elif motion.settings.nonrigid:
@@ -58,6 +56,17 @@ def build_table(motion: MotionValue) -> "pd.DataFrame":
         "status": list(motion.status),
     }
     return pd.DataFrame(columns, copy=True)
+
+
+def _tilts(motion: MotionValue) -> dict[str, np.ndarray]:
+    """A volume turns about Z by `rotation_deg`, and then swings about an axis within a slice."""
+    model = motion._volume_model
+    linear = (model.unit @ motion._volume_matrices @ model.from_unit)[:, :3, :3]
+    left, _, right = np.linalg.svd(linear)
+    x, y, z = (left @ right)[:, :, 2].T
+    per_sine = np.degrees(np.arctan2(np.hypot(x, y), z)) / np.hypot(x, y).clip(1e-12)
+    angles = {"rotation_x_deg": -y * per_sine + 0.0, "rotation_y_deg": x * per_sine}
+    return angles | {"scale": np.cbrt(np.abs(np.linalg.det(linear)))}
 
 
 def _shows_camera(motion: MotionValue) -> bool:

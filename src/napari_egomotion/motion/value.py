@@ -12,6 +12,7 @@ from napari_egomotion.geometry.camera import field_of_view, intrinsics, positive
 from napari_egomotion.geometry.deformation import Deformation
 from napari_egomotion.geometry.lens import Lens
 from napari_egomotion.geometry.maps import Shape
+from napari_egomotion.geometry.volume_models import Tilt, VolumeModel, lifted, voxel_sides
 from napari_egomotion.motion.camera_path import CameraPath, path_over, runs_of
 from napari_egomotion.motion.field_checks import (
     checked_distortion,
@@ -67,6 +68,8 @@ class MotionValue:
     ground: Ground | None = field(default=None, kw_only=True)
     #: The fields of `nonrigid=True`. They are not public: see `correction`.
     deformation: Deformation | None = field(default=None, kw_only=True)
+    #: What a model of volumes adds. It is not public: see `correction`.
+    tilt: Tilt | None = field(default=None, kw_only=True)
     #: Of pictures in any order, for messages. It is not public.
     file_names: tuple[str, ...] | None = field(default=None, kw_only=True)
     #: The motion before a user's edits. It is not public: call `restored`.
@@ -118,6 +121,9 @@ class MotionValue:
             isinstance(bent, Deformation) and bent.fits(count, self.frame_shape)
         ):
             raise ValueError(f"deformation must hold a field without folds for {count} frames.")
+        tilt = self.tilt
+        if tilt is not None and not (isinstance(tilt, Tilt) and len(tilt.matrices) == count):
+            raise ValueError(f"tilt must hold a matrix for each of the {count} frames.")
         if self.file_names is not None:
             self._set("file_names", checked_names(self.file_names, count))
         if self.unedited is not None:
@@ -160,6 +166,19 @@ class MotionValue:
     def _lens(self) -> Lens | None:
         """Frame t shows the reference's point p at `distort(matrices[t] @ undistort(p))`."""
         return self.distortion and Lens(self.distortion, self.frame_shape, self._aspect)
+
+    @cached_property
+    def _volume_matrices(self) -> np.ndarray:
+        """(T, 4, 4): from (x, y, z, 1) in the reference volume to each."""
+        matrices = lifted(self.matrices, self.z_shifts)
+        return matrices if self.tilt is None else self.tilt.matrices @ matrices
+
+    @cached_property
+    def _volume_model(self) -> VolumeModel:
+        assert self.tilt
+        name = "rigid3d" if self.settings.model == "rigid3d" else "affine3d"
+        shape = self.tilt.slices, *self.frame_shape
+        return VolumeModel(name, shape, voxel_sides(self.pixel_size, self.z_step))
 
     @property
     def _in_order(self) -> bool:
@@ -232,6 +251,7 @@ def _checked_unedited(kind: type[MotionValue], given: Any, segments: np.ndarray)
         path, settings = given.get("camera_path"), Settings(**given.get("settings", ()))
         parts: dict[str, Any] = {"settings": settings, "camera_path": path and CameraPath(**path)}
         parts["ground"] = given.get("ground") and Ground(**given["ground"])
+        parts["tilt"] = given.get("tilt") and Tilt(**given["tilt"])
         given = kind(**given | parts)
     if not isinstance(given, MotionValue) or not np.array_equal(given.segments, segments):
         raise ValueError("unedited must be a Motion with the same frames and segments.")

@@ -123,6 +123,7 @@ def _extent(motion: Motion) -> str:
     if depth := np.abs(motion.z_shifts[usable]).max():
         text += f" plus {figure(depth)} slices along Z"
     angles = ["pan_deg", "tilt_deg", "roll_deg"] if "pan_deg" in table else ["rotation_deg"]
+    angles += ["rotation_x_deg", "rotation_y_deg"] * bool(motion.tilt)
     turns = table[angles].to_numpy()[usable]
     # Whole turns can only be counted in order.
     turn = np.abs(turns if motion._in_order else (turns + 180) % 360 - 180).max()

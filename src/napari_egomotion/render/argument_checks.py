@@ -8,11 +8,17 @@ from napari_egomotion.motion.wording import name_size
 from napari_egomotion.stacks.stack import Stack
 
 
-def check_motion(motion: object) -> None:
+def check_motion(motion: object, *, is_flat: bool = False) -> None:
+    """If the job `is_flat`, it could not undo a volume's tilt."""
     if not isinstance(motion, Motion):
         raise ValueError(
             f"motion must be a Motion, not {type(motion).__name__}. "
             "Get one from estimate, Motion.load or Motion(matrices, frame_shape)."
+        )
+    if is_flat and motion.tilt:
+        raise ValueError(
+            f"A motion of the model {motion.settings.model!r} tilts volumes, which only stabilize "
+            "and project can undo. Estimate with a model of pictures such as 'rigid'."
         )
 
 

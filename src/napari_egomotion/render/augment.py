@@ -122,7 +122,7 @@ def augment(
 def _check_options(
     motion: object, opacity: Any, follow: object, occlusion: object, limits: Any
 ) -> None:
-    check_motion(motion)
+    check_motion(motion, is_flat=True)
     if not (isinstance(opacity, Real) and 0 <= float(opacity) <= 1):
         raise ValueError(f"opacity must be a number from 0 to 1, not {opacity!r}.")
     check_choice("follow", follow, FOLLOWS)

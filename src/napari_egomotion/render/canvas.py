@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_egomotion.geometry.maps import Shape
+from napari_egomotion.geometry.volume_models import centre, corners
 from napari_egomotion.motion.wording import name_frames
 from napari_egomotion.render.bent_canvas import Outlines, largest_rectangle, onto_frame
 
@@ -214,3 +215,45 @@ def slice_range(z_shifts: np.ndarray, *, shared: bool) -> tuple[int, int]:
     steps = np.floor(z_shifts + 0.5).astype(int)
     low, high = int(steps.min()), int(steps.max())
     return (-low, low - high) if shared else (-high, high - low)
+
+
+def volume_box(
+    matrices: np.ndarray, shape: tuple[int, ...], *, shared: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The largest box that all volumes fill, or else the least that holds all.
+
+    Its first voxel and its size are (x, y, z), and the matrices map into the volumes.
+    """
+    sides, back = np.array(shape[::-1]), np.linalg.inv(matrices)
+    if not shared:
+        places = corners(shape) @ back[:, :3, :3].mT + back[:, None, :3, 3]
+        first, last = (np.floor(x(places, axis=(0, 1)) + 0.5).astype(int) for x in (np.min, np.max))
+        if np.prod(last - first + 1.0) > _MAX_GROWTH * sides.prod():
+            raise ValueError(
+                f"border='expand' would need volumes too large to be of use. {_EXPAND_REMEDY}"
+            )
+        return first, last - first + 1
+    from scipy import optimize
+
+    # The box's corners stay inside under bounds that are linear in its middle and its half sides.
+    linear, offsets = (
+        matrices[:, :3, :3].reshape(-1, 3) * sides,
+        (matrices[:, :3, 3] - centre(shape)).ravel(),
+    )
+    rows = np.block([[linear, abs(linear)], [-linear, abs(linear)]])
+    room = np.tile(sides / 2 - 1e-6, 2 * len(matrices)) - np.append(offsets, -offsets)
+    best = optimize.minimize(
+        lambda x: (-np.log(x[3:]).sum(), np.append([0, 0, 0], -1 / x[3:])),
+        [0.5] * 3 + [0.01] * 3,
+        jac=True,
+        method="SLSQP",
+        bounds=[(None, None)] * 3 + [(1e-6, None)] * 3,
+        constraints=optimize.LinearConstraint(rows / sides.max(), ub=room / sides.max()),
+    ).x
+    first, last = np.ceil((best[:3] - best[3:]) * sides), np.floor((best[:3] + best[3:]) * sides)
+    if (rows @ best > room + 0.01).any() or (last < first).any():
+        raise ValueError(
+            "border='crop' leaves nothing: no part is in all volumes. Use border='keep' or "
+            "'expand', or fewer frames."
+        )
+    return first.astype(int), (last - first + 1).astype(int)

@@ -11,6 +11,7 @@ from napari_egomotion.choices import BORDERS, check_choice, is_number, is_positi
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.bend import Bend, Offsets, from_frame, offsets_of, to_frame
 from napari_egomotion.geometry.maps import Shape
+from napari_egomotion.geometry.volume_models import Tilt, centre, lifted, nearest_flat, shift
 from napari_egomotion.motion.bending import bend_of
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.render.argument_checks import check_motion
@@ -22,6 +23,7 @@ from napari_egomotion.render.canvas import (
     inner_frame,
     shared_canvas,
     slice_range,
+    volume_box,
     whole_canvas,
 )
 from napari_egomotion.render.channels import calibration_for, reach
@@ -38,7 +40,8 @@ class Correction:
     ----------
     matrices : (T, 3, 3) float64
         `matrices[t]` maps (x, y, 1) in the output to frame t. x is the column, and pixel centres
-        are at integers. A survey's lens or a deformation comes on top: `to_source` includes it.
+        are at integers. A survey's lens, a deformation or a volume's tilt comes on top:
+        `to_source` includes it.
     shape : (rows, columns)
         The size of an output frame.
     origin : (row, column)
@@ -58,6 +61,7 @@ class Correction:
     # How many slices the output has more than the source. A motion does not know their number.
     _z_growth: int = 0
     _bend: Bend | None = None
+    _tilt: Tilt | None = None
 
     def __post_init__(self) -> None:
         z_shifts = self.z_shifts if len(self.z_shifts) else np.zeros(len(self.matrices))
@@ -74,6 +78,8 @@ class Correction:
         """
         points = _checked_points(points)
         frames = self._frames_for(points, frame)
+        if self._tilt and points.shape[-1] == 3:
+            return _turned(np.linalg.inv(self._volume_matrices)[frames], points)
         points[..., :-3:-1] = from_frame(self._bend, points[..., :-3:-1], frames)
         return _moved(np.linalg.inv(self.matrices[frames]), -self.z_shifts[frames], points)
 
@@ -81,9 +87,17 @@ class Correction:
         """Move points from the stabilized stack back: `to_stabilized` undone."""
         points = _checked_points(points)
         frames = self._frames_for(points, frame)
+        if self._tilt and points.shape[-1] == 3:
+            return _turned(self._volume_matrices[frames], points)
         points = _moved(self.matrices[frames], self.z_shifts[frames], points)
         points[..., :-3:-1] = to_frame(self._bend, points[..., :-3:-1], frames)
         return points
+
+    @property
+    def _volume_matrices(self) -> np.ndarray:
+        """(T, 4, 4): from (x, y, z, 1) in the output to each volume."""
+        matrices = lifted(self.matrices, self.z_shifts)
+        return matrices if self._tilt is None else self._tilt.matrices @ matrices
 
     def _offsets(self, frame: int) -> Offsets | None:
         return offsets_of(self._bend, frame)
@@ -145,6 +159,9 @@ def correction(
     """
     check_motion(motion)
     check_geometry(smooth, border, max_crop)
+    if motion.tilt:
+        inset = 0 if channels is None else reach(calibration_for(channels, motion))
+        return _tilted(motion, smooth, border, max_crop, inset)
     if smooth is not None:
         applied = _smoothed(motion, float(smooth), border, max_crop)
     else:
@@ -166,12 +183,37 @@ def correction(
     return _along_z(applied, motion, smooth, border) if motion.z_shifts.any() else applied
 
 
+def _tilted(
+    motion: Motion, smooth: float | None, border: str, max_crop: float | None, inset: int
+) -> Correction:
+    """Of volumes that turn. `inset` is how far other channels may lie aside."""
+    whole, shape = motion._volume_matrices, motion._volume_model.shape
+    if smooth is not None:
+        from napari_egomotion.render.smoothing import volume_shake  # Loads SciPy.
+
+        whole = volume_shake(motion, float(smooth))
+    first, size = np.zeros(3, int), np.array(shape[::-1])
+    if border in ("crop", "expand") and motion.usable.any():
+        first, size = volume_box(whole[motion.usable], shape, shared=border == "crop")
+        aside = np.array([inset, inset, 0]) * (1 if border == "crop" else -1)
+        first, size = first + aside, (size - 2 * aside).clip(1)
+    (left, top, front), (columns, rows, slices) = first.tolist(), size.tolist()
+    if max_crop is not None:
+        _check_loss((rows, columns), motion.frame_shape, max_crop)
+    whole = whole @ shift(first)
+    matrices, z_shifts = rest = nearest_flat(whole, centre(shape) - first)
+    tilt = Tilt.beyond(whole, rest, shape[0])
+    return Correction(
+        matrices, (rows, columns), (top, left), z_shifts, front, slices - shape[0], _tilt=tilt
+    )
+
+
 def _along_z(applied: Correction, motion: Motion, smooth: float | None, border: str) -> Correction:
     shifts = motion.z_shifts
     if smooth is not None:
-        from napari_egomotion.render.smoothing import axial_shake  # Loads SciPy.
+        from napari_egomotion.render.smoothing import shake  # Loads SciPy.
 
-        shifts = axial_shake(motion, float(smooth))
+        shifts = shake(motion, shifts, float(smooth))
     if border in ("keep", "fill"):
         return replace(applied, z_shifts=shifts)
     measured = shifts[motion.usable] if motion.usable.any() else np.zeros(1)
@@ -273,6 +315,12 @@ def _checked_points(given: ArrayLike) -> np.ndarray:
             f"not {points.shape}."
         )
     return points
+
+
+def _turned(matrices: np.ndarray, points: np.ndarray) -> np.ndarray:
+    return ((matrices[..., :3, :3] @ points[..., ::-1, None])[..., 0] + matrices[..., :3, 3])[
+        ..., ::-1
+    ]
 
 
 def _moved(matrices: np.ndarray, z_shifts: np.ndarray, points: np.ndarray) -> np.ndarray:

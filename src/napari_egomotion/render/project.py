@@ -14,7 +14,7 @@ from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.wording import name_frames
 from napari_egomotion.render.argument_checks import check_motion, fitting_stack
 from napari_egomotion.render.channels import calibration_for
-from napari_egomotion.render.resampling.z_shift import has_slices
+from napari_egomotion.render.resampling.volumes import has_slices
 from napari_egomotion.render.stabilize import stabilize
 from napari_egomotion.sequence.tasks.monitor import Progress
 from napari_egomotion.solver.status import MotionWarning

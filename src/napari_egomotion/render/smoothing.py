@@ -110,20 +110,29 @@ class SmoothPath:
         return (_EYE + changes)[self._stand_ins]
 
 
-def axial_shake(motion: Motion, smooth: float) -> np.ndarray:
-    """(T,) slices: the path along Z less the smooth one. Guesses are never used."""
+def volume_shake(motion: Motion, smooth: float) -> np.ndarray:
+    """(T, 4, 4): from the volumes of a smooth path to the real ones, in the motion's own model."""
+    model, matrices = motion._volume_model, motion._volume_matrices
+    # Steps are small, so their logarithms add up to a path that has no wrap-around.
+    steps = matrices[1:] @ np.linalg.inv(matrices[:-1])
+    path = np.cumsum([np.zeros(model.size), *model.logarithm(steps)], axis=0)
+    return model.exp(np.column_stack([shake(motion, x, smooth) for x in path.T]))
+
+
+def shake(motion: Motion, path: np.ndarray, smooth: float) -> np.ndarray:
+    """A path with one number a frame, less the smooth one. Guesses are never used."""
     frames = np.flatnonzero(motion.usable)
-    shake = np.zeros(len(motion))
+    result = np.zeros(len(motion))
     stiffness = np.array([min(smooth, _LONGEST) / _HALVED]) ** 4
     for known in np.split(frames, np.flatnonzero(np.diff(motion.segments[frames])) + 1):
         if len(known) > 2:
             span = np.arange(known[0], known[-1] + 1)
-            accelerations = np.diff(np.interp(span, known, motion.z_shifts[known]), 2)
+            accelerations = np.diff(np.interp(span, known, path[known]), 2)
             bands = roughness_bands(np.ones(len(span)), np.ones(len(accelerations)), stiffness)
             pull = np.diff(np.pad(accelerations, 2), 2) * stiffness
-            shake[span] = linalg.solveh_banded(bands[0], pull, lower=True)
+            result[span] = linalg.solveh_banded(bands[0], pull, lower=True)
     # Rounding must not resample a volume that needs no correction.
-    return shake.round(9)[_stand_ins(motion)]
+    return result.round(9)[_stand_ins(motion)]
 
 
 def _stand_ins(motion: Motion) -> np.ndarray:

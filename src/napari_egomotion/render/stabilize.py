@@ -9,13 +9,15 @@ import dask.array as da
 import numpy as np
 
 from napari_egomotion.choices import INTERPOLATIONS, check_choice
+from napari_egomotion.geometry.transform import Transform
+from napari_egomotion.geometry.volume_models import Tilt, lifted
 from napari_egomotion.motion.bending import bend_of
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.render.argument_checks import check_motion, fitting_stack
 from napari_egomotion.render.channels import SameBend, calibration_for
 from napari_egomotion.render.correction import Correction, correction
 from napari_egomotion.render.resampling.resample import resample
-from napari_egomotion.render.resampling.z_shift import has_slices, level, slices_per_step
+from napari_egomotion.render.resampling.volumes import has_slices, moved_volumes, slices_per_step
 from napari_egomotion.sequence.frames import channel_index
 from napari_egomotion.stacks.stack import Stack
 
@@ -40,7 +42,8 @@ def stabilize(
         time point move alike. A stack with slices is also corrected along Z, where `smooth`
         and `border` act too, and `max_crop` does not. "fill" there repeats the nearest slice.
     motion : Motion
-        A survey's lens or a deformation is undone in the same resampling, also with `smooth`.
+        A survey's lens, a deformation or a volume's tilt is undone in the same resampling, also
+        with `smooth`.
     smooth : float, optional
         The time scale in frames, like a Gaussian's sigma: quicker motion is removed, and slower
         motion is kept. By default every frame is locked to the reference frame.
@@ -64,8 +67,8 @@ def stabilize(
     Returns
     -------
     dask.array.Array
-        Lazy, with one time point a chunk, in the stack's axis order and dtype. `correction` gives
-        its geometry.
+        Lazy, in the stack's axis order and dtype. A chunk is one time point, or a few slices of a
+        large one. `correction` gives its geometry.
     """
     check_choice("interpolation", interpolation, INTERPOLATIONS)
     check_motion(motion)
@@ -102,6 +105,10 @@ def _by_channel(
     for c, (step, depth) in enumerate(zip(steps, depths, strict=True)):
         data = stack.data[tuple(c if axis == letter else slice(None) for axis in stack.axes)]
         own = replace(applied, matrices=step @ applied.matrices, z_shifts=applied.z_shifts + depth)
+        if tilt := applied._tilt or channels.tilt:
+            pair = channels._volume_matrices[[c, measured]]
+            whole = pair[0] @ np.linalg.inv(pair[1]) @ applied._volume_matrices
+            own = replace(own, _tilt=Tilt.beyond(whole, (own.matrices, own.z_shifts), tilt.slices))
         yield (
             stack._with_channels(data, stack.axes.replace(letter, "")),
             replace(motion, matrices=step @ motion.matrices),
@@ -120,9 +127,28 @@ def _moved(
 ) -> da.Array:
     if has_slices(stack):
         scale = slices_per_step(stack, motion)
-        growth = round(applied._z_growth * scale)
-        full = border in ("fill", "crop")
-        stack = level(stack, applied.z_shifts * scale, growth, interpolation, fill=full)
+        depth = stack._sizes["Z"] + round(applied._z_growth * scale)
+        if depth < 1:
+            raise ValueError(
+                f"border='crop' leaves nothing: {stack._label} has {stack._sizes['Z']} slices, and "
+                f"drifts by {stack._sizes['Z'] - depth} along Z. Use border='keep' or 'expand', or "
+                "fewer frames."
+            )
+        move = partial(
+            moved_volumes, stack, shape=(depth, *applied.shape), interpolation=interpolation
+        )
+        if border != "fill":
+            matrices = applied._volume_matrices * np.c_[[1, 1, scale, 1]] / [1, 1, scale, 1]
+            return move(
+                [*map(Transform, matrices)], offsets=applied._offsets, fills=border == "crop"
+            )
+        if applied._tilt:
+            raise ValueError(
+                "border='fill' cannot fill a volume that tilts. Use 'keep', 'crop' or 'expand'."
+            )
+        if applied.z_shifts.any():
+            shifts = [Transform(lifted(np.eye(3), z * scale)) for z in applied.z_shifts]
+            stack = replace(stack, data=move(shifts, fills=True))
     if border == "fill":
         from napari_egomotion.render.fill import FilledFrames  # Loads SciPy.
 

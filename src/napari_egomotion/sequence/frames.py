@@ -28,15 +28,23 @@ _FOOTAGE_PIXELS, _FOOTAGE_SIDE = 800_000, 256
 
 
 class Frames:
-    def __init__(self, stack: Stack, channel: int | str | None, halvings: int = 0) -> None:
-        """The planes are read at their size halved `halvings` times."""
+    def __init__(
+        self,
+        stack: Stack,
+        channel: int | str | None,
+        halvings: int = 0,
+        *,
+        has_slices: bool = False,
+    ) -> None:
+        """The planes are halved `halvings` times. If it `has_slices`, those are not summed."""
         rows, columns = stack.frame_shape
         self.stack, self.halvings = stack, halvings
         self.shape = rows >> halvings, columns >> halvings
+        self.slices = stack._sizes["Z"] if has_slices else 1
         self._time = stack.axes.index("T")
-        self._reduction = _Reduction(
-            stack.axes.replace("T", ""), channel_index(stack, channel), halvings
-        )
+        # `grey_plane` keeps T, so the slices stand in for it.
+        axes = stack.axes.replace("T", "").replace("Z", "T" if has_slices else "Z")
+        self._reduction = _Reduction(axes, channel_index(stack, channel), halvings)
 
     def __len__(self) -> int:
         return len(self.stack)
@@ -82,7 +90,8 @@ class Frames:
         if "C" in axes and channel is not None:
             data = data[(slice(None),) * axes.index("C") + (channel,)]
             axes, channel = axes.replace("C", ""), None
-        reduction = _Reduction(axes.replace("T", ""), channel, self.halvings)
+        own = self._reduction.axes if "C" in axes else self._reduction.axes.replace("C", "")
+        reduction = _Reduction(own, channel, self.halvings)
         return Chunks(data, axes.index("T"), reduction)
 
 
@@ -114,7 +123,7 @@ class _FileReader:
         if own := self._source.unpadded(t):
             whole = _Reduction(self._reduction.axes, self._reduction.channel, 0)
             plane = np.array(whole(self._source.read(t)), np.float32)
-            plane[own[0] :] = plane[:, own[1] :] = np.nan
+            plane[..., own[0] :, :] = plane[..., own[1] :] = np.nan
             return halved(plane, self._reduction.halvings)
         if self._reduction.channel is None and (grey := self._source.read_grey(t)) is not None:
             return halved(grey, self._reduction.halvings)

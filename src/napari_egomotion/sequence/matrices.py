@@ -32,8 +32,9 @@ def fit_matrices(state: State) -> State:
         loops = [] if region else long_edges.around_loops(graph, *job)
         lasts = 2 * sum(scene.lasts for scene in scenes) > len(scenes)
         graph.solve((long_edges.between_keyframes(graph, *job, region) if lasts else []) + loops)
-    motion = replace(state.motion, **resolve(graph, state.setup, region))
+    motion = replace(state.motion, **resolve(graph, state.setup.settings, region))
     state = replace(state, graph=graph, motion=motion, advice=_model_advice(scenes, settings.model))
+    state = replace(state, has_pattern=2 * sum(x.has_layer for x in scenes) > len(scenes))
     return state.remark(_rivals(scenes))
 
 

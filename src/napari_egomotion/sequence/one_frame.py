@@ -14,8 +14,11 @@ from napari_egomotion.sequence.frames import channel_index, halvings_for
 from napari_egomotion.sequence.region import Region, RegionTemplate
 from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.solver import status, verdict
+from napari_egomotion.solver.engines.selection import get_engine
 from napari_egomotion.solver.pictures.template import Template
 from napari_egomotion.solver.search.search import Search
+from napari_egomotion.solver.volumes.register import register
+from napari_egomotion.solver.volumes.volume import Volume
 from napari_egomotion.stacks.grey import grey_plane, halved
 from napari_egomotion.stacks.stack import Stack
 
@@ -61,6 +64,8 @@ def nudged(
 
 def refined(motion: Motion, stack: Stack, frame: int) -> Motion:
     """Fit the frame from where it lies, within the motion's mask. A ValueError if nothing fits."""
+    if motion.tilt and "Z" in stack.axes:
+        return _refined_volume(motion, stack, frame)
     mask = motion.mask
     halvings = halvings_for(
         stack, math.prod(stack.frame_shape) if mask is None else int(mask.sum())
@@ -96,8 +101,32 @@ def refined(motion: Motion, stack: Stack, frame: int) -> Motion:
             found = status.NO_MATCH
         if found == status.OK:
             return _placed(motion, frame, anchor, maps.on_level(fit.matrix, -halvings))
-    raise ValueError(
-        f"Frame {frame} cannot be refined from here ({found}). Drag it closer in the overlay, "
+    raise _cannot_refine(frame, found)
+
+
+def _refined_volume(motion: Motion, stack: Stack, frame: int) -> Motion:
+    model, whole, found = motion._volume_model, motion._volume_matrices, status.NO_MATCH
+    axes, channel = stack.axes.replace("T", "").replace("Z", "T"), measured_channel(stack, motion)
+
+    def read(t: int) -> Volume:
+        mask = motion.mask
+        if mask is not None and motion.settings.mask_follows == "sample":
+            mask = Region(mask).mask(motion.matrices[t])
+        grey = grey_plane(stack._read(t), axes, channel)
+        return Volume(grey, model.spacing, get_engine(motion.settings.engine), mask)
+
+    moving = read(frame)
+    for anchor in anchors(motion, frame):
+        start = whole[frame] @ np.linalg.inv(whole[anchor])
+        fit, found = register(read(anchor), moving, model, start, 0)
+        if found == status.OK:
+            return place(motion, frame, fit.matrix @ whole[anchor])
+    raise _cannot_refine(frame, found)
+
+
+def _cannot_refine(frame: int, why: str) -> ValueError:
+    return ValueError(
+        f"Frame {frame} cannot be refined from here ({why}). Drag it closer in the overlay, "
         "place it by eye, or exclude it."
     )
 

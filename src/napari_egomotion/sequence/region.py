@@ -139,13 +139,6 @@ def follow_region(
             statuses[frame] = follower.follow(frame, setup.picture(plane))
             matrices[frame] = follower.matrix
             monitor.tick(1)
-    if statuses.count(status.OK) < 2:
-        simpler = ', or pass model="translation": a round cell has no turn to measure'
-        raise ValueError(
-            f"What the mask shows in frame {reference} of {frames.stack._label} could not be "
-            "followed into any other frame. Draw it around more texture that keeps its shape"
-            f"{simpler * (setup.settings.model != 'translation')}."
-        )
     return matrices, statuses
 
 
@@ -153,7 +146,13 @@ def planes_in_order(
     frames: Frames, order: range, monitor: Monitor
 ) -> Iterator[tuple[int, np.ndarray]]:
     """Each frame needs the result of the one before, so only the reading is left to dask."""
-    size = int(np.clip(_BATCH_PIXELS // np.prod(frames.shape), 4, _BATCH_FRAMES))
+    size = int(
+        np.clip(
+            _BATCH_PIXELS // (np.prod(frames.shape) * frames.slices),
+            1 if frames.slices > 1 else 4,
+            _BATCH_FRAMES,
+        )
+    )
     for start in range(0, len(order), size):
         batch = order[start : start + size]
         planes = run([delayed(_read)(frames.reader(batch), batch)], monitor)[0]

@@ -18,9 +18,10 @@ from napari_egomotion.solver.pictures.template import Template
 
 class Setup(Shared):
     def __init__(self, settings: Settings, shape: maps.Shape, aspect: float) -> None:
-        self.settings = replace(settings, model=settings.matrix_model)
+        name = "rigid" if settings.model == "rigid3d" else settings.matrix_model
+        self.settings = replace(settings, model=name)
         self.shape, self.aspect = shape, aspect
-        self.model = MotionModel(settings.matrix_model, shape, aspect)
+        self.model = MotionModel(name, shape, aspect)
         #: True where to look, in every frame.
         self.sensor_mask: np.ndarray | None = None
         #: The number of a frame that all others are compared with.

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_egomotion.choices import CAMERA_MODELS
+from napari_egomotion.choices import CAMERA_MODELS, VOLUME_MODELS
 from napari_egomotion.compiling.ahead import compile_ahead
 from napari_egomotion.files.opening import as_stack
 from napari_egomotion.geometry.maps import on_level
@@ -13,6 +13,7 @@ from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.sequence.camera.odometry import adjust_windows
 from napari_egomotion.sequence.camera.trajectory import add_camera_path
+from napari_egomotion.sequence.centroid import follow_centroid
 from napari_egomotion.sequence.deformation.deform import add_deformation
 from napari_egomotion.sequence.deformation.field_probe import advise_nonrigid
 from napari_egomotion.sequence.matrices import fit_matrices
@@ -20,7 +21,7 @@ from napari_egomotion.sequence.overlaps.placing import place_all
 from napari_egomotion.sequence.state import State, unmeasured
 from napari_egomotion.sequence.tasks.monitor import Monitor, Progress
 from napari_egomotion.sequence.tasks.running import one_blas_thread
-from napari_egomotion.sequence.volumes.axial_drift import add_axial_drift, axial_passes
+from napari_egomotion.sequence.volumes import add_volumes, has_depth
 from napari_egomotion.solver.engines.selection import get_engine
 from napari_egomotion.stacks.stack import Stack
 
@@ -31,16 +32,21 @@ def measure(
     """The motion, and what the user should be warned of, which is usually an empty string."""
     stack = _first_time_point(as_stack(stack, along=settings.along))
     passes = 2 + (settings.model in CAMERA_MODELS) + (settings.model == "camera")
-    passes += axial_passes(stack, settings, passes) + settings.nonrigid
+    # A volume that turns has no projection that lasts, but a region is found in those.
+    by_planes = settings.model not in VOLUME_MODELS or settings.mask_follows == "sample"
+    passes = passes * by_planes + 2 * has_depth(stack, settings) + settings.nonrigid
     monitor = Monitor(progress, len(stack) * passes)
     state = unmeasured(stack, settings, mask, monitor)
     monitor.tick()
     compile_ahead("later_steps", get_engine(settings.engine).moments)
     with one_blas_thread():
-        state = add_deformation(add_axial_drift(_measure_planes(state), _measure_planes))
+        state = follow_centroid(_measure_planes(state)) if by_planes else state
+        state = add_deformation(add_volumes(state))
     monitor.tick(monitor.total - monitor.done)
     motion = replace(state.motion, mask=state.mask)
-    flagged = not motion.usable.all() or motion.segments.any()
+    flagged = (
+        not motion.usable.all() or motion.segments.any() or np.isinf(motion.z_uncertainty).any()
+    )
     sentences = [motion.summary() if flagged else "", *state.remarks, state.advice]
     return motion, " ".join(filter(None, sentences))
 

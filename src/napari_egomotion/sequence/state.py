@@ -36,6 +36,8 @@ class State:
     region: np.ndarray | None
     #: The measurements that were resolved into `motion`.
     graph: PoseGraph | None = None
+    #: Whether a pattern was found that stays with the sensor.
+    has_pattern: bool = False
     #: The camera's steps that bundle adjustment gave.
     camera_steps: tuple[CameraStep, ...] = ()
     #: A sentence that names a better setting.

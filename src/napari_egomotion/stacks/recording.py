@@ -5,6 +5,7 @@ import weakref
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +35,31 @@ class Recording:
     companions: tuple[Path, ...] = ()
 
 
+@dataclass(frozen=True)
+class Planes:
+    """A `Recording.take` for a library that reads one plane at a place along the `outer` axes."""
+
+    plane: Callable[[Any, tuple[int, ...]], np.ndarray]
+    outer: tuple[int, ...]
+
+    def __call__(self, file: Any, axis: int | None, index: int) -> np.ndarray:
+        return self.part(file, {} if axis is None else {axis: index})
+
+    def part(self, file: Any, picks: dict[int, int | slice]) -> np.ndarray:
+        """`picks` has an index or a slice for some of the axes."""
+        count = len(self.outer)
+        ranges = [np.arange(n)[picks.get(axis, slice(None))] for axis, n in enumerate(self.outer)]
+        inner = tuple(
+            picks.get(axis, slice(None)) for axis in range(count, max(picks, default=0) + 1)
+        )
+        places = list(product(*(np.ravel(x).tolist() for x in ranges)))
+        first = self.plane(file, places[0])[inner]
+        planes = np.empty((len(places), *first.shape), first.dtype)
+        for k, at in enumerate(places):
+            planes[k] = self.plane(file, at)[inner] if k else first
+        return planes.reshape(*(len(x) for x in ranges if x.ndim), *first.shape)
+
+
 class RecordingSource(FrameSource):
     """Opens its file at the first read, also on a worker. Colour comes last."""
 
@@ -45,6 +71,8 @@ class RecordingSource(FrameSource):
         self.shape = (sizes.get(lead, 1), *(sizes[a] for a in self.axes if a != lead))
         self.dtype = recording.dtype.newbyteorder("=")
         self._stamp = _stamp(path)
+        take = recording.take
+        self.reads_slices = isinstance(take, Planes) and "Z" in axes[: len(take.outer)]
         self._reset()
 
     def stack(self, fields: dict[str, Any]) -> Stack:
@@ -63,14 +91,22 @@ class RecordingSource(FrameSource):
         self._reset()
 
     def read(self, t: int) -> np.ndarray:
+        axis = self._stored_axes.index(self._lead) if self._lead else None
         t = range(self.shape[0])[t]
+        return self._taken(lambda file: self._recording.take(file, axis, t))
+
+    def read_slices(self, t: int, axis: int, part: slice) -> np.ndarray:
+        take, stored = self._recording.take, self._stored_axes.index
+        assert isinstance(take, Planes)
+        return self._taken(lambda file: take.part(file, {stored(self._lead): t, stored("Z"): part}))
+
+    def _taken(self, take: Callable[[Any], np.ndarray]) -> np.ndarray:
         if _stamp(self._path) != self._stamp:
             raise OSError(f"{self._path} has changed since it was opened. Open it again.")
         with self._lock, self._recording.guard(self._path):
             if self._file is None:
                 self._file = self._closing.enter_context(self._recording.open(self._path))
-            axis = self._stored_axes.index(self._lead) if self._lead else None
-            frame = self._recording.take(self._file, axis, t)
+            frame = take(self._file)
         if "S" in self.axes:
             frame = np.moveaxis(frame, self._stored_axes.replace(self._lead, "").index("S"), -1)
         return np.ascontiguousarray(frame, self.dtype)

@@ -1,5 +1,6 @@
 """The frames of a file, read one at a time."""
 
+import math
 import textwrap
 import uuid
 from abc import ABC, abstractmethod
@@ -15,6 +16,8 @@ from napari_egomotion.stacks.frame_graph import frame_array
 MAX_FRAME_PIXELS = 2**30
 MAX_FRAMES = 5_000_000
 _READING = "read-frame-"
+#: A chunk of slices has at least so many pixels, and a stack about so many chunks at most.
+_FEWEST_PIXELS, _MOST_CHUNKS = 2**18, 2**14
 
 
 class FrameSource(ABC):
@@ -22,10 +25,16 @@ class FrameSource(ABC):
 
     shape: tuple[int, ...]
     dtype: np.dtype
+    #: Whether a few slices of a time point cost less than all.
+    reads_slices = False
 
     @abstractmethod
     def read(self, t: int) -> np.ndarray:
         """Return time point `t`, with the stack's axes except T."""
+
+    def read_slices(self, t: int, axis: int, part: slice) -> np.ndarray:
+        """Return a part of time point `t`, along that one of its axes."""
+        return self.read(t)[(slice(None),) * axis + (part,)]
 
     def read_grey(self, t: int) -> np.ndarray | None:
         """Return the luminance of frame `t` where the format has a cheap one, else None."""
@@ -47,6 +56,12 @@ class FrameSource(ABC):
         """Return all frames as a lazy array, one frame a chunk, with time at `time_axis`."""
         check_frame_count(self.shape[0], "The file")
         return frame_array(self, reading_name(), time_axis)
+
+
+def slices_in_chunk(sizes: dict[str, int]) -> int:
+    """For a stack with these lengths of its axes. Each chunk costs a task."""
+    planes = math.prod(sizes.get(axis, 1) for axis in "TZC")
+    return max(_FEWEST_PIXELS // (sizes["Y"] * sizes["X"]), math.ceil(planes / _MOST_CHUNKS))
 
 
 def reading_name() -> str:

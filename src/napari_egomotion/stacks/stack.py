@@ -3,7 +3,7 @@
 from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from napari_egomotion.stacks.axes import lead_axis
-from napari_egomotion.stacks.source import FrameSource
+from napari_egomotion.stacks.source import FrameSource, reading_name, slices_in_chunk
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -159,4 +159,28 @@ def stack_of(source: FrameSource, axes: str, **fields: Any) -> Stack:
     """Of a source that is read along the lead axis, or that holds one picture if there is none."""
     lead = lead_axis(axes)
     data = source.to_dask(axes.index(lead)) if lead else source.to_dask()[0]
+    if lead == "T" and "Z" in axes and source.reads_slices:
+        data = _by_slices(data, source, axes)
     return Stack(data, axes, _source=source if lead == "T" else None, **fields)
+
+
+def _by_slices(data: da.Array, source: FrameSource, axes: str) -> da.Array:
+    """So that showing one slice of a large volume does not read the others."""
+    sizes = dict(zip(axes, data.shape, strict=True))
+    if (count := slices_in_chunk(sizes)) >= sizes["Z"]:
+        return data
+    lengths = [{"T": 1, "Z": count}.get(axis, n) for axis, n in sizes.items()]
+    chunks = [
+        (n,) * (whole // n) + (whole % n,) * (whole % n > 0)
+        for whole, n in zip(data.shape, lengths, strict=True)
+    ]
+    read, meta = partial(_read_slices, source, axes, count), np.empty((0,) * data.ndim, data.dtype)
+    return da.map_blocks(read, name=reading_name(), chunks=tuple(chunks), meta=meta)
+
+
+def _read_slices(
+    source: FrameSource, axes: str, count: int, block_id: tuple[int, ...] = ()
+) -> np.ndarray:
+    t, first = block_id[axes.index("T")], count * block_id[axes.index("Z")]
+    part = source.read_slices(t, axes.replace("T", "").index("Z"), slice(first, first + count))
+    return np.expand_dims(part, axes.index("T"))

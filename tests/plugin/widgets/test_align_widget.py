@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import tifffile
 from scenes import as_bytes, picture
+from tissue import inner_points, view
 
 import napari_egomotion as ego
 from napari_egomotion.plugin.io import sample_data
@@ -116,3 +117,28 @@ def test_stabilize_takes_a_calibration(viewer, run, frames, motion, tmp_path):
     assert run(widget).startswith("Moved")
     difference = np.asarray(viewer.layers[-1].data) - frames[0].astype(int)
     assert np.abs(difference)[..., 12:-12, 12:-12].max() <= 2
+
+
+def test_volumes_and_their_points_are_aligned(viewer, run, press, answer_dialog, tmp_path):
+    fixed, (moving, true) = (
+        view((16, 48, 48), z_step=2)[0],
+        view((16, 48, 48), (6, 0, 9), (1, 2, 3), 2),
+    )
+    viewer.add_image(fixed, name="round 1", scale=(2, 1, 1))
+    viewer.add_image(moving, name="round 2", scale=(2, 1, 1))
+    points = viewer.add_points(true(inner_points(fixed.shape)), scale=(2, 1, 1))
+    widget = AlignWidget(viewer)
+    widget.model.value = "rigid3d"
+    assert run(widget).startswith("Aligned")
+    widget.other.value = points
+    press(widget, widget.move_too)
+    np.testing.assert_allclose(viewer.layers[-1].data, inner_points(fixed.shape), atol=0.15)
+    answer_dialog(tmp_path / "a.ome.tif")
+    assert press(widget, widget.save).startswith("Wrote")
+    assert (
+        np.corrcoef(
+            tifffile.imread(tmp_path / "a.ome.tif")[8, 10:-10, 10:-10].ravel(),
+            fixed[8, 10:-10, 10:-10].ravel(),
+        )[0, 1]
+        > 0.9
+    )

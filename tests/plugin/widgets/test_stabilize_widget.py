@@ -2,7 +2,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from tissue import rolling
 
+from napari_egomotion.plugin.layers.annotations import show_annotations
 from napari_egomotion.plugin.show import show
 from napari_egomotion.plugin.widgets.stabilize_widget import StabilizeWidget
 
@@ -149,3 +151,43 @@ def test_a_projection_lies_on_its_source(viewer, qtbot, click, frames, motion):
     _, row, column = np.round(source.world_to_data((0, *mean.data_to_world((0, 0))))).astype(int)
     assert (row, column) == (2, 4)
     np.testing.assert_allclose(mean.data[:20, :20], frames[0, 2:22, 4:24], atol=1e-3)
+
+
+def test_a_film_is_centred_on_a_track(viewer, run):
+    film, places = (
+        np.zeros((4, 9, 41, 61), np.uint8),
+        [(t, 3 + t, 10 + 2 * t, 50 - 5 * t) for t in range(4)],
+    )
+    film[*np.transpose(places)] = 255
+    viewer.add_image(film, scale=(1, 3, 2, 2), metadata={"axes": "TZYX"})
+    tracks = [
+        (2, 0, 0, 0, 0),
+        *((7, *np.multiply(x, (1, 3, 2, 2))) for x in places[::3] + places[1:2]),
+    ]
+    layer, widget = viewer.add_tracks(np.array(tracks, float)), StabilizeWidget(viewer)
+    widget.motions.choice.value = layer
+    widget.motions.track.value = 7
+    assert "1 excluded" in run(widget)
+    assert (np.asarray(viewer.layers[-1].data)[:, 4, 20, 30] == 255).all()
+    widget.motions.choice.value = layer
+    widget.motions.track.value = 5
+    assert "no track 5" in run(widget)
+
+
+def test_labels_and_points_follow_a_volume_that_rolls(viewer, run):
+    stack, maps = rolling(2.5)
+    viewer.add_image(np.asarray(stack), scale=(1, 2.5, 1, 1), metadata={"axes": "TZYX"})
+    widget, place = StabilizeWidget(viewer), np.array([6.0, 20, 30])
+    widget.motions.choice.value, widget.border.value = "rigid3d", "expand"
+    run(widget)
+    stabilized, labels = viewer.layers[-1], np.zeros(stack.data.shape, np.uint8)
+    z, y, x = maps[5](place).round().astype(int)
+    labels[5, z - 1 : z + 2, y - 1 : y + 2, x - 1 : x + 2] = 3
+    dots = viewer.add_points([(5, *maps[5](place))], scale=(1, 2.5, 1, 1))
+    moved = show_annotations(viewer, dots, stabilized, False)
+    world = moved.data_to_world(moved.data[0])
+    np.testing.assert_allclose(world, (5, 15, 20, 30), atol=0.2)
+    moved = show_annotations(
+        viewer, viewer.add_labels(labels, scale=(1, 2.5, 1, 1)), stabilized, False
+    )
+    assert moved.data[*np.round(moved.world_to_data(world)).astype(int)] == 3

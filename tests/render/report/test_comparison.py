@@ -26,7 +26,7 @@ def test_the_mean_after_is_the_scene_up_to_its_borders_and_the_kymographs_stand_
     part = scene[max(top, 0) :, max(left, 0) :][: len(mean), : mean.shape[1]]
     np.testing.assert_allclose(mean, part, atol=1e-4)
     assert np.abs(found.before.mean[..., 0] - scene).mean() > 0.02
-    for before, after in zip(found.before[2:], found.after[2:], strict=True):
+    for before, after in zip(found.before[2:4], found.after[2:4], strict=True):
         assert np.nanmax(np.abs(after - after[0])) < 1e-4 < 0.02 < before.std(axis=0).mean()
 
 

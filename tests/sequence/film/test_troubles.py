@@ -129,7 +129,7 @@ def test_a_ball_that_rolls_out_of_the_plane_is_not_called_precise():
         places = Rotation.from_euler("y", degrees, degrees=True).apply(nuclei) + 32
         x, y, z = (np.exp(-((np.arange(64)[:, None] - axis) ** 2) / 8) for axis in places.T)
         volumes.append(rng.poisson(5 + 200 * np.einsum("zn,yn,xn->zyx", z, y, x, optimize=True)))
-    with pytest.warns(ego.MotionWarning, match="No one"):
+    with pytest.warns(ego.MotionWarning, match="rigid3d"):
         motion = ego.estimate(np.array(volumes), axes="TZYX")
     assert motion.uncertainty[-1] > 0.5
 

@@ -71,18 +71,19 @@ def test_drift_is_measured_to_a_tenth_of_a_slice(kind, slices, drift):
 def test_no_structure_along_z_gives_no_shift(noise, fading):
     volume = PICTURE * np.exp(-fading * (np.arange(48) - 20))[:, None, None]
     frames, _ = film(volume, 8, 2, noise=noise, count=4)
-    with pytest.warns(UserWarning, match="Axial drift was not measured"):
+    with pytest.warns(UserWarning, match="in 4 of 4 Z could not be measured"):
         motion = ego.estimate(frames, axes="TZYX")
     assert not motion.z_shifts.any()
     assert np.isinf(motion.table().uncertainty_z_slices).all()
 
 
-def test_a_blank_volume_is_flagged_and_keeps_the_last_shift():
+def test_a_blank_volume_is_flagged_and_lies_between_its_neighbours():
     frames, moves = film(sample("beads"), 10, 3)
     frames[3] = 0
-    with pytest.warns(UserWarning, match="1 of 7 frames, first in frame 3"):
+    with pytest.warns(UserWarning, match="1 of 7 frames were flagged"):
         motion = ego.estimate(frames, axes="TZYX", reference=5)
-    expected = moves[[0, 1, 2, 2, 4, 5, 6], 0] - moves[5, 0]
+    expected = moves[:, 0] - moves[5, 0]
+    expected[3] = expected[[2, 4]].mean()
     np.testing.assert_allclose(motion.z_shifts, expected, atol=0.1)
 
 
@@ -122,3 +123,32 @@ def test_a_mask_chooses_what_is_followed_along_z():
     mask = np.indices((80, 80))[1] < 40
     motion = ego.estimate(frames, axes="TZYX", mask=mask, model="translation")
     np.testing.assert_allclose(motion.z_shifts, moves[:, 0], atol=0.1)
+
+
+@pytest.mark.parametrize("trouble", ["dust", "pattern", "hot pixels", "missing"])
+def test_what_stays_with_the_sensor_is_not_followed(trouble):
+    frames, moves = film(sample("beads"), 12, 3, count=10)
+    chance = np.random.default_rng(0).random((80, 80))
+    frames += {
+        "dust": 8 * ndimage.gaussian_filter((chance < 0.01) * 1.0, 1),
+        "pattern": 0.5 * chance,
+        "hot pixels": 5.0 * (chance < 0.005),
+        "missing": np.where(chance < 0.01, np.nan, 0),
+    }[trouble]
+    motion = ego.estimate(frames, axes="TZYX", model="translation")
+    assert np.abs(motion.z_shifts - moves[:, 0]).max() < 0.1
+    assert np.abs(motion.matrices[:, 1::-1, 2] - moves[:, 1:]).max() < 0.25
+
+
+@pytest.mark.parametrize("against", ["keyframes", "previous", "reference", "template"])
+def test_jumps_are_followed_and_bad_volumes_spoil_no_others(against):
+    starts = np.array([2, 3, 18, 17, 5, 6, 20, 21, 8, 9, 10])
+    frames = np.array([sample("beads")[z : z + 24, z : z + 80, 40:120] for z in starts])
+    frames += np.random.default_rng(0).normal(0, 0.02, frames.shape)
+    frames[5:7] = np.random.default_rng(1).normal(0, 0.1, frames[5:7].shape)
+    with pytest.warns(UserWarning, match="2 of 11 frames were flagged"):
+        motion = ego.estimate(frames, axes="TZYX", against=against)
+    good = np.r_[:5, 7:11]
+    assert motion.usable[good].all()
+    for found in motion.z_shifts, motion.table().shift_y_px.to_numpy():
+        np.testing.assert_allclose(found[good], starts[0] - starts[good], atol=0.1)

@@ -7,8 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_egomotion.files.vendors.series import take_planes
-from napari_egomotion.stacks.recording import Recording
+from napari_egomotion.stacks.recording import Planes, Recording
 
 
 def recording_of(
@@ -26,7 +25,7 @@ def recording_of(
         hint="".join(sizes) + "YXS"[: len(shape)],
         dtype=dtype,
         open=nullcontext,
-        take=partial(take_planes, plane, outer),
+        take=Planes(plane, outer),
         companions=tuple(paths),
     )
 

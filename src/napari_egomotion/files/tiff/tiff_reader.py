@@ -24,7 +24,7 @@ from napari_egomotion.files.tiff.tiff_series import (
 )
 from napari_egomotion.stacks.arrays import by_chunks, check_dtype
 from napari_egomotion.stacks.axes import fields_that_hold, is_one_picture, resolve_axes
-from napari_egomotion.stacks.recording import Recording, RecordingSource
+from napari_egomotion.stacks.recording import Planes, Recording, RecordingSource
 from napari_egomotion.stacks.source import (
     UnreadableError,
     check_frame_count,
@@ -85,7 +85,7 @@ def open_tiff(path: Path, axes: str | None, position: int | None) -> Stack:
             hint=hint,
             dtype=series[0].dtype,
             open=open_set,
-            take=partial(_time_point, chosen, shape),
+            take=_planes(chosen, shape, page.size),
             guard=reading_tiff,
             companions=tuple(path.parent / x for x in {tiff.filename, *set_members(tiff)} if x),
         )
@@ -169,18 +169,14 @@ def read_whole(path: Path) -> np.ndarray:
     return np.moveaxis(picture, 0, -1) if hint == "SYX" else picture
 
 
-def _time_point(
-    series: list[int], shape: tuple[int, ...], tiff: Any, time_axis: int | None, t: int
-) -> np.ndarray:
-    """Only its own pages are read."""
-    page_size = tiff.series[series[0]].keyframe.size
+def _planes(series: list[int], shape: tuple[int, ...], page_size: int) -> Planes:
     outer = next(k for k in range(len(shape)) if math.prod(shape[k:]) <= page_size)
-    numbers: Any = np.arange(math.prod(shape[:outer])).reshape(shape[:outer])
-    numbers = numbers if time_axis is None or time_axis >= outer else numbers.take(t, time_axis)
-    pages = [_page(tiff, series, int(number)) for number in np.ravel(numbers)]
-    joined = pages[0] if len(pages) == 1 else np.stack(pages)
-    joined = joined.reshape(np.shape(numbers) + shape[outer:])
-    return joined if time_axis is None or time_axis < outer else joined.take(t, time_axis)
+    return Planes(partial(_plane, series, shape), shape[:outer])
+
+
+def _plane(series: list[int], shape: tuple[int, ...], tiff: Any, at: tuple[int, ...]) -> np.ndarray:
+    number = int(np.ravel_multi_index(at, shape[: len(at)])) if at else 0
+    return _page(tiff, series, number).reshape(shape[len(at) :])
 
 
 def _page(tiff: Any, chosen: list[int], number: int) -> np.ndarray:

@@ -13,11 +13,10 @@ from napari_egomotion.files.vendors.series import (
     first_bytes,
     library,
     since_first,
-    take_planes,
     to_stack,
 )
 from napari_egomotion.stacks.axes import LETTERS
-from napari_egomotion.stacks.recording import Recording
+from napari_egomotion.stacks.recording import Planes, Recording
 from napari_egomotion.stacks.source import UnreadableError, choose_position, reading
 from napari_egomotion.stacks.stack import Stack
 from napari_egomotion.stacks.stage import positions_are_frames, stage_fields
@@ -120,9 +119,7 @@ def _recording(
         hint="".join(letters[name] for name in sizes),
         dtype=image.dtype,
         open=opener,
-        take=partial(
-            take_planes, partial(_plane, number, fixed, tuple(outer)), tuple(outer.values())
-        ),
+        take=Planes(partial(_plane, number, fixed, tuple(outer)), tuple(outer.values())),
     )
 
 

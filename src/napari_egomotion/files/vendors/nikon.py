@@ -15,11 +15,10 @@ from napari_egomotion.files.vendors.series import (
     first_bytes,
     library,
     since_first,
-    take_planes,
     to_stack,
 )
 from napari_egomotion.stacks.axes import LETTERS
-from napari_egomotion.stacks.recording import Recording
+from napari_egomotion.stacks.recording import Planes, Recording
 from napari_egomotion.stacks.source import check_frame_count, choose_position, damaged, reading
 from napari_egomotion.stacks.stack import Stack
 from napari_egomotion.stacks.stage import positions_are_frames, stage_fields
@@ -65,7 +64,7 @@ def open_nd2(path: Path, axes: str | None, position: int | None) -> Stack:
             hint="".join((*outer, *inner)),
             dtype=dtype,
             open=opener,
-            take=partial(take_planes, partial(_plane, number, inner), tuple(outer.values())),
+            take=Planes(partial(_plane, number, inner), tuple(outer.values())),
         )
         return to_stack(path, recording, axes, partial(_fields, file, number, outer, inner))
 

@@ -38,24 +38,6 @@ def first_bytes(path: Path, count: int) -> bytes:
         return file.read(count)
 
 
-def take_planes(
-    plane: Callable[[Any, tuple[int, ...]], np.ndarray],
-    outer: tuple[int, ...],
-    file: Any,
-    axis: int | None,
-    index: int,
-) -> np.ndarray:
-    """A `Recording.take` for a library that reads one plane at a place along the `outer` axes."""
-    others = outer if axis is None else outer[:axis] + outer[axis + 1 :]
-    if axis is None:
-        planes = [plane(file, at) for at in np.ndindex(others)]
-    elif axis < len(outer):
-        planes = [plane(file, (*at[:axis], index, *at[axis:])) for at in np.ndindex(others)]
-    else:
-        planes = [plane(file, at).take(index, axis - len(outer)) for at in np.ndindex(others)]
-    return np.stack(planes).reshape(others + planes[0].shape)
-
-
 def since_first(seconds: ArrayLike) -> np.ndarray | None:
     """The `times` of a Stack, or None if the clock did not run."""
     times = np.asarray(seconds, float)

@@ -19,11 +19,10 @@ from napari_egomotion.files.vendors.series import (
     first_bytes,
     library,
     since_first,
-    take_planes,
     to_stack,
 )
 from napari_egomotion.stacks.look import colour_from_hex
-from napari_egomotion.stacks.recording import Recording
+from napari_egomotion.stacks.recording import Planes, Recording
 from napari_egomotion.stacks.source import (
     MAX_FRAMES,
     check_frame_count,
@@ -90,7 +89,7 @@ def open_czi(path: Path, axes: str | None, position: int | None) -> Stack:
         hint="".join((*outer, *inner)),
         dtype=np.result_type(*(_TYPES[kind] for kind in kinds.values())),
         open=_open,
-        take=partial(take_planes, plane, tuple(outer.values())),
+        take=Planes(plane, tuple(outer.values())),
     )
     corners = [(top, left) for left, top, *_ in rois]
     return to_stack(path, recording, axes, partial(_fields, path, xml, ranges, kinds, corners))

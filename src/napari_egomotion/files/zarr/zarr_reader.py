@@ -184,6 +184,10 @@ class ZarrSource(FrameSource):
         room = _BLOCK_BYTES // (math.prod(self.shape[1:]) * self.dtype.itemsize)
         self._span = max(1, min(array.chunks[order[0]], room))
         self._local = threading.local()
+        # A chunk of several slices would be decoded for each of them.
+        self.reads_slices = (
+            self._span == 1 and math.prod(array.chunks[axis] for axis in order[:-2]) == 1
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_local": None}
@@ -200,12 +204,15 @@ class ZarrSource(FrameSource):
             self._local.block, self._local.start = self._block(start), start
         return self._local.block[t - start].copy()
 
+    def read_slices(self, t: int, axis: int, part: slice) -> np.ndarray:
+        return self._block(t, {self._order[axis + 1]: part})[0]
+
     def close(self) -> None:
         self._local = threading.local()
 
-    def _block(self, start: int) -> np.ndarray:
+    def _block(self, start: int, parts: dict[int, slice] | None = None) -> np.ndarray:
         index: list[Any] = [slice(None) if a in self._order else 0 for a in range(self._array.ndim)]
         index[self._order[0]] = slice(start, start + self._span)
-        block = self._array[tuple(index)]
+        block = self._array[tuple((parts or {}).get(k, x) for k, x in enumerate(index))]
         ranks = [sorted(self._order).index(axis) for axis in self._order]
         return np.ascontiguousarray(block.transpose(ranks), self.dtype)

@@ -34,9 +34,13 @@ def export(motion: MotionValue, path: str | os.PathLike[str], format: str | None
     check_replaceable(path, format)
     with atomic_path(path) as scratch:
         WRITERS[format](motion, scratch)
-    if motion.distortion is None and motion.deformation is None:
+    lost: dict[str, object] = {
+        "lens's distortion": motion.distortion,
+        "deformation": motion.deformation,
+    }
+    lost["volume's tilt"] = format != "table" and motion.tilt
+    if not (part := next((name for name, value in lost.items() if value), "")):
         return ""
-    part = "lens's distortion" if motion.distortion else "deformation"
     return (
         f"The {part} is left out of {Path(path).name}, whose format cannot hold it. "
         "Save a motion file to keep it."

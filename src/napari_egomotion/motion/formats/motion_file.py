@@ -14,8 +14,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from napari_egomotion.choices import VOLUME_MODELS
 from napari_egomotion.files.atomic import atomic_path, require_kind
 from napari_egomotion.geometry.deformation import Deformation
+from napari_egomotion.geometry.volume_models import Tilt
 from napari_egomotion.motion.camera_path import CameraPath
 from napari_egomotion.motion.formats import masks
 from napari_egomotion.motion.formats.spreadsheet import decoded
@@ -28,9 +30,10 @@ VERSION = 3
 _REQUIRED = ("matrices", "frame_shape", "status", "segments", "reference", "settings")
 #: What each version added: entries, and choices of the settings.
 _ADDED_ENTRIES = {"distortion": 2, "ground": 2, "deformation": 2, "file_names": 2}
-_ADDED_ENTRIES |= {"sample_motion": 3, "mask": 3}
+_ADDED_ENTRIES |= {"sample_motion": 3, "mask": 3, "tilt": 3}
 _ADDED_CHOICES = {("model", SURVEY): 2, ("against", "all"): 2, ("nonrigid", True): 2}
 _ADDED_CHOICES |= {("along", "Z"): 3, ("along", "C"): 3}
+_ADDED_CHOICES |= {("model", name): 3 for name in VOLUME_MODELS}
 
 #: No frame's deformation has more controls, nor more along a side than this or its pixels.
 _MOST_CONTROLS, _FEWEST_CONTROLS = 2**16, 16
@@ -132,7 +135,7 @@ def parse(path: Path, text: str, build: Callable[..., T]) -> T:
 
 def _motion(build: Callable[..., T], entries: dict[str, Any], place: str, version: int) -> T:
     kinds: dict[str, Any] = {"settings": Settings, "camera_path": CameraPath, "ground": Ground}
-    kinds |= {"deformation": _deformation, "mask": masks.unpacked}
+    kinds |= {"deformation": _deformation, "mask": masks.unpacked, "tilt": Tilt}
     given = {key: kind for key, kind in kinds.items() if entries.get(key) is not None}
     _check_sizes(entries)
     parts = {key: _built(kind, entries[key], f'"{key}"') for key, kind in given.items()}

@@ -111,6 +111,8 @@ def write_correct_drift(motion: MotionValue, path: Path) -> None:
 
 
 def _affine(motion: MotionValue, tool: str) -> np.ndarray:
+    if motion.tilt:
+        raise _cannot_hold(tool, "a volume's tilt", "Estimate with a model of pictures")
     last = motion.matrices[:, 2:, 2:]
     bend = np.abs(motion.matrices[:, 2:, :2]) * max(motion.frame_shape) ** 2
     if (bend > _ROUNDING * np.abs(last)).any():

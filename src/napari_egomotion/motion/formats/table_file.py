@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from napari_egomotion.geometry import maps
+from napari_egomotion.geometry.volume_models import Tilt
 from napari_egomotion.motion.formats.other_tools import translations
 from napari_egomotion.motion.formats.spreadsheet import Sheet, inert, restored
 from napari_egomotion.motion.settings import Settings
@@ -15,6 +16,7 @@ from napari_egomotion.solver.status import STATUSES
 
 TABLE_COLUMNS = {"shift_x_px", "shift_y_px"}
 _ENTRIES = [f"m{row}{column}" for row in range(3) for column in range(3)]
+_TILT = [f"tilt{row}{column}" for row in range(3) for column in range(4)]
 _FRAME_SIZE = ("frame_height_px", "frame_width_px")
 _PIXEL_SIZE = ("pixel_height", "pixel_width")
 #: The column of each of a Motion's arrays, and whether every cell must hold a number.
@@ -30,6 +32,7 @@ _ARRAYS = {
 }
 #: How far a spreadsheet's rounding may take these from what the matrices give.
 _ROUNDING = {"shift_x_px": 0.006, "shift_y_px": 0.006, "rotation_deg": 0.006, "scale": 1e-4}
+_ROUNDING |= {"rotation_x_deg": 0.006, "rotation_y_deg": 0.006}
 #: Shift, rotation and scale say all there is to say of these.
 _PLAIN_MODELS = ("translation", "rigid", "similarity")
 
@@ -44,8 +47,11 @@ def write_table(motion: MotionValue, path: Path) -> None:
     if motion.unit:
         more["unit"] = inert(motion.unit)
     more |= zip(_ENTRIES, motion.matrices.reshape(-1, 9).T, strict=True)
+    if motion.tilt:
+        more |= zip(_TILT, motion.tilt.matrices[:, :3].reshape(-1, 12).T, strict=True)
+        more["slices"] = motion.tilt.slices
     # Last, so that a file that is cut short never ends in a number that looks whole.
-    more["model"] = motion.settings.matrix_model
+    more["model"] = motion.settings.model if motion.tilt else motion.settings.matrix_model
     build_table(motion).assign(**more).rename(columns=inert).to_csv(path, index=False)
 
 
@@ -69,6 +75,10 @@ def read_table(sheet: Sheet, frame_shape: maps.Shape | None) -> dict[str, Any]:
         state["settings"] = Settings(model=_only(sheet, "model", models))
     if "status" in sheet or "model" in sheet:
         state["status"] = _statuses(sheet)
+    if any(name in sheet for name in (*_TILT, "rotation_x_deg", "rotation_y_deg")):
+        tilts = np.tile(np.eye(4), (len(sheet), 1, 1))
+        tilts[:, :3] = np.column_stack([sheet.numbers(name) for name in _TILT]).reshape(-1, 3, 4)
+        state["tilt"] = Tilt(tilts, int(_only(sheet, "slices", sheet.numbers("slices"))))
     if any(name in sheet for name in _ENTRIES):
         entries = np.column_stack([sheet.numbers(name) for name in _ENTRIES])
         return {**state, "matrices": entries.reshape(-1, 3, 3)}

@@ -14,6 +14,7 @@ from napari_egomotion.motion.bending import bend_of
 from napari_egomotion.plugin.job import Progress
 from napari_egomotion.plugin.layers.subject import Film
 from napari_egomotion.render.report.comparison import Comparison, compare, overlay
+from napari_egomotion.render.report.planes import reduced, turned_onto
 from napari_egomotion.render.resampling.resample import resample
 from napari_egomotion.sequence.one_frame import anchors, measured_plane
 from napari_egomotion.stacks.grey import halved
@@ -90,6 +91,11 @@ def over_anchor(film: Film, frame: int) -> tuple[Pane, int]:
     lying = _moved(moving, matrix, None if bend is None else bend.offsets(frame).reduced(down))
     if bend is not None:
         fixed = _moved(fixed, np.eye(3), bend.offsets(anchor).reduced(down))
+    if motion.tilt and "Z" in film.stack.axes:
+        lying, fixed = (
+            reduced(turned_onto(film.stack, motion, t, anchor), 2**halvings)
+            for t in (frame, anchor)
+        )
     under = "the reference, frame" if anchor == motion.reference else "its neighbour, frame"
     title = f"Frame {frame} ({motion.status[frame]}) in magenta, over {under} {anchor}, in green"
     return Pane(title, overlay(lying, fixed), motion._aspect, 2**halvings), anchor
@@ -116,10 +122,17 @@ def summarize(film: Film, progress: Progress) -> Comparison:
 
 def means(comparison: Comparison, aspect: float) -> list[Pane]:
     frames = _span(comparison.averaged)
-    return [
+    both = ("Before", comparison.before), ("After", comparison.after)
+    panes = [
         Pane(f"{word}: mean of {frames}", comparison.display(views.mean), aspect)
-        for word, views in (("Before", comparison.before), ("After", comparison.after))
+        for word, views in both
     ]
+    for k, (name, ratio) in enumerate(comparison.sides):
+        panes += [
+            Pane(f"{word}: {name}", comparison.display(views.sides[k]), ratio)
+            for word, views in both
+        ]
+    return panes
 
 
 def kymographs(comparison: Comparison) -> list[Pane]:

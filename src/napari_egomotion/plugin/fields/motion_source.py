@@ -4,20 +4,22 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
-from magicgui.widgets import PushButton
+from magicgui.widgets import PushButton, SpinBox
 from napari.components import ViewerModel
-from napari.layers import Image
+from napari.layers import Image, Tracks
 from qtpy.QtWidgets import QFileDialog
 
+from napari_egomotion.choices import VOLUME_MODELS
 from napari_egomotion.geometry.models import MODELS
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import SURVEY, Settings
 from napari_egomotion.plugin.fields.channel_fields import joined
-from napari_egomotion.plugin.fields.form import combo_box
+from napari_egomotion.plugin.fields.form import combo_box, set_row_visible
 from napari_egomotion.plugin.fields.picker import StackPicker
 from napari_egomotion.plugin.fields.runner import Task
 from napari_egomotion.plugin.job import Progress, explain
 from napari_egomotion.plugin.layers.layers import is_output, motion_of
+from napari_egomotion.plugin.layers.track_motion import track_motion
 from napari_egomotion.plugin.message import Message, tooltip
 from napari_egomotion.plugin.presets import (
     MODEL_OF_PRESET,
@@ -43,12 +45,20 @@ class MotionSource:
     """A `choice` among the motions at hand and the models to estimate, and a `load_button`.
 
     The choice follows the picker's layer. With `any_order`, it offers a survey and a tile scan too.
+    If it `stabilizes`, it offers the models of volumes, and each Tracks layer with a `track`.
     """
 
     def __init__(
-        self, viewer: ViewerModel, picker: StackPicker, message: Message, *, any_order: bool = False
+        self,
+        viewer: ViewerModel,
+        picker: StackPicker,
+        message: Message,
+        *,
+        any_order: bool = False,
+        stabilizes: bool = False,
     ) -> None:
-        self._new = [*MODELS, *([SURVEY, TILES] if any_order else [])]
+        self._new = [*MODELS, *([SURVEY, TILES] if any_order else []), *VOLUME_MODELS * stabilizes]
+        self._stabilizes = stabilizes
         self._viewer, self._picker, self._message = viewer, picker, message
         self._loaded: dict[Path, Motion] = {}
         self._put: RunSettings | None = None
@@ -59,6 +69,11 @@ class MotionSource:
                 "The motion of a layer or of a loaded file, or a model to estimate first. "
                 "Estimate motion has more options."
             ),
+        )
+        self.track = SpinBox(
+            label="Track",
+            max=2**31 - 1,
+            tooltip="The number of the track that stays in the middle.",
         )
         self.load_button = PushButton(text="Load motion…")
         self.load_button.clicked.connect(self._load)
@@ -73,6 +88,8 @@ class MotionSource:
         source = self.choice.value
         if isinstance(source, str | RunSettings):
             return None
+        if isinstance(source, Tracks):
+            return track_motion(source, self.track.value, *self._picker.chosen())
         return self._loaded[source] if isinstance(source, Path) else motion_of(source)
 
     def measuring(self) -> RunSettings:
@@ -84,6 +101,8 @@ class MotionSource:
             return (
                 RunSettings(estimate=Settings(model=source)) if isinstance(source, str) else source
             )
+        if isinstance(source, Tracks):
+            return RunSettings(estimate=motion.settings, caveat="The track is not part of it.")
         if isinstance(source, Path):
             return RunSettings(estimate=motion.settings, motion_file=source)
         made = (x.metadata.get("run") for x in self._viewer.layers if motion_of(x) is motion)
@@ -159,6 +178,12 @@ class MotionSource:
         is_unsure = named == SURVEY and not has_gps(layer)
         return named if named in self._new and not is_unsure else "homography"
 
+    def offer_track(self) -> None:
+        source = self.choice.value
+        set_row_visible(self.track, isinstance(source, Tracks))
+        if isinstance(source, Tracks) and self.track.value not in source.data[:, 0]:
+            self.track.value = int(source.data[0, 0])
+
     def _adopt(self) -> None:
         if motion_of(self._picker.layer.value) is not self._seen:
             self._preselect()
@@ -171,7 +196,7 @@ class MotionSource:
         self._seen = motion_of(layer)
         if self._seen and layer in self.choice.choices:
             self.choice.value = layer
-        elif not self._fits(self.chosen()):
+        elif not isinstance(self.choice.value, Tracks) and not self._fits(self.chosen()):
             self.choice.value = self._model(layer)
 
     def _fits(self, motion: Motion | None) -> bool:
@@ -193,6 +218,8 @@ class MotionSource:
         ]
         files = [(f"{path.name} in {path.parent}", path) for path in self._loaded]
         put = [] if self._put is None else [("new: loaded settings", self._put)]
+        tracks = [x for x in self._viewer.layers if isinstance(x, Tracks) and not is_output(x)]
+        layers += [(f"a track of {x.name}", x) for x in tracks if self._stabilizes]
         return [*layers, *files, *put, *((f"new: {x.lower()}", x) for x in self._new)]
 
     def _load(self) -> None:

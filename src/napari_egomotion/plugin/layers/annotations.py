@@ -16,7 +16,7 @@ from napari_egomotion.plugin.layers.moving_labels import MovingLabels
 from napari_egomotion.plugin.layers.outlines import moved_outlines
 from napari_egomotion.plugin.layers.overlay import Overlay, overlay
 from napari_egomotion.render.correction import Correction, correction
-from napari_egomotion.render.resampling.z_shift import slices_per_step
+from napari_egomotion.render.resampling.volumes import slices_per_step
 from napari_egomotion.render.stabilize import first_pixel
 
 ANNOTATIONS = (Labels, Points, Shapes, Tracks)

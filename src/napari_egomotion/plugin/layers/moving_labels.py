@@ -9,12 +9,14 @@ from napari.layers import Labels
 
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.bend import project_ahead
+from napari_egomotion.geometry.transform import Transform
+from napari_egomotion.geometry.volume_models import lifted, shift
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.plugin.layers.following import Update
 from napari_egomotion.plugin.layers.overlay import Overlay
 from napari_egomotion.render.correction import Correction, correction
 from napari_egomotion.render.resampling.labels import move_labels
-from napari_egomotion.render.resampling.z_shift import has_slices, slices_per_step
+from napari_egomotion.render.resampling.volumes import has_slices, moved_volumes, slices_per_step
 from napari_egomotion.stacks.arrays import wrap_array
 from napari_egomotion.stacks.stack import Stack
 
@@ -46,13 +48,9 @@ class MovingLabels:
         frames = self._lying.frames(times, len(motion))
         plane = to_pixels[np.ix_([x, y, -1], [x, y, -1])]
         matrices = applied.matrices[frames] @ maps.shift(-applied.origin[1], -applied.origin[0])
-        z_shifts = np.zeros(len(frames))
-        if "Z" in axes:
-            z = axes.index("Z")
-            z_shifts = (applied.z_shifts[frames] - applied._z_origin) / to_pixels[z, z]
         origin, shape = applied.origin, applied.shape
         if self._back:
-            matrices, z_shifts = np.linalg.inv(matrices), -z_shifts
+            matrices = np.linalg.inv(matrices)
             origin, shape = (0, 0), motion.frame_shape
         edges = maps.grid((shape[0] + 1, shape[1] + 1), 2) + origin[::-1] - 0.5
         corners = maps.project(np.linalg.inv(plane), edges).round(6)
@@ -71,11 +69,30 @@ class MovingLabels:
         )
         offset = np.zeros(len(axes))
         offset[[x, y]] = start
-        depth = None
-        if "Z" in axes and applied._z_growth and has_slices(self._stack):
+        if "Z" not in axes:
+            return move_labels(self._data, axes, moves, (rows, columns)), self._lying.placement(
+                offset
+            )
+        z, depth = axes.index("Z"), self._data.shape[axes.index("Z")]
+        if applied._z_growth and has_slices(self._stack):
             offset[z], depth = self._slices(motion, applied)
-            z_shifts = z_shifts + offset[z]
-        moved = move_labels(self._data, axes, moves, z_shifts, (rows, columns), depth)
+        labels = Stack(self._data, axes)
+        if applied._tilt:
+            space = to_pixels[np.ix_([x, y, z, -1], [x, y, z, -1])]
+            first = np.array([*applied.origin[::-1], applied._z_origin])
+            whole = applied._volume_matrices[frames] @ shift(-first)
+            whole = np.linalg.inv(whole) if self._back else whole
+            whole = np.linalg.inv(space) @ whole @ space @ shift(offset[[x, y, z]])
+            moved = moved_volumes(
+                labels, [*map(Transform, whole)], (depth, rows, columns), "nearest"
+            )
+        else:
+            # Only a shift is left along Z, whatever a homography or a bend does to the slices.
+            steps = (applied.z_shifts[frames] - applied._z_origin) / to_pixels[z, z]
+            steps = offset[z] + (-steps if self._back else steps)
+            along = [Transform(lifted(np.eye(3), step)) for step in steps]
+            level = moved_volumes(labels, along, (depth, *labels.frame_shape), "nearest")
+            moved = move_labels(level, axes, moves, (rows, columns))
         return moved, self._lying.placement(offset)
 
     def _slices(self, motion: Motion, applied: Correction) -> tuple[int, int]:

@@ -8,23 +8,27 @@ from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer
 
 from napari_egomotion.alignment.alignment import Alignment
-from napari_egomotion.files.opening import as_labelled_image
+from napari_egomotion.files.opening import as_labelled_image, as_volume
 from napari_egomotion.plugin.layers.layers import add_output, made_from, placement
 
 #: A checkerboard has so many squares along the longer side.
 _SQUARES = 8
 
 
-def picture_axes(layer: Layer) -> list[int]:
-    """The numbers of the rows and the columns among the layer's axes."""
-    axes = as_labelled_image(layer).axes if isinstance(layer, Image) else ""
-    return [axes.index(a) for a in "YX"] if axes else [layer.ndim - 2, layer.ndim - 1]
+def picture_axes(layer: Layer, count: int) -> list[int]:
+    """The numbers of the rows and the columns among the layer's axes, after the slices for 3."""
+    if not isinstance(layer, Image):
+        return list(range(layer.ndim - count, layer.ndim))
+    axes = (as_volume if count == 3 else as_labelled_image)(layer).axes
+    if "Z" not in axes and count == 3:
+        raise ValueError(f"{layer.name} has no slices. Take a model of pictures such as affine.")
+    return [axes.index(a) for a in "ZYX"[-count:]]
 
 
-def _placed(layer: Layer, fixed: Image) -> dict[str, Any]:
-    """The layer's own time, slices and channels, and the fixed layer's rows and columns."""
-    own, axes = placement(layer, axes=list(range(layer.ndim))), picture_axes(layer)
-    theirs = placement(fixed, axes=picture_axes(fixed))
+def _placed(layer: Layer, fixed: Image, count: int) -> dict[str, Any]:
+    """As the fixed layer along the axes that were aligned, and as itself along the others."""
+    own, axes = placement(layer, axes=list(range(layer.ndim))), picture_axes(layer, count)
+    theirs = placement(fixed, axes=picture_axes(fixed, count))
     for key in ("scale", "translate", "units"):
         for axis, value in zip(axes, theirs[key], strict=True):
             own[key][axis] = value
@@ -37,7 +41,7 @@ def add_aligned(
     viewer: ViewerModel, layer: Layer, fixed: Image, alignment: Alignment, data: Any
 ) -> Layer:
     """`data` is what `alignment.apply` made of the layer."""
-    name, placed = f"{layer.name} aligned", _placed(layer, fixed)
+    name, placed = f"{layer.name} aligned", _placed(layer, fixed, len(alignment.fixed_shape))
     for old in [x for x in viewer.layers if x.name == name and "alignment" in x.metadata]:
         viewer.layers.remove(old)
     held = {"alignment": alignment} | {k: v for k, v in layer.metadata.items() if k == "axes"}
@@ -53,26 +57,28 @@ def add_aligned(
     return viewer.add_layer(Layer.create(data, state, kind))
 
 
-def in_pixels_of(layer: Layer, image: Image) -> Layer:
+def in_pixels_of(layer: Layer, image: Image, count: int) -> Layer:
     """A copy of a Points, Shapes or Tracks layer in the pixels of the image under it."""
     if isinstance(layer, Image | Labels):
         return layer
     data, state, kind = layer.as_layer_data_tuple()
     moved = (
-        [on_image(x, layer, image) for x in data]
+        [on_image(x, layer, image, count) for x in data]
         if isinstance(data, list)
-        else on_image(data, layer, image)
+        else on_image(data, layer, image, count)
     )
     return Layer.create(moved, state, kind)
 
 
-def on_image(points: np.ndarray, layer: Layer, image: Image) -> np.ndarray:
-    """The layer's points, with their last two coordinates in the image's pixels."""
-    points, axes = np.array(points, float), picture_axes(image)
+def on_image(points: np.ndarray, layer: Layer, image: Image, count: int) -> np.ndarray:
+    """The layer's points, with their last `count` coordinates in the image's pixels."""
+    points, axes = np.array(points, float), picture_axes(image, count)
+    if layer.ndim < count:
+        raise ValueError(f"{layer.name} has no Z, which the volumes' alignment needs.")
     for point in points:
         world = np.zeros(image.ndim)
-        world[axes] = layer.data_to_world(point[-layer.ndim :])[-2:]
-        point[-2:] = np.asarray(image.world_to_data(world))[axes]
+        world[axes] = layer.data_to_world(point[-layer.ndim :])[-count:]
+        point[-count:] = np.asarray(image.world_to_data(world))[axes]
     return points
 
 

@@ -10,12 +10,12 @@ from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer, Points, Shapes, Tracks
 from qtpy.QtWidgets import QFileDialog, QHBoxLayout, QPushButton, QWidget
 
-from napari_egomotion.alignment.align import measure
+from napari_egomotion.alignment.align import ALIGNING, measure
 from napari_egomotion.alignment.alignment import ENDING, Alignment
 from napari_egomotion.alignment.sides import Side
+from napari_egomotion.choices import VOLUME_MODELS
 from napari_egomotion.files.opening import as_labelled_image, as_stored
 from napari_egomotion.files.saving import check_destination, save
-from napari_egomotion.geometry.models import MODELS
 from napari_egomotion.plugin.fields.form import Fold, Form, check_box, combo_box, text_field
 from napari_egomotion.plugin.fields.runner import Runner, Task
 from napari_egomotion.plugin.job import Progress
@@ -59,9 +59,12 @@ class AlignWidget(Form):
         )
         self.model = combo_box(
             label="Model",
-            choices=MODELS,
+            choices=ALIGNING,
             value="affine",
-            tooltip=tooltip("How the moving image may change. Rigid holds in the layers' units."),
+            tooltip=tooltip(
+                "How the moving image may change. Rigid holds in the layers' units. The 3d "
+                "models align volumes."
+            ),
         )
         self.nonrigid = check_box(
             label="Non-rigid", tooltip="Also bend it, smoothly and without folds."
@@ -151,17 +154,21 @@ class AlignWidget(Form):
             )
         return self.fixed.value, self.moving.value
 
+    @property
+    def _dimensions(self) -> int:
+        return 2 + (self.model.value in VOLUME_MODELS)
+
     def _add_clicks(self) -> None:
-        images = self._chosen()
-        self._clicks = [x for x in self._clicks if x in self._viewer.layers]
+        images, count = self._chosen(), self._dimensions
+        self._clicks = [x for x in self._clicks if x in self._viewer.layers and x.ndim == count]
         if len(self._clicks) < 2:
             self._clicks = [
                 self._viewer.add_points(
-                    ndim=2,
+                    ndim=count,
                     name=f"{side} landmarks",
                     face_color=colour,
                     size=max(as_labelled_image(image).frame_shape) / 60,
-                    **placement(image, axes=picture_axes(image)),
+                    **placement(image, axes=picture_axes(image, count)),
                 )
                 for (side, colour), image in zip(_SIDES.items(), images, strict=True)
             ]
@@ -187,13 +194,16 @@ class AlignWidget(Form):
         layers, points = self._chosen(), None
         texts = [field.value.strip() for field in self.channels]
         channels = [int(text) if text.isdecimal() else text or None for text in texts]
-        sides = list(map(Side.of, layers, channels, ("fixed", "moving")))
+        sides = list(map(Side.of, layers, channels, ("fixed", "moving"), [self.model.value] * 2))
         clicks = [x for x in self._clicks if x in self._viewer.layers]
         if not search and len(clicks) == 2 and any(len(x.data) for x in clicks):
             if len(clicks[0].data) != len(clicks[1].data):
                 counts = " and ".join(str(len(x.data)) for x in clicks)
                 raise ValueError(f"The two images have {counts} landmarks. Click each in both.")
-            points = [on_image(x.data, x, image) for x, image in zip(clicks, layers, strict=True)]
+            points = [
+                on_image(x.data, x, image, self._dimensions)[:, -self._dimensions :]
+                for x, image in zip(clicks, layers, strict=True)
+            ]
         work = partial(
             measure,
             sides[0],
@@ -212,7 +222,7 @@ class AlignWidget(Form):
         if not name:
             return None
         alignment = Alignment.load(name)
-        if as_labelled_image(layers[0]).frame_shape != alignment.fixed_shape:
+        if as_labelled_image(layers[0]).frame_shape != alignment.fixed_shape[-2:]:
             raise ValueError(
                 f"That alignment is for a fixed image of shape {alignment.fixed_shape}."
             )
@@ -275,7 +285,11 @@ class AlignWidget(Form):
             return
         alignment, fixed, moving, _ = self._result
         add_aligned(
-            self._viewer, layer, fixed, alignment, alignment.apply(in_pixels_of(layer, moving))
+            self._viewer,
+            layer,
+            fixed,
+            alignment,
+            alignment.apply(in_pixels_of(layer, moving, len(alignment.fixed_shape))),
         )
         layer.visible = False
 
@@ -300,7 +314,12 @@ class AlignWidget(Form):
         check_destination(extra, inputs, overwrite=replaces and path.exists())
 
         def work(progress: Progress) -> None:
-            save(path, alignment._applied(stack), overwrite=replaces, progress=progress)
+            save(
+                path,
+                alignment._applied(moving if len(alignment.fixed_shape) == 3 else stack),
+                overwrite=replaces,
+                progress=progress,
+            )
             alignment.save(extra)
 
         said = f"Wrote {path.name} and {extra.name} in {path.parent}."

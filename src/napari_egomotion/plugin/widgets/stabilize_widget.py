@@ -41,7 +41,7 @@ class StabilizeWidget(RunForm):
 
     def __init__(self, napari_viewer: ViewerModel) -> None:
         super().__init__(napari_viewer, "Stabilize")
-        self.motions = MotionSource(self._viewer, self.picker, self.runner.message)
+        self.motions = MotionSource(self._viewer, self.picker, self.runner.message, stabilizes=True)
         self.smooth = FloatSpinBox(
             label="Smooth",
             tooltip=tooltip(
@@ -105,6 +105,7 @@ class StabilizeWidget(RunForm):
         self.lay_out(
             [
                 self.motions.choice,
+                self.motions.track,
                 self.smooth,
                 self.border,
                 self.max_crop,
@@ -120,6 +121,8 @@ class StabilizeWidget(RunForm):
         )
         self.border.changed.connect(self._refresh)
         self.picker.layer.changed.connect(self._preselect)
+        self.motions.choice.changed.connect(self.motions.offer_track)
+        self.motions.offer_track()
         self._preset: str | None = None
         self._preselect()
 

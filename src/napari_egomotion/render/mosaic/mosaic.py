@@ -188,7 +188,7 @@ def _georeference(motion: Motion, layout: Layout) -> Georeference | None:
 
 
 def _check_options(motion: object, blend: object, exposure: object, projection: object) -> None:
-    check_motion(motion)
+    check_motion(motion, is_flat=True)
     check_choice("blend", blend, BLENDS)
     check_choice("projection", projection, PROJECTIONS)
     if not isinstance(exposure, bool | np.bool_ | None):

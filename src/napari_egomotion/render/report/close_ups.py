@@ -10,7 +10,7 @@ from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.verdict_text import frames_by_doubt
 from napari_egomotion.render.correction import correction, facing_forward
 from napari_egomotion.render.report.comparison import overlay, spread
-from napari_egomotion.render.report.planes import as_plane, reduced
+from napari_egomotion.render.report.planes import as_plane, reduced, turned_onto
 from napari_egomotion.stacks.stack import Stack
 
 _SIDE = 400
@@ -43,6 +43,9 @@ def close_up(stack: Stack, motion: Motion, frame: int, near: np.ndarray) -> Clos
     partner = _partner(motion, frame, near)
     step = -(-max(stack.frame_shape) // _SIDE)
     own, other = (_read(stack, t, step) for t in (frame, partner))
+    if motion.tilt and "Z" in stack.axes:
+        turned = reduced(turned_onto(stack, motion, partner, frame), step)
+        return CloseUp(frame, partner, overlay(own, other), overlay(own, turned))
     # Seen from the frame itself, since a long pan takes it behind the reference's horizon.
     pair = motion.matrices[[frame, partner]] @ np.linalg.inv(motion.matrices[frame])
     matrices = np.array(motion.matrices)

@@ -7,12 +7,14 @@ nothing is known, with slices projected by their maximum.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, NamedTuple
 
 import dask
 import numpy as np
 
 from napari_egomotion.geometry import maps
+from napari_egomotion.geometry.volume_models import voxel_sides
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.render.correction import Correction, facing_forward
 from napari_egomotion.render.report.planes import Display, as_plane, reduced, stretched
@@ -37,6 +39,8 @@ class Views(NamedTuple):
     #: The kymographs of one row and of one column of that part.
     along_x: np.ndarray
     along_y: np.ndarray
+    #: Of volumes: the means of their projections along Y and along X, with Z running down.
+    sides: tuple[np.ndarray, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +56,8 @@ class Comparison:
     #: The (row, column) of the source at which the kymographs' lines cross.
     crossing: tuple[int, int]
     display: Display
+    #: For each side view, its name and its pixels' width over their height.
+    sides: tuple[tuple[str, float], ...] = ()
 
 
 def frame_budget(stack: Stack) -> int:
@@ -96,6 +102,8 @@ def compare(
     step = -(-max(stack.frame_shape) // side)
     anchor = int(averaged[np.abs(averaged - motion.reference).argmin()])
     sums: list[_Sums] = []
+    sides = {"XZ": "Y", "YZ": "X"} if stack._sizes.get("Z", 1) > 1 else {}
+    totals: list[Any] = [0.0] * 2 * len(sides)
     if progress:
         progress(0, len(frames))
     for done, frame in enumerate([anchor, *frames[frames != anchor].tolist()], 1):
@@ -114,12 +122,25 @@ def compare(
             sums = [_Sums(before, crossing, side, step), _Sums(after, there, window, coarser)]
         sums[0].add(before, frame, frame in averaged)
         sums[1].add(after, frame, frame in averaged, applied, stack.frame_shape)
+        for k, (pixels, along) in (
+            enumerate(product(both, sides.values())) if frame in averaged else ()
+        ):
+            totals[k] += np.nan_to_num(
+                as_plane(pixels, stack.axes, along).astype(np.float32)
+            ) / len(averaged)
         if progress:
             progress(done, len(frames))
-    first, second = (each.views() for each in sums)
+    first, second = (
+        x.views()._replace(sides=tuple(totals[2 * k : 2 * k + 2])) for k, x in enumerate(sums)
+    )
+    width, height, depth = voxel_sides(stack.pixel_size, stack.z_step).tolist()
+    named = tuple(
+        (f"{name}, from the side", x / depth)
+        for name, x in zip(sides, (width, height), strict=False)
+    )
     row, column = crossing.tolist()
     display = Display.of(stack, second.mean if applied is not None else first.mean)
-    return Comparison(first, second, frames, averaged, step, (row, column), display)
+    return Comparison(first, second, frames, averaged, step, (row, column), display, named)
 
 
 def overlay(frame: np.ndarray, reference: np.ndarray) -> np.ndarray:

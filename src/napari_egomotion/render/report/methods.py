@@ -118,9 +118,16 @@ def _estimate(motion: Motion, package: str) -> list[str]:
     if bent is not None and bent.line_offset:
         offset = figure(abs(bent.line_offset))
         sentences.append(f"An offset of {offset} px between odd and even rows was removed.")
+    if motion.mask is not None:
+        sentences.append(
+            f"Only the part within a mask, which stayed with the {settings.mask_follows}, was "
+            "measured."
+        )
     if settings.max_shift is not None:
         sentences.append(f"Steps between frames were limited to {settings.max_shift:g} px.")
-    if np.isfinite(motion.z_uncertainty).any():
+    if motion.tilt:
+        sentences.append("Volumes were registered and resampled in three dimensions.")
+    elif np.isfinite(motion.z_uncertainty).any():
         sentences.append("Drift along Z was also measured and corrected.")
     if len(values := measured_uncertainties(motion)):
         sentences.append(

@@ -5,6 +5,9 @@ from typing import Self
 
 import numpy as np
 
+from napari_egomotion.geometry.transform import Transform
+from napari_egomotion.motion.motion import Motion
+from napari_egomotion.render.resampling.volumes import moved_volumes
 from napari_egomotion.stacks.stack import Stack
 
 #: For channels whose file names no colours. The first two suit colour-blind readers.
@@ -14,15 +17,26 @@ _SHOWN = (0.2, 99.8)
 _ENOUGH_PIXELS = 100_000
 
 
-def as_plane(frame: np.ndarray, axes: str) -> np.ndarray:
-    """One time point with the `axes` less T. Slices are projected by their maximum."""
+def as_plane(frame: np.ndarray, axes: str, along: str = "Z") -> np.ndarray:
+    """One time point with the `axes` less T. A volume is projected `along` one by its maximum."""
     axes = axes.replace("T", "")
     frame = np.asarray(frame).transpose([axes.index(axis) for axis in "ZYXCS" if axis in axes])
     if "Z" in axes:
-        frame = np.fmax.reduce(frame, axis=0)
+        frame = np.fmax.reduce(frame, axis="ZYX".index(along))
     if "S" in axes:
         frame = frame[..., : 3 if frame.shape[-1] >= 3 else 1]
     return frame.reshape(*frame.shape[:2], -1)
+
+
+def turned_onto(stack: Stack, motion: Motion, frame: int, other: int) -> np.ndarray:
+    """The plane of a volume that tilts, once it lies as the `other` one does."""
+    step = motion._volume_matrices[frame] @ np.linalg.inv(motion._volume_matrices[other])
+    shape = stack._sizes["Z"], *stack.frame_shape
+    moved = moved_volumes(stack, [Transform(step)], shape, "nearest")
+    volume = moved[(slice(None),) * stack.axes.index("T") + (frame,)].compute(
+        scheduler="synchronous"
+    )
+    return as_plane(volume, stack.axes)
 
 
 def reduced(plane: np.ndarray, step: int) -> np.ndarray:

@@ -117,7 +117,6 @@ def report(
         *sections.facts_section(facts),
         tag("h2", "For a methods section"),
         tag("blockquote", methods.methods_paragraph(motion, smooth, border, applied.shape)),
-        tag("p", "A motion does not record a mask. Mention yours, if any.", class_="soft"),
     ]
     advance(total)
     write_page(target, f"Motion report: {title}", *body)

@@ -55,6 +55,12 @@ def mean_section(found: Comparison, motion: Motion, smoothing: bool) -> list[Mar
     parts.append(_sides(found, "mean", "", motion._aspect))
     if found.step > 1:
         parts.append(_sides(found, "detail", ", a detail at full resolution", motion._aspect))
+    for k, (name, aspect) in enumerate(found.sides):
+        views = {
+            x: getattr(found, x)._replace(mean=getattr(found, x).sides[k])
+            for x in ("before", "after")
+        }
+        parts.append(_sides(replace(found, **views), "mean", f", {name}", aspect))
     return parts
 
 

@@ -16,26 +16,15 @@ Locate = Callable[[int, np.ndarray], np.ndarray]
 _STRIP = 2**18
 
 
-def move_labels(
-    labels: da.Array,
-    axes: str,
-    moves: np.ndarray | Locate,
-    z_shifts: np.ndarray,
-    shape: Shape,
-    depth: int | None = None,
-) -> da.Array:
-    """`moves[t]` maps (x, y, 1) in the result to `labels`, and slice k shows k + `z_shifts[t]`.
+def move_labels(labels: da.Array, axes: str, moves: np.ndarray | Locate, shape: Shape) -> da.Array:
+    """`moves[t]` maps (x, y, 1) in the result to `labels`. Other axes are left as they are.
 
-    Where no matrices hold, `moves` is a function. The result has `depth` slices, if that is given.
-    Other axes are left as they are.
+    Where no matrices hold, `moves` is a function.
     """
-    whole = "ZYX" if z_shifts.any() or depth else "YX"
-    source = labels.rechunk({n: -1 if letter in whole else 1 for n, letter in enumerate(axes)})
+    source = labels.rechunk({n: -1 if a in "YX" else 1 for n, a in enumerate(axes) if a != "Z"})
     chunks = list(source.chunks)
     chunks[axes.index("Y")], chunks[axes.index("X")] = (shape[0],), (shape[1],)
-    if depth:
-        chunks[axes.index("Z")] = (depth,)
-    move = partial(_move_block, axes=axes, moves=moves, z_shifts=z_shifts, shape=shape, depth=depth)
+    move = partial(_move_block, axes=axes, moves=moves, shape=shape)
     return source.map_blocks(
         move, chunks=tuple(chunks), meta=np.empty((0,) * len(axes), labels.dtype)
     )
@@ -46,25 +35,18 @@ def _move_block(
     *,
     axes: str,
     moves: np.ndarray | Locate,
-    z_shifts: np.ndarray,
     shape: Shape,
-    depth: int | None,
     block_id: tuple[int, ...] = (),
 ) -> np.ndarray:
     t, picture_axes = block_id[axes.index("T")], (axes.index("Y"), axes.index("X"))
     pictures = np.moveaxis(np.asarray(block), picture_axes, (-2, -1))
-    # Only Z can be longer than one here.
     slices = pictures.reshape(-1, *pictures.shape[-2:])
-    moved = np.zeros((depth or len(slices), *shape), block.dtype)
-    step = int(np.floor(z_shifts[t] + 0.5))
-    first, stop = max(0, -step), min(len(moved), len(slices) - step)
-    if not callable(moves):
-        for k in range(first, stop):
-            moved[k] = resample(slices[k + step], moves[t], shape, "nearest")
-    elif first < stop:
-        _gather(slices[first + step : stop + step], partial(moves, t), moved[first:stop])
-    leading = [len(moved) if letter == "Z" else 1 for letter in axes if letter not in "YX"]
-    return np.moveaxis(moved.reshape(*leading, *shape), (-2, -1), picture_axes)
+    moved = np.zeros((len(slices), *shape), block.dtype)
+    if callable(moves):
+        _gather(slices, partial(moves, t), moved)
+    else:
+        moved[:] = [resample(picture, moves[t], shape, "nearest") for picture in slices]
+    return np.moveaxis(moved.reshape(*pictures.shape[:-2], *shape), (-2, -1), picture_axes)
 
 
 def _gather(

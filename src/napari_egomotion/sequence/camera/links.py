@@ -48,4 +48,6 @@ def relinked(state: State, steps: Sequence[CameraStep]) -> State:
 
 
 def _resolved(state: State, graph: PoseGraph) -> State:
-    return replace(state, graph=graph, motion=replace(state.motion, **resolve(graph, state.setup)))
+    return replace(
+        state, graph=graph, motion=replace(state.motion, **resolve(graph, state.setup.settings))
+    )

@@ -62,6 +62,8 @@ class Scene(NamedTuple):
     better_model: str
     #: Whether far frames still predict each other, which they do not in a scene with depth.
     lasts: bool
+    #: Whether something stays with the sensor while the scene moves.
+    has_layer: bool
 
 
 def present(step: Step, may_be_noise: Collection[int]) -> np.ndarray:
@@ -192,6 +194,7 @@ def judged(choice: Choice, step: Step, *, may_tie: bool) -> Scene:
         choice.may_be_dust,
         _better_model(film, matrices) if step.standard_error > underfit.VISIBLE / 20 else "",
         bool(step.memory.floor),
+        bool(step.start.layers),
     )
 
 

@@ -77,6 +77,8 @@ def measure_region(
     """Blocks of the frames in which a region is found, and why it is not in the others."""
     matrices, statuses = follow_region(frames, setup, region, monitor)
     found, length = np.flatnonzero(np.equal(statuses, status.OK)), window_length(frames.shape)
+    if len(found) < 2:
+        return [], [status.NO_MATCH if x == status.OK else x for x in statuses]
     parts = [
         found[k : k + length + OVERLAP] for k in range(0, max(len(found) - OVERLAP, 1), length)
     ]

@@ -6,7 +6,7 @@ same equations, so a frame's uncertainty covers errors that are correlated along
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +14,7 @@ from scipy.sparse.linalg import splu
 
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.models import MotionModel
+from napari_egomotion.geometry.volume_models import VolumeModel
 from napari_egomotion.solver.dense.normal_equations import CELLS
 from napari_egomotion.solver.status import NO_MATCH, OK
 
@@ -27,6 +28,9 @@ _CAUCHY, _FALSE = 2.5, 8.0
 FINEST = 1e-3
 #: Up to this condition number, two matrices still give their step to a thousandth of a pixel.
 _WORST_CONDITION = 1e10
+
+
+Model = TypeVar("Model", MotionModel, VolumeModel)
 
 
 class Edge(NamedTuple):
@@ -61,14 +65,15 @@ class Node(NamedTuple):
     contrast: float = np.nan
 
 
-class PoseGraph:
-    def __init__(self, nodes: Sequence[Node], model: MotionModel) -> None:
+class PoseGraph(Generic[Model]):
+    def __init__(self, nodes: Sequence[Node], model: Model) -> None:
         """An edge comes from an earlier frame, or from a root."""
-        self.nodes, self.model, count = list(nodes), model, len(nodes)
+        self.model: Model = model
+        self.nodes, count = list(nodes), len(nodes)
         self.root = np.arange(count)
         #: From the tree's root to each frame, and samples of that map's error.
-        self.matrices = np.tile(np.eye(3), (count, 1, 1))
-        self.errors = np.zeros((count, SAMPLES, model.size))
+        self.matrices = np.tile(np.eye(len(model.unit)), (count, 1, 1))
+        self.errors: np.ndarray = np.zeros((count, SAMPLES, model.size))
         #: The frames that became roots because their matrices would have lost their inverse.
         self.restarts: list[int] = []
         self._place()
@@ -80,6 +85,16 @@ class PoseGraph:
             nodes[edge.key] = nodes[edge.key]._replace(status=OK)
             nodes[edge.frame] = nodes[edge.frame]._replace(status=OK, edge=edge)
         return PoseGraph(nodes, self.model) if edges else self
+
+    def joined(self, edges: Sequence[Edge]) -> "PoseGraph":
+        """With each tree hung from the first of these edges that reaches it from before."""
+        by_root: dict[int, Edge] = {}
+        for key, frame, matrix, errors, _ in edges:
+            if key < (root := int(self.root[frame])) and root not in by_root:
+                (back,), (more,) = self.between(np.array([frame]), np.array([root]))
+                errors = errors @ self.model.adjoint(back[None])[0].T + more
+                by_root[root] = Edge(key, root, back @ matrix, errors)
+        return self.grafted(list(by_root.values()))
 
     def trees(self) -> list[np.ndarray]:
         """The frames that are reliably tied together, in order."""
@@ -104,20 +119,21 @@ class PoseGraph:
             key, frame, matrix = edge.key, edge.frame, edge.matrix @ self.matrices[edge.key]
             # In forward travel each step magnifies the view, so the map grows without bound.
             square = unit @ matrix @ back
-            inverse = maps.inverse(square)
+            inverse = maps.inverse(square) if len(square) == 3 else np.linalg.inv(square)
             condition = np.vdot(square, square) * np.vdot(inverse, inverse)
             if not condition < _WORST_CONDITION**2 and self.nodes[frame].status == OK:
                 self.restarts.append(frame)
                 continue
             self.root[frame] = self.root[key]
-            self.matrices[frame] = matrix if abs(matrix[2, 2]) < 1e50 else maps.normalized(matrix)
+            self.matrices[frame] = matrix if abs(matrix[-1, -1]) < 1e50 else maps.normalized(matrix)
             self.errors[frame] = self.errors[key] @ adjoint + edge.errors
 
     def solve(self, loops: Sequence[Edge]) -> list[Edge]:
         """Move the frames to agree with these further edges too. Gives those that held."""
         if not loops:
             return []
-        model, chain, count, size = self.model, self._edges(), len(self.nodes), self.model.size
+        chain: list[Edge] = self._edges()
+        model, count, size = self.model, len(self.nodes), self.model.size
         edges = [*chain, *loops]
         keys, frames = np.array([edge[:2] for edge in edges]).T
         measured, errors = (np.array([edge[k] for edge in edges]) for k in (2, 3))

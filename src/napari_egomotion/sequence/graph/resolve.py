@@ -7,22 +7,23 @@ import numpy as np
 from scipy import ndimage
 
 from napari_egomotion.geometry import maps, models
+from napari_egomotion.motion.settings import Settings
 from napari_egomotion.sequence.graph.long_edges import INTERRUPTION
 from napari_egomotion.sequence.graph.pose_graph import FINEST, PoseGraph
 from napari_egomotion.sequence.region import Region
-from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.solver import status
+from napari_egomotion.solver.pair import within
 
 
-def resolve(graph: PoseGraph, setup: Setup, region: Region | None = None) -> dict[str, Any]:
+def resolve(graph: PoseGraph, settings: Settings, region: Region | None = None) -> dict[str, Any]:
     """The fields of a `Motion` that the measurements decide.
 
     The uncertainty is that over the whole frame, or over a followed `region`.
     """
-    count, settings = len(graph.nodes), setup.settings
+    count, identity = len(graph.nodes), np.eye(len(graph.model.unit))
     statuses = _statuses(graph)
     scenes = _scenes(graph, statuses)
-    matrices = np.tile(np.eye(3), (count, 1, 1))
+    matrices = np.tile(identity, (count, 1, 1))
     segments, uncertainty = np.zeros(count, int), np.full(count, np.nan)
     reference = settings.reference
     if reference is None:
@@ -45,16 +46,22 @@ def resolve(graph: PoseGraph, setup: Setup, region: Region | None = None) -> dic
         known = np.union1d(measured, guessed).astype(int)
         filled = _interpolated(graph.matrices[start:stop], known - start)
         matrices[start:stop] = filled @ np.linalg.inv(filled[origin - start])
-        matrices[origin], segments[start:stop] = np.eye(3), segment
+        matrices[origin], segments[start:stop] = identity, segment
         nearest = measured[np.abs(measured - origin).argmin()]
         uncertainty[measured] = _uncertainty(graph, nearest, measured, region)
 
-    if settings.max_shift and settings.mask_follows == "sensor":
-        _flag(statuses, _too_far(matrices, statuses, segments, setup), status.TOO_FAR)
+    if isinstance(model := graph.model, models.MotionModel):
+        matrices = models.conformed(matrices, model.name)
+        if settings.max_shift and settings.mask_follows == "sensor":
+            _flag(
+                statuses,
+                _too_far(matrices, statuses, segments, model.shape, settings.max_shift),
+                status.TOO_FAR,
+            )
     uncertainty[np.not_equal(statuses, status.OK)] = np.nan
     figures = np.array([node.figures for node in graph.nodes], float)
     return {
-        "matrices": models.conformed(matrices, settings.model),
+        "matrices": matrices,
         "status": tuple(statuses),
         "segments": segments,
         "reference": reference,
@@ -129,14 +136,15 @@ def _scenes(graph: PoseGraph, statuses: list[str]) -> list[np.ndarray]:
 
 
 def _too_far(
-    matrices: np.ndarray, statuses: list[str], segments: np.ndarray, setup: Setup
+    matrices: np.ndarray, statuses: list[str], segments: np.ndarray, shape: maps.Shape, limit: float
 ) -> list[int]:
     """The frames beyond `max_shift` from the last usable one, whichever links placed them."""
     measured, found = [t for t, word in enumerate(statuses) if word == status.OK], []
     last = measured[0] if measured else 0
     for t in measured[1:]:
         step = matrices[t] @ np.linalg.inv(matrices[last])
-        if segments[t] != segments[last] or setup.allows(np.eye(3), t - last)(step):
+        is_near = within(step, start=np.eye(3), point=maps.centre(shape), limit=limit * (t - last))
+        if segments[t] != segments[last] or is_near:
             last = t
         else:
             found.append(t)

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 
     class Engine:
         blend = staticmethod(plain.blend)
+        block_energies = staticmethod(plain.block_energies)
+        block_products = staticmethod(plain.block_products)
         despeckle = staticmethod(plain.despeckle)
         energies = staticmethod(plain.energies)
         evidence = staticmethod(plain.evidence)
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
         pyramid = staticmethod(plain.pyramid)
         roughness = staticmethod(plain.roughness)
         sample = staticmethod(plain.sample)
+        sample_blocks = staticmethod(plain.sample_blocks)
         strongest = staticmethod(plain.strongest)
         track_patches = staticmethod(plain.track_patches)
         vote = staticmethod(plain.vote)

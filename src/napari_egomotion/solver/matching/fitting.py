@@ -24,7 +24,7 @@ class Matches(NamedTuple):
 
     @classmethod
     def even(cls, fixed: np.ndarray, moving: np.ndarray) -> "Matches":
-        return cls(fixed, moving, np.tile(np.eye(2), (len(fixed), 1, 1)))
+        return cls(fixed, moving, np.tile(np.eye(fixed.shape[1]), (len(fixed), 1, 1)))
 
 
 class Fitted(NamedTuple):

@@ -20,9 +20,16 @@ from napari_egomotion.solver.engines.compiled.images import (
 from napari_egomotion.solver.engines.compiled.judging import newton, vote
 from napari_egomotion.solver.engines.compiled.patches import track_patches
 from napari_egomotion.solver.engines.compiled.sampling import sample
+from napari_egomotion.solver.engines.compiled.volumes import (
+    block_energies,
+    block_products,
+    sample_blocks,
+)
 
 __all__ = [
     "blend",
+    "block_energies",
+    "block_products",
     "despeckle",
     "energies",
     "evidence",
@@ -36,6 +43,7 @@ __all__ = [
     "pyramid",
     "roughness",
     "sample",
+    "sample_blocks",
     "strongest",
     "track_patches",
     "vote",
