@@ -23,8 +23,8 @@ _AROUND, _STEP = 3.0, 2.0
 _DISTINCT = 2.0
 #: A cell is lost if its mass changes by more than this factor from that of the frames before.
 _CHANGE = 2.5
-#: Or if it correlates with its last look by less than this share of what it usually does.
-_ALIKE = 0.5
+#: Or if its look changes so many times as much as usual, as when something rigid vanishes.
+_ABRUPT = 10.0
 #: A cell that was lost is sought for so many frames. Later, what comes by may be another.
 _PATIENCE = 5
 #: The centroid is taken if matching loses more than this share of the frames that have one.
@@ -180,7 +180,7 @@ def _track(state: State, frames: Frames, mask: np.ndarray) -> _Track | None:
     matched = maps.project(motion.matrices, first[None, :-3:-1])[:, 0, ::-1]
     track.status[reference], mass, first_look = status.OK, around.mass(first), around.look(first)
     for order in (range(reference + 1, count), range(reference - 1, -1, -1)):
-        last, usual, look, ncc = reference, mass, first_look, _ALIKE
+        last, usual, look, pace = reference, mass, first_look, np.inf
         for t, image in planes_in_order(frames, order, state.monitor):
             if (gap := abs(t - last)) > _PATIENCE:
                 break
@@ -190,8 +190,8 @@ def _track(state: State, frames: Frames, mask: np.ndarray) -> _Track | None:
                 # A wider kernel reaches a cell that has left this one.
                 place = around.mode(around.mode(before, _STEP))
             own, step = around.mass(place), place - before
-            alike = around.look(place) @ look
-            is_near = np.linalg.norm(step / radii) < _STEP and alike > _ALIKE * ncc
+            change = 1 - around.look(place) @ look
+            is_near = np.linalg.norm(step / radii) < _STEP and change < _ABRUPT * (pace + 0.02)
             if not around.weights.any() and not np.ptp(image):
                 track.status[t] = status.BLANK
             elif np.hypot(*step[-2:]) > (state.settings.max_shift or np.inf) * gap:
@@ -199,7 +199,7 @@ def _track(state: State, frames: Frames, mask: np.ndarray) -> _Track | None:
             elif is_near and usual / _CHANGE < own < usual * _CHANGE:
                 track.places[t], track.errors[t] = place, around.mode(place, _OTHER) - place
                 track.status[t], last, usual = status.OK, t, 0.8 * usual + 0.2 * own
-                look, ncc = around.look(place), (ncc + alike) / 2
+                look, pace = around.look(place), change if pace > 2 else 0.8 * pace + 0.2 * change
                 there = _Surroundings(image, spot := np.r_[place[:-2], matched[t]], radii)
                 track.is_matched[t] &= there.mass(spot) > usual / _CHANGE
     return track
