@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from napari_egomotion.files.saving import save
     from napari_egomotion.geometry import validity
     from napari_egomotion.geometry.camera import CameraMotion
+    from napari_egomotion.motion.grid import Grid
     from napari_egomotion.motion.motion import Motion
     from napari_egomotion.plugin.show import show
     from napari_egomotion.render.augment import augment
@@ -30,6 +31,7 @@ __all__ = [
     "Alignment",
     "CameraMotion",
     "Correction",
+    "Grid",
     "Mosaic",
     "Motion",
     "MotionWarning",
@@ -56,6 +58,7 @@ _HOMES = {
     "open_stack": "files.opening",
     "save": "files.saving",
     "CameraMotion": "geometry.camera",
+    "Grid": "motion.grid",
     "Motion": "motion.motion",
     "augment": "render.augment",
     "Correction": "render.correction",

@@ -26,6 +26,7 @@ EXPORT_ENDINGS = {
     "tum": ".tum.txt",
     "pystackreg": ".pystackreg.npy",
     "correct-drift": ".drift.csv",
+    "tiles": ".TileConfiguration.registered.txt",
 }
 
 

@@ -14,14 +14,14 @@ from numpy.typing import ArrayLike
 from napari_egomotion.alignment.warping import warped
 from napari_egomotion.choices import INTERPOLATIONS, check_choice, is_number, is_positive
 from napari_egomotion.files.atomic import atomic_path
-from napari_egomotion.files.opening import as_image, as_labelled_image, as_stored, as_volume
+from napari_egomotion.files.opening import as_image, as_labelled_image, as_volume
 from napari_egomotion.geometry.transform import Field, Transform
 from napari_egomotion.motion.field_checks import positive_pair
 from napari_egomotion.motion.formats.motion_file import check_replaceable
 from napari_egomotion.render.resampling.volumes import moved_volumes
 from napari_egomotion.solver import status as statuses
 from napari_egomotion.stacks.arrays import check_dtype, is_layer
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stack import Stack, as_stored
 
 FORMAT, VERSION, ENDING = "napari-egomotion alignment", 1, ".alignment.json"
 _MOST_BYTES = 2**26

@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 
 from napari_egomotion.choices import VOLUME_MODELS
-from napari_egomotion.files.opening import as_labelled_image, as_stored, as_volume
+from napari_egomotion.files.opening import as_labelled_image, as_volume
 from napari_egomotion.geometry.volume_models import voxel_sides
 from napari_egomotion.sequence.frames import channel_index
 from napari_egomotion.solver.engines.selection import get_engine
@@ -18,7 +18,7 @@ from napari_egomotion.solver.volumes.volume import MIN_SLICES
 from napari_egomotion.stacks.arrays import is_layer
 from napari_egomotion.stacks.axes import AmbiguousAxesError
 from napari_egomotion.stacks.grey import grey_plane
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stack import Stack, as_stored
 from napari_egomotion.stacks.units import metres_per
 
 #: In bytes. A larger array is made grey piece by piece.

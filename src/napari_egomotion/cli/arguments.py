@@ -239,7 +239,13 @@ def _command(
             help="also write an HTML report for each input, and index.html for several",
         )
     add("--axes", default=None, help="such as TZYX, of T, Z, C, Y, X and S (colour)")
-    add("--position", type=int, default=None, metavar="N", help="a stage position, from 0")
+    add(
+        "--position",
+        type=_position,
+        default=None,
+        metavar="N",
+        help="a stage position from 0, or all: each in turn, or with --against all as tiles",
+    )
     add(
         "--scheduler",
         default=None,
@@ -247,6 +253,12 @@ def _command(
         help="a dask.distributed scheduler, whose workers see the same files",
     )
     return parser, parser.add_argument_group(f"options of {name}").add_argument
+
+
+def _position(text: str) -> int | str:
+    if not (text == "all" or text.isdecimal()):
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number from 0 nor all")
+    return int(text) if text.isdecimal() else text
 
 
 def _add_rendering(add: Any, endings: list[str]) -> None:
@@ -295,7 +307,7 @@ def _add_settings(parser: argparse.ArgumentParser) -> None:
         elif int in kinds and str in kinds:
             how["type"] = index_or_name
         else:
-            how["type"] = kinds[0]
+            how["type"] = str if str in kinds else kinds[0]
         add(flag(option.name), help=text.replace("%", "%%"), **how)
     add("--mask", type=Path, metavar="PICTURE", help="Where to look: all that is not black.")
 

@@ -12,7 +12,8 @@ import numpy as np
 from napari_egomotion.cli.cluster_option import scheduler
 from napari_egomotion.cli.terminal import Terminal, complain, flag
 from napari_egomotion.files.pictures.picture_reader import read_picture
-from napari_egomotion.motion.settings import SURVEY, Settings
+from napari_egomotion.motion.grid import parsed_layout
+from napari_egomotion.motion.settings import ANY_ORDER, Settings
 from napari_egomotion.runs.batch import Batch
 from napari_egomotion.runs.operations import Request
 from napari_egomotion.runs.outputs import UsageError
@@ -71,10 +72,12 @@ def _settings(options: Namespace, saved: RunSettings) -> Settings:
             raise FileNotFoundError(f"There is no file or folder {options.motion}. Check --motion.")
     if given.keys() & _LENS:
         given = dict.fromkeys(_LENS) | given
-    if "model" in given and SURVEY in (saved.estimate.model, given["model"]):
-        # What a survey is compared with goes with the model.
+    if "model" in given and {saved.estimate.model, given["model"]} & set(ANY_ORDER):
+        # What a survey or a panorama is compared with goes with the model.
         given = {"against": Settings.against} | given
     try:
+        if "layout" in given:
+            given["layout"] = parsed_layout(given["layout"])
         return replace(saved.estimate, **given)
     except ValueError as error:
         raise UsageError(str(error)) from None

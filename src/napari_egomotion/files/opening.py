@@ -10,6 +10,7 @@ import numpy as np
 from napari_egomotion.events import ON_OPENING
 from napari_egomotion.files.formats import VENDORS, format_in
 from napari_egomotion.files.paths import open_files
+from napari_egomotion.files.positions import open_positions
 from napari_egomotion.files.zarr.zarr_metadata import check_codecs
 from napari_egomotion.stacks.arrays import (
     array_stack,
@@ -18,12 +19,12 @@ from napari_egomotion.stacks.arrays import (
     layer_stack,
     wrap_array,
 )
-from napari_egomotion.stacks.axes import AXES_OF_FIELD, fields_that_hold, require_time, resolve_axes
+from napari_egomotion.stacks.axes import require_time, resolve_axes
 from napari_egomotion.stacks.source import check_frame_size
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stack import Stack, as_stored, renamed
 
 
-def open_stack(source: Any, *, axes: str | None = None, position: int | None = None) -> Stack:
+def open_stack(source: Any, *, axes: str | None = None, position: int | str | None = None) -> Stack:
     """Open an image sequence lazily, with its calibration. Axes of length one are dropped.
 
     A single picture, or a volume with channels, opens without T.
@@ -35,11 +36,12 @@ def open_stack(source: Any, *, axes: str | None = None, position: int | None = N
         LIF, MRC or .npy file; a list of paths, taken in the order given; a NumPy, dask or zarr
         array; a napari Image layer; or a Stack. The masked pixels of a masked array become NaN.
     axes
-        One letter for each axis, where the source does not say or says wrongly: T time, Z depth,
-        C channel, Y row, X column, S colour. For a file, leave out axes of length one. For
-        several files, begin with C if each is a channel.
+        One letter for each axis, where the source does not say or says wrongly: T time, P
+        position, Z depth, C channel, Y row, X column, S colour. For a file, leave out axes of
+        length one. For several files, begin with C if each is a channel.
     position
         Which stage position, scene or series to read, from 0, in a file that holds several.
+        "all" gives every position, or every tile of a CZI, along a first axis P.
 
     Raises
     ------
@@ -48,6 +50,8 @@ def open_stack(source: Any, *, axes: str | None = None, position: int | None = N
     OSError
         If a file is missing or damaged, or the library that reads it is not installed.
     """
+    if _is_files(source) and position == "all":
+        return _squeezed(open_positions(source, axes))
     if _is_files(source):
         stack = _opened(source, axes, position)
     elif position is not None:
@@ -73,6 +77,10 @@ def as_stack(source: Any, axes: str | None = None, *, along: str = "T") -> Stack
     An input that is not a file keeps all its axes.
     """
     stack = as_image(source, axes)
+    if "P" in stack.axes and stack._along == "T":
+        if along not in "TP":
+            raise ValueError(f"{stack._label} has positions. Open one of them for along={along!r}.")
+        along = "P"
     if along not in ("T", stack._along):
         stack = _moving_along(stack, along)
     return with_time(stack if axes is None else replace(stack, _is_picture=False))
@@ -91,7 +99,13 @@ def _moving_along(stack: Stack, along: str) -> Stack:
             f"along='C' needs channels, and the axes of {stack._label} are {axes}. Pass axes with "
             "a C, or bring one image onto another with align."
         )
-    return replace(stack, _along=along, times=None, _unmoved=given)
+    return replace(
+        stack,
+        _along=along,
+        times=None,
+        _unmoved=given,
+        _places=given._places if along == "P" else stack._places,
+    )
 
 
 def unmoved(stack: Stack) -> Stack:
@@ -141,13 +155,6 @@ def as_labelled_image(source: Any) -> Stack:
     return as_image(source, source.metadata.get("axes") if is_layer(source) else None)
 
 
-def as_stored(stack: Stack) -> Stack:
-    """With the file's own name for a lone axis that was taken for time."""
-    if stack._stored is None or "T" not in stack.axes or stack._stored[0] in stack.axes:
-        return stack
-    return renamed(stack, stack.axes.replace("T", stack._stored[0]))
-
-
 def as_volume(source: Any) -> Stack:
     """As it is stored. If that has no slices, what was taken for time is Z."""
     stack = as_stored(as_labelled_image(source))
@@ -165,7 +172,7 @@ def as_volume(source: Any) -> Stack:
     )
 
 
-def _opened(source: Any, axes: str | None, position: int | None) -> Stack:
+def _opened(source: Any, axes: str | None, position: Any) -> Stack:
     _refuse_several_recordings(source, axes)
     stack = open_files(source, axes, position)
     for listener in ON_OPENING:
@@ -213,21 +220,6 @@ def _relabelled(stack: Stack, axes: str | None) -> Stack:
     if axes is None or axes == stack.axes:
         return stack
     return renamed(stack, resolve_axes(stack.data.shape, stack._label, axes))
-
-
-def renamed(stack: Stack, new: str) -> Stack:
-    """Give a stack other axis letters, and forget what was known of the axes that changed."""
-    old = stack.axes
-    if new == old:
-        return stack
-    known = {name: getattr(stack, name) for name in AXES_OF_FIELD}
-    fields: dict[str, Any] = dict.fromkeys((*known, "_stored"))
-    fields |= fields_that_hold(known, old, new, stack.data.shape)
-    if stack._stored and new == old.replace("T", stack._stored[0]):
-        fields |= stack._stored[1]
-    reads_alike = all(old.find(letter) == new.find(letter) for letter in "TYXS")
-    source = stack._source if reads_alike else None
-    return replace(stack, axes=new, _source=source, _is_picture=False, **fields)
 
 
 def _squeezed(stack: Stack) -> Stack:

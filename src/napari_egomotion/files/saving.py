@@ -24,7 +24,7 @@ from napari_egomotion.files.opening import as_image, as_stack, unmoved
 from napari_egomotion.files.video.video_pixels import check_limits
 from napari_egomotion.stacks.arrays import check_dtype, is_layer
 from napari_egomotion.stacks.axes import LETTERS
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stack import Stack, renamed
 
 
 def save(
@@ -174,11 +174,16 @@ def _describe(
         raise ValueError(f"There are no pictures in {label}: its shape is {shape}.")
     if axes is not None or like is not None:
         given = like.axes if like is not None and axes is None else str(axes).upper()
-        letters = (
-            given.replace("T", "")
-            if timeless or (axes is None and len(shape) < len(given))
-            else given
-        )
+        is_joined = timeless or (axes is None and len(shape) < len(given))
+        letters = given.replace("P" if "P" in given else "T", "") if is_joined else given
+        if "P" in letters and "T" in letters:
+            raise ValueError(
+                f"No format that is written holds both positions and time. Save {label} one "
+                "position at a time."
+            )
+        letters = letters.replace("P", "T")
+        if like is not None and "P" in like.axes and "T" not in like.axes:
+            like = renamed(like, like.axes.replace("P", "T"))
         valid = set("YX") <= set(letters) <= set(LETTERS) and len(set(letters)) == len(letters)
         if not valid or len(letters) != len(shape):
             raise ValueError(

@@ -22,7 +22,7 @@ from napari_egomotion.motion.precision import vague_range
 from napari_egomotion.motion.table import build_table
 from napari_egomotion.motion.value import MotionValue
 from napari_egomotion.motion.wording import name_files, name_frames
-from napari_egomotion.solver.status import SET, UNKNOWN_DIRECTION, USABLE, MotionWarning
+from napari_egomotion.solver.status import BY_STAGE, SET, UNKNOWN_DIRECTION, USABLE, MotionWarning
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,7 +48,7 @@ class Motion(MotionValue):
     status : tuple of str
         For each frame, "ok" or the reason why it was not measured. A frame with the status "unknown
         direction" is usable: the direction of travel is unknown. So is one that
-        is "set by user", and one that is "excluded by user" is not.
+        is "set by user" or "placed by stage", and one that is "excluded by user" is not.
     segments : (T,) int
         0 until the first scene cut. Each segment has a reference frame of its own. Long forward
         travel also starts one, where the zoom outgrows a matrix; a camera model's poses go on.
@@ -148,6 +148,8 @@ class Motion(MotionValue):
             cuts += f"; in {still} the direction of travel is unknown"
         if typed := self.status.count(SET):
             cuts += f"; {typed} {SET}"
+        if alone := self.status.count(BY_STAGE):
+            cuts += f"; {alone} {BY_STAGE}"
         if lost := np.count_nonzero(np.isinf(self.z_uncertainty) & self.usable):
             cuts += f"; in {lost} of {len(self)} Z could not be measured"
         vague, span = vague_range(self)
@@ -155,7 +157,8 @@ class Motion(MotionValue):
             link, verb = "and" if reasons else "but", "is" if vague == 1 else "are"
             cuts = f", {link} {vague} {verb} uncertain by {span}{cuts}"
         if not reasons:
-            return f"All {len(self)} frames {'are usable' if typed else 'were measured'}{cuts}."
+            state = "are usable" if typed or alone else "were measured"
+            return f"All {len(self)} frames {state}{cuts}."
         why = ", ".join(f"{count} {reason}" for reason, count in reasons.most_common())
         text = f"{reasons.total()} of {len(self)} frames were flagged ({why}){cuts}."
         if self._in_order:
@@ -178,12 +181,14 @@ class Motion(MotionValue):
 
         Parameters
         ----------
-        format : {"table", "poses", "tum", "pystackreg", "correct-drift"}, optional
+        format : {"table", "poses", "tum", "pystackreg", "correct-drift", "tiles"}, optional
             "table" is `table()` as CSV, with the matrices. "poses" is a CSV of each frame's
             position and quaternion (x, y, z, w). "tum" is a TUM trajectory of the usable frames,
-            stamped in seconds, or by frame number if the times are missing or repeat. The last two
-            are pystackreg's .npy and napari-correct-drift's CSV; a motion that they cannot hold is
-            a ValueError. By default "pystackreg" for a name that ends in .npy, else "table".
+            stamped in seconds, or by frame number if the times are missing or repeat. The others
+            are pystackreg's .npy, napari-correct-drift's CSV and Fiji's TileConfiguration; a motion
+            that they cannot hold is
+            a ValueError. By default "pystackreg" for a name that ends in .npy, "tiles" for one that
+            starts with TileConfiguration, else "table".
         """
         if remark := export(self, path, format):
             warnings.warn(remark, MotionWarning, stacklevel=2)

@@ -4,6 +4,7 @@ import numpy as np
 
 from napari_egomotion.geometry import maps
 from napari_egomotion.motion.value import MotionValue
+from napari_egomotion.solver.status import BY_STAGE
 
 #: An error shows from one pixel on or, in a large picture, from this share of its length.
 _OF_THE_PICTURE = 1 / 1000
@@ -28,7 +29,10 @@ def vagueness(motion: MotionValue) -> np.ndarray:
     spans = np.hypot(*(np.fmax.reduceat(shifts, starts) - np.fmin.reduceat(shifts, starts)).T)
     on_the_way = np.minimum(_OF_THE_SPAN * spans[motion.segments], _NEVER_TOLERABLE * side)
     ratio = motion.uncertainty / np.fmax(max(1.0, _OF_THE_PICTURE * side), on_the_way)
-    return np.where(motion.usable & ~np.isnan(ratio), ratio, 0.0)
+    # A tile that the stage placed has nothing in its overlaps by which an error could show.
+    return np.where(
+        motion.usable & ~np.isnan(ratio) & np.not_equal(motion.status, BY_STAGE), ratio, 0.0
+    )
 
 
 def vague_range(motion: MotionValue) -> tuple[int, str]:

@@ -15,8 +15,9 @@ from napari_egomotion.choices import (
 )
 from napari_egomotion.geometry.camera import positive
 from napari_egomotion.geometry.models import MODELS
+from napari_egomotion.motion.grid import Layout, checked_layout
 
-SURVEY = "survey"
+SURVEY, PANORAMA = ANY_ORDER = "survey", "panorama"
 
 
 def _option(default: Any, text: str, choices: tuple[str, ...] | None = None) -> Any:
@@ -38,8 +39,9 @@ class Settings:
         "With a field of view, camera measures how the camera turned and travelled, and quadratic "
         "does so by the published approximation. survey is one camera and its lens over flat "
         "ground, in any order, and gives a map. For z-stacks, rigid3d also turns the volume about "
-        "every axis, and affine3d also stretches it.",
-        (*MODELS, *CAMERA_MODELS, SURVEY, *VOLUME_MODELS),
+        "every axis, and affine3d also stretches it. panorama is a camera that only turns, in "
+        "any order.",
+        (*MODELS, *CAMERA_MODELS, SURVEY, *VOLUME_MODELS, PANORAMA),
     )
     fov: float | None = _option(
         None,
@@ -93,9 +95,15 @@ class Settings:
     )
     along: str = _option(
         "T",
-        "The axis whose entries move: T for time, Z for serial sections, or C for colour channels. "
-        "With Z or C, a film's first time point is measured.",
-        ("T", "Z", "C"),
+        "The axis whose entries move: T for time, Z for serial sections, C for colour channels, or "
+        "P for tiles, which a stack with positions always has. Except with T, a film's first time "
+        "point is measured.",
+        ("T", "Z", "C", "P"),
+    )
+    layout: Layout | None = _option(  # noqa: RUF009 - It makes a field.
+        None,
+        "Where the tiles of a scan were meant to lie: a grid such as 5x4,10%,columns,snake, or a "
+        "TileConfiguration.txt. By default that file beside the tiles, or the stage's positions.",
     )
 
     def __post_init__(self) -> None:
@@ -114,7 +122,14 @@ class Settings:
         for name in ("fov", "focal_length"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, positive(getattr(self, name), name))
-        if self.model == SURVEY and self.against == "keyframes":
+        if self.layout is not None:
+            object.__setattr__(self, "layout", checked_layout(self.layout))
+            if (self.model, self.against) != ("translation", "all"):
+                raise ValueError(
+                    "layout places the tiles of a scan. Pass model='translation' and "
+                    "against='all' with it."
+                )
+        if self.model in ANY_ORDER and self.against == "keyframes":
             object.__setattr__(self, "against", "all")
         self._check_volumes()
         if self.nonrigid and self.model not in MODELS:
@@ -127,7 +142,7 @@ class Settings:
                 "along='C' measures every channel. Leave out channel, and choose the one that "
                 "stays in place with reference."
             )
-        if self.along != "T" and self.model not in (*MODELS, *VOLUME_MODELS):
+        if self.along in "ZC" and self.model not in (*MODELS, *VOLUME_MODELS):
             raise ValueError(
                 f"model={self.model!r} follows a camera through time. With along={self.along!r}, "
                 "pass a matrix such as model='affine'."
@@ -150,9 +165,9 @@ class Settings:
 
     def _check_any_order(self) -> None:
         if self.against != "all":
-            if self.model == SURVEY:
+            if self.model in ANY_ORDER:
                 raise ValueError(
-                    f"A survey finds its own overlaps. Leave out against={self.against!r}."
+                    f"A {self.model} finds its own overlaps. Leave out against={self.against!r}."
                 )
             return
         in_order = {
@@ -163,7 +178,7 @@ class Settings:
             "nonrigid": self.nonrigid,
         }
         if refused := [name for name, given in in_order.items() if given]:
-            any_order = "model='survey'" if self.model == SURVEY else "against='all'"
+            any_order = f"model={self.model!r}" if self.model in ANY_ORDER else "against='all'"
             raise ValueError(
                 f"{refused[0]} needs frames in the order of time, and {any_order} takes them in "
                 "any order. Leave out one of the two."

@@ -50,10 +50,17 @@ def verdict(
     kept = 1.0 if kept_shape is None else np.prod(kept_shape) / np.prod(motion.frame_shape)
 
     clauses = [_extent(motion) + _certainty(motion)] if motion.usable.any() else []
+    if not motion._in_order and len(flagged) > len(motion) / 2:
+        clauses = [f"only {motion.usable.sum()} of {len(motion)} pictures were joined"]
     if kept_shape is not None and kept < 1:
         size = f"{kept_shape[1]} × {kept_shape[0]} px"
         clauses.append(f"cropping removes {figure(100 * (1 - kept))} % of the area, to {size}")
     clauses.append(_flags(motion, flagged, stack))
+    if len(alone := np.flatnonzero(np.equal(motion.status, status.BY_STAGE))):
+        about = figure(float(np.median(motion.uncertainty[alone])))
+        clauses.append(
+            f"{len(alone)} had no overlap to match, and lie as the stage says, to about {about} px"
+        )
     if len(lost_z):
         clauses.append(f"Z could not be measured in {name_frames(lost_z)}")
     if len(cuts):
@@ -101,7 +108,9 @@ def file_names(stack: Stack) -> tuple[str, ...] | None:
 
 def measured_uncertainties(motion: Motion) -> np.ndarray:
     """Those of the usable frames, without the references, which are exact by definition."""
-    return motion.uncertainty[motion.usable & (motion.uncertainty > 0)]
+    return motion.uncertainty[
+        motion.usable & (motion.uncertainty > 0) & np.not_equal(motion.status, status.BY_STAGE)
+    ]
 
 
 def _extent(motion: Motion) -> str:

@@ -7,7 +7,9 @@ import numpy as np
 from napari.layers import Image
 
 from napari_egomotion.files.formats import TIFF, VIDEO
-from napari_egomotion.motion.settings import SURVEY, Settings
+from napari_egomotion.motion.formats.tile_configuration import NAME
+from napari_egomotion.motion.settings import PANORAMA, SURVEY, Settings
+from napari_egomotion.motion.verdict_text import file_name
 from napari_egomotion.plugin.layers.layers import motion_of
 from napari_egomotion.runs.run_settings import RunSettings
 from napari_egomotion.stacks.stack import Stack
@@ -16,6 +18,7 @@ MICROSCOPE = "Microscope drift"
 HANDHELD = "Hand-held video"
 DRONE = "Drone survey"
 TILES = "Tile scan"
+TURNING = "Panorama"
 CAMERA = "Camera motion"
 SECTIONS, CHANNELS = "Serial sections", "Colour channels"
 PRESET_OF_AXIS = {"Z": SECTIONS, "C": CHANNELS}
@@ -24,6 +27,7 @@ MODEL_OF_PRESET = {
     HANDHELD: "homography",
     DRONE: SURVEY,
     TILES: "translation",
+    TURNING: PANORAMA,
     CAMERA: "camera",
     SECTIONS: "rigid",
     CHANNELS: "affine",
@@ -35,6 +39,7 @@ CORRECTION_OF_PRESET: dict[str, dict[str, Any]] = {
     # A drone soon leaves the ground that the reference frame shows.
     DRONE: {"border": "expand"},
     TILES: {"border": "expand"},
+    TURNING: {},
     CAMERA: {},
     # Locking would take a slanted structure for motion, and twist the stack to straighten it.
     SECTIONS: {"smooth": 5.0},
@@ -52,7 +57,7 @@ def settings_of(preset: str) -> Settings:
 
 def rendering_of(preset: str) -> RunSettings:
     """The picture that an estimate ends on."""
-    if preset in (DRONE, TILES):
+    if preset in (DRONE, TILES, TURNING):
         return RunSettings(render="mosaic")
     return RunSettings(render="stabilize", options=CORRECTION_OF_PRESET[preset])
 
@@ -61,7 +66,7 @@ def guess_preset(layer: Image) -> str:
     """The likeliest preset, from where the layer came from and how it looks."""
     if (named := layer.metadata.get("preset")) in list(MODEL_OF_PRESET):
         return str(named)
-    if (motion := motion_of(layer)) and motion.settings.along != "T":
+    if (motion := motion_of(layer)) and motion.settings.along in PRESET_OF_AXIS:
         return PRESET_OF_AXIS[motion.settings.along]
     stack = layer.metadata.get("stack")
     if isinstance(stack, Stack) and _is_tile_scan(stack):
@@ -75,8 +80,11 @@ def guess_preset(layer: Image) -> str:
         return HANDHELD
     if not layer.rgb or path.suffix.lower() in TIFF.frame_endings:
         return MICROSCOPE
-    photographs = path.is_dir() or path.suffix.lower() in (".jpg", ".jpeg")
-    return DRONE if photographs else HANDHELD
+    # Without GPS, photographs are likelier to be a panorama. A microscope states no lens.
+    first = Path((isinstance(stack, Stack) and file_name(stack, 0)) or path)
+    if first.suffix.lower() in (".jpg", ".jpeg") or (isinstance(stack, Stack) and stack.fov):
+        return TURNING
+    return TILES if path.is_dir() else HANDHELD
 
 
 def has_gps(layer: Image) -> bool:
@@ -85,7 +93,9 @@ def has_gps(layer: Image) -> bool:
 
 
 def _is_tile_scan(stack: Stack) -> bool:
-    """Whether the stage mostly moved by a good part of the view from one file to the next."""
+    """Whether it says so, or the stage mostly moved by a good part of the view in a step."""
+    if "P" in stack.axes or (stack.path and (stack.path / NAME).is_file()):
+        return True
     if stack._places is None or stack._epsg is not None or stack.pixel_size is None:
         return False
     steps = np.linalg.norm(np.diff(stack._places, axis=0), axis=1)

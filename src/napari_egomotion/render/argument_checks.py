@@ -25,6 +25,10 @@ def check_motion(motion: object, *, is_flat: bool = False) -> None:
 def fitting_stack(source: Any, axes: str | None, motion: Motion) -> Stack:
     """The source as a Stack, if it has the motion's frames and frame size."""
     stack = as_stack(source, axes, along=motion.settings.along)
+    if stack._along == "P" and "P" in stack.axes and motion.settings.against != "all":
+        raise ValueError(
+            f"{stack._label} has positions, and the motion is one through time. Open one position."
+        )
     if (len(stack), stack.frame_shape) != (len(motion), motion.frame_shape):
         raise ValueError(
             f"The motion does not fit {stack._label}: it is for {name_size(motion)}, and the "

@@ -14,6 +14,7 @@ import numpy as np
 import napari_egomotion as ego
 from napari_egomotion.files.inputs import Inputs
 from napari_egomotion.files.opening import as_stack
+from napari_egomotion.files.positions import count_positions, has_tiles
 from napari_egomotion.motion.verdict_text import verdict
 from napari_egomotion.motion.wording import name_frames
 from napari_egomotion.render.report.index_page import Entry, write_index
@@ -76,6 +77,13 @@ class _Job:
     motion: Path | None
     #: Each operation with its main output. A report comes last.
     steps: tuple[tuple[Operation, Path], ...]
+    position: int | str | None = None
+
+    @property
+    def name(self) -> str:
+        return str(self.source) + (
+            f", position {self.position}" if isinstance(self.position, int) else ""
+        )
 
     @property
     def outputs(self) -> list[Path]:
@@ -97,9 +105,9 @@ class Batch:
         self._done_before: dict[_Job, Entry] = {}
 
     @property
-    def main_outputs(self) -> dict[Path, Path]:
-        """For each input, the file that is written first."""
-        return {job.source: job.outputs[0] for job in self._jobs}
+    def main_outputs(self) -> dict[tuple[Path, int | str | None], Path]:
+        """For each input and position, the file that is written first."""
+        return {(job.source, job.position): job.outputs[0] for job in self._jobs}
 
     def run(
         self, cluster: AbstractContextManager[None] | None = None, *, always_index: bool = False
@@ -147,7 +155,7 @@ class Batch:
                     raise FileNotFoundError("There is no such file or folder. Check the path.")
                 check_free(job.outputs, self._inputs, overwrite=True)
                 if job.report and not overwrite and all(map(Path.exists, job.outputs)):
-                    self._done_before[job] = Entry(str(job.source), job.report.name)
+                    self._done_before[job] = Entry(job.name, job.report.name)
                 check_free(job.outputs[len(self._kept(job)) :], self._inputs, overwrite)
 
     @contextmanager
@@ -155,13 +163,11 @@ class Batch:
         try:
             yield
         except Exception as error:  # Decoders raise all kinds, and the other inputs must go on.
-            self._entries[job] = Entry(
-                str(job.source), error=self._listener.fail(job.source, error)
-            )
+            self._entries[job] = Entry(job.name, error=self._listener.fail(job.source, error))
 
     def _run(self, job: _Job, label: str) -> None:
-        request, run, listener = self._request, self._request.run, self._listener
-        opened = ego.open_stack(job.source, axes=run.axes, position=request.position)
+        run, listener = self._request.run, self._listener
+        opened = ego.open_stack(job.source, axes=run.axes, position=job.position)
         check_free(job.outputs, Inputs.of(opened), overwrite=True)
         motion = None if job.motion is None else ego.Motion.load(job.motion, stack=opened)
         along = (run.estimate if motion is None else motion.settings).along
@@ -178,13 +184,15 @@ class Batch:
                 motion, remarks = measure(stack, run.estimate, run.mask, progress)
             if remarks:
                 listener.warn(job.source, remarks)
-        listener.say(f"{job.source}: {motion.summary()}")
+        listener.say(f"{job.name}: {motion.summary()}")
         if not motion.usable.all():
             listener.say(f"  flagged: {name_frames(np.flatnonzero(~motion.usable))}")
-        entry = Entry(str(job.source))
+        entry = Entry(job.name)
         for operation, main in steps:
             with listener.step(f"Writing {main.name}") as progress:
-                operation.write(stack, motion, main, progress)
+                said = operation.write(stack, motion, main, progress)
+            if said:
+                listener.say(f"  {said}")
             if isinstance(operation, Report):
                 shape = ego.correction(motion, **operation.geometry).shape
                 found = verdict(motion, stack=stack, kept_shape=shape)
@@ -212,9 +220,12 @@ def _jobs(request: Request, sources: list[Path]) -> list[_Job]:
     if not is_file and out.suffix.lower() in _FILE_ENDINGS and not out.is_dir():
         raise UsageError(f"--out must be a folder, or end in {', '.join(operation.endings)}.")
     jobs = []
-    for source, name in zip(sources, distinct_names(sources), strict=True):
-        if request.position is not None:
-            name += f"-position{request.position}"
+    named = zip(sources, distinct_names(sources), strict=True)
+    for source, name, position in (
+        (x, name, k) for x, name in named for k in _positions(request, x)
+    ):
+        if isinstance(position, int):
+            name += f"-position{position}"
         motion = request.motion
         if motion is not None and motion.is_dir():
             motion /= f"{name}.motion.json"
@@ -223,5 +234,22 @@ def _jobs(request: Request, sources: list[Path]) -> list[_Job]:
         if request.report and not isinstance(operation, Report):
             report = Report(request)
             steps.append((report, main.with_name(bare_name(main) + report.ending(source, motion))))
-        jobs.append(_Job(source, motion, tuple(steps)))
+        jobs.append(_Job(source, motion, tuple(steps), position))
+    if is_file and len(jobs) > 1:
+        raise UsageError(f"--out {out} names one file, for {len(jobs)} positions. Give a folder.")
     return jobs
+
+
+def _positions(request: Request, source: Path) -> Sequence[int | str | None]:
+    """Tiles make one job, and other positions one each. A bad file is told of in its turn."""
+    if request.position != "all":
+        return [request.position]
+    try:
+        count = count_positions(source, request.run.axes)
+        if (
+            request.command == "mosaic" and request.motion
+        ) or request.run.estimate.against == "all":
+            return ["all" if count > 1 or has_tiles(source) else None]
+    except Exception:  # Decoders raise all kinds.
+        count = 1
+    return range(count) if count > 1 else [None]

@@ -12,7 +12,7 @@ from napari_egomotion.files import saving
 from napari_egomotion.files.formats import VIDEO, WRITTEN_ENDINGS
 from napari_egomotion.motion.formats import exporting, motion_file
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.motion.settings import SURVEY
+from napari_egomotion.motion.settings import ANY_ORDER, SURVEY
 from napari_egomotion.render.correction import check_geometry
 from napari_egomotion.render.poster.poster_pixels import read_poster
 from napari_egomotion.render.report.report import report
@@ -39,7 +39,7 @@ class Request:
     run: RunSettings
     out: Path
     overwrite: bool = False
-    position: int | None = None
+    position: int | str | None = None
     format: str | None = None
     ome_version: str | None = None
     export: tuple[str, ...] = ()
@@ -84,7 +84,7 @@ class Estimate:
 
     def check(self, stack: Stack, main: Path, motion: Motion | None) -> None:
         has_lens = stack.fov or self._settings.fov or self._settings.focal_length
-        has_lens = has_lens or self._settings.model == SURVEY
+        has_lens = has_lens or self._settings.model in ANY_ORDER
         if {"poses", "tum"} & set(self._formats) and not has_lens:
             raise ValueError("Poses need the field of view. Pass --fov or --focal-length.")
         motion_file.check_replaceable(main)
@@ -164,7 +164,12 @@ class Render:
         if motion is not None:
             return
         still = Motion(np.tile(np.eye(3), (len(stack), 1, 1)), stack.frame_shape)
-        still = replace(still, settings=replace(still.settings, along=self._settings.along))
+        still = replace(
+            still,
+            settings=replace(
+                still.settings, along=self._settings.along, against=self._settings.against
+            ),
+        )
         # Any field of view stands in for the one that the estimate gets from a focal length.
         still = replace(still, fov=60.0 if self._settings.focal_length else None)
         quick = {k: v for k, v in self._given.items() if k not in ("follow", "occlusion")}
@@ -188,11 +193,15 @@ class Render:
             except ValueError as refusal:
                 raise ValueError(str(refusal).replace(str(trial), str(main))) from None
 
-    def write(self, stack: Stack, motion: Motion, main: Path, progress: Progress) -> None:
+    def write(self, stack: Stack, motion: Motion, main: Path, progress: Progress) -> str | None:
+        """Gives what the user should be told of the result."""
         watched = {"progress": progress} if self._request.command in ("augment", "project") else {}
         result = self._function(stack, motion, **self._given, **watched)
         options = {name: getattr(self._request, name) for name in ("overwrite", "ome_version")}
         saving.save(main, result, like=stack, progress=progress, **options)
+        if not self._is_mosaic:
+            return None
+        return f"the mosaic has {len(result.frames)} pictures, and leaves out {result._left_out}"
 
 
 Operation = Estimate | Report | Render

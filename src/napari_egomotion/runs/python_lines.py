@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from napari_egomotion.motion.formats.masks import run_lengths
+from napari_egomotion.motion.grid import Grid
 from napari_egomotion.runs.operations import Request
 from napari_egomotion.runs.run_settings import RunSettings
 
@@ -36,12 +37,17 @@ def python_lines(run: RunSettings) -> str:
     return "\n".join(lines) + "\n"
 
 
-def batch_lines(request: Request, outputs: Mapping[Path, Path]) -> str:
+def batch_lines(request: Request, outputs: Mapping[tuple[Path, int | str | None], Path]) -> str:
     """A loop that writes each film's main output."""
     run = request.run
     replacing: dict[str, Any] = {"overwrite": True} if request.overwrite else {}
+    has_positions = any(position is not None for _, position in outputs)
     body = [
-        _call("stack = ego.open_stack", ["film"], {"axes": run.axes} if run.axes else {}),
+        _call(
+            "stack = ego.open_stack",
+            ["film", "position=position"][: 1 + has_positions],
+            {"axes": run.axes} if run.axes else {},
+        ),
         _estimating(run, {}),
     ]
     if request.command == "estimate":
@@ -60,9 +66,12 @@ def batch_lines(request: Request, outputs: Mapping[Path, Path]) -> str:
         f"out = Path({str(request.out)!r})",
         "out.mkdir(parents=True, exist_ok=True)",
         "names = {",
-        *(f"    {str(film)!r}: {output.name!r}," for film, output in outputs.items()),
+        *(
+            f"    {(str(film), k) if has_positions else str(film)!r}: {output.name!r},"
+            for (film, k), output in outputs.items()
+        ),
         "}",
-        "for film, name in names.items():",
+        f"for {'(film, position)' if has_positions else 'film'}, name in names.items():",
         textwrap.indent("\n".join(body), "    "),
     ]
     return "\n".join(lines) + "\n"
@@ -91,7 +100,10 @@ def _rendering(run: RunSettings, more: dict[str, Any]) -> str:
 
 
 def _call(start: str, first: list[str], options: dict[str, Any]) -> str:
-    arguments = [*first, *(f"{key}={value!r}" for key, value in options.items())]
+    arguments = [
+        *first,
+        *(f"{key}={'ego.' * isinstance(value, Grid)}{value!r}" for key, value in options.items()),
+    ]
     if len(line := f"{start}({', '.join(arguments)})") <= _WIDTH:
         return line
     return f"{start}(\n" + "".join(f"    {argument},\n" for argument in arguments) + ")"

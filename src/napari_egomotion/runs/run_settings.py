@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_egomotion.motion.settings import SURVEY, Settings
+from napari_egomotion.motion.settings import ANY_ORDER, Settings
 from napari_egomotion.render.augment import augment
 from napari_egomotion.render.mosaic.mosaic import mosaic
 from napari_egomotion.render.project import project
@@ -38,7 +38,7 @@ class RunSettings:
     # The rest belongs to one film, so neither a settings file nor a batch takes it.
     #: The film's file or folder, or the files of its frames. None unless the layer holds just that.
     path: Path | tuple[Path, ...] | None = None
-    position: int | None = None
+    position: int | str | None = None
     #: The name of the layer, for a film that has no path.
     layer: str | None = None
     #: Where the motion was loaded from, if it was not estimated.
@@ -50,7 +50,7 @@ class RunSettings:
         """The options of `estimate` that differ from its defaults."""
         values = ((option, getattr(self.estimate, option.name)) for option in fields(Settings))
         changed = {option.name: value for option, value in values if value != option.default}
-        if self.estimate.model == SURVEY:
+        if self.estimate.model in ANY_ORDER:
             del changed["against"]  # It is implied.
         return changed
 

@@ -30,6 +30,7 @@ def estimate(
     axes: str | None = None,
     progress: Progress | None = None,
     along: str = "T",
+    layout: Any = None,
 ) -> Motion:
     """Measure how each frame of a stack moved, on the active dask scheduler.
 
@@ -41,7 +42,8 @@ def estimate(
         `camera` measures the camera's own motion, also in scenes with depth, and its matrices are
         homographies. `quadratic` is the published approximation; its matrices chain its steps.
         `survey` is one camera and its lens over flat ground, with pictures in any order. Its mosaic
-        is a map, which GPS places if the files have it.
+        is a map, which GPS places if the files have it. `panorama` is a camera that only turns,
+        with pictures in any order. `rigid3d` and `affine3d` register z-stacks as volumes.
     fov : float, optional
         The angle of view across the full width, in degrees. By default, that which EXIF states.
         The camera models and `Motion.poses` need it. A survey refines it, or tries to find it.
@@ -72,12 +74,17 @@ def estimate(
     engine : {"numba", "skimage"}
         The compiled solver, or its plain and slower form.
     axes : str, optional
-        One of the letters T, Z, C, Y, X and S (colour) for each axis, where the stack has none.
+        One of the letters T, P, Z, C, Y, X and S (colour) for each axis, where the stack has none.
     progress : callable, optional
         Called as `progress(done, total)`, from any thread. If it raises, the work stops.
-    along : {"T", "Z", "C"}
-        The axis whose entries move: time, serial sections or colour channels. The motion's frames
-        are then those entries. With "Z" or "C", a film's first time point is measured.
+    along : {"T", "Z", "C", "P"}
+        The axis whose entries move: time, serial sections, colour channels or tiles. The motion's
+        frames are then those entries. Except with "T", a film's first time point is measured. A
+        stack with a P axis moves along that.
+    layout : Grid, path or array, optional
+        Where the tiles of a scan were meant to lie: a `Grid`, Fiji's TileConfiguration.txt, or each
+        tile's first pixel as (row, column) or (z, row, column). By default that file in the tiles'
+        folder, or the stage's positions. It needs `model="translation"` and `against="all"`.
 
     Returns
     -------
@@ -103,6 +110,7 @@ def estimate(
         nonrigid=nonrigid,
         engine=engine,
         along=along,
+        layout=layout,
     )
     motion, remarks = measure(as_stack(stack, axes, along=along), settings, mask, progress)
     if remarks:

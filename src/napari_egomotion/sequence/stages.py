@@ -17,10 +17,10 @@ from napari_egomotion.sequence.centroid import follow_centroid
 from napari_egomotion.sequence.deformation.deform import add_deformation
 from napari_egomotion.sequence.deformation.field_probe import advise_nonrigid
 from napari_egomotion.sequence.matrices import fit_matrices
-from napari_egomotion.sequence.overlaps.placing import place_all
 from napari_egomotion.sequence.state import State, unmeasured
 from napari_egomotion.sequence.tasks.monitor import Monitor, Progress
 from napari_egomotion.sequence.tasks.running import one_blas_thread
+from napari_egomotion.sequence.tiles.scan import place_tiles
 from napari_egomotion.sequence.volumes import add_volumes, has_depth
 from napari_egomotion.solver.engines.selection import get_engine
 from napari_egomotion.stacks.stack import Stack
@@ -30,7 +30,15 @@ def measure(
     stack: Stack, settings: Settings, mask: np.ndarray | None, progress: Progress | None
 ) -> tuple[Motion, str]:
     """The motion, and what the user should be warned of, which is usually an empty string."""
-    stack = _first_time_point(as_stack(stack, along=settings.along))
+    stack = as_stack(stack, along=settings.along)
+    if stack._along == "P":
+        if settings.against != "all" and "P" in stack.axes:
+            raise ValueError(
+                f"{stack._label} has both positions and time. Pass against='all' to place them as "
+                "tiles, or open one position to follow it through time."
+            )
+        settings = replace(settings, along="P")
+    stack = _first_time_point(stack)
     passes = 2 + (settings.model in CAMERA_MODELS) + (settings.model == "camera")
     # A volume that turns has no projection that lasts, but a region is found in those.
     by_planes = settings.model not in VOLUME_MODELS or settings.mask_follows == "sample"
@@ -62,7 +70,10 @@ def _first_time_point(stack: Stack) -> Stack:
 def _measure_planes(state: State) -> State:
     """A stage that the settings do not call for returns its input."""
     in_order = adjust_windows, fit_matrices, advise_nonrigid, add_camera_path
-    for stage in (*((place_all,) if state.settings.against == "all" else in_order), _to_full_size):
+    for stage in (
+        *((place_tiles,) if state.settings.against == "all" else in_order),
+        _to_full_size,
+    ):
         state = stage(state)
     return state
 

@@ -11,9 +11,11 @@ NO_MATCH = "no match"
 UNDERDETERMINED = "underdetermined"
 AMBIGUOUS = "ambiguous"
 TOO_FAR = "beyond max_shift"
+#: No overlap matched, and the tile lies where the stage or the layout puts it.
+BY_STAGE = "placed by stage"
 SET, EXCLUDED = EDITED = "set by user", "excluded by user"
 
-USABLE = (OK, UNKNOWN_DIRECTION, SET)
+USABLE = (OK, UNKNOWN_DIRECTION, SET, BY_STAGE)
 STATUSES = (
     *USABLE,
     BLANK,

@@ -108,9 +108,9 @@ def is_one_picture(hint: str, *, saved_as_one: bool, levels: int) -> bool:
 
 def _checked(axes: str, shape: tuple[int, ...], label: str) -> str:
     letters = axes.upper() if isinstance(axes, str) else ""
-    if not (set("YX") <= set(letters) <= set(LETTERS)) or len(set(letters)) < len(letters):
+    if not (set("YX") <= set(letters) <= {*LETTERS, "P"}) or len(set(letters)) < len(letters):
         raise ValueError(
-            f"axes={axes!r} is not valid for {label}: use each of the letters T, Z, C, Y, X and "
+            f"axes={axes!r} is not valid for {label}: use each of the letters T, P, Z, C, Y, X and "
             'S (colour) at most once, with Y and X among them, for example "TCYX".'
         )
     if len(letters) != len(shape):

@@ -33,6 +33,8 @@ def luminance(colour: np.ndarray) -> np.ndarray:
 
 def grey_plane(frames: np.ndarray, axes: str, channel: int | None) -> np.ndarray:
     """Reduce all of `axes` but T, Y and X. `channel` picks from C or, without one, from S."""
+    if "P" in axes:  # The time points of a tile.
+        frames, axes = frames.take(0, axes.index("P")), axes.replace("P", "")
     picked = "C" if "C" in axes else "S"
     if channel is not None and picked in axes:
         frames = frames[(slice(None),) * axes.index(picked) + (channel,)]

@@ -56,7 +56,10 @@ class Planes:
         first = self.plane(file, places[0])[inner]
         planes = np.empty((len(places), *first.shape), first.dtype)
         for k, at in enumerate(places):
-            planes[k] = self.plane(file, at)[inner] if k else first
+            plane = self.plane(file, at)[inner] if k else first
+            # Channels may differ in type.
+            planes = planes.astype(np.result_type(planes, plane), copy=False)
+            planes[k] = plane
         return planes.reshape(*(len(x) for x in ranges if x.ndim), *first.shape)
 
 

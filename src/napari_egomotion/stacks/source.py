@@ -103,7 +103,7 @@ def check_frame_count(
 
 
 class SeveralPositionsError(ValueError):
-    """A file holds `count` stacks, and none was chosen."""
+    """A file holds `count` stacks, and none of them was chosen."""
 
     count = 0
 
@@ -112,12 +112,16 @@ def choose_position(path: Path, count: int, position: int | None, detail: str = 
     if position is None and count > 1:
         error = SeveralPositionsError(
             f"{path} holds {count} positions or series{detail}. "
-            f"Choose one with position=0 to position={count - 1}."
+            f'Choose one with position=0 to position={count - 1}, or pass position="all".'
         )
         error.count = count
         raise error
     if position is not None and (isinstance(position, bool) or position not in range(count)):
-        raise ValueError(f"{path} has no position {position!r}. Choose from 0 to {count - 1}.")
+        error = SeveralPositionsError(
+            f"{path} has no position {position!r}. Choose from 0 to {count - 1}."
+        )
+        error.count = count
+        raise error
     return int(position or 0)
 
 

@@ -11,7 +11,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import DTypeLike
 
-from napari_egomotion.stacks.axes import lead_axis
+from napari_egomotion.stacks.axes import AXES_OF_FIELD, fields_that_hold, lead_axis
 from napari_egomotion.stacks.source import FrameSource, reading_name, slices_in_chunk
 
 
@@ -24,8 +24,8 @@ class Stack:
     data
         The pixels, as a dask array.
     axes
-        One letter for each axis of `data`: T time, Z depth, C channel, Y row, X column, S colour.
-        A picture has no T, and nor has a volume with channels.
+        One letter for each axis of `data`: T time, P position, Z depth, C channel, Y row, X column,
+        S colour. A picture has no T, and nor has a volume with channels.
     pixel_size
         (height, width) of a pixel, in `unit`. Without a unit, only their ratio has a meaning.
     z_step
@@ -65,7 +65,8 @@ class Stack:
     # (y, x) of pixel (0, 0), on the stage or in a mosaic. In the unit of `pixel_size`, or in pixels
     # if that is unknown: what napari calls `translate`.
     _origin: tuple[float, float] | None = None
-    # (T, 2): where each picture was taken, and NaN where its file does not say. With `_epsg`, the
+    # (T or P, 2): where each picture was taken, and NaN where its file does not say. With `_epsg`,
+    # the
     # easting and northing in that UTM zone. Without, the stage's two axes in any one unit.
     _places: np.ndarray | None = None
     _epsg: int | None = None
@@ -153,6 +154,31 @@ class Stack:
         if self.fov:
             parts.append(f"fov {self.fov:.1f}°")
         return f"<Stack{f' {self.path.name}' if self.path else ''}: {', '.join(parts)}>"
+
+
+def as_stored(stack: Stack) -> Stack:
+    """With the file's own name for a lone axis that was taken for time."""
+    if stack._stored is None or "T" not in stack.axes or stack._stored[0] in stack.axes:
+        return stack
+    return renamed(stack, stack.axes.replace("T", stack._stored[0]))
+
+
+def renamed(stack: Stack, new: str) -> Stack:
+    """Give a stack other axis letters, and forget what was known of the axes that changed."""
+    old = stack.axes
+    if new == old:
+        return stack
+    known = {name: getattr(stack, name) for name in AXES_OF_FIELD}
+    fields: dict[str, Any] = dict.fromkeys((*known, "_stored"))
+    fields |= fields_that_hold(known, old, new, stack.data.shape)
+    if stack._stored and new == old.replace("T", stack._stored[0]):
+        fields |= stack._stored[1]
+    reads_alike = all(old.find(letter) == new.find(letter) for letter in "TYXS")
+    if {old, new} == {old.replace("P", "T"), old.replace("T", "P")}:
+        # Tiles are read as frames are.
+        reads_alike, fields["_places"] = True, stack._places
+    source = stack._source if reads_alike else None
+    return replace(stack, axes=new, _source=source, _is_picture=False, **fields)
 
 
 def stack_of(source: FrameSource, axes: str, **fields: Any) -> Stack:

@@ -6,7 +6,7 @@ import struct
 import sys
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,6 +21,7 @@ from napari_egomotion.files.vendors.series import (
     since_first,
     to_stack,
 )
+from napari_egomotion.files.vendors.zeiss_tiles import read_subblock, subblocks
 from napari_egomotion.stacks.look import colour_from_hex
 from napari_egomotion.stacks.recording import Planes, Recording
 from napari_egomotion.stacks.source import (
@@ -48,13 +49,16 @@ class _Tile(NamedTuple):
     place: tuple[int, ...]  # Along _AXES.
     box: tuple[int, int, int, int]  # Left, top, right, bottom.
     kind: str
+    #: Its place in the file's directory, and its number in a mosaic.
+    subblock: int = 0
+    number: int = 0
 
 
 def is_czi(path: Path) -> bool:
     return first_bytes(path, 10) == b"ZISRAWFILE"
 
 
-def open_czi(path: Path, axes: str | None, position: int | None) -> Stack:
+def _described(path: Path) -> tuple[dict[tuple, list[_Tile]], ElementTree.Element]:
     # The extra leaves it out where it has no wheel: see pyproject.toml.
     is_intel_mac = sys.platform == "darwin" and platform.machine() != "arm64"
     install = "pip install pylibCZIrw" if is_intel_mac or sys.version_info >= (3, 14) else INSTALL
@@ -63,12 +67,55 @@ def open_czi(path: Path, axes: str | None, position: int | None) -> Stack:
         raise unknown_version(path, "CZI", version, "version 1")
     with ExitStack() as closing, reading(path):
         file = closing.enter_context(_open(path))
-        series, xml = _series(file), _metadata(file)
+        return _series(file), _metadata(file)
+
+
+def open_czi_tiles(path: Path, axes: str | None) -> list[Stack]:
+    """Each tile of each scene, as it was taken."""
+    series, xml = _described(path)
+    with reading(path):
+        blocks = subblocks(path)
+    groups = defaultdict(list)
+    for key, tiles in series.items():
+        for tile in tiles:
+            groups[key, tile.number].append(tile)
+    stacks = []
+    for _, tiles in sorted(groups.items()):
+        ranges, kinds, outer, inner = _axes(path, tiles)
+        left, top, right, bottom = tiles[0].box
+        inner |= {"Y": bottom - top, "X": right - left}
+        own = {tile.place: (blocks[tile.subblock], _TYPES[tile.kind]) for tile in tiles}
+        plane = partial(_plane_of_tile, own, ranges, tuple(inner.values()))
+        recording = _recording(outer, inner, kinds, nullcontext, plane)
+        stacks.append(
+            to_stack(
+                path, recording, axes, partial(_fields, path, xml, ranges, kinds, [(top, left)])
+            )
+        )
+    return stacks
+
+
+def open_czi(path: Path, axes: str | None, position: int | None) -> Stack:
+    series, xml = _described(path)
     keys = sorted(series)
     is_scan = position is None and _is_scan(series, axes)
     if not is_scan:
         keys = [keys[choose_position(path, len(series), position)]]
-    tiles = series[keys[0]]
+    ranges, kinds, outer, inner = _axes(path, series[keys[0]])
+    rois = [_roi(series[key]) for key in keys]
+    planes = [partial(_plane, dict(k), ranges, x, kinds) for k, x in zip(keys, rois, strict=True)]
+    plane = planes[0]
+    if is_scan:
+        outer, plane = {"T": len(keys)} | outer, partial(_plane_of_scene, planes)
+    corners = [(top, left) for left, top, *_ in rois]
+    recording = _recording(outer, inner, kinds, _open, plane)
+    return to_stack(path, recording, axes, partial(_fields, path, xml, ranges, kinds, corners))
+
+
+def _axes(
+    path: Path, tiles: list[_Tile]
+) -> tuple[dict[str, range], dict[int, str], dict[str, int], dict[str, int]]:
+    """The places along each axis, the pixel types, and the sizes around and of a plane."""
     ranges = _ranges(path, {tile.place for tile in tiles})
     kinds = {tile.place[-1]: tile.kind for tile in tiles}
     is_colour = {kind.startswith("Bgr") for kind in kinds.values()}
@@ -77,22 +124,25 @@ def open_czi(path: Path, axes: str | None, position: int | None) -> Stack:
             f"{path} has pixels of type {' and '.join(sorted(set(kinds.values())))}, which cannot "
             "be one stack. Export the channels that you need as OME-TIFF."
         )
-    rois = [_roi(series[key]) for key in keys]
+    *_, width, height = _roi(tiles)
     outer = {a: len(along) for a, along in ranges.items() if len(along) > 1}
-    inner = {"Y": rois[0][3], "X": rois[0][2]} | ({"S": 3} if True in is_colour else {})
-    planes = [partial(_plane, dict(k), ranges, x, kinds) for k, x in zip(keys, rois, strict=True)]
-    plane = planes[0]
-    if is_scan:
-        outer, plane = {"T": len(keys)} | outer, partial(_plane_of_scene, planes)
-    recording = Recording(
+    return ranges, kinds, outer, {"Y": height, "X": width} | ({"S": 3} if True in is_colour else {})
+
+
+def _recording(
+    outer: dict[str, int],
+    inner: dict[str, int],
+    kinds: dict[int, str],
+    opener: Any,
+    plane: Callable,
+) -> Recording:
+    return Recording(
         shape=(*outer.values(), *inner.values()),
         hint="".join((*outer, *inner)),
         dtype=np.result_type(*(_TYPES[kind] for kind in kinds.values())),
-        open=_open,
+        open=opener,
         take=Planes(plane, tuple(outer.values())),
     )
-    corners = [(top, left) for left, top, *_ in rois]
-    return to_stack(path, recording, axes, partial(_fields, path, xml, ranges, kinds, corners))
 
 
 def _roi(tiles: list[_Tile]) -> tuple[int, int, int, int]:
@@ -129,12 +179,12 @@ def _series(file: Any) -> dict[tuple, list[_Tile]]:
     """The tiles of each scene, and of each view, phase or other place that is not along _AXES."""
     series = defaultdict(list)
 
-    def note(_: int, block: Any) -> bool:
+    def note(index: int, block: Any) -> bool:
         place, box = block.coordinate.to_dict(), block.logicalRect
         along = tuple(place.pop(letter, 0) for letter in _AXES)
         key = (("S", place.pop("S", -1)), *sorted(place.items()))
         corners = (box.x, box.y, box.x + box.w, box.y + box.h)
-        series[key].append(_Tile(along, corners, block.pixelType.name))
+        series[key].append(_Tile(along, corners, block.pixelType.name, index, block.mIndex))
         return True
 
     file.enumerate_subblocks_subset(note, only_layer0=True)
@@ -174,6 +224,20 @@ def _plane(
     kind = kinds[place["C"]]
     plane = file.read(roi=roi, plane=place, scene=None if scene < 0 else scene, pixel_type=kind)
     return plane[..., ::-1] if kind.startswith("Bgr") else plane[..., 0]
+
+
+def _plane_of_tile(
+    blocks: dict[tuple, Any],
+    ranges: dict[str, range],
+    shape: tuple[int, ...],
+    path: Path,
+    at: tuple[int, ...],
+) -> np.ndarray:
+    steps = iter(at)
+    block, dtype = blocks[
+        tuple(along[next(steps) if len(along) > 1 else 0] for along in ranges.values())
+    ]
+    return read_subblock(path, block, shape, dtype)
 
 
 def _plane_of_scene(planes: Sequence[Callable], file: Any, at: tuple[int, ...]) -> np.ndarray:

@@ -17,6 +17,7 @@ from napari_egomotion.motion.formats.other_tools import (
 )
 from napari_egomotion.motion.formats.spreadsheet import decoded
 from napari_egomotion.motion.formats.table_file import TABLE_COLUMNS, write_table
+from napari_egomotion.motion.formats.tile_configuration import NAME, write_tile_configuration
 from napari_egomotion.motion.value import MotionValue
 
 if TYPE_CHECKING:
@@ -30,6 +31,7 @@ def export(motion: MotionValue, path: str | os.PathLike[str], format: str | None
     """Write the file. The result tells what it lacks, and is usually empty."""
     if format is None:
         format = "pystackreg" if Path(path).suffix.lower() == ".npy" else "table"
+        format = "tiles" if "tileconfiguration" in Path(path).name.lower() else format
     check_choice("format", format, WRITERS)
     check_replaceable(path, format)
     with atomic_path(path) as scratch:
@@ -50,6 +52,8 @@ def export(motion: MotionValue, path: str | os.PathLike[str], format: str | None
 def check_replaceable(path: str | os.PathLike[str], format: str) -> None:
     if format == "pystackreg":
         require_kind(path, "file of matrices", _holds_matrices)
+    elif format == "tiles":
+        require_kind(path, "list of registered tiles", _holds_tiles)
     else:
         require_kind(path, "exported motion", _holds_a_table)
 
@@ -60,6 +64,12 @@ def _holds_matrices(path: Path) -> bool:
     except (ValueError, EOFError):
         return False
     return isinstance(stored, np.ndarray) and stored.shape[1:] == (3, 3)
+
+
+def _holds_tiles(path: Path) -> bool:
+    """Not the microscope's own list, which is an input."""
+    with path.open("rb") as file:
+        return path.name != NAME and b"dim = " in file.read(4096)
 
 
 def _holds_a_table(path: Path) -> bool:
@@ -109,4 +119,5 @@ WRITERS: dict[str, Callable[[MotionValue, Path], None]] = {
     "tum": _write_tum,
     "pystackreg": write_pystackreg,
     "correct-drift": write_correct_drift,
+    "tiles": write_tile_configuration,
 }

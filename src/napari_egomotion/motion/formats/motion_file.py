@@ -22,7 +22,8 @@ from napari_egomotion.motion.camera_path import CameraPath
 from napari_egomotion.motion.formats import masks
 from napari_egomotion.motion.formats.spreadsheet import decoded
 from napari_egomotion.motion.ground import Ground
-from napari_egomotion.motion.settings import SURVEY, Settings
+from napari_egomotion.motion.settings import PANORAMA, SURVEY, Settings
+from napari_egomotion.solver.status import BY_STAGE
 
 FORMAT = "napari-egomotion motion"
 VERSION = 3
@@ -33,7 +34,7 @@ _ADDED_ENTRIES = {"distortion": 2, "ground": 2, "deformation": 2, "file_names": 
 _ADDED_ENTRIES |= {"sample_motion": 3, "mask": 3, "tilt": 3}
 _ADDED_CHOICES = {("model", SURVEY): 2, ("against", "all"): 2, ("nonrigid", True): 2}
 _ADDED_CHOICES |= {("along", "Z"): 3, ("along", "C"): 3}
-_ADDED_CHOICES |= {("model", name): 3 for name in VOLUME_MODELS}
+_ADDED_CHOICES |= {("model", name): 3 for name in (*VOLUME_MODELS, PANORAMA)} | {("along", "P"): 3}
 
 #: No frame's deformation has more controls, nor more along a side than this or its pixels.
 _MOST_CONTROLS, _FEWEST_CONTROLS = 2**16, 16
@@ -177,6 +178,8 @@ def _check_version(entries: dict[str, Any], settings: Settings, version: int) ->
     for (name, choice), since in _ADDED_CHOICES.items():
         if getattr(settings, name) == choice:
             added[f"{name} {choice!r}"] = since
+    if settings.layout is not None or BY_STAGE in entries.get("status", ()):
+        added["layout of tiles"] = 3
     if later := [name for name, since in added.items() if since > version]:
         raise ValueError(f"version {version} has no {later[0]}")
 

@@ -3,7 +3,7 @@
 from napari.layers import Image
 
 from napari_egomotion.choices import CAMERA_MODELS
-from napari_egomotion.motion.settings import SURVEY, Settings
+from napari_egomotion.motion.settings import ANY_ORDER, Settings
 from napari_egomotion.plugin.fields.form import Fold, set_row_visible
 from napari_egomotion.plugin.fields.options import SettingsFields
 from napari_egomotion.plugin.fields.picker import StackPicker
@@ -53,7 +53,7 @@ class LensFields:
         self._fov.native.setPlaceholderText(
             f"{stated:.2f}° (from the files)" if stated else "degrees across the width"
         )
-        camera = self._model.value in (*CAMERA_MODELS, SURVEY)
+        camera = self._model.value in (*CAMERA_MODELS, *ANY_ORDER)
         helps = self._model.value == "homography" and self._unfolded()
         # A value that counts is never hidden.
         typed = any(field.value.strip() for field in self.fields)

@@ -12,7 +12,7 @@ from qtpy.QtWidgets import QFileDialog
 from napari_egomotion.choices import VOLUME_MODELS
 from napari_egomotion.geometry.models import MODELS
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.motion.settings import SURVEY, Settings
+from napari_egomotion.motion.settings import PANORAMA, SURVEY, Settings
 from napari_egomotion.plugin.fields.channel_fields import joined
 from napari_egomotion.plugin.fields.form import combo_box, set_row_visible
 from napari_egomotion.plugin.fields.picker import StackPicker
@@ -57,7 +57,11 @@ class MotionSource:
         any_order: bool = False,
         stabilizes: bool = False,
     ) -> None:
-        self._new = [*MODELS, *([SURVEY, TILES] if any_order else []), *VOLUME_MODELS * stabilizes]
+        self._new = [
+            *MODELS,
+            *([SURVEY, PANORAMA, TILES] if any_order else []),
+            *VOLUME_MODELS * stabilizes,
+        ]
         self._stabilizes = stabilizes
         self._viewer, self._picker, self._message = viewer, picker, message
         self._loaded: dict[Path, Motion] = {}

@@ -5,8 +5,8 @@ from typing import Any, get_args, get_type_hints
 
 from magicgui.widgets import LineEdit, Widget
 
-from napari_egomotion.choices import CAMERA_MODELS
-from napari_egomotion.motion.settings import SURVEY, Settings
+from napari_egomotion.choices import CAMERA_MODELS, VOLUME_MODELS
+from napari_egomotion.motion.settings import ANY_ORDER, Settings
 from napari_egomotion.plugin.fields.form import (
     as_text,
     check_box,
@@ -24,6 +24,7 @@ _CHOICES = {
     "T": "time",
     "Z": "sections",
     "C": "channels",
+    "P": "tiles",
     "sensor": "in place",
     "sample": "on the sample",
     "numba": "fast (compiled)",
@@ -34,7 +35,7 @@ _WHEN_EMPTY = {"max_shift": "any, or in pixels", "reference": "first usable fram
 
 
 class SettingsFields:
-    """One field for each option. The channel has none, as its choices depend on the layer."""
+    """One field for each option. The channel and the layout depend on the layer, and have none."""
 
     def __init__(self) -> None:
         self._kinds = {
@@ -43,7 +44,7 @@ class SettingsFields:
         self.fields: dict[str, Any] = {
             option.name: self._field(option)
             for option in fields(Settings)
-            if option.name != "channel"
+            if option.name not in ("channel", "layout")
         }
         self._before_survey: str | None = None
         self.fields["model"].changed.connect(self._follow_model)
@@ -65,16 +66,18 @@ class SettingsFields:
         }
 
     def _unused(self) -> tuple[str, ...]:
-        if self.fields["model"].value == SURVEY:
+        if self.fields["model"].value in ANY_ORDER:
             return ("against", *_NEED_ORDER)
         if self.fields["against"].value == "all":
             return _NEED_ORDER
-        return ("nonrigid",) if self.fields["model"].value in CAMERA_MODELS else ()
+        return (
+            ("nonrigid",) if self.fields["model"].value in (*CAMERA_MODELS, *VOLUME_MODELS) else ()
+        )
 
     def _follow_model(self) -> None:
         against = self.fields["against"]
-        if self.fields["model"].value == SURVEY:
-            self._before_survey, against.value = against.value, "all"
+        if self.fields["model"].value in ANY_ORDER:
+            self._before_survey, against.value = self._before_survey or against.value, "all"
         elif self._before_survey:
             against.value, self._before_survey = self._before_survey, None
         self._grey_out()

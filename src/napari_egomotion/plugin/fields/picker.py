@@ -15,7 +15,15 @@ from napari_egomotion.plugin.message import tooltip
 from napari_egomotion.stacks.stack import Stack
 
 _WANTED = "QLineEdit { border: 1px solid #e69f00; }"
-_WORDS = {"T": "time", "Z": "depth", "C": "channel", "Y": "y", "X": "x", "S": "colour"}
+_WORDS = {
+    "T": "time",
+    "P": "position",
+    "Z": "depth",
+    "C": "channel",
+    "Y": "y",
+    "X": "x",
+    "S": "colour",
+}
 _LETTERS = {word: letter for letter, word in _WORDS.items()} | {"color": "S"}
 
 
@@ -53,8 +61,9 @@ class StackPicker:
         self.axes = LineEdit(
             label="Axes",
             tooltip=tooltip(
-                "What each axis of the layer is, in order: time, depth, channel, y, x or colour, "
-                "or their letters T, Z, C, Y, X and S. Leave it empty if the grey words are right."
+                "What each axis of the layer is, in order: time, position, depth, channel, y, x "
+                "or colour, or their letters T, P, Z, C, Y, X and S. Leave it empty if the grey "
+                "words are right."
             ),
         )
         #: The axis that moves in a layer.

@@ -102,7 +102,7 @@ def _channel(stack: Stack, axis: int, c: int, name: str) -> tuple[Stack, dict[st
 
 def _options(stack: Stack) -> dict[str, Any]:
     options = image_options(stack)
-    if "T" not in stack.axes:
+    if not set("TP") & set(stack.axes):
         # "stack" promises a sequence to the rest of the package.
         options["metadata"] = {"picture": stack}
     if "C" in stack.axes or "S" in stack.axes:

@@ -11,13 +11,14 @@ import npe2
 from napari.utils.notifications import show_info
 
 from napari_egomotion.files.formats import VIDEO
-from napari_egomotion.files.opening import as_stored, open_stack
+from napari_egomotion.files.opening import open_stack
 from napari_egomotion.files.zarr.zarr_metadata import is_zarr
 from napari_egomotion.files.zarr.zarr_reader import unnamed_array
 from napari_egomotion.plugin.io.composite import image_layers, labels_layer
 from napari_egomotion.plugin.layers.layers import Opened
 from napari_egomotion.stacks.axes import AmbiguousAxesError
 from napari_egomotion.stacks.source import SeveralPositionsError
+from napari_egomotion.stacks.stack import as_stored
 
 Paths = str | list[str]
 _MAX_POSITIONS = 8
@@ -34,14 +35,14 @@ def _read(path: Paths) -> list[Any]:
     name = first.parent.name if len(paths) > 1 else first.name if first.is_dir() else first.stem
     name = name.removesuffix(".zarr").removesuffix(".ome")
     try:
-        return _open_layers(paths, None, name)
+        return open_layers(paths, None, name)
     except SeveralPositionsError as several:
         return _read_positions(paths, name, several)
     except ValueError as refusal:
         return _read_unclear(paths, name, refusal)
 
 
-def _open_layers(paths: list[str], position: int | None, name: str) -> list[tuple]:
+def open_layers(paths: list[str], position: int | str | None, name: str) -> list[tuple]:
     stack = open_stack(paths, position=position)
     if stack._is_labels:
         stack = as_stored(stack)
@@ -69,15 +70,19 @@ def _read_positions(paths: list[str], name: str, several: SeveralPositionsError)
         from qtpy.QtWidgets import QInputDialog
 
         last = several.count - 1
-        chosen, accepted = QInputDialog.getInt(None, name, f"Position, 0 to {last}:", 0, 0, last)
+        chosen, accepted = QInputDialog.getInt(
+            None, name, f"Position 0 to {last}, or -1 for all as tiles:", 0, -1, last
+        )
         if not accepted:
             return [(None,)]
+        if chosen < 0:
+            return open_layers(paths, "all", name)
         positions = [chosen]
     groups, refusals = [], []
     for position in positions:
         label = f"{name} position {position}"
         try:
-            groups.append(_open_layers(paths, position, label))
+            groups.append(open_layers(paths, position, label))
         except ValueError as refusal:
             refusals.append(refusal)
     if not groups:

@@ -26,7 +26,7 @@ class Opened(NamedTuple):
     """How the reader came by a layer, which is `channel` of the `channels` layers that it gave."""
 
     paths: tuple[str, ...]
-    position: int | None
+    position: int | str | None
     channel: int
     channels: int
 

@@ -14,7 +14,7 @@ from napari_egomotion.alignment.align import ALIGNING, measure
 from napari_egomotion.alignment.alignment import ENDING, Alignment
 from napari_egomotion.alignment.sides import Side
 from napari_egomotion.choices import VOLUME_MODELS
-from napari_egomotion.files.opening import as_labelled_image, as_stored
+from napari_egomotion.files.opening import as_labelled_image
 from napari_egomotion.files.saving import check_destination, save
 from napari_egomotion.plugin.fields.form import Fold, Form, check_box, combo_box, text_field
 from napari_egomotion.plugin.fields.runner import Runner, Task
@@ -29,6 +29,7 @@ from napari_egomotion.plugin.results.aligned_layers import (
     picture_axes,
 )
 from napari_egomotion.plugin.saving.destination import FileType, beside, completed, proposed_path
+from napari_egomotion.stacks.stack import as_stored
 
 _SIDES = {"Fixed": "#00c8ff", "Moving": "#ffa000"}
 _TYPES = (

@@ -13,7 +13,7 @@ from napari_egomotion.plugin.batches.batch_progress import BatchProgress
 from napari_egomotion.plugin.batches.batch_runner import BatchRunner
 from napari_egomotion.plugin.batches.present_settings import PresentSettings
 from napari_egomotion.plugin.batches.settings_menu import SettingsMenu
-from napari_egomotion.plugin.fields.form import Form, check_box, combo_box
+from napari_egomotion.plugin.fields.form import Form, check_box, combo_box, number_in, text_field
 from napari_egomotion.plugin.job import explain
 from napari_egomotion.plugin.layers.layers import unproxied
 from napari_egomotion.plugin.message import Message, tooltip
@@ -56,6 +56,14 @@ class BatchWidget(Form):
             ],
             tooltip=tooltip("automatic writes a video as MP4, and all else as OME-TIFF."),
         )
+        self.position = text_field(
+            "all",
+            label="Position",
+            tooltip=tooltip(
+                "Of files with several: a number from 0. By default each is done, with a row of "
+                "its own in the index, or for a tile scan all are joined."
+            ),
+        )
         self.out = _folder_field("Into", f"subfolder {_RESULTS}", "The folder for the results.")
         self.replace = check_box(
             label="Replace",
@@ -65,7 +73,13 @@ class BatchWidget(Form):
         self.menu = SettingsMenu(
             self.settings.chosen, self.settings.put, self.runner.message.say, lines=self._lines
         )
-        inputs: list[Any] = [self.folder, self.found, self.settings.field, self.settings.summary]
+        inputs: list[Any] = [
+            self.folder,
+            self.found,
+            self.position,
+            self.settings.field,
+            self.settings.summary,
+        ]
         outputs: list[Any] = [self.make, self.format, self.out, self.replace]
         super().__init__([*inputs, *outputs, self.menu], self.runner)
         self.folder.changed.connect(self._list_films)
@@ -113,6 +127,9 @@ class BatchWidget(Form):
             run=run,
             out=out,
             overwrite=self.replace.value,
+            position="all"
+            if self.position.value.strip() in ("", "all")
+            else number_in(self.position, int),
             format=format or None,
             ome_version=version or None,
             report=True,

@@ -12,6 +12,7 @@ from napari_egomotion.plugin.fields.lens_fields import LENS_OPTIONS, LensFields
 from napari_egomotion.plugin.fields.mask_picker import DrawnMask, MaskPicker
 from napari_egomotion.plugin.fields.options import SettingsFields
 from napari_egomotion.plugin.fields.runner import Task
+from napari_egomotion.plugin.fields.tile_fields import TileFields
 from napari_egomotion.plugin.first_look import FirstLook, prepare_first_look, show_first_look
 from napari_egomotion.plugin.job import Progress
 from napari_egomotion.plugin.layers.layers import show_only
@@ -37,7 +38,8 @@ class EstimateWidget(RunForm):
             tooltip=tooltip(
                 f"The kind of footage. It sets the model: {models}. "
                 "Hand-held video is smoothed and cropped. "
-                "A drone survey is joined into a map, and a tile scan into a mosaic. Their "
+                "A drone survey is joined into a map, and a tile scan or a panorama into a "
+                "mosaic. Their "
                 "pictures may be in any order. Serial sections lose their jitter, and keep their "
                 "slow trend."
             ),
@@ -45,6 +47,7 @@ class EstimateWidget(RunForm):
         self.settings = SettingsFields()
         self.picker.along = lambda _: self.settings.fields["along"].value
         self.lens = LensFields(self.settings, self.picker)
+        self.tiles = TileFields(self._viewer, self.picker, self.runner.message.say)
         self.masks = MaskPicker(self._viewer, self.settings.fields["mask_follows"])
         self.weights = check_box(
             label="Weight map",
@@ -56,7 +59,14 @@ class EstimateWidget(RunForm):
         options = [field for name, field in self.settings.fields.items() if name not in apart]
         nonrigid = self.settings.fields["nonrigid"]
         self.lay_out(
-            [self.channel.field, self.preset, nonrigid, *self.lens.fields, *self.masks.fields],
+            [
+                self.channel.field,
+                self.preset,
+                *self.tiles.fields,
+                nonrigid,
+                *self.lens.fields,
+                *self.masks.fields,
+            ],
             more=[*options, self.weights],
         )
         self.picker.layer.changed.connect(self._preselect)
@@ -68,6 +78,7 @@ class EstimateWidget(RunForm):
         self._preselect()
         self.lens.connect(self.more)
         self.channel.connect()
+        self._refresh()
 
     def run_settings(self) -> RunSettings:
         layer, stack = self.picker.chosen()
@@ -76,6 +87,7 @@ class EstimateWidget(RunForm):
 
     def _put(self, run: RunSettings) -> None:
         self.settings.put(asdict(run.estimate))
+        self.tiles.put(run.estimate.layout)
         self._loaded = run if run.render in ("stabilize", "mosaic") else None
         if self.picker.layer.value is not None:
             self.channel.put(run.estimate.channel)
@@ -84,6 +96,8 @@ class EstimateWidget(RunForm):
     def _refresh(self) -> None:
         self.masks.refresh(unfolded=self.more.toggle.isChecked())
         self.channel.refresh()
+        model, against = (self.settings.fields[name].value for name in ("model", "against"))
+        self.tiles.refresh(is_shown=(model, against) == ("translation", "all"))
         axial, nonrigid = self.settings.fields["axial"], self.settings.fields["nonrigid"]
         set_row_visible(axial, self.picker.may_have("Z"))
         set_row_visible(nonrigid, nonrigid.enabled)
@@ -114,6 +128,7 @@ class EstimateWidget(RunForm):
     ) -> tuple[RunSettings, Stack, Settings, dict[Image, Stack]]:
         """The run but for its mask, the stack to measure and how, and the layers to move."""
         options = self.settings.values()
+        options["layout"] = self.tiles.layout()
         if self.masks.layer.value is None:
             options.pop("mask_follows", None)
         measured, settings, stacks = self.channel.chosen(layer, stack, Settings(**options))

@@ -8,7 +8,7 @@ from napari.components import ViewerModel
 from napari.layers import Image
 
 from napari_egomotion.choices import BLENDS, PROJECTIONS
-from napari_egomotion.motion.settings import SURVEY
+from napari_egomotion.motion.settings import ANY_ORDER
 from napari_egomotion.plugin.fields.form import as_text, check_box, combo_box, number_in, text_field
 from napari_egomotion.plugin.fields.motion_source import MotionSource
 from napari_egomotion.plugin.fields.runner import Task
@@ -85,7 +85,7 @@ class MosaicWidget(RunForm):
             "fov": number_in(self.fov, float),
         }
         run = replace(self.motions.measuring(), render="mosaic", options=options)
-        if run.estimate.model == SURVEY and self.motions.chosen() is None and options["fov"]:
+        if run.estimate.model in ANY_ORDER and self.motions.chosen() is None and options["fov"]:
             lens = replace(run.estimate, fov=number_in(self.fov, float), focal_length=None)
             run = replace(run, estimate=lens)
         return with_origin(run, layer, stacks)

@@ -26,6 +26,10 @@ class Cylinder:
 
     radius: np.ndarray
     ahead: np.ndarray
+    #: If the frames go all around: the first column, and for each frame the whole turns that it is
+    #: moved by. One that crosses the cut is there twice.
+    cut: int | None = None
+    laps: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +48,9 @@ class Layout:
     from_above: bool = False
     #: Whether each frame overlaps the next, as in a film.
     in_order: bool = True
+    #: Of volumes that lie at different depths: (N, 2), the mosaic's slices where each begins and
+    #: ends.
+    fronts: np.ndarray | None = None
 
     @property
     def is_rectangular(self) -> bool:
@@ -59,7 +66,10 @@ class Layout:
     def locate(self, points: np.ndarray, frame: int) -> np.ndarray:
         """(P, 2) points of `frames[frame]` on the surface. NaN beyond its horizon."""
         which = np.array([frame])
-        return self._on_surface(self._rays(points, which), which)[0]
+        found = self._on_surface(self._rays(points, which), which)[0]
+        if turn := self.turn:
+            found[:, 0] = (found[:, 0] - turn.start + 0.5) % len(turn) + turn.start - 0.5
+        return np.asarray(found)
 
     def rays(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, float, float]:
         """a and c for these columns, and b as its value at y = 0 and its slope."""
@@ -109,12 +119,22 @@ class Layout:
     @cached_property
     def origin(self) -> tuple[int, int]:
         x, y = np.ceil(self.outlines.min(axis=(0, 1)) - _SLACK)
-        return int(y), int(x)
+        return int(y), int(x) if self.turn is None else self.turn.start
 
     @cached_property
     def shape(self) -> Shape:
         x, y = np.ceil(self.outlines.max(axis=(0, 1)) - _SLACK)
-        return max(int(y) - self.origin[0], 1), max(int(x) - self.origin[1], 1)
+        width = int(x) - self.origin[1] if self.turn is None else len(self.turn)
+        return max(int(y) - self.origin[0], 1), max(width, 1)
+
+    @property
+    def turn(self) -> range | None:
+        """The columns of a cylinder that is closed."""
+        if not self.cylinder or self.cylinder.cut is None:
+            return None
+        return range(
+            self.cylinder.cut, self.cylinder.cut + round(2 * np.pi * self.cylinder.radius[0])
+        )
 
     @property
     def _rim(self) -> np.ndarray:
@@ -138,7 +158,8 @@ class Layout:
             onward = (heading - first) % (2 * np.pi)
         # A pan goes on past half a turn, either way from the frame that looks most nearly ahead.
         nearest = np.abs(heading).argmin()
-        return onward - onward[nearest] + heading[nearest]
+        laps = 0 if self.cylinder is None or self.cylinder.laps is None else self.cylinder.laps
+        return np.asarray(onward - onward[nearest] + heading[nearest] + 2 * np.pi * laps)
 
     def _rays(self, points: np.ndarray, which: np.ndarray) -> np.ndarray:
         inverse = np.linalg.inv(self.matrices[which])

@@ -1,7 +1,7 @@
 """`mosaic`: all that the frames show, as one picture that is computed as it is read."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -11,12 +11,17 @@ from numpy.typing import ArrayLike
 
 from napari_egomotion.choices import BLENDS, PROJECTIONS, check_choice, is_number
 from napari_egomotion.geometry.camera import field_of_view
+from napari_egomotion.geometry.transform import Transform
+from napari_egomotion.geometry.volume_models import lifted
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.wording import name_frames
 from napari_egomotion.render.argument_checks import check_motion, fitting_stack
+from napari_egomotion.render.canvas import slice_range
 from napari_egomotion.render.mosaic.layout import Layout
 from napari_egomotion.render.mosaic.tile_graph import Prepared, tile_graph
 from napari_egomotion.render.mosaic.viewpoint import lay_out
+from napari_egomotion.render.resampling.volumes import has_slices, moved_volumes, slices_per_step
+from napari_egomotion.stacks.stack import Stack
 
 
 class Georeference(NamedTuple):
@@ -37,7 +42,8 @@ class Mosaic:
     ----------
     levels : list of dask arrays
         The picture at full resolution, then halved again and again, for napari's multiscale
-        layers. Each has the stack's dtype, and its axes without T. Empty pixels are 0.
+        layers. Each has the stack's dtype, and its axes without T, or without P if it has
+        tiles. Empty pixels are 0.
     coverage : (rows, columns) int32 dask array
         How many frames show each pixel.
     origin : (row, column)
@@ -64,6 +70,10 @@ class Mosaic:
     _layout: Layout
     _georeference: Georeference | None
     _prepared: Prepared
+    #: How many of the frames that were asked for are not in it.
+    _left_out: int = 0
+    #: Where the first slice lies, in those of the reference frame.
+    _z_origin: int = 0
 
     @property
     def image(self) -> da.Array:
@@ -76,14 +86,14 @@ class Mosaic:
         Parameters
         ----------
         points : (..., 2) float
-            (row, column) in the frame's own pixels.
+            (row, column) in the frame's own pixels, or (z, row, column) with shape (..., 3).
         frame : int
             One of `frames`.
 
         Returns
         -------
         (..., 2) float
-            (row, column) in `image`. NaN for a point beyond the horizon of the mosaic's plane.
+            The same in `image`. NaN for a point beyond the horizon of the mosaic's plane.
         """
         if not is_number(frame, 0, np.inf, whole=True) or frame not in self.frames:
             raise ValueError(
@@ -93,14 +103,17 @@ class Mosaic:
             given = np.asarray(points, dtype=np.float64)
         except (TypeError, ValueError) as error:
             raise ValueError(f"points must be numbers, as (row, column) pairs: {error}") from None
-        if given.shape[-1:] != (2,) or np.isinf(given).any():
+        if given.shape[-1:] not in ((2,), (3,)) or np.isinf(given).any():
             raise ValueError(
-                "points must be finite (row, column) pairs, in an array of shape (..., 2). "
+                "points must be finite (row, column) pairs, in an array of shape (..., 2), or "
+                "(z, row, column). "
                 f"These have the shape {given.shape}."
             )
-        place = int(np.searchsorted(self.frames, int(frame)))
-        found = self._layout.locate(given.reshape(-1, 2)[:, ::-1], place)
-        return (found[:, ::-1] - self.origin).reshape(given.shape)
+        layout, rows = self._layout, given.reshape(-1, given.shape[-1])
+        place = int(np.searchsorted(layout.frames, int(frame)))
+        found = layout.locate(rows[:, :-3:-1], place)[:, ::-1] - self.origin
+        depths = rows[:, :-2] + (0 if layout.fronts is None else layout.fronts[place, 0])
+        return np.hstack([depths, found]).reshape(given.shape)
 
     @property
     def _seen_from(self) -> str:
@@ -110,7 +123,7 @@ class Mosaic:
         rows, columns = self.coverage.shape
         return (
             f"<Mosaic, {columns} × {rows} px on a {self.projection}, {len(self.frames)} frames "
-            f"seen from {self._seen_from}>"
+            f"seen from {self._seen_from}, {self._left_out} left out>"
         )
 
 
@@ -131,8 +144,8 @@ def mosaic(
     Parameters
     ----------
     stack : Stack, path, array or napari Image layer
-        Any stack with the motion's number of frames and frame size. Each channel and slice gets
-        its own picture.
+        Any stack with the motion's number of frames and frame size. Each channel gets its own
+        picture, and so does each time point of tiles. Volumes are joined in three dimensions.
     motion : Motion
     viewpoint : int, optional
         The frame whose coordinates the mosaic extends. By default the reference frame, or the
@@ -161,7 +174,7 @@ def mosaic(
     """
     _check_options(motion, blend, exposure, projection)
     stack = fitting_stack(stack, axes, motion)
-    seat, chosen = _choose(motion, viewpoint, frames)
+    seat, chosen, asked = _choose(motion, viewpoint, frames)
     height, width = motion.pixel_size or stack.pixel_size or (1.0, 1.0)
     shape, aspect = motion.frame_shape, width / height
     fov = (motion.fov or stack.fov) if fov is None else field_of_view(shape, fov, aspect=aspect)
@@ -172,11 +185,34 @@ def mosaic(
     layout = lay_out(motion, chosen, seat, projection, fov, aspect, may_move=viewpoint is None)
     if exposure is None:
         exposure = stack._sizes.get("S", 1) in (3, 4)
+    front = 0
+    if has_slices(stack) and motion.z_shifts[chosen].any():
+        stack, layout, front = _levelled(stack, motion, layout)
     levels, coverage, prepared = tile_graph(stack, layout, blend, bool(exposure), aspect)
     surface = "cylinder" if layout.cylinder else "plane"
-    outlines, path = layout.outlines[..., ::-1].copy(), layout.centres[:, ::-1].copy()
+    once = layout.frames.searchsorted(chosen)
+    outlines, path = layout.outlines[once, :, ::-1], layout.centres[once, ::-1]
     view = layout.origin, layout.viewpoint, surface, chosen.copy(), outlines, path
-    return Mosaic(levels, coverage, *view, layout, _georeference(motion, layout), prepared)
+    return Mosaic(
+        levels,
+        coverage,
+        *view,
+        layout,
+        _georeference(motion, layout),
+        prepared,
+        asked - len(chosen),
+        front,
+    )
+
+
+def _levelled(stack: Stack, motion: Motion, layout: Layout) -> tuple[Stack, Layout, int]:
+    """Each volume on the mosaic's slices, and where the first of those lies."""
+    shifts, depth = motion.z_shifts * slices_per_step(stack, motion), stack._sizes["Z"]
+    front, growth = slice_range(shifts[layout.frames], shared=False)
+    moves = [Transform(lifted(np.eye(3), z + front)) for z in shifts]
+    data = moved_volumes(stack, moves, (depth + growth, *stack.frame_shape), "linear", fills=True)
+    fronts = -(shifts[layout.frames, None] + front) + (0, depth)
+    return replace(stack, data=data), replace(layout, fronts=fronts), front
 
 
 def _georeference(motion: Motion, layout: Layout) -> Georeference | None:
@@ -195,8 +231,8 @@ def _check_options(motion: object, blend: object, exposure: object, projection: 
         raise ValueError(f"exposure must be True, False or None, not {exposure!r}.")
 
 
-def _choose(motion: Motion, viewpoint: Any, frames: Any) -> tuple[int, np.ndarray]:
-    """The viewpoint, and the rising numbers of the usable frames."""
+def _choose(motion: Motion, viewpoint: Any, frames: Any) -> tuple[int, np.ndarray, int]:
+    """The viewpoint, the rising numbers of the usable frames, and how many were asked for."""
     count, usable, segments = len(motion), motion.usable, motion.segments
 
     def checked(name: str, frame: Any) -> int:
@@ -214,7 +250,7 @@ def _choose(motion: Motion, viewpoint: Any, frames: Any) -> tuple[int, np.ndarra
         chosen = np.unique([checked("frames", frame) for frame in frames]).astype(int)
     else:
         raise ValueError(f"frames must be a range, a slice or a list of frames, not {frames!r}.")
-    chosen = chosen[usable[chosen]]
+    asked, chosen = len(chosen), chosen[usable[chosen]]
     if not len(chosen):
         raise ValueError(f"No usable frame was chosen. {motion.summary()} Choose other frames.")
     if viewpoint is None:
@@ -233,4 +269,4 @@ def _choose(motion: Motion, viewpoint: Any, frames: Any) -> tuple[int, np.ndarra
             f"{gap} separates {name_frames(chosen[~joined])} from the viewpoint, frame "
             f"{viewpoint}. Choose from {name_frames(segment)}, or make one mosaic a segment."
         )
-    return viewpoint, chosen[joined]
+    return viewpoint, chosen[joined], asked

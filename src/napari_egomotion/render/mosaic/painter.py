@@ -21,7 +21,7 @@ from napari_egomotion.render.mosaic.footprints import (
 from napari_egomotion.render.mosaic.layout import Layout
 from napari_egomotion.render.mosaic.seams import View, coarse_shape, cut_seams, share_of
 from napari_egomotion.render.mosaic.spans import claim, mark
-from napari_egomotion.render.mosaic.store import FrameStore
+from napari_egomotion.render.mosaic.store import FrameStore, plane_axes
 from napari_egomotion.render.mosaic.thinning import choose_blended, filling_order
 from napari_egomotion.render.resampling.resample import converted
 from napari_egomotion.sequence.tasks.monitor import Progress
@@ -135,6 +135,9 @@ class Painter:
         """One chunk of a level, with the mosaic's axes."""
         store, shape = self._store, (len(tile.rows), len(tile.columns))
         near = touching(self._layout, tile)
+        if (fronts := self._layout.fronts) is not None:
+            inside = plane[plane_axes(self._axes).index("Z")] - fronts[near, 0]
+            near = near[(inside >= -0.5) & (inside < fronts[near, 1] - fronts[near, 0] - 0.5)]
         parts = list(footprints(self._layout, tile, near[self._blended[near]]))
         frames = np.array([part.frame for part in parts], int)
         best, leaders = np.zeros(shape, np.float32), np.full(shape, -1, np.int32)

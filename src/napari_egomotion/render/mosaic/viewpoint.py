@@ -8,6 +8,7 @@ from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.camera import intrinsics
 from napari_egomotion.motion.bending import bend_of
 from napari_egomotion.motion.motion import Motion
+from napari_egomotion.motion.settings import PANORAMA
 from napari_egomotion.motion.wording import name_frames
 from napari_egomotion.render.mosaic.layout import Cylinder, Layout
 
@@ -60,9 +61,12 @@ def lay_out(
         plane = on_plane(frame, np.linalg.inv(matrices[frame]))
         if fov is None or projection == "plane":
             return plane
-        if projection == "auto" and plane.stretch.max() <= _WIDE_STRETCH:
+        is_panorama = motion.settings.model == PANORAMA
+        if projection == "auto" and plane.stretch.max() <= _WIDE_STRETCH and not is_panorama:
             return plane
         rolled = _on_cylinder(plane, intrinsics(shape, fov, aspect))
+        if is_panorama and not _fault(rolled):
+            return _closed(rolled)
         better = 1.5 * rolled.stretch.max() < plane.stretch.max()
         return rolled if better or projection == "cylinder" else plane
 
@@ -144,3 +148,23 @@ def _on_cylinder(plane: Layout, lens: np.ndarray) -> Layout:
     straight = lens[:2, 2] - radius * [0, turn[2, 1] / turn[2, 2]]
     matrices = plane.matrices @ lens @ turn
     return replace(plane, matrices=matrices, cylinder=Cylinder(radius, straight))
+
+
+def _closed(layout: Layout) -> Layout:
+    """Exactly one turn wide if the frames go all around, so that its two ends meet."""
+    assert layout.cylinder
+    radius = layout.cylinder.radius
+    width = round(2 * np.pi * radius[0])
+    if layout.shape[1] < width:
+        return layout
+    cut = layout.origin[1] + (layout.shape[1] - width) // 2
+    low, high = layout.boxes[..., 0].T
+    laps = (low < cut) * 1 - (high > cut + width - 1)
+    order = np.sort(np.r_[: len(laps), np.flatnonzero(laps)])
+    laps = laps[order] * (np.diff(order, prepend=-1) == 0)
+    cylinder = Cylinder(
+        np.array([width / (2 * np.pi), radius[1]]), layout.cylinder.ahead, cut, laps
+    )
+    return replace(
+        layout, frames=layout.frames[order], matrices=layout.matrices[order], cylinder=cylinder
+    )

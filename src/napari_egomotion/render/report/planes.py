@@ -20,6 +20,8 @@ _ENOUGH_PIXELS = 100_000
 def as_plane(frame: np.ndarray, axes: str, along: str = "Z") -> np.ndarray:
     """One time point with the `axes` less T. A volume is projected `along` one by its maximum."""
     axes = axes.replace("T", "")
+    if "P" in axes:  # The time points of a tile.
+        frame, axes = np.take(frame, 0, axes.index("P")), axes.replace("P", "")
     frame = np.asarray(frame).transpose([axes.index(axis) for axis in "ZYXCS" if axis in axes])
     if "Z" in axes:
         frame = np.fmax.reduce(frame, axis="ZYX".index(along))

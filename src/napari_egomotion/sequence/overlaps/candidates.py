@@ -88,10 +88,13 @@ def best_of_each(pairs: np.ndarray, scores: np.ndarray) -> set[Pair]:
     return _pairs(own[best], other[best])
 
 
-def predicted_overlaps(matrices: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
-    """(N, 2) pairs that overlap where `matrices` map one plane to them, and by what share."""
+def predicted_overlaps(
+    matrices: np.ndarray, shape: Shape, *, is_flat: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """(N, 2) pairs that overlap where `matrices` map a plane or rays to them, and by what share."""
     back = np.linalg.inv(matrices)
-    centres = maps.project(back, maps.centre(shape)[None])[:, 0]
+    rays = back @ np.append(maps.centre(shape), 1)
+    centres = rays / (rays[:, 2:] if is_flat else np.linalg.norm(rays, axis=1, keepdims=True))
     _, nearest = KDTree(centres).query(centres, min(5 * _NEIGHBOURS, len(centres)))
     pairs = sorted(_pairs(np.repeat(np.arange(len(centres)), nearest[0].size), nearest.ravel()))
     a, b = np.array(pairs, int).reshape(-1, 2).T

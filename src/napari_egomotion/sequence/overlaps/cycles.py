@@ -35,12 +35,19 @@ class _Similarity(NamedTuple):
     slack: float
 
 
-def consistent(links: Mapping[Pair, Ties], count: int, side: float, *, upright: bool) -> Tree:
-    """The links that no loop contradicts. `side` is a picture's, in pixels."""
+def consistent(
+    links: Mapping[Pair, Ties], count: int, side: float, *, upright: bool, is_flat: bool = True
+) -> Tree:
+    """The links that no loop contradicts. `side` is a picture's, in pixels.
+
+    Loops on a sphere do not close on a plane, so there all links are kept.
+    """
     links = dict(links)
     similarities = {pair: _similarity(ties, side, upright) for pair, ties in links.items()}
     while True:
         tree, parents, depths = _strongest_tree(links, similarities, count)
+        if not is_flat:
+            return tree
         supporters: dict[Pair, list[Pair]] = defaultdict(list)
         objectors: dict[Pair, list[Pair]] = defaultdict(list)
         for pair in links:

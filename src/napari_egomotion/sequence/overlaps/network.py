@@ -6,12 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_egomotion.geometry import maps
+from napari_egomotion.motion.settings import PANORAMA
 from napari_egomotion.sequence.overlaps import candidates, survey
 from napari_egomotion.sequence.overlaps.adjustment import Adjustment
 from napari_egomotion.sequence.overlaps.candidates import Pair
 from napari_egomotion.sequence.overlaps.cycles import Tree, consistent
 from napari_egomotion.sequence.overlaps.linking import measure_links
 from napari_egomotion.sequence.overlaps.looks import Look, pair_model
+from napari_egomotion.sequence.overlaps.panorama import first_rotations
 from napari_egomotion.sequence.overlaps.poses import Cameras, Matrices, Poses
 from napari_egomotion.sequence.state import State
 from napari_egomotion.solver import status
@@ -80,7 +82,7 @@ class Network:
         if last and np.array_equal(last.members, members):
             poses, reach = last.poses, 0.0
         else:
-            poses, reach = self._start(tree, members), side / 4
+            poses, reach = self._start(tree, members, links), side / 4
         if not links:
             return Piece(members, poses, links)
         adjustment = Adjustment(poses, links)
@@ -93,26 +95,6 @@ class Network:
             del self.links[members[i], members[j]]
         piece = Piece(members, poses, links)
         return self._solved(piece) if false else piece
-
-    def by_stage(self, piece: Piece) -> np.ndarray:
-        """Every keyframe's matrix: as placed, else where the stage puts a tile, else NaN.
-
-        The placed tiles tell how the stage's axes lie in the picture.
-        """
-        (members, poses, _), matrices = piece, np.full((len(self.keys), 3, 3), np.nan)
-        known = np.isfinite(self.places[members]).all(axis=1)
-        if pair_model(self.state.setup) == "translation" and known.sum() > 1:
-            places = self.places - self.places[members[known]].mean(axis=0)
-            places = np.column_stack([places / (np.nanstd(places) or 1), np.ones(len(places))])
-            axes, _, rank, _ = np.linalg.lstsq(
-                places[members[known]], poses.matrices[known, :2, 2], rcond=0.02
-            )
-            spans = np.linalg.svd(np.nan_to_num(places), compute_uv=False)
-            if rank == np.sum(spans > 0.02 * spans[0]):
-                matrices[:] = np.eye(3)
-                matrices[:, :2, 2] = places @ axes
-        matrices[members] = poses.matrices
-        return matrices
 
     def _measure(self, starts: dict[Pair, np.ndarray | None], share: float) -> bool:
         """Whether any of the pairs became a link."""
@@ -131,7 +113,13 @@ class Network:
     def _tree(self) -> Tree:
         setup = self.state.setup
         upright = pair_model(setup) == "translation"
-        return consistent(self.links, len(self.keys), max(setup.shape), upright=upright)
+        return consistent(
+            self.links,
+            len(self.keys),
+            max(setup.shape),
+            upright=upright,
+            is_flat=self.state.settings.model != PANORAMA,
+        )
 
     def _main_piece(self, tree: Tree) -> np.ndarray:
         """That of the reference, or else the one with the most views."""
@@ -147,7 +135,9 @@ class Network:
             )
         return np.flatnonzero(tree.pieces == np.argmax(views + frames / (frames.max() + 1)))
 
-    def _start(self, tree: Tree, members: np.ndarray) -> Poses:
+    def _start(self, tree: Tree, members: np.ndarray, links: dict[Pair, Ties]) -> Poses:
+        if self.state.settings.model == PANORAMA:
+            return first_rotations(links, len(members), self.state)
         turns, shifts, setup = tree.turns[members], tree.shifts[members], self.state.setup
         if self.state.settings.model == "survey":
             return survey.first_cameras(turns, shifts, self.state)
@@ -158,9 +148,11 @@ class Network:
 
     def _predicted(self, piece: Piece, guessed: set[Pair]) -> dict[Pair, np.ndarray | None]:
         """Starts for the overlaps that the poses show, and that no link holds yet."""
-        matrices, shape = self.by_stage(piece), self.state.setup.shape
-        placed = np.flatnonzero(np.isfinite(matrices).all(axis=(1, 2)))
-        pairs, shares = candidates.predicted_overlaps(matrices[placed], shape)
+        placed, matrices = piece.members, np.empty((len(self.keys), 3, 3))
+        matrices[placed], is_flat = piece.poses.matrices, self.state.settings.model != PANORAMA
+        pairs, shares = candidates.predicted_overlaps(
+            matrices[placed], self.state.setup.shape, is_flat=is_flat
+        )
         pairs = placed[pairs]
         neighbours: list[set[int]] = [set() for _ in self.keys]
         for i, j in self.links:

@@ -9,7 +9,8 @@ from napari_egomotion.sequence.overlaps import survey
 from napari_egomotion.sequence.overlaps.adjustment import Adjustment
 from napari_egomotion.sequence.overlaps.looks import Look, look_at
 from napari_egomotion.sequence.overlaps.network import Network, Piece
-from napari_egomotion.sequence.overlaps.poses import Cameras, Poses
+from napari_egomotion.sequence.overlaps.panorama import panorama_fields
+from napari_egomotion.sequence.overlaps.poses import Cameras, Poses, Rotations
 from napari_egomotion.sequence.overlaps.quality import looseness, quality_of
 from napari_egomotion.sequence.state import State
 from napari_egomotion.solver import status
@@ -50,10 +51,9 @@ def _with_motion(state: State, network: Network, piece: Piece) -> State:
     loose = looseness(piece.poses, draws, list(piece.links), state.setup.shape)[nearest]
     uncertainty = np.sqrt(loose**2 + (quality.noise / _AVERAGED) ** 2 + quality.unexplained**2)
     uncertainty[reference] = 0
-    guesses = network.by_stage(piece)[np.searchsorted(network.keys, keyframes)]
     motion = replace(
         state.motion,
-        matrices=_matrices(poses, guesses, placed, reference, state.setup.settings.model),
+        matrices=_matrices(poses, reference, state.setup.settings.model),
         status=_statuses(looks, placed, network.keys[sorted(network.ambiguous)]),
         reference=reference,
         uncertainty=np.where(placed, uncertainty, np.nan),
@@ -64,16 +64,15 @@ def _with_motion(state: State, network: Network, piece: Piece) -> State:
         fields = survey.survey_fields(poses, placed, reference, quality.misfit, state)
         remarks = survey.survey_remarks(poses, draws, state)
         return replace(state, motion=replace(motion, **fields), remarks=(*state.remarks, *remarks))
+    if isinstance(poses, Rotations):
+        motion = replace(motion, **panorama_fields(poses, placed, reference, quality.misfit))
+        return replace(state, motion=motion)
     is_too_simple = placed.any() and np.median(quality.unexplained[placed]) > _UNDERFIT
     return replace(state, motion=motion, advice=_advice(state) if is_too_simple else "")
 
 
-def _matrices(
-    poses: Poses, guesses: np.ndarray, placed: np.ndarray, reference: int, model: str
-) -> np.ndarray:
-    is_guessed = ~placed & np.isfinite(guesses).all(axis=(1, 2))
-    matrices = np.where(is_guessed[:, None, None], guesses, poses.matrices)
-    matrices = models.conformed(matrices @ np.linalg.inv(matrices[reference]), model)
+def _matrices(poses: Poses, reference: int, model: str) -> np.ndarray:
+    matrices = models.conformed(poses.matrices @ np.linalg.inv(poses.matrices[reference]), model)
     matrices[reference] = np.eye(3)
     return matrices
 
@@ -90,5 +89,5 @@ def _advice(state: State) -> str:
     richer = "" if state.settings.model == "homography" else "a richer model, or "
     return (
         f"The {state.settings.model} model does not fit these overlaps. Try {richer}"
-        'model="survey" for photographs of the ground.'
+        'model="survey" for photographs of the ground, or "panorama" if the camera only turned.'
     )

@@ -1,13 +1,13 @@
-"""What an adjustment solves for: a matrix for each picture, or one camera over flat ground.
+"""What an adjustment solves for: matrices, a camera that only turns, or one over the ground.
 
-Either gives `matrices` from the plane to each picture's pixels, before the lens. Each picture has
+Each gives `matrices` from the plane to each picture's pixels, before the lens. Each picture has
 parameters of its own, and a camera has some that all share. A prior is a residual in its standard
 deviations.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -22,6 +22,8 @@ _TILT = 1.0
 GPS_ERROR = 5.0
 #: Of the lens's coefficients. Only a fish-eye needs more.
 _DISTORTION = 0.1
+#: The relative error of a stated focal length, and of an assumed one.
+STATED, ASSUMED = 0.03, 0.5
 
 
 @dataclass(frozen=True)
@@ -52,20 +54,63 @@ class Matrices:
 
 
 @dataclass(frozen=True)
-class Cameras:
-    """The ground is z = 0, with x to the east or right, y to the south or down, and z downwards."""
+class Rotations:
+    """A camera that only turns. Its plane is that of the directions."""
 
-    #: Camera-to-ground, (N, 3, 3) and (N, 3).
+    #: Camera-to-world, (N, 3, 3).
     rotations: np.ndarray
-    centres: np.ndarray
     #: In pixel widths: the present one, and the one expected with its relative error.
     focal: float
     expected: tuple[float, float]
     lens: Lens
+    own: ClassVar[int] = 3
+    shared: ClassVar[int] = 3
+
+    @property
+    def intrinsics(self) -> np.ndarray:
+        scale = np.diag([self.focal, self.focal * self.lens.aspect, 1])
+        return np.asarray(maps.shift(*maps.centre(self.lens.shape)) @ scale)
+
+    @property
+    def fov(self) -> float:
+        return float(np.degrees(2 * np.arctan(self.lens.shape[1] / 2 / self.focal)))
+
+    @cached_property
+    def matrices(self) -> np.ndarray:
+        return np.asarray(self.intrinsics @ self.rotations.mT)
+
+    def moved(self, own: np.ndarray, shared: np.ndarray) -> Self:
+        zoom, k1, k2 = shared
+        coefficients = self.lens.coefficients[0] + k1, self.lens.coefficients[1] + k2
+        return replace(
+            self,
+            rotations=Rotation.from_rotvec(own[:, :3]).as_matrix() @ self.rotations,
+            focal=self.focal * np.exp(zoom),
+            lens=replace(self.lens, coefficients=coefficients),
+        )
+
+    def taken(self, pictures: np.ndarray) -> Self:
+        return replace(self, rotations=self.rotations[pictures])
+
+    def own_priors(self) -> np.ndarray:
+        return np.zeros((len(self.rotations), 0))
+
+    def shared_priors(self) -> np.ndarray:
+        focal, error = self.expected
+        return np.r_[
+            np.log(self.focal / focal) / error, np.divide(self.lens.coefficients, _DISTORTION)
+        ]
+
+
+@dataclass(frozen=True)
+class Cameras(Rotations):
+    """The ground is z = 0, with x to the east or right, y to the south or down, and z downwards."""
+
+    #: (N, 3)
+    centres: np.ndarray
     #: (N, 2) where GPS puts the cameras, once the ground is in metres. NaN where it does not.
     fixes: np.ndarray
-    own = 6
-    shared = 3
+    own: ClassVar[int] = 6
 
     @classmethod
     def looking_down(
@@ -76,30 +121,24 @@ class Cameras:
         centres = np.column_stack([below.real, below.imag, -expected[0] / np.abs(turns)])
         rotations = Rotation.from_rotvec(np.outer(-np.angle(turns), [0, 0, 1])).as_matrix()
         return cls(
-            rotations, centres, expected[0], expected, lens, np.full((len(turns), 2), np.nan)
+            rotations, expected[0], expected, lens, centres, np.full((len(turns), 2), np.nan)
         )
 
     @cached_property
     def matrices(self) -> np.ndarray:
-        lens = np.diag([self.focal, self.focal * self.lens.aspect, 1])
         planes = np.tile(np.eye(3), (len(self.centres), 1, 1))
         planes[:, :, 2] = -self.centres
         views = self.rotations.swapaxes(1, 2) @ planes / -self.centres[:, 2, None, None]
-        return maps.shift(*maps.centre(self.lens.shape)) @ lens @ views
+        return np.asarray(self.intrinsics @ views)
 
     def moved(self, own: np.ndarray, shared: np.ndarray) -> Self:
         """A longer lens also lifts the cameras, so that a view from straight above stays."""
-        heights, (zoom, k1, k2) = -self.centres[:, 2:], shared
-        coefficients = self.lens.coefficients[0] + k1, self.lens.coefficients[1] + k2
-        return replace(
-            self,
-            rotations=Rotation.from_rotvec(own[:, :3]).as_matrix() @ self.rotations,
-            centres=np.hstack(
-                [self.centres[:, :2] + heights * own[:, 3:5], -heights * np.exp(own[:, 5:] + zoom)]
-            ),
-            focal=self.focal * np.exp(zoom),
-            lens=replace(self.lens, coefficients=coefficients),
-        )
+        heights = -self.centres[:, 2:]
+        centres = [
+            self.centres[:, :2] + heights * own[:, 3:5],
+            -heights * np.exp(own[:, 5:] + shared[0]),
+        ]
+        return replace(super().moved(own, shared), centres=np.hstack(centres))
 
     def on_map(self, turn: complex, shift: complex) -> Self:
         """The same cameras, with the ground's points z renamed turn · z + shift."""
@@ -120,11 +159,5 @@ class Cameras:
         off /= np.sqrt(1 + (off**2).sum(axis=1, keepdims=True) / 9)
         return np.hstack([self.rotations[:, :2, 2] / _TILT, off])
 
-    def shared_priors(self) -> np.ndarray:
-        focal, error = self.expected
-        return np.r_[
-            np.log(self.focal / focal) / error, np.divide(self.lens.coefficients, _DISTORTION)
-        ]
 
-
-Poses = Matrices | Cameras
+Poses = Matrices | Rotations

@@ -8,7 +8,7 @@ import numpy as np
 from napari_egomotion.geometry import maps
 from napari_egomotion.sequence.overlaps.adjustment import Adjustment
 from napari_egomotion.sequence.overlaps.candidates import Pair
-from napari_egomotion.sequence.overlaps.poses import Cameras, Poses
+from napari_egomotion.sequence.overlaps.poses import Poses, Rotations
 from napari_egomotion.solver.ties import Ties
 
 
@@ -44,12 +44,12 @@ def quality_of(poses: Poses, links: Mapping[Pair, Ties]) -> Quality:
 def looseness(poses: Poses, draws: list[Poses], links: list[Pair], shape: maps.Shape) -> np.ndarray:
     """How far each picture moves among the solutions that its ties allow, in pixels.
 
-    That is against the reference. A map has none, so there it is against the firmest neighbour.
+    That is against the reference. For a camera it is against the firmest neighbour.
     """
     if not draws:
         return np.zeros(len(poses.matrices))
     own, others = np.arange(len(poses.matrices)), None
-    if isinstance(poses, Cameras):
+    if isinstance(poses, Rotations):
         own, others = np.vstack([links, np.flip(links, axis=1)]).T
 
     def seen(poses: Poses) -> np.ndarray:

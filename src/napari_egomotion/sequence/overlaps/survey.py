@@ -10,21 +10,19 @@ from napari_egomotion.geometry.camera import intrinsics
 from napari_egomotion.geometry.lens import Lens
 from napari_egomotion.motion.camera_path import CameraPath
 from napari_egomotion.motion.ground import Ground
-from napari_egomotion.sequence.overlaps.poses import GPS_ERROR, Cameras
+from napari_egomotion.sequence.overlaps.poses import ASSUMED, GPS_ERROR, STATED, Cameras
 from napari_egomotion.sequence.state import State
 from napari_egomotion.solver import status
 
 #: In degrees: what is assumed where nothing is stated, as most drones' cameras are near it.
 _USUAL_FOV = 70.0
-#: The relative error of a stated focal length, and of an assumed one.
-_STATED, _ASSUMED = 0.03, 0.5
 #: A flight fixes the focal length if it leaves less than this relative error.
 _FIXED = 0.1
 
 
 def first_cameras(turns: np.ndarray, shifts: np.ndarray, state: State) -> Cameras:
     shape, aspect, fov = state.setup.shape, state.setup.aspect, state.motion.fov
-    expected = intrinsics(shape, fov or _USUAL_FOV, aspect)[0, 0], _STATED if fov else _ASSUMED
+    expected = intrinsics(shape, fov or _USUAL_FOV, aspect)[0, 0], STATED if fov else ASSUMED
     return Cameras.looking_down(turns, shifts, expected, Lens((0.0, 0.0), shape, aspect))
 
 
@@ -67,14 +65,10 @@ def survey_fields(
     scenes, depths = np.zeros(len(poses)), depths / depths[reference]
     return {
         "camera_path": CameraPath(poses, travel, scenes, depths, parallax, solutions),
-        "fov": _fov(cameras),
+        "fov": cameras.fov,
         "distortion": cameras.lens.coefficients,
         "ground": _ground(cameras, placed, reference, state),
     }
-
-
-def _fov(cameras: Cameras) -> float:
-    return float(np.degrees(2 * np.arctan(cameras.lens.shape[1] / 2 / cameras.focal)))
 
 
 def _ground(cameras: Cameras, placed: np.ndarray, reference: int, state: State) -> Ground:
@@ -102,12 +96,12 @@ def survey_remarks(cameras: Cameras, draws: list[Any], state: State) -> list[str
     if stated is None and error > _FIXED:
         remarks.append(
             "The files do not state the field of view, and the flight does not fix it. The "
-            f"camera's heights and tilts rest on {_fov(cameras):.0f}°, and so does the map's shape "
+            f"camera's heights and tilts rest on {cameras.fov:.0f}°, and so does the map's shape "
             "if the camera did not look straight down. Pass fov."
         )
-    if stated and abs(np.log(cameras.focal / cameras.expected[0])) > 4 * _STATED:
+    if stated and abs(np.log(cameras.focal / cameras.expected[0])) > 4 * STATED:
         remarks.append(
-            f"The pictures contradict the field of view of {stated:.0f}°, and {_fov(cameras):.0f}° "
+            f"The pictures contradict the field of view of {stated:.0f}°, and {cameras.fov:.0f}° "
             "was used. Check fov."
         )
     if state.frames.stack._epsg is not None and np.isnan(cameras.fixes).all():

@@ -19,10 +19,21 @@ class Peak(NamedTuple):
     ncc: float
     #: Fisher's transform of the correlation, times the root of the overlap's pixels.
     height: float
+    #: In standard errors: by how much it passes the highest that chance gives among those shifts.
+    excess: float
 
 
-def peaks(fixed: np.ndarray, moving: np.ndarray, least: float, count: int) -> list[Peak]:
-    """Among the shifts that keep the share `least` of the smaller image. NaN is unknown."""
+def peaks(
+    fixed: np.ndarray,
+    moving: np.ndarray,
+    least: float,
+    count: int,
+    within: tuple[np.ndarray, np.ndarray] | None = None,
+) -> list[Peak]:
+    """Among the shifts that keep the share `least` of the smaller image. NaN is unknown.
+
+    `within` is an expected shift, and how far from it to look along each axis.
+    """
     sides = zip(fixed.shape, moving.shape, strict=True)
     size = [fft.next_fast_len(a + b - max(int(least * min(a, b)), 1), real=True) for a, b in sides]
     axes = tuple(range(1, fixed.ndim + 1))
@@ -42,17 +53,34 @@ def peaks(fixed: np.ndarray, moving: np.ndarray, least: float, count: int) -> li
         for sums, usual in ((own, energy_a / area_a), (other, energy_b / area_b))
     )
     ncc = cross / np.sqrt(own * other)
-    heights = np.arctanh(ncc.clip(0, 0.95)) * np.sqrt(area) * (area >= least * min(area_a, area_b))
+    # An index past the moving image's end stands for a negative shift.
+    lags = [
+        (np.arange(n) + (n + a - b) // 2) % n - (n + a - b) // 2
+        for n, a, b in zip(size, fixed.shape, moving.shape, strict=True)
+    ]
+    is_open = area >= least * min(area_a, area_b)
+    chance = np.sqrt(np.mean((ncc**2 * area)[is_open])) if is_open.any() else 1.0
+    for axis, (along, middle, radius) in (
+        enumerate(zip(lags, *within, strict=True)) if within else ()
+    ):
+        is_open &= (np.abs(along - middle) <= radius).reshape(-1, *[1] * (fixed.ndim - 1 - axis))
+    heights = np.arctanh(ncc.clip(0, 0.95)) * np.sqrt(area) * is_open
+    # Neighbouring shifts give nearly the same, so about one in nine counts.
+    highest = np.sqrt(2 * np.log(2 + np.count_nonzero(is_open) / 9))
     found: list[Peak] = []
     while len(found) < count and heights.flat[best := heights.argmax()] > 0:
         place = np.array(np.unravel_index(best, size))
-        # An index past the moving image's end stands for a negative shift.
-        shift = np.where(
-            place > (np.add(moving.shape, size) - fixed.shape) / 2, place - size, place
-        )
+        shift = np.array([along[k] for along, k in zip(lags, place, strict=True)])
         near = np.ix_(*((k + np.arange(-2, 3)) % n for k, n in zip(place, size, strict=True)))
         if ncc.flat[best] >= ncc[near][(slice(1, -1),) * fixed.ndim].max() or not found:
-            found.append(Peak(shift, float(ncc.flat[best]), float(heights.flat[best])))
+            found.append(
+                Peak(
+                    shift,
+                    float(ncc.flat[best]),
+                    float(heights.flat[best]),
+                    float(heights.flat[best] / chance - highest),
+                )
+            )
         elif heights.flat[best] < found[0].height / 2:
             break
         heights[near] = 0
