@@ -30,7 +30,7 @@ augment(stack, motion, poster, corners, *, frame=0, opacity=1.0, follow='scene',
 correction(motion, *, smooth=None, border='keep', max_crop=None, channels=None)
 estimate(stack, *, model='rigid', fov=None, focal_length=None, against='keyframes', reference=None,
     channel=None, max_shift=None, mask=None, mask_follows='sensor', fixed_pattern=False, axial=True,
-    nonrigid=False, engine='numba', axes=None, progress=None, along='T')
+    nonrigid=False, engine='numba', axes=None, progress=None, along='T', layout=None)
 estimate_pair(f, g, *, model='rigid', fov=None, focal_length=None, mask=None, max_shift=None,
     engine='numba')
 mosaic(stack, motion, *, viewpoint=None, frames=None, blend='feather', exposure=None,
@@ -58,6 +58,7 @@ CameraMotion.split(self)
 CameraMotion.then(self, other)
 Correction.to_source(self, points, frame)
 Correction.to_stabilized(self, points, frame)
+Grid(rows, columns, *, overlap=0.1, order='rows', snake=False)
 Mosaic.locate(self, points, frame)
 Motion.camera(self, start, end)
 Motion.corrected(self, frame, *, shift_x=None, shift_y=None, shift_z=None, rotation=None)
@@ -98,8 +99,9 @@ ATTRIBUTES = {
     ego.Pair: "matrix status usable uncertainty inlier_share residual weights camera parallax "
     "solution flow",
     ego.Stack: "data axes frame_shape pixel_size z_step unit times channel_names fov path",
+    ego.Grid: "rows columns overlap order snake",
     Settings: "model fov focal_length against reference channel max_shift mask_follows "
-    "fixed_pattern axial nonrigid engine along matrix_model",
+    "fixed_pattern axial nonrigid engine along layout matrix_model",
 }
 # Named after the motion file's fields, and documented as private.
 NOT_PROMISED = {ego.Motion: {"camera_path", "unedited"}}
@@ -111,10 +113,10 @@ position_x position_y position_z parallax_px solution uncertainty_px inlier_shar
 status"""
 
 SHARED_FLAGS = """-o --out --overwrite --axes --position --scheduler --fov --focal-length
---model={translation,rigid,similarity,affine,homography,camera,quadratic,survey,rigid3d,affine3d}
+--model={translation,rigid,similarity,affine,homography,camera,quadratic,survey,rigid3d,affine3d,panorama}
 --against={keyframes,previous,reference,template,all} --reference --channel --max-shift --mask
 --mask-follows={sensor,sample} --fixed-pattern --no-fixed-pattern --axial --no-axial
---nonrigid --no-nonrigid --settings --engine={numba,skimage} --along={T,Z,C}"""
+--nonrigid --no-nonrigid --settings --engine={numba,skimage} --along={T,Z,C,P} --layout"""
 FLAGS = {
     "": "--version",
     "align": "-o --out --overwrite --axes --format={ome.tif,tif,zarr,png} --alignment --nonrigid "
@@ -122,7 +124,7 @@ FLAGS = {
     "--fixed-channel --moving-channel --landmarks --no-refine "
     "--interpolation={cubic,linear,nearest}",
     "demo": "--out --overwrite",
-    "estimate": f"{SHARED_FLAGS} --export={{table,poses,tum,pystackreg,correct-drift}}",
+    "estimate": f"{SHARED_FLAGS} --export={{table,poses,tum,pystackreg,correct-drift,tiles}}",
     "stabilize": SHARED_FLAGS + " --motion --format={ome.tif,tif,zarr,mp4} --smooth --max-crop "
     "--border={keep,crop,expand,fill} --interpolation={cubic,linear,nearest} "
     "--ome-version={0.4,0.5} --channels",
@@ -198,7 +200,7 @@ def test_the_kept_volumes_keep_their_tilt():
 
 
 def test_the_statuses():
-    assert set(USABLE) == {"ok", "unknown direction", "set by user"}
+    assert set(USABLE) == {"ok", "unknown direction", "set by user", "placed by stage"}
     assert set(STATUSES) - set(USABLE) == {
         "blank",
         "saturated",

@@ -59,7 +59,7 @@ def verdict(
     if len(alone := np.flatnonzero(np.equal(motion.status, status.BY_STAGE))):
         about = figure(float(np.median(motion.uncertainty[alone])))
         clauses.append(
-            f"{len(alone)} had no overlap to match, and lie as the stage says, to about {about} px"
+            f"{len(alone)} with no matching overlap placed by the stage, to about {about} px"
         )
     if len(lost_z):
         clauses.append(f"Z could not be measured in {name_frames(lost_z)}")

@@ -21,6 +21,8 @@ _NARROWEST, _BAND = 12, 3.0
 _MARGIN = 1.5
 #: A peak that another nearly matches says nothing.
 _RIVAL = 0.8
+#: A match rests on so many pixels, for each factor of e in the number of shifts.
+_SPREAD = 4.0
 #: The error comes from so many parts along the strip, and is never less than this many pixels.
 _PARTS, _FINEST = 6, 0.02
 
@@ -61,6 +63,11 @@ def register_strips(
         or found[0].excess < _MARGIN
         or any(x.height > _RIVAL * found[0].height for x in found[1:])
     ):
+        return None
+    # One speck lands on another at some shift or other, however well they then correlate.
+    products = np.nan_to_num(np.multiply(*_shared(a, b, found[0].shift)))
+    shifts = np.prod(np.minimum(2 * radius / steps + 1, a.shape))
+    if products.sum() ** 2 < _SPREAD * math.log(shifts + 1) * np.vdot(products, products):
         return None
     parts, shift = (
         _strongest(first.values, second.values, found[0].shift * steps, factor),

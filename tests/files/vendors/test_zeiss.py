@@ -111,3 +111,14 @@ def test_attached_time_stamps_outrank_the_interval(tmp_path):
     struct.pack_into("<q", content, 104, len(content))
     path.write_bytes(content + segment(b"ZISRAWATTDIR", struct.pack("<i", 1), entry))
     np.testing.assert_allclose(ego.open_stack(path).times, [0, 1.5, 4])
+
+
+@pytest.mark.parametrize("packing", ["uncompressed:", "zstd0:", "zstd1:PreProcess=HiLoByteUnpack"])
+def test_tiles_that_overlap_are_read_as_they_were_taken(tmp_path, packing):
+    with czi.create_czi(str(tmp_path / "a.czi"), compression_options=packing) as file:
+        for t, tile in np.ndindex(3, 4):
+            file.write(FILM[t, tile, 0], (12 * tile, 5), {"T": t})
+    stack = ego.open_stack(tmp_path / "a.czi", position="all")
+    assert stack.axes == "PTYX"
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(stack)), FILM[:, :, 0].swapaxes(0, 1))
+    np.testing.assert_array_equal(stack._places[:, 1], [0, 12, 24, 36])

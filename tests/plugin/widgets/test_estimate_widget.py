@@ -2,8 +2,10 @@ from dataclasses import fields
 
 import numpy as np
 import pytest
+from scenes import as_bytes, picture
 from skimage import data
 
+import napari_egomotion as ego
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.motion.verdict_text import verdict
@@ -159,3 +161,17 @@ def test_the_non_rigid_box_shows_only_where_it_applies(viewer, frames):
         if widget.settings.fields["nonrigid"].native.isVisibleTo(widget):
             offered.add(preset)
     assert offered == {"Microscope drift", "Hand-held video", "Serial sections", "Colour channels"}
+
+
+def test_a_tile_scan_takes_its_grid_and_sketches_it(viewer, run):
+    ground = as_bytes(picture())
+    viewer.add_image(
+        np.array([ground[y : y + 120, x : x + 120] for x in (0, 100, 200) for y in (0, 100)])
+    )
+    widget = EstimateWidget(viewer)
+    widget.preset.value = "Tile scan"
+    widget.tiles.rows.value, widget.tiles.order.value = 2, ("columns", False)
+    assert widget.tiles.note.text() == "6 tiles, as the grid has them."
+    assert "no frame was flagged" in run(widget)
+    assert viewer.layers[-1].metadata["motion"].settings.layout == ego.Grid(2, 3, order="columns")
+    assert np.abs(np.subtract(viewer.layers[-1].data.shape, (220, 320))).max() <= 1

@@ -75,8 +75,8 @@ def test_the_stage_says_where_a_blank_tile_lies(rng):
     tiles[4] = 50
     # The stage's axes are swapped, and in other units.
     stack = replace(as_stack(tiles, "TYX"), _places=0.65 * corners[:, ::-1] + 9000)
-    with pytest.warns(ego.MotionWarning, match="1 blank"):
-        motion = place(stack)
+    motion = place(stack)
+    assert motion.status[4] == "placed by stage"
     assert errors(motion, corners).max() < 0.2
 
 

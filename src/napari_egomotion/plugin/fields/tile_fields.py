@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import Label, PushButton, SpinBox
+from magicgui.widgets import FloatSpinBox, Label, PushButton
 from napari.components import ViewerModel
 from qtpy.QtCore import QRectF, Qt
 from qtpy.QtGui import QColor, QPainter, QPixmap
@@ -34,11 +34,15 @@ class TileFields:
         self._other: Layout | None = None
         hint = tooltip("Leave both empty to use the stage's positions or a TileConfiguration.txt.")
         self.rows, self.columns = (
-            SpinBox(label=x, max=9999, tooltip=hint) for x in ("Rows", "Columns")
+            FloatSpinBox(label=x, max=9999, step=1, tooltip=hint) for x in ("Rows", "Columns")
         )
         for box in self.rows, self.columns:
+            box.native.setDecimals(0)
             box.native.setSpecialValueText("from the files")
-        self.overlap = SpinBox(label="Overlap", value=10, max=95, tooltip="It may be rough.")
+        self.overlap = FloatSpinBox(
+            label="Overlap", value=10, max=95, step=1, tooltip="It may be rough."
+        )
+        self.overlap.native.setDecimals(1)
         self.overlap.native.setSuffix(" %")
         self.order = combo_box(label="Order", choices=_ORDERS, tooltip="From the top left.")
         self.sketch, self.note = Label(label=""), Message()
@@ -55,7 +59,7 @@ class TileFields:
 
     def layout(self) -> Layout | None:
         """One of rows and columns is enough."""
-        rows, columns = self.rows.value, self.columns.value
+        rows, columns = int(self.rows.value), int(self.columns.value)
         if not (self._is_shown and (rows or columns)):
             return self._other if self._is_shown else None
         count, (order, snake) = len(self._picker.chosen()[1]), self.order.value
@@ -67,7 +71,7 @@ class TileFields:
         self.rows.value = self.columns.value = 0
         if isinstance(layout, Grid):
             self.overlap.value, self.order.value = (
-                round(100 * layout.overlap),
+                100 * layout.overlap,
                 (layout.order, layout.snake),
             )
             self.rows.value, self.columns.value = layout.rows, layout.columns

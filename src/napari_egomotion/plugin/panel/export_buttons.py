@@ -52,6 +52,7 @@ class ExportButton(QPushButton):
                 "Table (*.csv)": partial(export, format=None),
                 "pystackreg (*.npy)": partial(export, format="pystackreg"),
                 "napari-correct-drift (*.csv)": partial(export, format="correct-drift"),
+                "Fiji's TileConfiguration (*.txt)": partial(export, format="tiles"),
             },
         )
         self.poses = self._entry(
