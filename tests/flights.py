@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scenes import as_bytes, picture
 from scipy import ndimage
+from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 from napari_egomotion.files.opening import as_stack
@@ -15,6 +16,7 @@ FOV = 65.0
 FOCAL = SHAPE[1] / 2 / np.tan(np.radians(FOV) / 2)
 #: A pixel of the ground, and the easting and northing of its first.
 METRES, CORNER = 0.25, np.array([400_000.0, 6_100_000.0])
+LEVEL = 350.0
 
 
 def ground_of(side, rng):
@@ -33,13 +35,44 @@ class Flight:
     rotations: np.ndarray
     centres: np.ndarray
     barrel: float = 0.0
+    #: The hills' height, in the ground's pixels.
+    relief: float = 0.0
+
+    def height(self, places):
+        return self.relief * np.sin(places[:, 0] / 55) * np.cos(places[:, 1] / 70)
 
     def on_ground(self, points, t):
         """(x, y) in photograph t, to (x, y) on the ground."""
         rays = (points - maps.centre(SHAPE)) / FOCAL
         rays = rays * (1 + self.barrel * (rays**2).sum(axis=1, keepdims=True))
         rays = np.column_stack([rays, np.ones(len(rays))]) @ self.rotations[t].T
-        return self.centres[t, :2] - self.centres[t, 2] * rays[:, :2] / rays[:, 2:]
+        depths = np.full((len(rays), 1), -self.centres[t, 2])
+        for _ in range(12 if self.relief else 1):
+            places = self.centres[t, :2] + depths * rays[:, :2] / rays[:, 2:]
+            depths = -self.centres[t, 2] - self.height(places)[:, None]
+        return places
+
+    def on_earth(self, points, t):
+        """The same, to easting, northing and height."""
+        places = self.on_ground(points, t)
+        heights = LEVEL + METRES * self.height(places)
+        return np.column_stack([CORNER + places * [METRES, -METRES], heights])
+
+    def clicks(self, places):
+        """The lines of a gcp_list.txt for (x, y) on the ground, with frames for file names."""
+        lines = []
+        for number, place in enumerate(places):
+            for t in range(len(self.centres)):
+                fit = least_squares(
+                    lambda p, t=t, place=place: self.on_ground(p[None], t)[0] - place,
+                    maps.centre(SHAPE),
+                    bounds=(0, SHAPE[::-1]),
+                )
+                if fit.cost < 1e-8:
+                    lines.append(
+                        [*self.on_earth(fit.x[None], t)[0].round(3), *fit.x, t, f"p{number}"]
+                    )
+        return lines
 
     def photographs(self):
         pixels = np.indices(SHAPE)[::-1].reshape(2, -1).T

@@ -4,8 +4,8 @@ import flights
 import numpy as np
 import rasterio
 import tifffile
-import utm
 from PIL import Image
+from pyproj import Transformer
 
 import napari_egomotion as ego
 
@@ -15,7 +15,7 @@ def write_flight(folder):
     stack = flight.with_gps()
     folder.mkdir()
     for t, (pixels, place) in enumerate(zip(np.asarray(stack), stack._places, strict=True)):
-        latitude, longitude = map(float, utm.to_latlon(*place, 33, northern=True))
+        latitude, longitude = Transformer.from_crs(32633, 4326).transform(*map(float, place))
         exif = Image.Exif()
         exif[0x8769] = {0xA405: round(flights.FOCAL * np.hypot(36, 24) / np.hypot(*flights.SHAPE))}
         exif[0x8825] = {1: "N", 2: _sexagesimal(latitude), 3: "E", 4: _sexagesimal(longitude)}

@@ -30,11 +30,12 @@ augment(stack, motion, poster, corners, *, frame=0, opacity=1.0, follow='scene',
 correction(motion, *, smooth=None, border='keep', max_crop=None, channels=None)
 estimate(stack, *, model='rigid', fov=None, focal_length=None, against='keyframes', reference=None,
     channel=None, max_shift=None, mask=None, mask_follows='sensor', fixed_pattern=False, axial=True,
-    nonrigid=False, engine='numba', axes=None, progress=None, along='T', layout=None)
+    nonrigid=False, engine='numba', axes=None, progress=None, along='T', layout=None,
+    control_points=None)
 estimate_pair(f, g, *, model='rigid', fov=None, focal_length=None, mask=None, max_shift=None,
     engine='numba')
 mosaic(stack, motion, *, viewpoint=None, frames=None, blend='feather', exposure=None,
-    projection='auto', fov=None, axes=None)
+    projection='auto', fov=None, axes=None, resolution=None)
 open_stack(source, *, axes=None, position=None)
 project(stack, motion, *, method='mean', border='keep', interpolation='linear', axes=None,
     channels=None, progress=None)
@@ -69,6 +70,7 @@ Motion.restored(self, frames=None)
 Motion.save(self, path)
 Motion.summary(self)
 Motion.table(self)
+Motion.to_ground(self, points, frame)
 validity.best_depth(depth)
 validity.check_planar(shape, *, depth, step, fov=None, focal_length=None)
 validity.depth_error(size, *, depth, step)
@@ -92,19 +94,19 @@ ATTRIBUTES = {
     ego.Alignment: "status usable uncertainty matrix fixed_shape moving_shape",
     ego.CameraMotion: "theta alpha beta A B C rotation translation psi phi",
     ego.Correction: "matrices shape origin z_shifts",
-    ego.Mosaic: "image levels coverage origin viewpoint projection frames outlines path",
+    ego.Mosaic: "image levels coverage origin viewpoint projection frames outlines path surface",
     ego.Motion: "matrices frame_shape status usable segments z_shifts z_uncertainty z_step "
     "uncertainty inlier_share residual reference settings times pixel_size unit fov poses "
-    "sample_motion mask",
+    "sample_motion mask crs",
     ego.Pair: "matrix status usable uncertainty inlier_share residual weights camera parallax "
     "solution flow",
     ego.Stack: "data axes frame_shape pixel_size z_step unit times channel_names fov path",
     ego.Grid: "rows columns overlap order snake",
     Settings: "model fov focal_length against reference channel max_shift mask_follows "
-    "fixed_pattern axial nonrigid engine along layout matrix_model",
+    "fixed_pattern axial nonrigid engine along layout control_points matrix_model",
 }
 # Named after the motion file's fields, and documented as private.
-NOT_PROMISED = {ego.Motion: {"camera_path", "unedited"}}
+NOT_PROMISED = {ego.Motion: {"camera_path", "unedited", "terrain"}}
 NOT_PROMISED[ego.Motion] |= {"distortion", "ground", "deformation", "file_names", "tilt"}
 
 COLUMNS = """frame time_s shift_x_px shift_y_px shift_x_um shift_y_um shift_z_slices shift_z_um
@@ -116,7 +118,8 @@ SHARED_FLAGS = """-o --out --overwrite --axes --position --scheduler --fov --foc
 --model={translation,rigid,similarity,affine,homography,camera,quadratic,survey,rigid3d,affine3d,panorama}
 --against={keyframes,previous,reference,template,all} --reference --channel --max-shift --mask
 --mask-follows={sensor,sample} --fixed-pattern --no-fixed-pattern --axial --no-axial
---nonrigid --no-nonrigid --settings --engine={numba,skimage} --along={T,Z,C,P} --layout"""
+--nonrigid --no-nonrigid --settings --engine={numba,skimage} --along={T,Z,C,P} --layout
+--control-points"""
 FLAGS = {
     "": "--version",
     "align": "-o --out --overwrite --axes --format={ome.tif,tif,zarr,png} --alignment --nonrigid "
@@ -130,7 +133,7 @@ FLAGS = {
     "--ome-version={0.4,0.5} --channels",
     "mosaic": SHARED_FLAGS + " --motion --format={ome.tif,tif,zarr,png} --viewpoint --frames "
     "--blend={feather,median,nearest} --exposure --no-exposure --projection={auto,plane,cylinder} "
-    "--ome-version={0.4,0.5}",
+    "--resolution --ome-version={0.4,0.5}",
     "augment": SHARED_FLAGS + " --motion --format={ome.tif,tif,zarr,mp4} --poster --corners "
     "--frame --opacity --follow={scene,plane} --occlusion --ome-version={0.4,0.5}",
     "project": SHARED_FLAGS
@@ -197,6 +200,16 @@ def test_the_kept_volumes_keep_their_tilt():
     np.testing.assert_allclose(
         ego.correction(motion).to_source((3, 10, 15), 2), (3, 10, 15), atol=1e-9
     )
+
+
+def test_the_kept_survey_keeps_its_terrain_and_its_place():
+    motion = ego.Motion.load(KEPT / "version-3-every-field.motion.json")
+    for each in (motion, motion.restored()):
+        assert (each.crs, each.settings.control_points) == ("EPSG:32617", "gcp_list.txt")
+        assert each.to_ground((23.5, 31.5), 0)[2] == pytest.approx(200 + 0.25 * 8)
+    first = motion.table().loc[0, ["file", "easting_m", "northing_m", "height_m", "gps_residual_m"]]
+    assert first.tolist() == ["a.jpg", 500008, 4499996, 208, 1.5]
+    assert "gate 0.02 m" in motion.summary()
 
 
 def test_the_statuses():

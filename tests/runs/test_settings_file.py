@@ -35,6 +35,11 @@ def test_the_kept_file_of_version_2_opens():
     run = load_settings(KEPT.with_name("version-2.settings.json"))
     assert run.estimate == Settings(along="Z")
     assert run.options["channels"] == KEPT.with_name("beads.motion.json")
+    run = load_settings(KEPT.with_name("version-2-survey.settings.json"))
+    assert Path(run.estimate.control_points) == KEPT.with_name("gcp_list.txt")
+    assert run.options["resolution"] == 0.05
+    run = load_settings(KEPT.with_name("version-2-tiles.settings.json"))
+    assert Path(run.estimate.layout) == KEPT.with_name("TileConfiguration.txt")
 
 
 @pytest.mark.parametrize(

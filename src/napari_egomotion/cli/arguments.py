@@ -88,6 +88,7 @@ def _mosaic(commands: Any) -> argparse.ArgumentParser:
         "tiles/ --model translation --against all",
         "scan.tif --motion scan.motion.json --frames 100:400 --blend median",
     )
+    add("--resolution", type=float, metavar="METRES", help="a pixel's side, for a placed map")
     add("--viewpoint", type=int, metavar="FRAME", help="the frame that the mosaic extends")
     add("--frames", type=frame_range, metavar="START:STOP[:STEP]", help="from 0, without STOP")
     add("--blend", choices=BLENDS, help="median removes what moves (default: feather)")

@@ -36,6 +36,8 @@ class Export:
     #: For a map: the EPSG code, a pixel's side in metres, and the easting and northing of the first
     #: pixel's centre. It has a `coverage` too.
     georeference: tuple[int, float, tuple[float, float]] | None = None
+    #: Whether it is seen from above, placed or not.
+    is_map: bool = False
     pixel_size: tuple[float, float] | None = None
     z_step: float | None = None
     unit: str | None = None

@@ -47,7 +47,8 @@ def save(
     path
         Its ending gives the format: .ome.tif, .tif (ImageJ; OME-TIFF for what ImageJ cannot
         hold), .zarr (OME-Zarr), .mp4 or .png. A mosaic's TIFF or Zarr is tiled, with a pyramid.
-        The .tif of a survey with GPS is a GeoTIFF in the local UTM zone, with a mask.
+        The .tif of a survey's map or surface is a GeoTIFF with a mask. Without GPS or control
+        points it has no coordinate system.
     data : array, Mosaic, Stack, path or napari Image layer
     like : Stack, path or napari Image layer, optional
         What `data` was made from. It gives the axes, calibration, channel names, times and sound.
@@ -92,13 +93,18 @@ def save(
             "Mosaic."
         )
     if like is not None:
-        like = unmoved(as_image(like, axes if axes and "T" in str(axes).upper() else None))
+        like = (
+            None
+            if hasattr(data, "levels") and hasattr(data, "dask")
+            else unmoved(as_image(like, axes if axes and "T" in str(axes).upper() else None))
+        )
     export = _describe(path, levels, like, axes, timeless=is_mosaic)
     export.progress = progress
     export.is_labels = like is not None and like._is_labels and levels[0] is like.data
     if is_mosaic:
         export.origin, export.coverage = data.origin, getattr(data, "coverage", None)
         export.georeference = getattr(data, "_georeference", None)
+        export.is_map = getattr(data, "_is_map", False)
         if export.georeference:
             export.pixel_size, export.unit = (export.georeference[1],) * 2, "m"
     check_destination(path, (levels, like), overwrite=overwrite)

@@ -10,15 +10,19 @@ from numbers import Integral
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from napari_egomotion.choices import is_number
+from napari_egomotion.geometry.bend import from_frame, project_ahead
 from napari_egomotion.geometry.camera import CameraMotion
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.motion import edit
+from napari_egomotion.motion.bending import bend_of
 from napari_egomotion.motion.field_checks import positive_pair
 from napari_egomotion.motion.formats import motion_file
 from napari_egomotion.motion.formats.exporting import export
 from napari_egomotion.motion.formats.loading import load
-from napari_egomotion.motion.precision import vague_range
+from napari_egomotion.motion.precision import placement_of, vague_range
 from napari_egomotion.motion.table import build_table
 from napari_egomotion.motion.value import MotionValue
 from napari_egomotion.motion.wording import name_files, name_frames
@@ -43,7 +47,8 @@ class Motion(MotionValue):
     matrices : (T, 3, 3) float64
         `matrices[t]` maps (x, y, 1) in the reference frame to frame t. x is the column, and pixel
         centres are at integers. For a survey these are the pixels of a camera without
-        distortion, and `correction` adds the lens. With `nonrigid=True` it adds the deformation.
+        distortion, and `correction` adds the lens and the relief.
+        With `nonrigid=True` it adds the deformation.
     frame_shape : (rows, columns)
     status : tuple of str
         For each frame, "ok" or the reason why it was not measured. A frame with the status "unknown
@@ -90,6 +95,42 @@ class Motion(MotionValue):
             if not isinstance(frame, Integral) or not -len(self) <= frame < len(self):
                 raise ValueError(f"{frame!r} is not a frame. Pass 0 to {len(self) - 1}.")
         return self._path.between(int(start) % len(self), int(end) % len(self))
+
+    @property
+    def crs(self) -> str | None:
+        """The coordinate system of `to_ground`, such as "EPSG:32632". None if there is none."""
+        return f"EPSG:{self.ground.epsg}" if self.ground and self.ground.epsg else None
+
+    def to_ground(self, points: ArrayLike, frame: int) -> np.ndarray:
+        """Where a survey's photograph shows the ground: (..., 3) easting, northing and height.
+
+        `points` are (..., 2) as (row, column) in `frame`. The result is in metres, in `crs`.
+        Heights are those of the control points, or else of GPS; with neither, they count from the
+        mean ground. A height is NaN where the ground was not seen twice, and the place is then
+        less exact.
+        """
+        ground, given = self.ground, np.array(points, float)
+        if not (ground and ground.metres and ground.origin):
+            raise ValueError(
+                "This motion has no coordinates. Estimate with model='survey', from photographs "
+                "with "
+                "GPS or with control_points."
+            )
+        if not is_number(frame, 0, len(self) - 1, whole=True) or not self.usable[frame]:
+            raise ValueError(
+                f"frame must be a usable one from 0 to {len(self) - 1}, not {frame!r}."
+            )
+        if given.shape[-1:] != (2,):
+            raise ValueError(
+                f"points must be (row, column) pairs, shape (N, 2), not {given.shape}."
+            )
+        straight = from_frame(bend_of(self), given[..., ::-1], frame)
+        on_map = project_ahead(np.linalg.inv(self.matrices[frame] @ ground.matrix), straight)
+        heights = 0 * on_map[..., 0] + (
+            0 if self.terrain is None else self.terrain.measured(on_map)
+        )
+        places = np.concatenate([on_map * (1, -1), heights[..., None]], axis=-1)
+        return np.asarray(places * ground.metres + (*ground.origin, ground.height or 0))
 
     def table(self) -> "pd.DataFrame":
         """One row a frame. Shifts tell where the reference frame's centre went.
@@ -156,6 +197,7 @@ class Motion(MotionValue):
         if vague:
             link, verb = "and" if reasons else "but", "is" if vague == 1 else "are"
             cuts = f", {link} {vague} {verb} uncertain by {span}{cuts}"
+        cuts += "".join(f"; {clause}" for clause in placement_of(self))
         if not reasons:
             state = "are usable" if typed or alone else "were measured"
             return f"All {len(self)} frames {state}{cuts}."

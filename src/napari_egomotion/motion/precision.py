@@ -44,6 +44,26 @@ def vague_range(motion: MotionValue) -> tuple[int, str]:
     return len(values), " to ".join(ends) + " px"
 
 
+def placement_of(motion: MotionValue) -> list[str]:
+    """Clauses on how well a survey's map is placed."""
+    if (ground := motion.ground) is None:
+        return []
+    if ground.epsg is None:
+        return ["the map has no coordinate system, for want of GPS or control points"]
+    if ground.control:
+        each = (
+            f"{name} {figure(off)} m{'' if is_used else ' (left out)'}"
+            for name, off, is_used in ground.control
+        )
+        return [f"the control points are off by: {', '.join(each)}"]
+    off = [row[3] for row in ground.cameras if row[3] is not None]
+    return (
+        [f"the cameras lie a median of {figure(float(np.median(off)))} m from their GPS fixes"]
+        if off
+        else []
+    )
+
+
 def figure(value: float) -> str:
     """Two significant digits, or a whole number, and never an exponent."""
     if not np.isfinite(value):

@@ -1,5 +1,6 @@
 """The options of an estimate: one model for the API, the tooltips and the motion file."""
 
+import os
 from dataclasses import dataclass, field, fields
 from numbers import Integral
 from typing import Any
@@ -37,8 +38,9 @@ class Settings:
         "How the picture may move: translation only shifts, rigid also turns, similarity also "
         "zooms, affine also shears, and homography also tilts. Take the simplest that fits. "
         "With a field of view, camera measures how the camera turned and travelled, and quadratic "
-        "does so by the published approximation. survey is one camera and its lens over flat "
-        "ground, in any order, and gives a map. For z-stacks, rigid3d also turns the volume about "
+        "does so by the published approximation. survey is one camera and its lens over "
+        "the ground, in any order, and gives a map. For z-stacks, rigid3d also turns the volume "
+        "about "
         "every axis, and affine3d also stretches it. panorama is a camera that only turns, in "
         "any order.",
         (*MODELS, *CAMERA_MODELS, SURVEY, *VOLUME_MODELS, PANORAMA),
@@ -105,6 +107,9 @@ class Settings:
         "Where the tiles of a scan were meant to lie: a grid such as 5x4,10%,columns,snake, or a "
         "TileConfiguration.txt. By default that file beside the tiles, or the stage's positions.",
     )
+    control_points: str | None = _option(
+        None, "For a survey: OpenDroneMap's gcp_list.txt, with points of known coordinates."
+    )
 
     def __post_init__(self) -> None:
         for option in fields(self):
@@ -122,6 +127,11 @@ class Settings:
         for name in ("fov", "focal_length"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, positive(getattr(self, name), name))
+        if self.control_points is not None:
+            self._require("control_points", (str, os.PathLike), "the path of a gcp_list.txt")
+            object.__setattr__(self, "control_points", os.fspath(self.control_points))
+            if self.model != SURVEY:
+                raise ValueError("control_points place a map. Pass model='survey' with them.")
         if self.layout is not None:
             object.__setattr__(self, "layout", checked_layout(self.layout))
             if (self.model, self.against) != ("translation", "all"):

@@ -26,6 +26,11 @@ def build_table(motion: MotionValue) -> "pd.DataFrame":
     turns = np.degrees(np.arctan2(c - b, a + d))
 
     columns: dict[str, Any] = {"frame": np.arange(len(motion))}
+    if motion.ground and motion.file_names:
+        columns["file"] = list(motion.file_names)
+    if motion.ground and motion.ground.cameras:
+        names = "easting_m", "northing_m", "height_m", "gps_residual_m"
+        columns |= zip(names, np.array(motion.ground.cameras, float).T, strict=True)
     if motion.times is not None:
         columns["time_s"] = motion.times
     columns["shift_x_px"], columns["shift_y_px"] = shifts.T

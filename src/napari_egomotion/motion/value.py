@@ -12,6 +12,7 @@ from napari_egomotion.geometry.camera import field_of_view, intrinsics, positive
 from napari_egomotion.geometry.deformation import Deformation
 from napari_egomotion.geometry.lens import Lens
 from napari_egomotion.geometry.maps import Shape
+from napari_egomotion.geometry.terrain import Terrain
 from napari_egomotion.geometry.volume_models import Tilt, VolumeModel, lifted, voxel_sides
 from napari_egomotion.motion.camera_path import CameraPath, path_over, runs_of
 from napari_egomotion.motion.field_checks import (
@@ -63,9 +64,11 @@ class MotionValue:
     mask: np.ndarray | None = field(default=None, kw_only=True)
     #: What a camera model measured beyond the matrices. It is not public: read `poses`.
     camera_path: CameraPath | None = field(default=None, kw_only=True)
-    #: The coefficients of a survey's `Lens`, and its map. They are not public: see `correction`.
+    #: The coefficients of a survey's `Lens`, its map and its relief. They are not public: see
+    #: `correction`.
     distortion: tuple[float, float] | None = field(default=None, kw_only=True)
     ground: Ground | None = field(default=None, kw_only=True)
+    terrain: Terrain | None = field(default=None, kw_only=True)
     #: The fields of `nonrigid=True`. They are not public: see `correction`.
     deformation: Deformation | None = field(default=None, kw_only=True)
     #: What a model of volumes adds. It is not public: see `correction`.
@@ -116,6 +119,12 @@ class MotionValue:
             self._set("distortion", checked_distortion(self.distortion))
         if not isinstance(self.ground, Ground | None):
             raise ValueError(f"ground must be that of another Motion, not {self.ground!r}.")
+        if self.ground and len(self.ground.cameras) not in (0, count):
+            raise ValueError(f"ground must hold a camera for each of the {count} frames.")
+        relief = self.terrain
+        is_relief = isinstance(relief, Terrain) and len(relief.cameras) == count
+        if relief is not None and not (is_relief and self.ground and self.distortion):
+            raise ValueError(f"terrain must be that of a survey of {count} frames.")
         bent = self.deformation
         if bent is not None and not (
             isinstance(bent, Deformation) and bent.fits(count, self.frame_shape)

@@ -9,7 +9,13 @@ from napari_egomotion.files.pictures.picture_reader import PictureSource
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.motion.precision import centre_shifts, figure, vague_range, vagueness
+from napari_egomotion.motion.precision import (
+    centre_shifts,
+    figure,
+    placement_of,
+    vague_range,
+    vagueness,
+)
 from napari_egomotion.motion.wording import name_files, name_frames
 from napari_egomotion.solver import status
 from napari_egomotion.stacks.stack import Stack
@@ -61,6 +67,7 @@ def verdict(
         clauses.append(
             f"{len(alone)} with no matching overlap placed by the stage, to about {about} px"
         )
+    clauses += placement_of(motion)
     if len(lost_z):
         clauses.append(f"Z could not be measured in {name_frames(lost_z)}")
     if len(cuts):

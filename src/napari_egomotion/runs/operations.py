@@ -172,7 +172,9 @@ class Render:
         )
         # Any field of view stands in for the one that the estimate gets from a focal length.
         still = replace(still, fov=60.0 if self._settings.focal_length else None)
-        quick = {k: v for k, v in self._given.items() if k not in ("follow", "occlusion")}
+        quick = {
+            k: v for k, v in self._given.items() if k not in ("follow", "occlusion", "resolution")
+        }
 
         def stop(done: int, total: int) -> None:
             raise _Begun
@@ -201,7 +203,9 @@ class Render:
         saving.save(main, result, like=stack, progress=progress, **options)
         if not self._is_mosaic:
             return None
-        return f"the mosaic has {len(result.frames)} pictures, and leaves out {result._left_out}"
+        unplaced = ". It has no coordinate system" * (result._is_map and not result._georeference)
+        count, left_out = len(result.frames), result._left_out
+        return f"the mosaic has {count} pictures, and leaves out {left_out}{unplaced}"
 
 
 Operation = Estimate | Report | Render

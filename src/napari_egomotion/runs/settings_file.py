@@ -44,7 +44,7 @@ _CHOICES = {
 #: The JSON types of the other options, and what to call them.
 _KINDS: dict[str, tuple[tuple[type, ...], str]] = {
     **dict.fromkeys(("viewpoint", "frame"), ((int,), "a frame number")),
-    **dict.fromkeys(("fov", "opacity"), ((int, float), "a number")),
+    **dict.fromkeys(("fov", "opacity", "resolution"), ((int, float), "a number")),
     **dict.fromkeys(("exposure", "occlusion"), ((bool,), "true or false")),
     "frames": ((list,), "a list of frame numbers"),
     "corners": ((list,), "a list of four [row, column] pairs"),
@@ -134,6 +134,9 @@ def _settings(content: dict[str, Any], folder: Path) -> RunSettings:
     if len(renders) > 1:
         raise ValueError(f'it holds both "{renders[0]}" and "{renders[1]}". Keep one.')
     estimate = _known(content.get("estimate", {}), '"estimate"', [x.name for x in fields(Settings)])
+    for name in ("layout", "control_points"):
+        if isinstance(estimate.get(name), str):
+            estimate[name] = folder / estimate[name]
     if not isinstance(axes := content.get("axes"), str | None):
         raise ValueError(f'"axes" must be letters, such as "TZYX", not {axes!r}.')
     options = _options(renders[0], content[renders[0]]) if renders else {}

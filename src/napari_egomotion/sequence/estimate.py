@@ -31,6 +31,7 @@ def estimate(
     progress: Progress | None = None,
     along: str = "T",
     layout: Any = None,
+    control_points: Any = None,
 ) -> Motion:
     """Measure how each frame of a stack moved, on the active dask scheduler.
 
@@ -41,7 +42,7 @@ def estimate(
         "translation", "rigid", "similarity", "affine" or "homography" fit a matrix.
         `camera` measures the camera's own motion, also in scenes with depth, and its matrices are
         homographies. `quadratic` is the published approximation; its matrices chain its steps.
-        `survey` is one camera and its lens over flat ground, with pictures in any order. Its mosaic
+        `survey` is one camera and its lens over the ground, with pictures in any order. Its mosaic
         is a map, which GPS places if the files have it. `panorama` is a camera that only turns,
         with pictures in any order. `rigid3d` and `affine3d` register z-stacks as volumes.
     fov : float, optional
@@ -85,6 +86,8 @@ def estimate(
         Where the tiles of a scan were meant to lie: a `Grid`, Fiji's TileConfiguration.txt, or each
         tile's first pixel as (row, column) or (z, row, column). By default that file in the tiles'
         folder, or the stage's positions. It needs `model="translation"` and `against="all"`.
+    control_points : path, optional
+        For a survey: OpenDroneMap's gcp_list.txt. The map then has its coordinate system.
 
     Returns
     -------
@@ -111,6 +114,7 @@ def estimate(
         engine=engine,
         along=along,
         layout=layout,
+        control_points=control_points,
     )
     motion, remarks = measure(as_stack(stack, axes, along=along), settings, mask, progress)
     if remarks:

@@ -46,6 +46,10 @@ class Frames:
         axes = stack.axes.replace("T", "").replace("Z", "T" if has_slices else "Z")
         self._reduction = _Reduction(axes, channel_index(stack, channel), halvings)
 
+    def of(self, stack: Stack) -> "Frames":
+        """The same frames, of a stack that knows more about them."""
+        return Frames(stack, self._reduction.channel, self.halvings)
+
     def __len__(self) -> int:
         return len(self.stack)
 

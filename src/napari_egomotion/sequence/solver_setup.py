@@ -19,7 +19,7 @@ from napari_egomotion.solver.pictures.template import Template
 class Setup(Shared):
     def __init__(self, settings: Settings, shape: maps.Shape, aspect: float) -> None:
         name = "rigid" if settings.model == "rigid3d" else settings.matrix_model
-        self.settings = replace(settings, model=name)
+        self.settings = replace(settings, model=name, control_points=None)
         self.shape, self.aspect = shape, aspect
         self.model = MotionModel(name, shape, aspect)
         #: True where to look, in every frame.

@@ -11,7 +11,7 @@ _COLOUR_LENGTHS = (3, 4)
 #: The axes that a field of a Stack speaks of.
 AXES_OF_FIELD = {
     **dict.fromkeys(("pixel_size", "unit", "fov", "_origin"), "YX"),
-    **dict.fromkeys(("times", "_places", "_epsg"), "T"),
+    **dict.fromkeys(("times", "_places", "_epsg", "_altitudes"), "T"),
     **dict.fromkeys(("channel_names", *PER_CHANNEL), "C"),
     "z_step": "ZYX",
 }

@@ -70,6 +70,8 @@ class Stack:
     # easting and northing in that UTM zone. Without, the stage's two axes in any one unit.
     _places: np.ndarray | None = None
     _epsg: int | None = None
+    # (T,): with `_epsg`, in metres, and NaN where the file does not say.
+    _altitudes: np.ndarray | None = None
     # What the file calls the axis that was taken for time, and the fields that then hold too.
     _stored: tuple[str, dict[str, Any]] | None = None
     # Whether it has no time, although it has a lone axis beside the picture.
@@ -90,7 +92,7 @@ class Stack:
         # `dataclasses.replace(stack, data=...)` must not keep the shortcuts to the old pixels,
         # nor the places of frames that may now be in another order.
         if self._data_name not in (None, self.data.name):
-            for name in ("_array", "_source", "_places", "_epsg"):
+            for name in ("_array", "_source", "_places", "_epsg", "_altitudes"):
                 object.__setattr__(self, name, None)
             object.__setattr__(self, "_levels", ())
         object.__setattr__(self, "_data_name", self.data.name)

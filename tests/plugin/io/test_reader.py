@@ -51,7 +51,7 @@ def test_a_folder_opens_without_its_stray_files(viewer, tmp_path, frames):
     (tmp_path / "notes.txt").write_text("windy")
     (layer,) = viewer.open(tmp_path, plugin=PLUGIN)
     np.testing.assert_array_equal(layer.data[..., 0], frames)
-    assert presets.guess_preset(layer) == presets.DRONE
+    assert presets.guess_preset(layer) == "Tile scan"
 
 
 def test_a_file_for_each_channel_gives_one_stack(viewer, tmp_path, frames):

@@ -38,7 +38,8 @@ def test_the_options_reach_the_estimate(viewer, widget, run, click, frames):
     assert not form["model"].native.isVisibleTo(widget)
     click(widget.more.toggle)
     assert form["model"].native.isVisibleTo(widget)
-    assert list(form) == [option.name for option in fields(Settings) if option.name != "channel"]
+    apart = "channel", "layout", "control_points"
+    assert list(form) == [option.name for option in fields(Settings) if option.name not in apart]
     assert all(field.tooltip for field in form.values())
     form["model"].value, form["reference"].value = "translation", "two"
     assert run(widget) == "Reference must be a whole number or empty, not 'two'."

@@ -1,6 +1,10 @@
+import json
+
 import numpy as np
+import pandas as pd
 import pytest
 from flights import METRES, lanes
+from pyproj import Transformer
 from skimage import data
 
 import napari_egomotion as ego
@@ -8,6 +12,7 @@ from napari_egomotion.geometry import maps
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.plugin.job import Cancelled
 from napari_egomotion.plugin.layers.layers import fit_view
+from napari_egomotion.plugin.panel.panel import MotionPanel
 from napari_egomotion.plugin.results.mosaic_layers import prepare_mosaics
 from napari_egomotion.plugin.widgets.mosaic_widget import MosaicWidget
 
@@ -145,3 +150,27 @@ def test_cutting_seams_reports_progress_and_can_be_cancelled(survey):
 
     with pytest.raises(Cancelled):
         prepare_mosaics({None: stack}, {"exposure": True}, motion, cancel)
+
+
+def test_what_is_drawn_on_a_map_is_exported_with_coordinates(
+    viewer, qtbot, run, survey, answer_dialog, tmp_path
+):
+    stack, motion = survey
+    viewer.add_image(np.asarray(stack.data), metadata={"motion": motion})
+    run(MosaicWidget(viewer))
+    picture, true = viewer.layers[-1], motion.to_ground((90, 120), 2)
+    place = picture.data_to_world(picture.metadata["mosaic"].locate((90, 120), 2))
+    viewer.cursor.position = (0, *place)
+    assert f"{true[0]:.2f} E, {true[1]:.2f} N" in viewer.canvas.overlays["text"].text
+    panel = MotionPanel(viewer)
+    qtbot.addWidget(panel)
+    viewer.add_points([place], features={"kind": ["well"]})
+    for name in ("wells.csv", "wells.geojson"):
+        answer_dialog(tmp_path / name)
+        panel.exports.features.trigger()
+    table = pd.read_csv(tmp_path / "wells.csv")
+    np.testing.assert_allclose(table[["easting_m", "northing_m"]], [true[:2]], rtol=0, atol=0.01)
+    (feature,) = json.loads((tmp_path / "wells.geojson").read_text())["features"]
+    degrees = Transformer.from_crs(32633, 4326, always_xy=True).transform(*true[:2].tolist())
+    assert feature["geometry"]["coordinates"] == pytest.approx(degrees, abs=1e-7)
+    assert feature["properties"] == {"kind": "well"}

@@ -15,6 +15,7 @@ from napari_egomotion.stacks.units import positive
 
 _CAMERA_TAGS, _GPS_TAGS, _MAKE, _MODEL = 0x8769, 0x8825, 0x010F, 0x0110
 _NORTH_OR_SOUTH, _LATITUDE, _EAST_OR_WEST, _LONGITUDE, _STATUS = 1, 2, 3, 4, 9
+_BELOW_SEA, _ALTITUDE = 5, 6
 _FOCAL_LENGTH, _FOCAL_LENGTH_35MM = 0x920A, 0xA405
 _SENSOR_RESOLUTION, _SENSOR_RESOLUTION_UNIT = 0xA20E, 0xA210
 _ORIGINAL_WIDTH, _ORIGINAL_HEIGHT = 0xA002, 0xA003
@@ -34,6 +35,8 @@ _TIFF_NAMES = {
     "GPSLatitude": _LATITUDE,
     "GPSLongitudeRef": _EAST_OR_WEST,
     "GPSLongitude": _LONGITUDE,
+    "GPSAltitudeRef": _BELOW_SEA,
+    "GPSAltitude": _ALTITUDE,
     "GPSStatus": _STATUS,
 }
 
@@ -66,13 +69,16 @@ def tiff_camera_tags(path: Path) -> dict[int, Any]:
     return tags
 
 
-def gps_fix(tags: Mapping[int, Any]) -> tuple[float, float] | None:
-    """(latitude, longitude) in degrees. Without a fix, receivers write zeros or call it void."""
+def gps_fix(tags: Mapping[int, Any]) -> tuple[float, float, float] | None:
+    """Latitude, longitude, and the altitude or NaN. Without a fix, receivers write zeros."""
     latitude = _degrees(tags.get(_LATITUDE), _text(tags.get(_NORTH_OR_SOUTH)), "NS")
     longitude = _degrees(tags.get(_LONGITUDE), _text(tags.get(_EAST_OR_WEST)), "EW")
     is_void = _text(tags.get(_STATUS)) == "V" or latitude == longitude == 0
     is_on_earth = abs(latitude) <= 90 and abs(longitude) <= 180
-    return (latitude, longitude) if is_on_earth and not is_void else None
+    altitude = _degrees(
+        tags.get(_ALTITUDE), "B" if tags.get(_BELOW_SEA) in (1, b"\1") else "A", "AB"
+    )
+    return (latitude, longitude, altitude) if is_on_earth and not is_void else None
 
 
 def _degrees(parts: Any, side: str, sides: str) -> float:

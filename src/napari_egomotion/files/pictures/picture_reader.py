@@ -20,11 +20,11 @@ from napari_egomotion.files.pictures.exif import (
     tiff_camera_tags,
     time_taken,
 )
-from napari_egomotion.files.pictures.places import place_fields
 from napari_egomotion.files.tiff.tiff_reader import describe_whole, read_whole
 from napari_egomotion.files.tiff.tiff_series import is_tiff
 from napari_egomotion.stacks.arrays import check_dtype
 from napari_egomotion.stacks.axes import UNKNOWN, fields_that_hold, resolve_axes
+from napari_egomotion.stacks.places import place_fields
 from napari_egomotion.stacks.source import FrameSource, check_frame_size, damaged, gone
 from napari_egomotion.stacks.stack import Stack
 from napari_egomotion.stacks.stage import Place
@@ -49,7 +49,7 @@ class Header:
     taken: datetime | None = None
     counts: Counts | None = None
     camera: tuple | None = None
-    fix: Place | None = None
+    fix: tuple[float, ...] | None = None
     stage: Place | None = None
     #: The picture's own (rows, columns), if it is scaled to `shape` as it is read.
     scaled_from: tuple[int, int] | None = None

@@ -42,7 +42,7 @@ def write_geotiff(scratch: Path, export: Export, dtype: np.dtype) -> None:
                 planarconfig="separate" if channels > 1 else None,
                 predictor=dtype.kind != "f",
                 subfiletype=kind,
-                extratags=[] if level else _geo_tags(export),
+                extratags=[] if level or not export.georeference else _geo_tags(export),
                 **shared,
             )
             writer.write(

@@ -30,7 +30,7 @@ def write_tiff(scratch: Path, export: Export) -> None:
     colour = sizes.get("S", 1) > 1
     fits = (dtype, sizes["S"]) == (np.uint8, 3) if colour else dtype.name in _IMAGEJ_TYPES
     wants_ome = export.path.name.lower().endswith((".ome.tif", ".ome.tiff"))
-    if export.georeference and not wants_ome:
+    if (export.georeference or (export.is_map and export.shape("ZC") == (1, 1))) and not wants_ome:
         write_geotiff(scratch, export, dtype)
         return
     imagej = fits and not (wants_ome or export.tiled or export.irregular_times)

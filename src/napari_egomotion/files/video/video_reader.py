@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from napari_egomotion.files.orientation import Orientation
+from napari_egomotion.files.video.flight_log import flight_fields
 from napari_egomotion.files.video.video_index import VideoIndex, index_video, open_video_stream
 from napari_egomotion.files.video.video_pixels import decoded_picture
 from napari_egomotion.stacks.axes import resolve_axes
@@ -40,6 +41,7 @@ def open_video(path: Path, axes: str | None) -> Stack:
         times=index.times if is_film else None,
         path=path,
         _source=source if is_film else None,
+        **flight_fields(path, index.times if is_film else None),
     )
 
 

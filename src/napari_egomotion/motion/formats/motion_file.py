@@ -17,6 +17,7 @@ import numpy as np
 from napari_egomotion.choices import VOLUME_MODELS
 from napari_egomotion.files.atomic import atomic_path, require_kind
 from napari_egomotion.geometry.deformation import Deformation
+from napari_egomotion.geometry.terrain import Terrain
 from napari_egomotion.geometry.volume_models import Tilt
 from napari_egomotion.motion.camera_path import CameraPath
 from napari_egomotion.motion.formats import masks
@@ -31,13 +32,15 @@ VERSION = 3
 _REQUIRED = ("matrices", "frame_shape", "status", "segments", "reference", "settings")
 #: What each version added: entries, and choices of the settings.
 _ADDED_ENTRIES = {"distortion": 2, "ground": 2, "deformation": 2, "file_names": 2}
-_ADDED_ENTRIES |= {"sample_motion": 3, "mask": 3, "tilt": 3}
+_ADDED_ENTRIES |= {"sample_motion": 3, "mask": 3, "tilt": 3, "terrain": 3}
 _ADDED_CHOICES = {("model", SURVEY): 2, ("against", "all"): 2, ("nonrigid", True): 2}
 _ADDED_CHOICES |= {("along", "Z"): 3, ("along", "C"): 3}
 _ADDED_CHOICES |= {("model", name): 3 for name in (*VOLUME_MODELS, PANORAMA)} | {("along", "P"): 3}
 
 #: No frame's deformation has more controls, nor more along a side than this or its pixels.
 _MOST_CONTROLS, _FEWEST_CONTROLS = 2**16, 16
+#: Nor a terrain more nodes.
+_MOST_NODES = 2**23
 
 T = TypeVar("T")
 
@@ -64,8 +67,8 @@ def write(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
     if state["mask"] is not None:
         content["mask"] = masks.packed(state["mask"])
     if state["unedited"] is not None:
-        # No edit changes a deformation or a mask, and they are the largest entries.
-        content["unedited"] = replace(state["unedited"], deformation=None, mask=None)
+        # No edit changes a deformation, a mask or a terrain, and they are the largest entries.
+        content["unedited"] = replace(state["unedited"], deformation=None, mask=None, terrain=None)
     lines = [
         f' "{key}": {json.dumps(value, default=_plain, allow_nan=False)}'
         for key, value in content.items()
@@ -75,8 +78,11 @@ def write(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, Terrain):
+        grids = {"heights": _packed(value.heights, "<f4"), "known": _packed(value.known, "?")}
+        return {"shape": value.heights.shape, **vars(value), **grids}
     if isinstance(value, Deformation):
-        packed = base64.b64encode(zlib.compress(value.controls.astype("<i2").tobytes())).decode()
+        packed = _packed(value.controls, "<i2")
         shape, unit, offset = value.controls.shape, value.unit, value.line_offset
         return {"shape": shape, "unit": unit, "line_offset": offset, "controls": packed}
     if is_dataclass(value) and not isinstance(value, type):
@@ -88,17 +94,39 @@ def _plain(value: Any) -> Any:
     return plain.tolist()
 
 
-def _deformation(shape: list[int], unit: float, line_offset: float, controls: str) -> Deformation:
-    if len(shape) != 4 or not all(type(side) is int and side > 0 for side in shape):
-        raise ValueError("a deformation's shape must be four positive whole numbers")
+def _packed(values: np.ndarray, kind: str) -> str:
+    return base64.b64encode(zlib.compress(values.astype(kind).tobytes())).decode()
+
+
+def _unpacked(text: str, kind: str, shape: list[int], count: int, name: str) -> np.ndarray:
+    if len(shape) != count or not all(type(side) is int and side > 0 for side in shape):
+        raise ValueError(f"a {name}'s shape must be {count} positive whole numbers")
     try:
-        unpacker, size = zlib.decompressobj(), 2 * math.prod(shape)
-        raw = unpacker.decompress(base64.b64decode(controls, validate=True), size + 1)
+        unpacker, size = zlib.decompressobj(), np.dtype(kind).itemsize * math.prod(shape)
+        raw = unpacker.decompress(base64.b64decode(text, validate=True), size + 1)
     except (zlib.error, ValueError):
         raw = b""
     if len(raw) != size or not unpacker.eof:
-        raise ValueError("a deformation's controls do not unpack to its shape")
-    return Deformation(np.frombuffer(raw, "<i2").astype(np.int16).reshape(shape), unit, line_offset)
+        raise ValueError(f"a {name}'s values do not unpack to its shape")
+    return np.frombuffer(raw, kind).reshape(shape)
+
+
+def _deformation(shape: list[int], unit: float, line_offset: float, controls: str) -> Deformation:
+    return Deformation(
+        _unpacked(controls, "<i2", shape, 4, "deformation").astype(np.int16), unit, line_offset
+    )
+
+
+def _terrain(
+    shape: list[int], heights: str, known: str, start: Any, spacing: float, cameras: Any
+) -> Terrain:
+    if math.prod(shape) > _MOST_NODES or len(start) != 2:
+        raise ValueError("its terrain is too large, or has no start")
+    grids = (
+        _unpacked(heights, "<f4", shape, 2, "terrain"),
+        _unpacked(known, "?", shape, 2, "terrain"),
+    )
+    return Terrain(*grids, start, spacing, cameras)
 
 
 def parse(path: Path, text: str, build: Callable[..., T]) -> T:
@@ -136,7 +164,12 @@ def parse(path: Path, text: str, build: Callable[..., T]) -> T:
 
 def _motion(build: Callable[..., T], entries: dict[str, Any], place: str, version: int) -> T:
     kinds: dict[str, Any] = {"settings": Settings, "camera_path": CameraPath, "ground": Ground}
-    kinds |= {"deformation": _deformation, "mask": masks.unpacked, "tilt": Tilt}
+    kinds |= {
+        "deformation": _deformation,
+        "mask": masks.unpacked,
+        "tilt": Tilt,
+        "terrain": _terrain,
+    }
     given = {key: kind for key, kind in kinds.items() if entries.get(key) is not None}
     _check_sizes(entries)
     parts = {key: _built(kind, entries[key], f'"{key}"') for key, kind in given.items()}
@@ -147,7 +180,7 @@ def _motion(build: Callable[..., T], entries: dict[str, Any], place: str, versio
             raise ValueError('"unedited" has no settings')
         measured: Any = _motion(build, earlier, '"unedited"', version)
         parts["unedited"] = replace(
-            measured, **{key: parts.get(key) for key in ("deformation", "mask")}
+            measured, **{key: parts.get(key) for key in ("deformation", "mask", "terrain")}
         )
     return _built(build, entries | parts, place)
 
@@ -180,6 +213,8 @@ def _check_version(entries: dict[str, Any], settings: Settings, version: int) ->
             added[f"{name} {choice!r}"] = since
     if settings.layout is not None or BY_STAGE in entries.get("status", ()):
         added["layout of tiles"] = 3
+    if settings.control_points is not None:
+        added["control points"] = 3
     if later := [name for name, since in added.items() if since > version]:
         raise ValueError(f"version {version} has no {later[0]}")
 

@@ -50,6 +50,8 @@ def write_table(motion: MotionValue, path: Path) -> None:
     if motion.tilt:
         more |= zip(_TILT, motion.tilt.matrices[:, :3].reshape(-1, 12).T, strict=True)
         more["slices"] = motion.tilt.slices
+    if motion.ground and motion.file_names:
+        more["file"] = [*map(inert, motion.file_names)]
     # Last, so that a file that is cut short never ends in a number that looks whole.
     more["model"] = motion.settings.model if motion.tilt else motion.settings.matrix_model
     build_table(motion).assign(**more).rename(columns=inert).to_csv(path, index=False)

@@ -35,7 +35,7 @@ _WHEN_EMPTY = {"max_shift": "any, or in pixels", "reference": "first usable fram
 
 
 class SettingsFields:
-    """One field for each option. The channel and the layout depend on the layer, and have none."""
+    """One field for each option. Those that depend on the layer are left to others."""
 
     def __init__(self) -> None:
         self._kinds = {
@@ -44,7 +44,7 @@ class SettingsFields:
         self.fields: dict[str, Any] = {
             option.name: self._field(option)
             for option in fields(Settings)
-            if option.name not in ("channel", "layout")
+            if option.name not in ("channel", "layout", "control_points")
         }
         self._before_survey: str | None = None
         self.fields["model"].changed.connect(self._follow_model)

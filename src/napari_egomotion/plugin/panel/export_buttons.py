@@ -4,12 +4,14 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+from napari.components import ViewerModel
 from qtpy.QtGui import QAction
 from qtpy.QtWidgets import QFileDialog, QMenu, QPushButton, QWidget
 
 from napari_egomotion.motion.formats.exporting import export
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.plugin.job import explain
+from napari_egomotion.plugin.layers.map_coordinates import export_features, placed_map
 from napari_egomotion.plugin.layers.subject import Subject
 
 #: One for each of a dialog's file types, the default first. Each tells what it left out.
@@ -36,7 +38,9 @@ def ask_target(
 
 
 class ExportButton(QPushButton):
-    def __init__(self, current: Callable[[], Subject | None], say: Say) -> None:
+    def __init__(
+        self, viewer: ViewerModel, current: Callable[[], Subject | None], say: Say
+    ) -> None:
         super().__init__("Export motion")
         self.setToolTip("Write the measured numbers. For the pictures, use a widget's Save….")
         self._current, self._say = current, say
@@ -64,9 +68,19 @@ class ExportButton(QPushButton):
             {"TUM trajectory (*.txt *.tum)": partial(export, format="tum")},
         )
 
-    def offer_poses(self, offered: bool) -> None:
-        self.poses.setVisible(offered)
-        self.tum.setVisible(offered)
+        def features(_: Motion, path: Path) -> None:
+            export_features(viewer.layers.selection.active, placed_map(viewer), path)
+
+        self.features = self._entry(
+            "Selected Points, Shapes or Tracks on the map",
+            ".features.geojson",
+            {"GeoJSON (*.geojson)": features, "CSV (*.csv)": features},
+        )
+
+    def offer(self, *, poses: bool, features: bool) -> None:
+        self.poses.setVisible(poses)
+        self.tum.setVisible(poses)
+        self.features.setVisible(features)
 
     def _entry(self, title: str, ending: str, writers: _Writers) -> QAction:
         action = QAction(f"{title}…", self._menu)
@@ -81,6 +95,6 @@ class ExportButton(QPushButton):
             path, kind = ask_target(self, title, subject, ending, list(writers))
             if path is not None:
                 lacking = writers[kind](subject.motion, path) or ""
-                self._say(f"Wrote the motion to {path}. {lacking}".rstrip(), bool(lacking))
+                self._say(f"Wrote {path}. {lacking}".rstrip(), bool(lacking))
         except (OSError, ValueError) as error:
             self._say(explain(error), True)

@@ -68,7 +68,7 @@ class MotionPanel(QWidget):
         self.plot_choice.textActivated.connect(self._draw)
         self.smoothing = Background(self)
         self.report = ReportButton(lambda: self._subject, self._say)
-        self.exports = ExportButton(lambda: self._subject, self._say)
+        self.exports = ExportButton(viewer, lambda: self._subject, self._say)
         self.flow_button = QPushButton("Show flow")
         self.flow_button.setToolTip(
             "Draw arrows of the step from the previous frame, or of the deformation."
@@ -135,7 +135,7 @@ class MotionPanel(QWidget):
             self._make_table(motion)
         self._set_subject(subject, is_edit)
         has_camera = "pan_deg" in motion._table
-        self.exports.offer_poses(has_camera)
+        self.exports.offer(poses=has_camera, features=motion.crs is not None)
         for name in PARTS:
             self.flow_actions[name].setEnabled(has_camera)
         self.flow_actions[DEFORMATION].setEnabled(motion.deformation is not None)

@@ -24,6 +24,7 @@ _Role = Qt.ItemDataRole
 _ROOT = QModelIndex()
 # What must be in view without scrolling: the verdict, then the camera if that was asked for.
 _FIRST = ("frame", "status")
+_SURVEY = ("file", "easting_m", "northing_m", "height_m", "gps_residual_m")
 _CAMERA = (
     "pan_deg", "tilt_deg", "roll_deg", "position_x", "position_y", "position_z",
     "solution", "parallax_px", "theta_deg", "alpha_deg", "beta_deg", "A", "B", "C",
@@ -33,6 +34,8 @@ _FIELD_COLOUR = QColor(61, 155, 224, 170)
 _TYPE_HERE = "Double-click a cell to correct it."
 _STEP = "In the step from the previous frame: "
 _MEANINGS = {
+    "easting_m": "Of the camera, in the map's coordinate system.",
+    "gps_residual_m": "How far the camera lies from its GPS fix, seen from above.",
     "pan_deg": "How far the camera has turned right since the reference frame.",
     "tilt_deg": "How far the camera has turned up since the reference frame.",
     "roll_deg": "How far the camera has rolled clockwise since the reference frame.",
@@ -77,7 +80,7 @@ class MotionModel(QAbstractTableModel):
 
     def _read(self, motion: Motion) -> None:
         table = motion.table()
-        first = _FIRST + (_CAMERA if motion.settings.model in CAMERA_MODELS else ())
+        first = _FIRST + _SURVEY + (_CAMERA if motion.settings.model in CAMERA_MODELS else ())
         self._names = [name for name in dict.fromkeys([*first, *table.columns]) if name in table]
         self._columns = [table[name].to_numpy() for name in self._names]
         self._usable, self._status = motion.usable, motion.status

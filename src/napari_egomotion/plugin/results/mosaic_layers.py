@@ -20,10 +20,12 @@ from napari_egomotion.plugin.layers.layers import (
     placement,
     show_only,
 )
+from napari_egomotion.plugin.layers.map_coordinates import show_under_cursor
 from napari_egomotion.plugin.panel.dock import open_panel
 from napari_egomotion.plugin.results.map_scale import map_placement, metres_of
 from napari_egomotion.plugin.results.run_names import run_name
 from napari_egomotion.render.mosaic.mosaic import Mosaic, mosaic
+from napari_egomotion.render.mosaic.surface import Surface
 from napari_egomotion.runs.run_settings import RunSettings
 from napari_egomotion.stacks.stack import Stack
 
@@ -108,6 +110,10 @@ def show_mosaics(
             metadata={"mosaic": result.mosaic, "motion": result.motion, "run": run},
             placed=map_placement(result.mosaic, letters, result.mosaic.origin),
         )
+        if source is sources[-1] and result.motion.terrain and result.mosaic._is_map:
+            _add_surface(viewer, source, result)
+        if metres_of(result.mosaic):
+            show_under_cursor(viewer)
         wanted = {"outlines": outlines, "path": path} if source is sources[-1] else {}
         marks = {
             mark: _add_marks(viewer, source, result, mark)
@@ -121,6 +127,29 @@ def show_mosaics(
     fit_view(viewer)
     open_panel(viewer, added[-1])
     return added
+
+
+def _add_surface(viewer: ViewerModel, source: Image, result: Joined) -> None:
+    surface, ground, terrain = result.mosaic.surface, result.motion.ground, result.motion.terrain
+    if not (isinstance(surface, Surface) and ground and terrain):
+        return
+    low, high = np.quantile(terrain.heights, (0.01, 0.99)) * (ground.metres or 1) + (
+        ground.height or 0
+    )
+    add_output(
+        viewer,
+        source,
+        surface.levels if len(surface.levels) > 1 else surface.levels[0],
+        name=f"{source.name} heights",
+        look={
+            "colormap": "turbo",
+            "contrast_limits": (low, high + 1e-3),
+            "opacity": 0.7,
+            "visible": False,
+        },
+        metadata={"surface": surface},
+        placed=map_placement(result.mosaic, "YX", result.mosaic.origin),
+    )
 
 
 def _add_marks(viewer: ViewerModel, source: Image, result: Joined, mark: str) -> Layer:

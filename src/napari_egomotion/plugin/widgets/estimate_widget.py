@@ -5,8 +5,9 @@ from dataclasses import asdict, replace
 from napari.components import ViewerModel
 from napari.layers import Image
 
-from napari_egomotion.motion.settings import Settings
+from napari_egomotion.motion.settings import SURVEY, Settings
 from napari_egomotion.plugin.fields.channel_fields import ChannelPicker
+from napari_egomotion.plugin.fields.control_fields import ControlFields
 from napari_egomotion.plugin.fields.form import check_box, combo_box, set_row_visible
 from napari_egomotion.plugin.fields.lens_fields import LENS_OPTIONS, LensFields
 from napari_egomotion.plugin.fields.mask_picker import DrawnMask, MaskPicker
@@ -48,6 +49,7 @@ class EstimateWidget(RunForm):
         self.picker.along = lambda _: self.settings.fields["along"].value
         self.lens = LensFields(self.settings, self.picker)
         self.tiles = TileFields(self._viewer, self.picker, self.runner.message.say)
+        self.control = ControlFields(self._viewer, self.picker, self.runner.message.say)
         self.masks = MaskPicker(self._viewer, self.settings.fields["mask_follows"])
         self.weights = check_box(
             label="Weight map",
@@ -63,6 +65,7 @@ class EstimateWidget(RunForm):
                 self.channel.field,
                 self.preset,
                 *self.tiles.fields,
+                *self.control.fields,
                 nonrigid,
                 *self.lens.fields,
                 *self.masks.fields,
@@ -87,6 +90,7 @@ class EstimateWidget(RunForm):
 
     def _put(self, run: RunSettings) -> None:
         self.settings.put(asdict(run.estimate))
+        self.control.file.line_edit.value = run.estimate.control_points or ""
         self.tiles.put(run.estimate.layout)
         self._loaded = run if run.render in ("stabilize", "mosaic") else None
         if self.picker.layer.value is not None:
@@ -97,6 +101,7 @@ class EstimateWidget(RunForm):
         self.masks.refresh(unfolded=self.more.toggle.isChecked())
         self.channel.refresh()
         model, against = (self.settings.fields[name].value for name in ("model", "against"))
+        self.control.refresh(is_shown=model == SURVEY)
         self.tiles.refresh(is_shown=(model, against) == ("translation", "all"))
         axial, nonrigid = self.settings.fields["axial"], self.settings.fields["nonrigid"]
         set_row_visible(axial, self.picker.may_have("Z"))
@@ -128,7 +133,7 @@ class EstimateWidget(RunForm):
     ) -> tuple[RunSettings, Stack, Settings, dict[Image, Stack]]:
         """The run but for its mask, the stack to measure and how, and the layers to move."""
         options = self.settings.values()
-        options["layout"] = self.tiles.layout()
+        options["layout"], options["control_points"] = self.tiles.layout(), self.control.path()
         if self.masks.layer.value is None:
             options.pop("mask_follows", None)
         measured, settings, stacks = self.channel.chosen(layer, stack, Settings(**options))

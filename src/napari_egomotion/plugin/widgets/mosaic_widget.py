@@ -66,9 +66,21 @@ class MosaicWidget(RunForm):
             label="Field of view",
             tooltip=tooltip("In degrees across the width. For a cylinder, or a new survey."),
         )
+        self.resolution = text_field(
+            "a photograph's",
+            label="Resolution",
+            tooltip="A pixel's side in metres, for a placed map.",
+        )
         self.outlines = check_box(label="Outlines", tooltip="Add a layer with the frames' edges.")
         self.path = check_box(label="Path", tooltip="Add a line through the frames' centres.")
-        more = [self.viewpoint, self.frames, self.exposure, self.projection, self.fov]
+        more = [
+            self.viewpoint,
+            self.frames,
+            self.exposure,
+            self.projection,
+            self.fov,
+            self.resolution,
+        ]
         self.lay_out(
             [self.motions.choice, self.blend],
             more=[*more, self.outlines, self.path, self.motions.load_button],
@@ -83,6 +95,7 @@ class MosaicWidget(RunForm):
             "exposure": self.exposure.value,
             "projection": self.projection.value,
             "fov": number_in(self.fov, float),
+            "resolution": number_in(self.resolution, float),
         }
         run = replace(self.motions.measuring(), render="mosaic", options=options)
         if run.estimate.model in ANY_ORDER and self.motions.chosen() is None and options["fov"]:
@@ -94,7 +107,7 @@ class MosaicWidget(RunForm):
         self.motions.put(run)
         options = self._options_for("mosaic", run)
         self.frames.value = ", ".join(map(str, options["frames"] or ()))
-        for name in ("viewpoint", "fov"):
+        for name in ("viewpoint", "fov", "resolution"):
             getattr(self, name).value = as_text(options[name])
         for name in ("blend", "exposure", "projection"):
             getattr(self, name).value = options[name]

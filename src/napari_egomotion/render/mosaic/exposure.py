@@ -29,6 +29,9 @@ _READERS = 4
 _SHADING_FRAMES = 100
 #: The pull of each gain towards 1, as a share of its overlaps'. A long strip would drift without.
 _PULL = 0.03
+#: The same in a survey, for brightness and for colour. The sun makes the ground look brighter from
+#: one side, and the tone curve changes its saturation. Neither is exposure, and both would add up.
+_SURVEY_PULLS = 0.15, 3.0
 #: This share of a frame's pixels is not brightened past the brightest that can be stored.
 _HIGHLIGHTS = 0.98
 #: Values below this share of the brightest are noise, and those above this one may be clipped.
@@ -59,9 +62,9 @@ def even_gains(
     gains = np.zeros_like(logs)
     if not layout.in_order:
         gains -= _shading(logs, links, radial=layout.is_survey)
-    gains += _overall_gains(logs + gains, links, _headroom(small[..., :colours], store.dtype))[
-        :, None, None
-    ]
+    headroom = _headroom(small[..., :colours], store.dtype)
+    held = _SURVEY_PULLS if layout.is_survey else (_PULL, _PULL)
+    gains += _overall_gains(logs + gains, links, headroom, held)[:, None, None]
     blur = _BLUR * max(logs.shape[1:3])
     for _ in range(_ROUNDS):
         evened = logs + gains
@@ -105,7 +108,9 @@ def _shading(logs: np.ndarray, links: list[_Links], *, radial: bool) -> np.ndarr
                 inner = ((pair >= -centre) & (pair <= centre - 1)).all(axis=(0, 2))
                 yield pair[0, inner] / radius, pair[1, inner] / radius, gaps[central > 0][inner]
 
-    return flat_field(overlaps(), (pixels - centre) / radius, logs.shape[-1], radial=radial)
+    field = flat_field(overlaps(), (pixels - centre) / radius, logs.shape[-1], radial=radial)
+    # A camera takes its lens's tint out by itself.
+    return field.mean(axis=-1, keepdims=True) if radial else field
 
 
 def _logarithms(small: np.ndarray) -> np.ndarray:
@@ -150,7 +155,9 @@ def _all_around(offsets: np.ndarray) -> np.ndarray:
     return np.unique([group[[0, len(group) // 3]] for group in groups]).astype(int)
 
 
-def _overall_gains(logs: np.ndarray, links: list[_Links], headroom: float) -> np.ndarray:
+def _overall_gains(
+    logs: np.ndarray, links: list[_Links], headroom: float, held: tuple[float, float]
+) -> np.ndarray:
     """(frames, colours) logarithms, by least squares over the median ratio of each pair."""
     count, colours = len(logs), logs.shape[-1]
     shares, pulls = [], np.zeros((count, colours))
@@ -168,12 +175,17 @@ def _overall_gains(logs: np.ndarray, links: list[_Links], headroom: float) -> np
     weights = sparse.csr_array((np.concatenate(shares), columns, starts), shape=(count, count))
     both = weights + weights.T
     overlap = both.sum(axis=1) + 1e-6
-    gains = splu((sparse.diags_array(overlap * (1 + _PULL)) - both).tocsc()).solve(pulls)
+    grey = pulls.mean(axis=1, keepdims=True)
+    brightness, colour = (
+        splu((sparse.diags_array(overlap * (1 + strength)) - both).tocsc()).solve(part)
+        for strength, part in zip(held, (grey, pulls - grey), strict=True)
+    )
+    gains = brightness + colour
     # A frame that the camera darkened for its highlights is held back, and the rest give way.
     highlights = np.quantile(np.nan_to_num(logs, nan=-9).max(axis=-1), _HIGHLIGHTS, axis=(1, 2))
     excess = (gains.mean(axis=1) + highlights - headroom).clip(0)
     hold = overlap * (excess > 0)
-    system = sparse.diags_array(overlap * (1 + _PULL) + hold) - both
+    system = sparse.diags_array(overlap * (1 + held[0]) + hold) - both
     return gains - splu(system.tocsc()).solve(hold * excess)[:, None]
 
 

@@ -16,6 +16,8 @@ from napari_egomotion.geometry.maps import Shape
 _POINTS_A_SIDE = 16
 #: Seen from above, a frame is cut off where the ground lies this many times as deep as its nearest.
 _DEPTH_RANGE = 3
+#: And where one of its pixels is smeared over this many of a typical photograph's, each way.
+_SMEARED = 2.0
 #: In pixels: forgives the rounding of matrices, so that a whole-pixel shift adds no empty row.
 _SLACK = 1e-6
 
@@ -46,6 +48,8 @@ class Layout:
     is_survey: bool = False
     #: Whether the plane is a survey's map, rather than the viewpoint's.
     from_above: bool = False
+    #: How many pixels of that map make one of the mosaic.
+    zoom: float = 1.0
     #: Whether each frame overlaps the next, as in a film.
     in_order: bool = True
     #: Of volumes that lie at different depths: (N, 2), the mosaic's slices where each begins and
@@ -100,7 +104,13 @@ class Layout:
     def is_cut(self) -> np.ndarray:
         """(N,) bool: the frames whose far part is left out."""
         nearness = self._rays(self._rim, np.arange(len(self.frames)))[..., 2]
-        return self.from_above & (nearness.min(axis=1) < nearness.max(axis=1) / _DEPTH_RANGE)
+        return self.from_above & (nearness.min(axis=1) < self._cut(nearness.max(axis=1)))
+
+    def _cut(self, nearest: np.ndarray) -> np.ndarray:
+        """(N,): the inverse depth at which each frame is cut off. Its nearest part always stays."""
+        # A homography magnifies areas by its determinant over the cube of the last term.
+        smeared = np.cbrt(self.zoom**2 / np.abs(np.linalg.det(self.matrices)) / _SMEARED**2)
+        return np.asarray(np.clip(smeared, nearest / _DEPTH_RANGE, 0.8 * nearest))
 
     @cached_property
     def stretch(self) -> np.ndarray:
@@ -174,7 +184,7 @@ class Layout:
             # A ray's last term is one over the depth.
             rim = self._rays(self._rim, every)
             nearest = rim[every, rim[..., 2].argmax(axis=1), None]
-            lack = (nearest[..., 2:] / _DEPTH_RANGE - rays[..., 2:]).clip(0)
+            lack = (self._cut(nearest[:, 0, 2])[:, None, None] - rays[..., 2:]).clip(0)
             room = np.maximum(nearest[..., 2:] - rays[..., 2:], 1e-300)
             rays = rays + (nearest - rays) * (np.minimum(lack, room) / room)
         return self._on_surface(rays, every)

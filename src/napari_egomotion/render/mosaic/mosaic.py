@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_egomotion.choices import BLENDS, PROJECTIONS, check_choice, is_number
+from napari_egomotion.choices import BLENDS, PROJECTIONS, check_choice, is_number, is_positive
 from napari_egomotion.geometry.camera import field_of_view
 from napari_egomotion.geometry.transform import Transform
 from napari_egomotion.geometry.volume_models import lifted
@@ -18,6 +19,7 @@ from napari_egomotion.motion.wording import name_frames
 from napari_egomotion.render.argument_checks import check_motion, fitting_stack
 from napari_egomotion.render.canvas import slice_range
 from napari_egomotion.render.mosaic.layout import Layout
+from napari_egomotion.render.mosaic.surface import surface_of
 from napari_egomotion.render.mosaic.tile_graph import Prepared, tile_graph
 from napari_egomotion.render.mosaic.viewpoint import lay_out
 from napari_egomotion.render.resampling.volumes import has_slices, moved_volumes, slices_per_step
@@ -72,13 +74,28 @@ class Mosaic:
     _prepared: Prepared
     #: How many of the frames that were asked for are not in it.
     _left_out: int = 0
-    #: Where the first slice lies, in those of the reference frame.
-    _z_origin: int = 0
+    _axes: str = "YX"
+    _motion: Motion | None = None
 
     @property
     def image(self) -> da.Array:
         """The picture at full resolution."""
         return self.levels[0]
+
+    @cached_property
+    def surface(self) -> da.Array | None:
+        """A map's heights on the pixels of `image`, lazy and float32. None for any other mosaic.
+
+        They are as in `Motion.to_ground`, and NaN where nothing was seen twice. A map that is not
+        placed has them in its pixels. `save` writes them as a GeoTIFF.
+        """
+        if not (self._is_map and self._motion):
+            return None
+        return surface_of(self._motion, self, self._layout.zoom)
+
+    @property
+    def _is_map(self) -> bool:
+        return self._layout.from_above
 
     def locate(self, points: ArrayLike, frame: int) -> np.ndarray:
         """Where points of a frame lie in `image`.
@@ -86,7 +103,7 @@ class Mosaic:
         Parameters
         ----------
         points : (..., 2) float
-            (row, column) in the frame's own pixels, or (z, row, column) with shape (..., 3).
+            (row, column) in the frame's own pixels, or in volumes (..., 3) as (z, row, column).
         frame : int
             One of `frames`.
 
@@ -103,11 +120,10 @@ class Mosaic:
             given = np.asarray(points, dtype=np.float64)
         except (TypeError, ValueError) as error:
             raise ValueError(f"points must be numbers, as (row, column) pairs: {error}") from None
-        if given.shape[-1:] not in ((2,), (3,)) or np.isinf(given).any():
+        if given.shape[-1:] not in ((2,), (2 + ("Z" in self._axes),)) or np.isinf(given).any():
             raise ValueError(
                 "points must be finite (row, column) pairs, in an array of shape (..., 2), or "
-                "(z, row, column). "
-                f"These have the shape {given.shape}."
+                f"(z, row, column) in volumes. These have the shape {given.shape}."
             )
         layout, rows = self._layout, given.reshape(-1, given.shape[-1])
         place = int(np.searchsorted(layout.frames, int(frame)))
@@ -138,6 +154,7 @@ def mosaic(
     projection: str = "auto",
     fov: float | None = None,
     axes: str | None = None,
+    resolution: float | None = None,
 ) -> Mosaic:
     """Join the frames of a stack into one picture. No pixel is read until a tile is computed.
 
@@ -167,6 +184,8 @@ def mosaic(
         The angle of view across the full width, in degrees. By default the motion's or the stack's.
     axes : str, optional
         The stack's axes, in the letters T, Z, C, Y, X, and S for colour.
+    resolution : float, optional
+        For a placed survey: a pixel's side in metres. By default that of a typical photograph.
 
     Returns
     -------
@@ -182,12 +201,20 @@ def mosaic(
         raise ValueError(
             "A cylinder needs the field of view. Give fov, in degrees across the width."
         )
-    layout = lay_out(motion, chosen, seat, projection, fov, aspect, may_move=viewpoint is None)
+    layout = lay_out(
+        motion,
+        chosen,
+        seat,
+        projection,
+        fov,
+        aspect,
+        may_move=viewpoint is None,
+        zoom=(zoom := _zoom(motion, resolution, viewpoint, projection)),
+    )
     if exposure is None:
         exposure = stack._sizes.get("S", 1) in (3, 4)
-    front = 0
     if has_slices(stack) and motion.z_shifts[chosen].any():
-        stack, layout, front = _levelled(stack, motion, layout)
+        stack, layout = _levelled(stack, motion, layout)
     levels, coverage, prepared = tile_graph(stack, layout, blend, bool(exposure), aspect)
     surface = "cylinder" if layout.cylinder else "plane"
     once = layout.frames.searchsorted(chosen)
@@ -198,28 +225,47 @@ def mosaic(
         coverage,
         *view,
         layout,
-        _georeference(motion, layout),
+        _georeference(motion, layout, zoom),
         prepared,
         asked - len(chosen),
-        front,
+        stack.axes.replace("T", ""),
+        motion,
     )
 
 
-def _levelled(stack: Stack, motion: Motion, layout: Layout) -> tuple[Stack, Layout, int]:
-    """Each volume on the mosaic's slices, and where the first of those lies."""
+def _levelled(stack: Stack, motion: Motion, layout: Layout) -> tuple[Stack, Layout]:
+    """Each volume on the mosaic's slices."""
     shifts, depth = motion.z_shifts * slices_per_step(stack, motion), stack._sizes["Z"]
     front, growth = slice_range(shifts[layout.frames], shared=False)
     moves = [Transform(lifted(np.eye(3), z + front)) for z in shifts]
     data = moved_volumes(stack, moves, (depth + growth, *stack.frame_shape), "linear", fills=True)
     fronts = -(shifts[layout.frames, None] + front) + (0, depth)
-    return replace(stack, data=data), replace(layout, fronts=fronts), front
+    return replace(stack, data=data), replace(layout, fronts=fronts)
 
 
-def _georeference(motion: Motion, layout: Layout) -> Georeference | None:
+def _zoom(motion: Motion, resolution: Any, viewpoint: int | None, projection: str) -> float:
+    """How many pixels of the motion's map make one of the mosaic."""
+    if resolution is None:
+        return 1.0
+    if not is_positive(resolution):
+        raise ValueError(f"resolution must be a positive number of metres, not {resolution!r}.")
+    if (
+        not (motion.ground and motion.ground.metres)
+        or viewpoint is not None
+        or projection == "cylinder"
+    ):
+        raise ValueError(
+            "resolution is for a map in metres: a survey with GPS or control points, with no "
+            "viewpoint. Leave it out."
+        )
+    return float(resolution / motion.ground.metres)
+
+
+def _georeference(motion: Motion, layout: Layout, zoom: float) -> Georeference | None:
     ground = motion.ground
     if not (layout.from_above and ground and ground.epsg and ground.metres and ground.origin):
         return None
-    (east, north), (row, column), metres = ground.origin, layout.origin, ground.metres
+    (east, north), (row, column), metres = ground.origin, layout.origin, ground.metres * zoom
     return Georeference(ground.epsg, metres, (east + column * metres, north - row * metres))
 
 

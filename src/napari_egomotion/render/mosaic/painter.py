@@ -265,4 +265,6 @@ class Painter:
         mapping = self._mapping(part.frame, maps.to_level(level))
         grid = np.empty((0, 0, 0), np.float32) if gains is None else gains[part.frame]
         corner, samples = (part.box[0].start, part.box[1].start), (0,) * self._store.samples
-        tile_kernels.add(picture, *mapping, grid, *part.rays, weights, sums, corner, samples)
+        # A survey's photographs are not linear in light, but a microscope's tiles must stay so.
+        white = 255.0 if self._layout.is_survey and self._store.dtype == np.uint8 else np.inf
+        tile_kernels.add(picture, *mapping, grid, white, *part.rays, weights, sums, corner, samples)

@@ -123,6 +123,7 @@ def add(
     matrix: np.ndarray,
     bend: tuple,
     gains: np.ndarray,
+    white: float,
     a: np.ndarray,
     b: np.ndarray,
     c: np.ndarray,
@@ -137,6 +138,7 @@ def add(
     once for a contiguous one and again for the others.
 
     `gains` is a coarse grid over the straight picture, or empty. A pixel with a NaN is passed over.
+    What they brighten rolls off towards `white`, which may be infinite.
     The length of `samples` is known at compile time, which unrolls their loop.
     """
     height, width = picture.shape[:2]
@@ -165,8 +167,19 @@ def add(
             if high:
                 x, y = (x + 0.5) * (wide / width) - 0.5, (y + 0.5) * (high / height) - 0.5
                 cell = _cell(x, y, high, wide, count)
+                before, after = 0.0, 0.0
+                for sample in range(min(count, 3)):
+                    before = max(before, values[sample])
                 for sample in range(count):
                     values[sample] *= _linear(factors, cell, sample)
+                for sample in range(min(count, 3)):
+                    after = max(after, values[sample])
+                if after > max(before, white / 2):
+                    # A shoulder that takes white to white, with one factor to keep the hue.
+                    excess = (after / white) ** 8 - (before / white) ** 8
+                    shoulder = 1 / np.sqrt(np.sqrt(np.sqrt(1 + excess)))
+                    for sample in range(min(count, 3)):
+                        values[sample] *= shoulder
             for sample in range(count):
                 line[column, sample] += weight * values[sample]
             line[column, count] += weight

@@ -31,6 +31,7 @@ def lay_out(
     aspect: float,
     *,
     may_move: bool,
+    zoom: float = 1.0,
 ) -> Layout:
     """Place `frames` on a surface, or say why they do not fit.
 
@@ -49,7 +50,11 @@ def lay_out(
     # The ground is known under the reference, and says nothing of frames that are apart from it.
     grounded = motion.segments[viewpoint] == motion.segments[motion.reference]
     if may_move and motion.ground and grounded and projection != "cylinder":
-        above = replace(on_plane(viewpoint, np.array(motion.ground.matrix)), from_above=True)
+        above = replace(
+            on_plane(viewpoint, motion.ground.matrix @ np.diag([zoom, zoom, 1])),
+            from_above=True,
+            zoom=zoom,
+        )
         if fault := _fault(above):
             raise ValueError(
                 f"No mosaic can be drawn from above: {fault}. To get one, leave those out of "

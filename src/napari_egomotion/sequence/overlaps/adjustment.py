@@ -19,12 +19,12 @@ _MOST_STEPS = 60
 #: A step that lowers the loss by less than this share is the last.
 _SETTLED = 2e-3
 #: Cauchy's scale in standard deviations: 95 % efficient on Gaussian noise.
-_CAUCHY = 2.385
+CAUCHY = 2.385
 #: The median length of a Gaussian error in the plane, in standard deviations of one coordinate.
-_MEDIAN_LENGTH = 1.177
+MEDIAN_LENGTH = 1.177
 #: A link's ties share the errors of the model, so that they count as about this many.
 _INDEPENDENT = 8
-_NUDGE = 1e-6
+NUDGE = 1e-6
 #: Links are differentiated in batches, which bounds the memory.
 _BATCH = 256
 _DRAWS = 32
@@ -76,7 +76,7 @@ class Adjustment:
     def noises(self) -> np.ndarray:
         """For each link, the part of its misfit that the pictures' noise explains."""
         variances = np.trace(self._covariances, axis1=2, axis2=3) / 2
-        return _MEDIAN_LENGTH * np.sqrt(np.median(variances, axis=1))
+        return MEDIAN_LENGTH * np.sqrt(np.median(variances, axis=1))
 
     def draws(self, fixed: int) -> list[Poses]:
         """Other solutions that the ties allow as well, with one picture held in place."""
@@ -124,7 +124,7 @@ class Adjustment:
         (xx, xy), (_, yy) = np.moveaxis(self._covariances[self._real], 0, 2)
         x, y = residuals.T
         squares = (yy * x**2 - 2 * xy * x * y + xx * y**2) / (xx * yy - xy**2)
-        factor = max(float(np.median(squares)) / _MEDIAN_LENGTH**2, 1.0)
+        factor = max(float(np.median(squares)) / MEDIAN_LENGTH**2, 1.0)
         covariances = factor * self._covariances + reach**2 * np.eye(2)
         (xx, xy), (_, yy) = np.moveaxis(covariances, (2, 3), (0, 1))
         rest = 1 / np.sqrt(yy - xy**2 / xx)
@@ -139,31 +139,41 @@ class Adjustment:
         if poses.lens is not None and poses.lens.folds:
             return np.inf
         squares = (np.einsum("ltij,ltj->lti", whitening, self._residuals(poses)) ** 2).sum(axis=2)
-        ties = _CAUCHY**2 * np.sum(self._shares * np.log1p(squares / _CAUCHY**2))
+        ties = CAUCHY**2 * np.sum(self._shares * np.log1p(squares / CAUCHY**2))
         return float(ties + np.sum(poses.own_priors() ** 2) + np.sum(poses.shared_priors() ** 2))
 
     def _normal_equations(self, whitening: np.ndarray) -> tuple[sparse.csc_array, np.ndarray]:
-        poses = self.poses
-        count, own, shared = len(poses.matrices), poses.own, poses.shared
-        nudged = [
-            poses.moved(np.tile(step[:own], (count, 1)), step[own:])
-            for step in _NUDGE * np.eye(own + shared)
-        ]
-        places = np.arange(count * own).reshape(count, own)
-        common = count * own + np.arange(shared)
-        terms = []
+        nudged, (places, common), terms = self._nudged(), self._columns(), []
         for start in range(0, len(self._ends), _BATCH):
             links = slice(start, start + _BATCH)
-            ends = places[self._ends[links]].reshape(-1, 2 * own)
+            ends = places[self._ends[links]].reshape(-1, 2 * self.poses.own)
             columns = np.hstack([ends, np.tile(common, (len(ends), 1))])
             terms.append(_squared(columns, self._tie_rows(nudged, links, whitening[links])))
-        prior = poses.own_priors()
-        slopes = [(x.own_priors() - prior) / _NUDGE for x in nudged[:own]]
-        terms.append(_squared(places, np.stack([*slopes, prior], axis=1)))
-        prior = poses.shared_priors()
-        slopes = [(x.shared_priors() - prior) / _NUDGE for x in nudged[own:]]
-        terms.append(_squared(common[None], np.array([*slopes, prior])[None]))
+        return self._assembled(terms + self._prior_terms(nudged))
 
+    def _columns(self) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers of each picture's own parameters, and of those that all share."""
+        places = np.arange(len(self._free) - self.poses.shared).reshape(-1, self.poses.own)
+        return places, places.size + np.arange(self.poses.shared)
+
+    def _nudged(self) -> list[Poses]:
+        poses, own = self.poses, self.poses.own
+        steps = NUDGE * np.eye(own + poses.shared)
+        return [poses.moved(np.tile(x[:own], (len(poses.matrices), 1)), x[own:]) for x in steps]
+
+    def _prior_terms(self, nudged: list[Poses]) -> list[tuple[np.ndarray, ...]]:
+        poses, (places, common) = self.poses, self._columns()
+        prior = poses.own_priors()
+        slopes = [(x.own_priors() - prior) / NUDGE for x in nudged]
+        columns = np.hstack([places, np.tile(common, (len(places), 1))])
+        own = _squared(columns, np.stack([*slopes, prior], axis=1))
+        prior = poses.shared_priors()
+        slopes = [(x.shared_priors() - prior) / NUDGE for x in nudged[poses.own :]]
+        return [own, _squared(common[None], np.array([*slopes, prior])[None])]
+
+    def _assembled(
+        self, terms: list[tuple[np.ndarray, ...]]
+    ) -> tuple[sparse.csc_array, np.ndarray]:
         values, rows, columns, gradients, pulled = map(np.concatenate, zip(*terms, strict=True))
         hessian = sparse.csc_array((values, (rows, columns)), shape=(len(self._free),) * 2)
         gradient = np.bincount(pulled, gradients, len(self._free))
@@ -179,9 +189,9 @@ class Adjustment:
         moved = [maps.project(step, second) - first for step in steps]
         moved += [self._residuals(x, links) for x in nudged[poses.own :]]
         residuals = self._residuals(poses, links)
-        x, y = np.moveaxis(np.array([*((m - residuals) / _NUDGE for m in moved), residuals]), 3, 0)
+        x, y = np.moveaxis(np.array([*((m - residuals) / NUDGE for m in moved), residuals]), 3, 0)
         x, y = whitening[..., 0, 0] * x, whitening[..., 1, 0] * x + whitening[..., 1, 1] * y
-        weights = np.sqrt(self._shares[links] / (1 + (x[-1] ** 2 + y[-1] ** 2) / _CAUCHY**2))
+        weights = np.sqrt(self._shares[links] / (1 + (x[-1] ** 2 + y[-1] ** 2) / CAUCHY**2))
         return np.concatenate([x * weights, y * weights], axis=2).swapaxes(0, 1)
 
 

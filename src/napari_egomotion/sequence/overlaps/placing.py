@@ -5,32 +5,45 @@ from dataclasses import replace
 import numpy as np
 
 from napari_egomotion.geometry import models
+from napari_egomotion.motion.formats.control_points import Control
 from napari_egomotion.sequence.overlaps import survey
 from napari_egomotion.sequence.overlaps.adjustment import Adjustment
+from napari_egomotion.sequence.overlaps.candidates import Pair
 from napari_egomotion.sequence.overlaps.looks import Look, look_at
+from napari_egomotion.sequence.overlaps.mapping import (
+    Mapped,
+    control_of,
+    mapped,
+    with_control_system,
+)
 from napari_egomotion.sequence.overlaps.network import Network, Piece
 from napari_egomotion.sequence.overlaps.panorama import panorama_fields
 from napari_egomotion.sequence.overlaps.poses import Cameras, Poses, Rotations
-from napari_egomotion.sequence.overlaps.quality import looseness, quality_of
+from napari_egomotion.sequence.overlaps.quality import Quality, looseness, quality_of
 from napari_egomotion.sequence.state import State
 from napari_egomotion.solver import status
+from napari_egomotion.solver.ties import Ties
 
 #: The shares of the time that go to looking, to linking by look, and to linking by prediction.
-_LOOKING, _LINKING, _PREDICTING = 0.25, 0.45, 0.25
+_LOOKING, _LINKING, _PREDICTING = 0.2, 0.4, 0.15
 #: A model is too simple if it leaves this many pixels that noise does not explain.
 _UNDERFIT = 1.0
+#: Ground is flat if one plane leaves fewer pixels than this that noise does not explain.
+_FLAT = 0.2
 #: The ties of one link leave a frame this many times less noisy than one of them is.
 _AVERAGED = 4
 
 
 def place_all(state: State) -> State:
+    control = control_of(state)
+    state = with_control_system(state, control)
     looks = look_at(state.frames, state.setup, state.monitor.part(_LOOKING, len(state.frames)))
     network = Network(state, looks)
     network.link_by_look(_LINKING)
-    return _with_motion(state, network, network.adjusted(_PREDICTING))
+    return _with_motion(state, network, network.adjusted(_PREDICTING), control)
 
 
-def _with_motion(state: State, network: Network, piece: Piece) -> State:
+def _with_motion(state: State, network: Network, piece: Piece, control: Control | None) -> State:
     looks, held = network.looks, network.keys[piece.members]
     keyframes = np.array([look.keyframe for look in looks])
     placed = np.isin(keyframes, held)
@@ -39,6 +52,11 @@ def _with_motion(state: State, network: Network, piece: Piece) -> State:
     nearest = np.rint(np.interp(keyframes, held, np.arange(len(held)))).astype(int)
     followers = {(x.keyframe, t): x.ties for t, x in enumerate(looks) if x.ties and placed[t]}
     poses = piece.poses.taken(nearest)
+    if isinstance(poses, Cameras):
+        # A follower has no fix of its keyframe's.
+        poses = replace(
+            poses, fixes=np.where(np.isin(range(len(looks)), held)[:, None], poses.fixes, np.nan)
+        )
     if followers:
         adjustment = Adjustment(poses, followers, free=placed & (keyframes != range(len(looks))))
         poses = adjustment.solve(state.monitor.tick, reach=max(state.setup.shape) / 4)
@@ -50,6 +68,12 @@ def _with_motion(state: State, network: Network, piece: Piece) -> State:
     quality = quality_of(poses, links | followers)
     loose = looseness(piece.poses, draws, list(piece.links), state.setup.shape)[nearest]
     uncertainty = np.sqrt(loose**2 + (quality.noise / _AVERAGED) ** 2 + quality.unexplained**2)
+    found = None
+    if isinstance(poses, Cameras):
+        frames = np.flatnonzero(placed)
+        found = _mapped(state, poses, frames, links | followers, control, quality)
+        poses = found.cameras
+        uncertainty = np.hypot(loose, quality.noise / _AVERAGED) if found.terrain else uncertainty
     uncertainty[reference] = 0
     motion = replace(
         state.motion,
@@ -60,15 +84,48 @@ def _with_motion(state: State, network: Network, piece: Piece) -> State:
         inlier_share=quality.inlier_share,
         residual=quality.residual,
     )
-    if isinstance(poses, Cameras):
-        fields = survey.survey_fields(poses, placed, reference, quality.misfit, state)
-        remarks = survey.survey_remarks(poses, draws, state)
+    if found:
+        epsg = control.epsg if control else state.frames.stack._epsg
+        fields = survey.survey_fields(
+            found.cameras, placed, reference, quality.misfit, state, epsg, found.terrain
+        )
+        fields["ground"] = replace(fields["ground"], control=found.control)
+        remarks = *survey.survey_remarks(found.cameras, draws, state), *found.remarks
         return replace(state, motion=replace(motion, **fields), remarks=(*state.remarks, *remarks))
     if isinstance(poses, Rotations):
         motion = replace(motion, **panorama_fields(poses, placed, reference, quality.misfit))
         return replace(state, motion=motion)
     is_too_simple = placed.any() and np.median(quality.unexplained[placed]) > _UNDERFIT
     return replace(state, motion=motion, advice=_advice(state) if is_too_simple else "")
+
+
+def _mapped(
+    state: State,
+    cameras: Cameras,
+    frames: np.ndarray,
+    links: dict[Pair, Ties],
+    control: Control | None,
+    quality: Quality,
+) -> Mapped:
+    """With a camera for every frame. Those that were not placed get the nearest that was."""
+    if len(frames) < 2:
+        return Mapped(cameras)
+    if (altitudes := state.frames.stack._altitudes) is not None:
+        cameras = (
+            survey.with_altitudes(
+                cameras, np.where(np.isin(range(len(altitudes)), frames), altitudes, np.nan)
+            )
+            if len(frames) > len(altitudes) / 2
+            else cameras
+        )
+    number = dict(zip(frames.tolist(), range(len(frames)), strict=True))
+    own = {(number[i], number[j]): ties for (i, j), ties in links.items()}
+    is_flat = bool(np.quantile(quality.unexplained[frames], 0.75) < _FLAT)
+    found = mapped(state, cameras.taken(frames), frames, own, control, is_flat=is_flat)
+    nearest = np.rint(np.interp(range(len(cameras.centres)), frames, range(len(frames)))).astype(
+        int
+    )
+    return found._replace(cameras=found.cameras.taken(nearest))
 
 
 def _matrices(poses: Poses, reference: int, model: str) -> np.ndarray:

@@ -20,6 +20,8 @@ from napari_egomotion.geometry.maps import Shape
 _TILT = 1.0
 #: In metres: consumer GPS, and the way flown while the shutter lags.
 GPS_ERROR = 5.0
+#: A barometer steadies the altitude from one photograph to the next.
+_ALTITUDE_ERROR = 2.0
 #: Of the lens's coefficients. Only a fish-eye needs more.
 _DISTORTION = 0.1
 #: The relative error of a stated focal length, and of an assumed one.
@@ -108,8 +110,10 @@ class Cameras(Rotations):
 
     #: (N, 3)
     centres: np.ndarray
-    #: (N, 2) where GPS puts the cameras, once the ground is in metres. NaN where it does not.
+    #: (N, 3) where GPS puts the cameras, once the ground is in metres. NaN where it does not.
     fixes: np.ndarray
+    #: The easting, northing and height of the ground's point (0, 0, 0), as far as they are known.
+    zero: np.ndarray
     own: ClassVar[int] = 6
 
     @classmethod
@@ -121,7 +125,13 @@ class Cameras(Rotations):
         centres = np.column_stack([below.real, below.imag, -expected[0] / np.abs(turns)])
         rotations = Rotation.from_rotvec(np.outer(-np.angle(turns), [0, 0, 1])).as_matrix()
         return cls(
-            rotations, expected[0], expected, lens, centres, np.full((len(turns), 2), np.nan)
+            rotations,
+            expected[0],
+            expected,
+            lens,
+            centres,
+            np.full((len(turns), 3), np.nan),
+            np.full(3, np.nan),
         )
 
     @cached_property
@@ -154,7 +164,7 @@ class Cameras(Rotations):
         return replace(self, rotations=rotations, centres=centres, fixes=self.fixes[pictures])
 
     def own_priors(self) -> np.ndarray:
-        off = np.nan_to_num(self.centres[:, :2] - self.fixes) / GPS_ERROR
+        off = np.nan_to_num(self.centres - self.fixes) / (GPS_ERROR, GPS_ERROR, _ALTITUDE_ERROR)
         # A wrong fix pulls no harder than one that is off by a few times the usual.
         off /= np.sqrt(1 + (off**2).sum(axis=1, keepdims=True) / 9)
         return np.hstack([self.rotations[:, :2, 2] / _TILT, off])
