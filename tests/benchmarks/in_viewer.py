@@ -11,6 +11,8 @@ import napari
 import numpy as np
 from qtpy.QtCore import QEventLoop, QTimer
 
+import napari_egomotion as ego
+
 
 def stall(name, action, is_busy=lambda: False, linger=1.5):
     ticks, loop, timer = [time.perf_counter()], QEventLoop(), QTimer()
@@ -46,6 +48,20 @@ def play(viewer, name, layer):
     print(f"| {name} | frames a second | {len(shown) / 4:.0f} |", flush=True)
 
 
+def button_over_console(widget, source):
+    """In CPU time, once all is compiled and read."""
+    start, runner = time.process_time(), widget.runner
+    motion = ego.estimate(source, model=widget.settings.fields["model"].value)
+    ego.stabilize(source, motion)[0].compute()
+    console, loop, timer = time.process_time() - start, QEventLoop(), QTimer()
+    timer.timeout.connect(lambda: runner.running or loop.quit())
+    timer.start(50)
+    runner.button.native.click()
+    loop.exec()
+    button = time.process_time() - start - console
+    print(f"| the button; the console | CPU s | {button:.1f}; {console:.1f} |", flush=True)
+
+
 def main(clip):
     viewer = napari.Viewer()
     stall("napari starts", lambda: viewer.add_image(np.eye(9)))
@@ -61,6 +77,7 @@ def main(clip):
         runner = widget.runner
         stall(f"run {name}", runner.button.native.click, lambda runner=runner: runner.running)
         if name == "Estimate motion":
+            button_over_console(widget, source)
             steady = viewer.layers[-1]
     play(viewer, "source", source)
     play(viewer, "stabilized", steady)

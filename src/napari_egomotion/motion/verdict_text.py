@@ -25,6 +25,8 @@ _MOST_FILES, _MOST_NOT_JOINED = 3, 8
 _LEAST_TURN = 0.05
 #: A crop that leaves less of the area than this is worth an alert.
 _LEAST_KEPT = 0.5
+#: A motion is of no use if this share of its frames is flagged.
+_HOPELESS = 0.6
 _REMEDIES = {
     status.BLANK: "another channel, unless the light was off",
     status.SATURATED: "another channel, unless that was a flash",
@@ -86,6 +88,28 @@ def verdict(
     harm[flagged] = harm[cuts] = 1
     alert = bool(harm.max() > 0.5 or len(lost_z) or kept < _LEAST_KEPT or not motion.usable.any())
     return Verdict(text, alert, float(alert + harm.mean()))
+
+
+class Headline(NamedTuple):
+    text: str
+    is_usable: bool
+
+
+def headline(motion: Motion, *, alert: bool) -> Headline:
+    """The outcome in one line. `alert` is the verdict's, or that of a warning beside it."""
+    count = len(motion)
+    asked = count - motion.status.count(status.EXCLUDED)
+    flagged, vague = asked - int(motion.usable.sum()), vague_range(motion)[0]
+    # The reference is usable by definition.
+    if flagged and flagged >= max(asked - 1, 1) * _HOPELESS:
+        return Headline(f"Not usable: {flagged} of {count} frames were flagged.", False)
+    if flagged:
+        text = f"Check it: {flagged} of {count} frames were flagged."
+    elif alert and vague:
+        text = f"Check it: {vague} of {count} frames are less sure."
+    else:
+        text = "Done, with a warning." if alert else f"Done{_certainty(motion)}."
+    return Headline(text, True)
 
 
 def frames_by_doubt(motion: Motion) -> np.ndarray:

@@ -1,13 +1,18 @@
 """The sentence by which a widget reports to the user."""
 
 import re
+from collections.abc import Container
 from html import escape
+from typing import TYPE_CHECKING
 
-from qtpy.QtCore import Qt
+from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QLabel, QSizePolicy
 
-#: A red that can be read in the dark and the light theme.
-ALERT_COLOUR = "#e8564d"
+if TYPE_CHECKING:
+    from napari_egomotion.motion.verdict_text import Headline
+
+#: A red, an amber and a blue that can be read in the dark and the light theme.
+ALERT_COLOUR, CHECK_COLOUR, _LINK_COLOUR = "#e8564d", "#c98a12", "#3d96e0"
 
 # A user's words, where an option's own name does not explain itself.
 _LABELS = {
@@ -47,20 +52,68 @@ def tooltip(text: str) -> str:
 
 
 class Message(QLabel):
-    """Wrapped plain text, which never widens its dock."""
+    """Wrapped plain text, which never widens its dock. A verdict folds to its headline."""
+
+    #: An option and its value, as a remedy words them.
+    remedy_chosen = Signal(str, str)
 
     def __init__(self) -> None:
         super().__init__()
         self.setWordWrap(True)
         self.setTextFormat(Qt.TextFormat.PlainText)
-        self.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        flags = Qt.TextInteractionFlag
+        self.setTextInteractionFlags(flags.TextSelectableByMouse | flags.LinksAccessibleByMouse)
+        self.linkActivated.connect(self._follow)
+        #: The options that a remedy may set.
+        self.remedies: Container[str] = ()
+        self._said: tuple[str, bool, Headline | None] = "", False, None
+        self._is_unfolded = False
         policy = self.sizePolicy()
         policy.setHorizontalPolicy(QSizePolicy.Policy.Ignored)
         self.setSizePolicy(policy)
 
-    def say(self, text: str, *, alert: bool = False) -> None:
-        text = _in_form_words(text) if alert else text
-        self.setText(text)
+    def say(self, text: str, *, alert: bool = False, headline: "Headline | None" = None) -> None:
+        # With software OpenGL, any repaint draws the whole window again.
+        if (text, alert, headline) != self._said:
+            self._said = text, alert, headline
+            self._show()
+
+    def text(self) -> str:
+        """All of it, folded or not."""
+        text, alert, _ = self._said
+        return _in_form_words(text) if alert else text
+
+    def _show(self) -> None:
+        (text, alert, headline), whole = self._said, self.text()
         # A long path has no space to wrap at, so the whole text is kept within reach.
-        self.setToolTip(tooltip(text) if alert else "")
-        self.setStyleSheet(f"QLabel {{ color: {ALERT_COLOUR}; }}" if alert else "")
+        self.setToolTip(tooltip(whole) if alert or headline else "")
+        style = f"QLabel {{ color: {ALERT_COLOUR}; }}" if alert and not headline else ""
+        if style != self.styleSheet():
+            self.setStyleSheet(style)
+        self.setTextFormat(Qt.TextFormat.RichText if headline else Qt.TextFormat.PlainText)
+        if headline is None:
+            return self.setText(whole)
+        line = escape(headline.text)
+        if alert:
+            colour = CHECK_COLOUR if headline.is_usable else ALERT_COLOUR
+            line = f'<span style="color: {colour}">{line}</span>'
+        lines = [f"{line} {_link('', 'Less' if self._is_unfolded else 'Details')}"]
+        if self._is_unfolded:
+            lines.append(escape(whole))
+        for found in _KEYWORD.finditer(text):
+            if found[1] and found[2] in self.remedies:
+                action = _in_form_words(f"Pass {found[2]}={found[3]}")
+                lines.append(_link(f"{found[2]}={found[3]}", f"{action} and run again"))
+        return self.setText("<br>".join(lines))
+
+    def _follow(self, target: str) -> None:
+        option, _, value = target[1:].partition("=")
+        if option:
+            self.remedy_chosen.emit(option, value)
+        else:
+            self._is_unfolded = not self._is_unfolded
+            self._show()
+
+
+def _link(target: str, text: str) -> str:
+    return f'<a href="#{target}" style="color: {_LINK_COLOUR}">{escape(text)}</a>'

@@ -19,7 +19,7 @@ from napari_egomotion.plugin.layers.annotations import (
     stabilized_layer,
 )
 from napari_egomotion.plugin.layers.following import FOLLOWERS, Restabilizer
-from napari_egomotion.plugin.layers.layers import add_output, show_only, unproxied
+from napari_egomotion.plugin.layers.layers import add_output, fit_view, show_only, unproxied
 from napari_egomotion.plugin.panel.dock import open_panel
 from napari_egomotion.plugin.presets import CORRECTION_OF_PRESET, PRESET_OF_AXIS, guess_preset
 from napari_egomotion.plugin.results.run_names import run_name
@@ -149,11 +149,12 @@ def show_stabilized(
         metadata={**held, "applied_motion": result.motion, "run": run},
     )
     FOLLOWERS[layer] = result.follower
+    had_mosaic = any(x.visible and "mosaic" in x.metadata for x in viewer.layers)
     # The source and its earlier results would show through, or around a cropped picture.
     show_only(viewer, source, layer)
-    # An expanded canvas reaches out of the view.
-    if np.greater(layer.data.shape, source.data.shape).any():
-        viewer.fit_to_view()
+    # An expanded canvas reaches out of the view, and a mosaic left it too wide.
+    if had_mosaic or np.greater(layer.data.shape, source.data.shape).any():
+        fit_view(viewer)
     open_panel(viewer, layer)
     return layer
 

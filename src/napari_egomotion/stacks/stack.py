@@ -66,8 +66,7 @@ class Stack:
     # if that is unknown: what napari calls `translate`.
     _origin: tuple[float, float] | None = None
     # (T or P, 2): where each picture was taken, and NaN where its file does not say. With `_epsg`,
-    # the
-    # easting and northing in that UTM zone. Without, the stage's two axes in any one unit.
+    # the easting and northing in that system. Without, the stage's two axes in any one unit.
     _places: np.ndarray | None = None
     _epsg: int | None = None
     # (T,): with `_epsg`, in metres, and NaN where the file does not say.

@@ -33,7 +33,7 @@ def test_compiling_is_shown_and_can_be_cancelled(viewer, frames, qtbot, click):
     with event.install_listener("numba:compile", Held()) as held:
         click(runner.button)
         qtbot.waitUntil(lambda: "Compiling" in runner.message.text(), timeout=60_000)
-        assert runner.bar.native.maximum() == 0
+        assert runner.message.text().endswith(" s")
         click(runner.cancel_button)
         assert runner.message.text() == "Cancelled."
         assert runner.button.enabled

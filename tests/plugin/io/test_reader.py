@@ -129,3 +129,10 @@ def test_a_volume_without_time_opens_with_its_calibration(viewer, tmp_path, fram
     tifffile.imwrite(tmp_path / "a.tif", np.stack([frames] * 2, 1), imagej=True, metadata=metadata)
     (layer,) = viewer.open(tmp_path / "a.tif", plugin=PLUGIN)
     assert (layer.axis_labels, layer.scale[0]) == (tuple("ZCYX"), 3)
+
+
+def test_a_volume_with_an_empty_first_slice_gets_the_contrast_of_the_rest(viewer, tmp_path, frames):
+    volume = frames.astype(np.uint16) * np.array([0, 1, 10, 1, 1], np.uint16)[:, None, None]
+    tifffile.imwrite(tmp_path / "z.ome.tif", np.stack([volume] * 2), metadata={"axes": "TZYX"})
+    (layer,) = viewer.open(tmp_path / "z.ome.tif", plugin=PLUGIN)
+    assert layer.contrast_limits == [0, volume.max()]

@@ -50,7 +50,9 @@ def expected(path):
 
 def test_the_last_run_is_repeated_on_a_folder_with_a_bad_file(widget, qtbot, tmp_path):
     (tmp_path / "b.tif").write_text("no picture")
-    assert press(widget, qtbot) == "2 of 3 films are done. Failed: b.tif."
+    said, _, cause = press(widget, qtbot).partition("Failed: b.tif. ")
+    assert said == "2 of 3 films are done. "
+    assert "b.tif" in cause
     for name in "ac":
         written = ego.open_stack(tmp_path / "results" / f"{name}.stabilized.ome.tif")
         np.testing.assert_array_equal(written, expected(tmp_path / f"{name}.tif"))

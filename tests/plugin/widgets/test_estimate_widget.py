@@ -2,14 +2,16 @@ from dataclasses import fields
 
 import numpy as np
 import pytest
+from qtpy.QtWidgets import QLabel
 from scenes import as_bytes, picture
 from skimage import data
 
 import napari_egomotion as ego
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import Settings
-from napari_egomotion.motion.verdict_text import verdict
+from napari_egomotion.motion.verdict_text import headline, verdict
 from napari_egomotion.plugin import presets
+from napari_egomotion.plugin.message import ALERT_COLOUR, CHECK_COLOUR
 from napari_egomotion.plugin.widgets import estimate_widget
 from napari_egomotion.plugin.widgets.estimate_widget import EstimateWidget
 
@@ -176,3 +178,38 @@ def test_a_tile_scan_takes_its_grid_and_sketches_it(viewer, run):
     assert "no frame was flagged" in run(widget)
     assert viewer.layers[-1].metadata["motion"].settings.layout == ego.Grid(2, 3, order="columns")
     assert np.abs(np.subtract(viewer.layers[-1].data.shape, (220, 320))).max() <= 1
+
+
+def test_a_35_mm_focal_length_becomes_the_angle(viewer, widget, frames):
+    viewer.add_image(frames)
+    form = widget.settings.fields
+    form["model"].value, form["focal_length"].value = "camera", "28 mm"
+    # A picture of 4:3 on film's diagonal is 34.6 mm wide.
+    assert widget.run_settings().estimate.fov == pytest.approx(63.4, abs=0.1)
+
+
+def test_the_verdict_is_one_line_that_unfolds(viewer, widget, run, frames):
+    viewer.add_image(frames)
+    whole, message = run(widget), widget.runner.message
+    assert QLabel.text(message).startswith("Done, sure to about")
+    assert "Moved" in whole
+    assert "Moved" not in QLabel.text(message)
+    message.linkActivated.emit("#")
+    assert "Moved" in QLabel.text(message)
+
+
+@pytest.mark.parametrize(("blank", "is_red"), [([2], False), ([1, 2, 3, 4], True)])
+def test_only_a_result_that_cannot_be_used_is_red(viewer, widget, run, frames, blank, is_red):
+    viewer.add_image(frames * np.isin(range(5), blank, invert=True)[:, None, None])
+    run(widget)
+    shown = QLabel.text(widget.runner.message)
+    assert (ALERT_COLOUR in shown, CHECK_COLOUR in shown) == (is_red, not is_red)
+
+
+def test_a_remedy_is_applied_and_run(viewer, widget, qtbot, frames, motion):
+    source, message = viewer.add_image(frames), widget.runner.message
+    message.say("Pass model='affine'.", alert=True, headline=headline(motion, alert=True))
+    assert '"#model=affine"' in QLabel.text(message)
+    message.linkActivated.emit("#model=affine")
+    qtbot.waitUntil(lambda: not widget.runner.running, timeout=180_000)
+    assert source.metadata["motion"].settings.model == "affine"

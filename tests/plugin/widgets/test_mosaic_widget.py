@@ -164,6 +164,7 @@ def test_what_is_drawn_on_a_map_is_exported_with_coordinates(
     assert f"{true[0]:.2f} E, {true[1]:.2f} N" in viewer.canvas.overlays["text"].text
     panel = MotionPanel(viewer)
     qtbot.addWidget(panel)
+    panel.show_layer(picture)
     viewer.add_points([place], features={"kind": ["well"]})
     for name in ("wells.csv", "wells.geojson"):
         answer_dialog(tmp_path / name)

@@ -115,13 +115,22 @@ def field_of_view(tags: Mapping[int, Any], rows: int, columns: int) -> float | N
     )
     unit = _MILLIMETRES.get(tags.get(_SENSOR_RESOLUTION_UNIT, 2))
     if equivalent:
-        share = _share_of_sensor(aspect, equivalent / focal if focal else None)
-        diagonal_per_focal = share * _FILM_DIAGONAL_MM / equivalent
-    elif focal and resolution and unit and width and height:
-        diagonal_per_focal = math.hypot(width, height) / resolution * unit / focal
-    else:
-        return None
-    return math.degrees(2 * math.atan(diagonal_per_focal * columns / math.hypot(rows, columns) / 2))
+        return equivalent_fov(equivalent, (rows, columns), equivalent / focal if focal else None)
+    if focal and resolution and unit and width and height:
+        return _across(math.hypot(width, height) / resolution * unit / focal, (rows, columns))
+    return None
+
+
+def equivalent_fov(
+    millimetres: float, shape: tuple[int, int], crop_factor: float | None = None
+) -> float:
+    """The degrees across the width for a 35 mm equivalent focal length."""
+    share = _share_of_sensor(max(shape) / min(shape), crop_factor)
+    return _across(share * _FILM_DIAGONAL_MM / millimetres, shape)
+
+
+def _across(diagonal_per_focal: float, shape: tuple[int, int]) -> float:
+    return math.degrees(2 * math.atan(diagonal_per_focal * shape[1] / math.hypot(*shape) / 2))
 
 
 def _share_of_sensor(aspect: float, crop_factor: float | None) -> float:

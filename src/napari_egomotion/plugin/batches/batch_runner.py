@@ -15,7 +15,8 @@ from napari_egomotion.plugin.job import Job, Progress
 from napari_egomotion.plugin.message import Message
 from napari_egomotion.runs.batch import Batch, Outcome
 
-_POLL_MS = 100
+#: Without a GPU, each change of a bar draws the whole window again.
+_POLL_MS = 500
 _MOST_NAMES = 3
 
 
@@ -92,7 +93,7 @@ class BatchRunner(Container):
             (self.films_bar, self._listener.films),
             (self.bar, job.progress),
         ):
-            bar.native.setRange(0, 0 if job.is_compiling and bar is self.bar else total)
+            bar.native.setRange(0, max(total, 1))
             bar.native.setValue(done)
         doing = "Compiling, first use only…" if job.is_compiling else self._listener.doing
         self.message.say(doing if self.cancel_button.enabled else "Stopping…")
@@ -129,7 +130,5 @@ def _summary(outcome: Outcome) -> tuple[str, bool]:
     for label, group in (("To check", doubtful), ("Failed", failed)):
         if names := [Path(entry.name).name for entry in group]:
             sentences.append(f"{label}: {listed(names, _MOST_NAMES)}.")
-    # The index page gives the causes, but there is none if no film was begun.
-    if failed and (outcome.index is None or len(failed) == len(entries)):
-        sentences.append(str(failed[0].error))
+    sentences += list(dict.fromkeys(str(entry.error) for entry in failed))[:_MOST_NAMES]
     return " ".join(sentences), bool(doubtful or failed)

@@ -1,8 +1,11 @@
 """The fields that ask for the field of view, where the model has a use for it."""
 
+import re
+
 from napari.layers import Image
 
 from napari_egomotion.choices import CAMERA_MODELS
+from napari_egomotion.files.pictures.exif import equivalent_fov
 from napari_egomotion.motion.settings import ANY_ORDER, Settings
 from napari_egomotion.plugin.fields.form import Fold, set_row_visible
 from napari_egomotion.plugin.fields.options import SettingsFields
@@ -19,7 +22,8 @@ class LensFields:
         self.fields = [settings.fields[name] for name in LENS_OPTIONS]
         self._fov, focal_length = self.fields
         focal_length.label = "or focal length"
-        focal_length.native.setPlaceholderText("pixels")
+        focal_length.native.setPlaceholderText("pixels, or such as 28 mm")
+        focal_length.tooltip = "In pixels, or the 35 mm equivalent, typed with mm."
         self._model, self._picker = settings.fields["model"], picker
         self._layer: Image | None = None
 
@@ -30,6 +34,13 @@ class LensFields:
         for field in (self._picker.layer, self._picker.axes, self._model):
             field.changed.connect(self._refresh)
         self._refresh()
+
+    def convert(self, stack: Stack) -> None:
+        """Turn a 35 mm equivalent into the angle, where the user can see it."""
+        typed = re.fullmatch(r"\s*(\d+\.?\d*)\s*mm\s*", self.fields[1].value)
+        if typed and float(typed[1]):
+            self._fov.value = f"{equivalent_fov(float(typed[1]), stack.frame_shape):.2f}"
+            self.fields[1].value = ""
 
     def require(self, settings: Settings, stack: Stack) -> None:
         known = settings.fov or settings.focal_length or stack.fov

@@ -66,6 +66,7 @@ class StackPicker:
                 "words are right."
             ),
         )
+        self.layer.native.setPlaceholderText("open a stack of frames")
         #: The axis that moves in a layer.
         self.along: Callable[[Image], str] = _along_of
         self._ambiguous = False

@@ -16,6 +16,8 @@ from napari_egomotion.plugin.job import Job, Progress, explain
 from napari_egomotion.plugin.message import Message
 
 _POLL_MS = 50
+#: Seconds between two showings of progress. Without a GPU, each draws the whole window again.
+_SHOW_EVERY = 1.0
 #: Stands out in the dark and the light theme.
 MAIN_BUTTON = (
     "QPushButton:enabled { background: #0a6ebd; color: white; font-weight: bold; }"
@@ -48,7 +50,7 @@ class Runner(Container):
         self._job: Job | None = None
         self._task: Task | None = None
         self._data: Any = None
-        self._started = 0.0
+        self._started = self._shown = 0.0
         #: The progress at which compiling was last seen.
         self._compiling_at: tuple[int, int, str] | None = None
         self._was_docked = False
@@ -106,7 +108,8 @@ class Runner(Container):
         self._job, self._compiling_at, self._started = Job(task.work), None, time.monotonic()
         self.native.destroyed.connect(self._job.cancel)
         self.message.say(self._task.doing())
-        self.bar.native.setRange(0, 0)
+        self._shown = self._started
+        self.bar.native.setValue(0)
         self._set_busy(True)
         self._job.start()
         self._timer.start(_POLL_MS)
@@ -137,14 +140,16 @@ class Runner(Container):
         done, total = job.progress
         if job.is_compiling:
             self._compiling_at = done, total, doing
+        if (now := time.monotonic()) < self._shown + _SHOW_EVERY:
+            return
         # The notice stays between two kernels, until the work moves on.
-        if compiling := self._compiling_at == (done, total, doing):
-            # The clock shows life where a style does not animate the bar.
-            doing = f"Compiling, first use only… {time.monotonic() - self._started:.0f} s"
-        # An empty or a full bar that stands still would look hung: without a range, it sweeps.
-        self.bar.native.setRange(0, total if 0 < done < total and not compiling else 0)
+        if self._compiling_at == (done, total, doing):
+            doing = "Compiling, first use only…"
+        # The clock shows life while the bar stands still. A bar that sweeps would repaint always.
+        self._shown = now
+        self.bar.native.setRange(0, max(total, 1))
         self.bar.native.setValue(done)
-        self.message.say(doing)
+        self.message.say(f"{doing} {now - self._started:.0f} s")
 
     def _cancel(self) -> None:
         self._stop(f"Cancelled. {self._task.done() if self._task else ''}".strip())

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import dask.array as da
+import numpy as np
 from napari.components import ViewerModel
 from napari.utils import Colormap
 
@@ -15,6 +16,8 @@ from napari_egomotion.stacks.stack import Stack
 
 #: More channels than this are a spectrum, which is easier to step through than to overlay.
 MAX_COMPOSITE = 8
+#: So many slices give a volume's contrast limits, unless their side is longer than this.
+_SAMPLED, _LARGEST_SAMPLED = 7, 2560
 _WHITE = (1.0, 1.0, 1.0)
 _NAMED = {
     _WHITE: "gray", (1, 0, 0): "red", (0, 1, 0): "green", (0, 0, 1): "blue",
@@ -106,7 +109,8 @@ def _options(stack: Stack) -> dict[str, Any]:
         # "stack" promises a sequence to the rest of the package.
         options["metadata"] = {"picture": stack}
     if "C" in stack.axes or "S" in stack.axes:
-        return options
+        limits = None if "S" in stack.axes else _volume_range(stack)
+        return options | ({"contrast_limits": list(limits)} if limits else {})
     if stack._inverted:
         options["colormap"] = "gray_r"
     elif stack._colours and stack._colours[0]:
@@ -115,9 +119,22 @@ def _options(stack: Stack) -> dict[str, Any]:
         # napari keeps one colormap for each name.
         name = f"LUT {zlib.crc32(table.tobytes()):08x}"
         options["colormap"] = Colormap(table.T / 255, name=name)
-    if stack._ranges and (limits := stack._ranges[0]):
+    if limits := (stack._ranges and stack._ranges[0]) or _volume_range(stack):
         options["contrast_limits"] = list(limits)
     return options
+
+
+def _volume_range(stack: Stack) -> tuple[float, float] | None:
+    """Of a few slices through the first volume. napari looks at one, which may be empty."""
+    if "Z" not in stack.axes or stack.data.dtype.itemsize == 1 or stack._is_labels:
+        return None
+    if max(stack.frame_shape) > _LARGEST_SAMPLED:
+        return None
+    slices = np.unique(np.linspace(0, stack._sizes["Z"] - 1, _SAMPLED).round().astype(int))
+    index = {"Z": slices, "Y": slice(None), "X": slice(None)}
+    values = np.asarray(stack.data[tuple(index.get(axis, 0) for axis in stack.axes)])
+    values = values[np.isfinite(values)]
+    return (float(values.min()), float(values.max())) if values.size and np.ptp(values) else None
 
 
 def _colormap(colour: Colour) -> str | Colormap:

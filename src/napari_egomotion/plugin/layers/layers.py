@@ -150,10 +150,11 @@ def add_output(
 
 
 def fit_view(viewer: ViewerModel) -> None:
-    """Among other units the active layer is fitted alone: photographs in pixels dwarf their map."""
+    """A mosaic and its frames differ in size or unit, so among them the active layer is fitted."""
     viewer.fit_to_view()
     layer, units = viewer.layers.selection.active, {str(x.units[-1]) for x in viewer.layers}
-    if layer is not None and len(units) > 1 and viewer.dims.ndisplay == 2:
+    is_mixed = len(units) > 1 or any("mosaic" in x.metadata for x in viewer.layers)
+    if layer is not None and is_mixed and viewer.dims.ndisplay == 2:
         # Given `layers`, `fit_to_view` fails on one with fewer axes than the viewer.
         corners = np.pad(layer.extent.world, ((0, 0), (viewer.dims.ndim - layer.ndim, 0)))
         low, high = corners[:, viewer.dims.displayed]

@@ -17,6 +17,7 @@ from napari_egomotion.motion.formats.spreadsheet import inert
 _WATCHED: WeakSet[Any] = WeakSet()
 #: An ellipse becomes a polygon of so many corners.
 _ROUND = 64
+_GEOMETRIES = {"point": "Point", "line": "LineString", "path": "LineString"}
 
 
 def placed_map(viewer: ViewerModel) -> Image | None:
@@ -120,4 +121,4 @@ def _items(layer: Points | Shapes | Tracks) -> Iterator[tuple[str, np.ndarray, d
             angles = np.linspace(0, 2 * np.pi, _ROUND, endpoint=False)[:, None]
             a, b = (vertices[[1, 3]] - vertices[0]) / 2
             vertices = vertices.mean(axis=0) + np.cos(angles) * a + np.sin(angles) * b
-        yield "LineString" if kind in ("line", "path") else "Polygon", vertices, told
+        yield _GEOMETRIES.get(kind, "Polygon"), vertices, told

@@ -7,6 +7,7 @@ from qtpy.QtCore import QEvent
 from qtpy.QtGui import QAction
 from qtpy.QtWidgets import (
     QComboBox,
+    QDockWidget,
     QHBoxLayout,
     QLabel,
     QMenu,
@@ -18,7 +19,7 @@ from qtpy.QtWidgets import (
 )
 
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.motion.verdict_text import Verdict, verdict
+from napari_egomotion.motion.verdict_text import Headline, Verdict, headline, verdict
 from napari_egomotion.plugin.background import Background
 from napari_egomotion.plugin.compare.compare_control import CompareControl
 from napari_egomotion.plugin.head_start import wait_until_loaded
@@ -209,7 +210,13 @@ class MotionPanel(QWidget):
     def _say(self, remark: str, alert: bool) -> None:
         """The verdict stays in view, after any remark."""
         text = f"{remark}\n{self._verdict.text}".strip()
-        self.message.say(text, alert=alert or self._verdict.alert)
+        line = None
+        if self._subject and not alert:
+            line = headline(self._subject.motion, alert=self._verdict.alert)
+            line = line._replace(text=f"{remark} {self._subject.name}. {line.text}".strip())
+        elif alert:
+            line = Headline(remark, False)
+        self.message.say(text, alert=alert or self._verdict.alert, headline=line)
 
     def _show_flow(self, action: QAction) -> None:
         if (subject := self._subject) is None:
@@ -264,6 +271,9 @@ class MotionPanel(QWidget):
             self.show_layer(self._subject.layer)
         else:
             self.show_any()
+        # An empty dock only takes room. The next result shows it again.
+        if self._subject is None and isinstance(dock := self.parent(), QDockWidget):
+            dock.hide()
 
     def _forget(self, reason: str) -> None:
         self._set_subject(None)

@@ -6,6 +6,7 @@ from napari.components import ViewerModel
 from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_egomotion.motion.motion import Motion
+from napari_egomotion.motion.verdict_text import headline
 from napari_egomotion.plugin.fields.picker import StackPicker
 from napari_egomotion.plugin.fields.runner import Runner
 from napari_egomotion.plugin.layers.following import is_out_of_date
@@ -68,11 +69,13 @@ class Outcome(QObject):
 
     def _say(self) -> None:
         self._said = self._state()
+        line = None
         if (made := self.made) is None:
             text, alert = "", False
         elif self.out_of_date:
             text, alert = "The result is out of date, as the motion was edited.", True
         else:
             text, alert = made.message(edited=made.motion is not self._first)
-        self._runner.message.say(text, alert=alert)
+            line = headline(made.motion, alert=alert)
+        self._runner.message.say(text, alert=alert, headline=line)
         self.changed.emit()

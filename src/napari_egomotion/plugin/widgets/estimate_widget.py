@@ -40,9 +40,8 @@ class EstimateWidget(RunForm):
                 f"The kind of footage. It sets the model: {models}. "
                 "Hand-held video is smoothed and cropped. "
                 "A drone survey is joined into a map, and a tile scan or a panorama into a "
-                "mosaic. Their "
-                "pictures may be in any order. Serial sections lose their jitter, and keep their "
-                "slow trend."
+                "mosaic. Their pictures may be in any order. Serial sections lose their jitter, "
+                "and keep their slow trend."
             ),
         )
         self.settings = SettingsFields()
@@ -81,7 +80,13 @@ class EstimateWidget(RunForm):
         self._preselect()
         self.lens.connect(self.more)
         self.channel.connect()
+        self.runner.message.remedies = "model", "against", "nonrigid", "fixed_pattern"
+        self.runner.message.remedy_chosen.connect(self._apply_remedy)
         self._refresh()
+
+    def _apply_remedy(self, option: str, value: str) -> None:
+        self.settings.fields[option].value = True if value == "True" else value
+        self.runner.start_if_idle(self._task)
 
     def run_settings(self) -> RunSettings:
         layer, stack = self.picker.chosen()
@@ -132,6 +137,7 @@ class EstimateWidget(RunForm):
         self, layer: Image, stack: Stack
     ) -> tuple[RunSettings, Stack, Settings, dict[Image, Stack]]:
         """The run but for its mask, the stack to measure and how, and the layers to move."""
+        self.lens.convert(stack)
         options = self.settings.values()
         options["layout"], options["control_points"] = self.tiles.layout(), self.control.path()
         if self.masks.layer.value is None:
