@@ -36,7 +36,7 @@ estimate_pair(f, g, *, model='rigid', fov=None, focal_length=None, mask=None, ma
     engine='numba')
 mosaic(stack, motion, *, viewpoint=None, frames=None, blend='feather', exposure=None,
     projection='auto', fov=None, axes=None, resolution=None)
-open_stack(source, *, axes=None, position=None)
+open_stack(source, *, axes=None, position=None, take=None)
 project(stack, motion, *, method='mean', border='keep', interpolation='linear', axes=None,
     channels=None, progress=None)
 report(target, stack, motion, *, smooth=None, border='keep', max_crop=None, axes=None,
@@ -114,7 +114,7 @@ uncertainty_z_slices rotation_deg scale theta_deg alpha_deg beta_deg A B C pan_d
 position_x position_y position_z parallax_px solution uncertainty_px inlier_share residual segment
 status"""
 
-SHARED_FLAGS = """-o --out --overwrite --axes --position --scheduler --fov --focal-length
+SHARED_FLAGS = """-o --out --overwrite --axes --position --take --scheduler --fov --focal-length
 --model={translation,rigid,similarity,affine,homography,camera,quadratic,survey,rigid3d,affine3d,panorama}
 --against={keyframes,previous,reference,template,all} --reference --channel --max-shift --mask
 --mask-follows={sensor,sample} --fixed-pattern --no-fixed-pattern --axial --no-axial

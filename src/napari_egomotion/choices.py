@@ -48,3 +48,13 @@ def check_choice(name: str, given: object, choices: Collection[str]) -> None:
 def check_max_shift(max_shift: Any) -> None:
     if max_shift is not None and not is_positive(max_shift):
         raise ValueError(f"max_shift must be a positive number of pixels, not {max_shift!r}.")
+
+
+def parse_take(text: str) -> slice:
+    """From start:stop:step, of which any may be left out."""
+    parts = [part.strip() for part in text.split(":")]
+    if len(parts) not in (2, 3) or not all(part.isdecimal() for part in parts if part):
+        raise ValueError(
+            f"Write the frames as start:stop:step, such as 100:200 or ::10, not {text!r}."
+        )
+    return slice(*(int(part) if part else None for part in parts))

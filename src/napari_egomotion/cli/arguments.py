@@ -19,6 +19,7 @@ from napari_egomotion.choices import (
     STACK_ENDINGS,
     VIDEO_ENDING,
     VOLUME_MODELS,
+    parse_take,
 )
 from napari_egomotion.cli.terminal import flag
 from napari_egomotion.geometry.models import MODELS
@@ -248,12 +249,26 @@ def _command(
         help="a stage position from 0, or all: each in turn, or with --against all as tiles",
     )
     add(
+        "--take",
+        type=_take,
+        default=None,
+        metavar="START:STOP:STEP",
+        help="only these frames, such as 100:200, or ::10 for every tenth",
+    )
+    add(
         "--scheduler",
         default=None,
         metavar="ADDRESS",
         help="a dask.distributed scheduler, whose workers see the same files",
     )
     return parser, parser.add_argument_group(f"options of {name}").add_argument
+
+
+def _take(text: str) -> slice:
+    try:
+        return parse_take(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def _position(text: str) -> int | str:

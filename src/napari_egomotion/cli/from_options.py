@@ -44,6 +44,7 @@ def run_batch(options: Namespace) -> int:
         out=options.out,
         overwrite=options.overwrite,
         position=options.position,
+        take=options.take,
         format=getattr(options, "format", None),
         ome_version=getattr(options, "ome_version", None),
         export=tuple(getattr(options, "export", ())),

@@ -22,9 +22,16 @@ from napari_egomotion.stacks.arrays import (
 from napari_egomotion.stacks.axes import require_time, resolve_axes
 from napari_egomotion.stacks.source import check_frame_size
 from napari_egomotion.stacks.stack import Stack, as_stored, renamed
+from napari_egomotion.stacks.taking import taken
 
 
-def open_stack(source: Any, *, axes: str | None = None, position: int | str | None = None) -> Stack:
+def open_stack(
+    source: Any,
+    *,
+    axes: str | None = None,
+    position: int | str | None = None,
+    take: slice | range | None = None,
+) -> Stack:
     """Open an image sequence lazily, with its calibration. Axes of length one are dropped.
 
     A single picture, or a volume with channels, opens without T.
@@ -42,6 +49,9 @@ def open_stack(source: Any, *, axes: str | None = None, position: int | str | No
     position
         Which stage position, scene or series to read, from 0, in a file that holds several.
         "all" gives every position, or every tile of a CZI, along a first axis P.
+    take
+        A range of the frames, or every nth, such as slice(100, 200, 5). They count from 0 again,
+        and keep their times.
 
     Raises
     ------
@@ -50,6 +60,8 @@ def open_stack(source: Any, *, axes: str | None = None, position: int | str | No
     OSError
         If a file is missing or damaged, or the library that reads it is not installed.
     """
+    if take is not None:
+        return taken(open_stack(source, axes=axes, position=position), take)
     if _is_files(source) and position == "all":
         return _squeezed(open_positions(source, axes))
     if _is_files(source):

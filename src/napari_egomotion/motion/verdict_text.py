@@ -19,6 +19,7 @@ from napari_egomotion.motion.precision import (
 from napari_egomotion.motion.wording import name_files, name_frames
 from napari_egomotion.solver import status
 from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.taking import Taken
 
 _MOST_FILES, _MOST_NOT_JOINED = 3, 8
 #: In degrees. A smaller turn is not worth a mention.
@@ -128,6 +129,9 @@ def cuts_of(motion: Motion) -> np.ndarray:
 def file_name(stack: Stack | None, frame: int) -> str | None:
     """The file of a frame, where each has its own."""
     source = None if stack is None else stack._source
+    while isinstance(source, Taken):
+        frame = source.frames[frame]
+        source = source.whole
     return source.paths[frame].name if isinstance(source, PictureSource) else None
 
 

@@ -167,7 +167,9 @@ class Batch:
 
     def _run(self, job: _Job, label: str) -> None:
         run, listener = self._request.run, self._listener
-        opened = ego.open_stack(job.source, axes=run.axes, position=job.position)
+        opened = ego.open_stack(
+            job.source, axes=run.axes, position=job.position, take=self._request.take
+        )
         check_free(job.outputs, Inputs.of(opened), overwrite=True)
         motion = None if job.motion is None else ego.Motion.load(job.motion, stack=opened)
         along = (run.estimate if motion is None else motion.settings).along

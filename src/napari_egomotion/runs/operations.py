@@ -40,6 +40,7 @@ class Request:
     out: Path
     overwrite: bool = False
     position: int | str | None = None
+    take: slice | None = None
     format: str | None = None
     ome_version: str | None = None
     export: tuple[str, ...] = ()

@@ -2,7 +2,7 @@ from dataclasses import fields
 
 import numpy as np
 import pytest
-from qtpy.QtWidgets import QLabel
+from qtpy.QtWidgets import QInputDialog, QLabel
 from scenes import as_bytes, picture
 from skimage import data
 
@@ -213,3 +213,14 @@ def test_a_remedy_is_applied_and_run(viewer, widget, qtbot, frames, motion):
     message.linkActivated.emit("#model=affine")
     qtbot.waitUntil(lambda: not widget.runner.running, timeout=180_000)
     assert source.metadata["motion"].settings.model == "affine"
+
+
+def test_every_second_frame_becomes_the_layer_to_measure(
+    viewer, widget, run, frames, motion, monkeypatch
+):
+    viewer.add_image(frames)
+    monkeypatch.setattr(QInputDialog, "getText", lambda *_, text: ("::2", True))
+    widget.take.button.native.click()
+    run(widget)
+    found = viewer.layers[1].metadata["motion"]
+    np.testing.assert_allclose(found.matrices, motion.matrices[::2], atol=0.05)

@@ -6,6 +6,7 @@ from typing import Any
 
 from napari_egomotion.files.video.video_index import JUMP, VideoIndex
 from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.taking import Taken
 
 #: What MP4 holds and players know. Other sound becomes AAC.
 _COPIED = ("aac", "mp3", "ac3", "eac3", "alac", "opus", "flac")
@@ -25,7 +26,7 @@ class Sound:
     def __init__(self, output: Any, source: Any, like: Stack, index: VideoIndex) -> None:
         self._output = output
         # A stack that no longer reads straight from its file may be a part of the video.
-        self._whole = like._source is not None
+        self._whole = not isinstance(like._source, Taken | None)
         skipped = 0.0 if like.times is None else float(like.times[0])
         starts = [Fraction(origin + skipped) for origin in index.origins]
         # Without a decoder, nothing is known of a track. Phones add such ones beside the usual.

@@ -13,6 +13,7 @@ from napari_egomotion.plugin.fields.lens_fields import LENS_OPTIONS, LensFields
 from napari_egomotion.plugin.fields.mask_picker import DrawnMask, MaskPicker
 from napari_egomotion.plugin.fields.options import SettingsFields
 from napari_egomotion.plugin.fields.runner import Task
+from napari_egomotion.plugin.fields.take_field import TakeField
 from napari_egomotion.plugin.fields.tile_fields import TileFields
 from napari_egomotion.plugin.first_look import FirstLook, prepare_first_look, show_first_look
 from napari_egomotion.plugin.job import Progress
@@ -49,6 +50,7 @@ class EstimateWidget(RunForm):
         self.lens = LensFields(self.settings, self.picker)
         self.tiles = TileFields(self._viewer, self.picker, self.runner.message.say)
         self.control = ControlFields(self._viewer, self.picker, self.runner.message.say)
+        self.take = TakeField(self._viewer, self.picker, self.runner.message.say)
         self.masks = MaskPicker(self._viewer, self.settings.fields["mask_follows"])
         self.weights = check_box(
             label="Weight map",
@@ -69,7 +71,7 @@ class EstimateWidget(RunForm):
                 *self.lens.fields,
                 *self.masks.fields,
             ],
-            more=[*options, self.weights],
+            more=[*options, self.weights, self.take.button],
         )
         self.picker.layer.changed.connect(self._preselect)
         self.preset.changed.connect(self._set_model)
