@@ -84,7 +84,7 @@ def _mosaic(commands: Any) -> argparse.ArgumentParser:
         commands,
         "mosaic",
         "join the frames into one picture, and write NAME.mosaic.ome.tif",
-        "flight.mp4 --model homography --out map.png",
+        "flight.mp4 --model survey --out map.png",
         "photos/ --model survey --out map.tif",
         "tiles/ --model translation --against all",
         "scan.tif --motion scan.motion.json --frames 100:400 --blend median",

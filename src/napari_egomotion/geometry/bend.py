@@ -109,8 +109,11 @@ def rim(shape: Shape, margin: float = 0.0, count: int = 65) -> np.ndarray:
 
 
 def project_ahead(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Map (..., 2) points by one matrix. Those beyond the horizon become NaN."""
-    mapped = points @ matrix[:, :2].T + matrix[:, 2]
+    """Map (..., 2) points by one matrix, or each by its own. Beyond the horizon is NaN."""
+    if matrix.ndim == 2:
+        mapped = points @ matrix[:, :2].T + matrix[:, 2]
+    else:
+        mapped = (matrix[..., :2] @ points[..., None])[..., 0] + matrix[..., 2]
     return np.asarray(mapped[..., :2] / np.where(mapped[..., 2:] > 0, mapped[..., 2:], np.nan))
 
 

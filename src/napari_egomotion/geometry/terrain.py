@@ -3,6 +3,7 @@
 All lengths are in the map's pixels. Heights count upwards from the plane that the matrices map.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -119,19 +120,15 @@ class TerrainBend:
     def offsets(self, frame: int) -> Offsets:
         return _offsets(self, int(frame))
 
-    def _through(self, move: object, points: np.ndarray, frames: ArrayLike) -> np.ndarray:
+    def _through(
+        self, move: Callable[..., np.ndarray], points: np.ndarray, frames: ArrayLike
+    ) -> np.ndarray:
         """What lies beyond the horizon has no relief."""
-        assert callable(move)
         matrices = self.matrices[np.asarray(frames)]
-        moved = _mapped(matrices, move(_mapped(np.linalg.inv(matrices), points), frames))
+        moved = project_ahead(
+            matrices, move(project_ahead(np.linalg.inv(matrices), points), frames)
+        )
         return np.where(np.isnan(moved), points, moved)
-
-
-def _mapped(matrices: np.ndarray, points: np.ndarray) -> np.ndarray:
-    if matrices.ndim == 2:
-        return project_ahead(matrices, points)
-    mapped = (matrices[..., :2] @ points[..., None])[..., 0] + matrices[..., 2]
-    return np.asarray(mapped[..., :2] / np.where(mapped[..., 2:] > 0, mapped[..., 2:], np.nan))
 
 
 @lru_cache(maxsize=256)

@@ -13,7 +13,7 @@ from napari_egomotion.sequence.overlaps.adjustment import CAUCHY, MEDIAN_LENGTH,
 from napari_egomotion.sequence.overlaps.poses import Cameras, Poses
 
 
-class Sightings(NamedTuple):
+class Observations(NamedTuple):
     """One row for each time that a point is seen."""
 
     points: np.ndarray
@@ -21,9 +21,9 @@ class Sightings(NamedTuple):
     #: (N, 2): (x, y) in the picture.
     places: np.ndarray
 
-    def taken(self, rows: np.ndarray | slice) -> "Sightings":
+    def taken(self, rows: np.ndarray | slice) -> "Observations":
         """With the points numbered anew, in their order."""
-        return Sightings(
+        return Observations(
             np.unique(self.points[rows], return_inverse=True)[1],
             self.pictures[rows],
             self.places[rows],
@@ -31,7 +31,7 @@ class Sightings(NamedTuple):
 
 
 def reprojected(
-    cameras: Cameras, points: np.ndarray, seen: Sightings
+    cameras: Cameras, points: np.ndarray, seen: Observations
 ) -> tuple[np.ndarray, np.ndarray]:
     """(N, 2) residuals in pixels, and their (N, 2, 3) derivatives by the points."""
     to_pixels = (cameras.intrinsics @ cameras.rotations.mT)[seen.pictures]
@@ -47,7 +47,7 @@ def _summed(values: np.ndarray, points: np.ndarray) -> np.ndarray:
     return np.array([np.bincount(points, x) for x in flat]).T.reshape(-1, *values.shape[1:])
 
 
-def triangulated(cameras: Cameras, seen: Sightings) -> tuple[np.ndarray, np.ndarray]:
+def triangulated(cameras: Cameras, seen: Observations) -> tuple[np.ndarray, np.ndarray]:
     """Where each point's rays come nearest together, and its height's error for one pixel's."""
     straight = np.column_stack([cameras.lens.undistort(seen.places), np.ones(len(seen.places))])
     rays = (
@@ -65,7 +65,7 @@ def triangulated(cameras: Cameras, seen: Sightings) -> tuple[np.ndarray, np.ndar
 
 class Bundle(Adjustment):
     def __init__(
-        self, cameras: Cameras, seen: Sightings, priors: np.ndarray, weights: np.ndarray
+        self, cameras: Cameras, seen: Observations, priors: np.ndarray, weights: np.ndarray
     ) -> None:
         """Each point is drawn to its row of `priors`, by inverse variances along x, y and z."""
         self.poses, self._seen, self._priors, self._weights = cameras, seen, priors, weights
@@ -82,11 +82,13 @@ class Bundle(Adjustment):
             slopes = slopes * roots[:, None, None]
             hessians = _summed(slopes.mT @ slopes, seen.points) + self._weights[:, None] * np.eye(3)
             if step < 2:
-                pulls = _summed(slopes.mT @ (residuals * roots[:, None])[..., None], seen.points)
+                gradients = _summed(
+                    slopes.mT @ (residuals * roots[:, None])[..., None], seen.points
+                )
                 points = (
                     points
                     - np.linalg.solve(
-                        hessians, pulls + (self._weights * (points - self._priors))[..., None]
+                        hessians, gradients + (self._weights * (points - self._priors))[..., None]
                     )[..., 0]
                 )
         return points, residuals, roots, slopes, hessians
@@ -95,7 +97,7 @@ class Bundle(Adjustment):
         """One number for all. The points move on to the present cameras."""
         assert isinstance(self.poses, Cameras)
         lengths = np.hypot(*reprojected(self.poses, self._points, self._seen)[0].T)
-        # A point takes up about half of its sightings' errors.
+        # A point takes up about half of its observations' errors.
         whitening = np.array(
             1 / np.hypot(1.4 * np.median(lengths) / MEDIAN_LENGTH, max(reach, 0.05))
         )
@@ -107,13 +109,13 @@ class Bundle(Adjustment):
         if poses.lens.folds:
             return np.inf
         points, residuals, *_ = self._fitted(poses, whitening)
-        sightings = CAUCHY**2 * np.log1p(np.sum(residuals**2, axis=1) / CAUCHY**2).sum()
+        observations = CAUCHY**2 * np.log1p(np.sum(residuals**2, axis=1) / CAUCHY**2).sum()
         priors = (
             self._weights**0.5 * (points - self._priors),
             poses.own_priors(),
             poses.shared_priors(),
         )
-        return float(sightings + sum(np.sum(x**2) for x in priors))
+        return float(observations + sum(np.sum(x**2) for x in priors))
 
     def _normal_equations(self, whitening: np.ndarray) -> tuple[sparse.csc_array, np.ndarray]:
         cameras, seen, nudged = self.poses, self._seen, self._nudged()
@@ -140,12 +142,12 @@ class Bundle(Adjustment):
             roots_of_inverse[seen.points] @ slopes.mT @ blocks,
             3 * seen.points[:, None] + np.arange(3),
         )
-        pulls = (
+        gradients = (
             _summed(slopes.mT @ residuals[..., None], seen.points)
             + (self._weights * (points - self._priors))[..., None]
         )
         hessian, gradient = self._assembled(self._prior_terms(nudged))
         hessian = hessian + design.T @ design - coupling.T @ coupling
         return hessian.tocsc(), gradient + design.T @ residuals.ravel() - coupling.T @ (
-            roots_of_inverse @ pulls
+            roots_of_inverse @ gradients
         ).ravel()

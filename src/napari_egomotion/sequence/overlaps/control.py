@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_egomotion.motion.formats.control_points import Control
-from napari_egomotion.sequence.overlaps.bundle import Sightings, reprojected, triangulated
+from napari_egomotion.sequence.overlaps.bundle import Observations, reprojected, triangulated
 from napari_egomotion.sequence.overlaps.poses import Cameras
 
 #: In pixels: a click that misses by more is wrong, unless the usual one misses by a fifth of that.
@@ -22,7 +22,7 @@ class Marks(NamedTuple):
     names: list[str]
     #: (M, 3): easting, northing, and the height or NaN.
     places: np.ndarray
-    seen: Sightings
+    seen: Observations
     #: The clicks that were left out, as a point's name and a picture.
     slips: list[tuple[str, int]]
 
@@ -34,7 +34,7 @@ def marks_of(control: Control, cameras: Cameras, pictures: np.ndarray, pixels: n
     )
     rows = np.flatnonzero(pictures >= 0)
     seen, slips = (
-        Sightings(
+        Observations(
             np.array([names.index(control.names[k]) for k in rows], int),
             pictures[rows],
             pixels[rows],

@@ -13,7 +13,7 @@ from napari_egomotion.motion.formats.control_points import Control, read_control
 from napari_egomotion.motion.precision import figure
 from napari_egomotion.motion.verdict_text import file_names
 from napari_egomotion.sequence.overlaps import relief
-from napari_egomotion.sequence.overlaps.bundle import Bundle, Sightings, triangulated
+from napari_egomotion.sequence.overlaps.bundle import Bundle, Observations, triangulated
 from napari_egomotion.sequence.overlaps.candidates import Pair
 from napari_egomotion.sequence.overlaps.control import Marks, marks_of, on_marks
 from napari_egomotion.sequence.overlaps.poses import Cameras
@@ -70,7 +70,7 @@ def mapped(
     """`cameras` are those of the `frames`, and the links count among them."""
     if is_flat and control is None:
         return Mapped(cameras)
-    seen, terrain = relief.from_ties(links), None
+    seen = relief.from_ties(links)
     if not is_flat and (rough := relief.surface(cameras, seen)):
         dense = relief.followed(
             state, cameras, rough, frames, list(links), state.monitor.part(0.2, len(frames))
@@ -78,9 +78,11 @@ def mapped(
         if len(dense.points) > len(seen.points) / 4:
             seen = _joined(relief.sound(cameras, dense, 8), seen)
         cameras = _adjusted(cameras, seen, None, state)
-        terrain = relief.surface(cameras, seen := relief.sound(cameras, seen, 4))
+        seen = relief.sound(cameras, seen, 4)
+        if control is None:
+            return Mapped(cameras, relief.surface(cameras, seen))
     if control is None:
-        return Mapped(cameras, terrain)
+        return Mapped(cameras)
 
     pictures = np.where(np.isin(control.frames, frames), frames.searchsorted(control.frames), -1)
     marks = marks_of(
@@ -94,11 +96,8 @@ def mapped(
             "No control point was clicked on a picture that could be placed. Click them on others."
         )
     has_gps = bool(np.isfinite(cameras.fixes).any())
-    cameras = (
-        cameras
-        if has_gps
-        else replace(cameras, zero=np.r_[marks.places[:, :2].mean(axis=0), np.nan])
-    )
+    if not has_gps:
+        cameras = replace(cameras, zero=np.r_[marks.places[:, :2].mean(axis=0), np.nan])
     cameras, is_used = on_marks(cameras, marks, has_gps=has_gps)
     # GPS is off as a whole, which the control points now tell.
     cameras = replace(cameras, fixes=cameras.fixes + _median(cameras.centres - cameras.fixes))
@@ -133,16 +132,16 @@ def _median(values: np.ndarray) -> np.ndarray:
     )
 
 
-def _joined(first: Sightings, second: Sightings) -> Sightings:
+def _joined(first: Observations, second: Observations) -> Observations:
     second = second._replace(points=second.points + first.points.max() + 1)
-    return Sightings(*map(np.concatenate, zip(first, second, strict=True)))
+    return Observations(*map(np.concatenate, zip(first, second, strict=True)))
 
 
 def _in_frame(cameras: Cameras, places: np.ndarray) -> np.ndarray:
     return np.asarray((places - cameras.zero) * (1, -1, -1))
 
 
-def _adjusted(cameras: Cameras, seen: Sightings, marks: Marks | None, state: State) -> Cameras:
+def _adjusted(cameras: Cameras, seen: Observations, marks: Marks | None, state: State) -> Cameras:
     """With a sample of the points, in which those that are seen more often are likelier."""
     counts = np.bincount(seen.points)
     luck = np.random.default_rng(0).random(len(counts)) * (counts - 1.5)
@@ -155,8 +154,8 @@ def _adjusted(cameras: Cameras, seen: Sightings, marks: Marks | None, state: Sta
     weights = np.vstack([np.tile([1e-9, 1e-9, 1 / count / spread**2], (count, 1)), surveyed])
     # Drawn to the plane instead, the points would shrink the whole survey.
     priors = np.vstack([triangulated(cameras, seen)[0], np.nan_to_num(targets)])
-    sightings = seen if marks is None else _joined(seen, marks.seen)
-    found = Bundle(cameras, sightings, priors, weights / altitude**2).solve(
+    observations = seen if marks is None else _joined(seen, marks.seen)
+    found = Bundle(cameras, observations, priors, weights / altitude**2).solve(
         state.monitor.tick, reach=0.0 if marks is None else 8.0
     )
     assert isinstance(found, Cameras)

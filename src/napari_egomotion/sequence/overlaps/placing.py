@@ -110,14 +110,10 @@ def _mapped(
     """With a camera for every frame. Those that were not placed get the nearest that was."""
     if len(frames) < 2:
         return Mapped(cameras)
-    if (altitudes := state.frames.stack._altitudes) is not None:
-        cameras = (
-            survey.with_altitudes(
-                cameras, np.where(np.isin(range(len(altitudes)), frames), altitudes, np.nan)
-            )
-            if len(frames) > len(altitudes) / 2
-            else cameras
-        )
+    altitudes = state.frames.stack._altitudes
+    if altitudes is not None and len(frames) > len(altitudes) / 2:
+        is_placed = np.isin(range(len(altitudes)), frames)
+        cameras = survey.with_altitudes(cameras, np.where(is_placed, altitudes, np.nan))
     number = dict(zip(frames.tolist(), range(len(frames)), strict=True))
     own = {(number[i], number[j]): ties for (i, j), ties in links.items()}
     is_flat = bool(np.quantile(quality.unexplained[frames], 0.75) < _FLAT)

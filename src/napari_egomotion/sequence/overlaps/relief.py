@@ -12,7 +12,7 @@ from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.bend import project_ahead
 from napari_egomotion.geometry.terrain import Terrain, TerrainBend
 from napari_egomotion.sequence.frames import Reader
-from napari_egomotion.sequence.overlaps.bundle import Sightings, reprojected, triangulated
+from napari_egomotion.sequence.overlaps.bundle import Observations, reprojected, triangulated
 from napari_egomotion.sequence.overlaps.candidates import Pair
 from napari_egomotion.sequence.overlaps.poses import Cameras
 from napari_egomotion.sequence.solver_setup import Setup
@@ -35,11 +35,11 @@ _VAGUE = 0.03
 _AROUND, _MOST_NODES = 9, 2**19
 
 
-def from_ties(links: Mapping[Pair, Ties]) -> Sightings:
+def from_ties(links: Mapping[Pair, Ties]) -> Observations:
     counts = [len(x.first) for x in links.values()]
     pictures = np.repeat(np.array(list(links)), counts, axis=0).T.ravel()
     places = np.vstack([getattr(x, end) for end in ("first", "second") for x in links.values()])
-    return Sightings(np.tile(np.arange(sum(counts)), 2), pictures, places)
+    return Observations(np.tile(np.arange(sum(counts)), 2), pictures, places)
 
 
 class _Job(Shared):
@@ -66,7 +66,7 @@ def followed(
     frames: np.ndarray,
     pairs: Sequence[Pair],
     monitor: Monitor,
-) -> Sightings:
+) -> Observations:
     """Each patch starts where a rough `terrain` puts it. The cameras are those of the `frames`."""
     job, partners = _Job(cameras, terrain, frames, state.setup), [list[int]() for _ in frames]
     for i, j in pairs:
@@ -87,12 +87,12 @@ def followed(
         for x in groups
     ]
     found = [part for parts in run(tasks, monitor, map(len, groups)) for part in parts]
-    return Sightings(*map(np.concatenate, zip(*found, strict=True))).taken(slice(None))
+    return Observations(*map(np.concatenate, zip(*found, strict=True))).taken(slice(None))
 
 
 def _follow(
     job: _Job, read: Reader, partners: dict[int, list[int]], monitor: Monitor
-) -> list[Sightings]:
+) -> list[Observations]:
     picture = lru_cache(2 * _BATCH)(lambda k: job.setup.picture(read(int(job.frames[k]))))
     bend, centres, found = job.bend, job.centres, []
     half = maps.centre(job.setup.shape)
@@ -119,22 +119,22 @@ def _follow(
             )
             is_found = (ncc > _ALIKE) & (np.linalg.eigvalsh(information)[:, 0] > _INFORMATION)
             seen = maps.project(matrix, centres[points] + shifts)[is_found]
-            rows.append(Sightings(points[is_found], np.full(len(seen), j), seen))
+            rows.append(Observations(points[is_found], np.full(len(seen), j), seen))
         own = np.unique(np.concatenate([np.zeros(0, int), *(x.points for x in rows)]))
-        rows.append(Sightings(own, np.full(len(own), i), centres[own]))
+        rows.append(Observations(own, np.full(len(own), i), centres[own]))
         found += [x._replace(points=x.points + i * len(centres)) for x in rows]
         monitor.tick(1)
     return found
 
 
-def sound(cameras: Cameras, seen: Sightings, slack: float) -> Sightings:
-    """Without sightings that miss by `slack` times the usual, nor points then seen once."""
+def sound(cameras: Cameras, seen: Observations, slack: float) -> Observations:
+    """Without observations that miss by `slack` times the usual, nor points then seen once."""
     misses = np.hypot(*reprojected(cameras, triangulated(cameras, seen)[0], seen)[0].T)
     seen = seen.taken(misses <= slack * np.median(misses) + 0.2)
     return seen.taken(np.bincount(seen.points)[seen.points] > 1)
 
 
-def surface(cameras: Cameras, seen: Sightings) -> Terrain | None:
+def surface(cameras: Cameras, seen: Observations) -> Terrain | None:
     """In the cameras' own unit of length. None if too few points are seen from apart."""
     points, errors = triangulated(cameras, seen)
     altitude = float(np.median(-cameras.centres[:, 2]))
