@@ -33,6 +33,11 @@ def test_a_vague_film_is_no_plain_success():
     assert "Try a mask" in verdict(motion).text
 
 
+def test_an_error_does_not_show_beside_cells_that_crawl_further():
+    assert verdict(drift(1.5, sample_motion=np.full(5, 0.3))).alert
+    assert not verdict(drift(1.5, sample_motion=np.full(5, 1.0))).alert
+
+
 def test_a_few_pixels_do_not_spoil_a_long_flight():
     assert not verdict(drift(2.5, step=100)).alert
     assert verdict(drift(8, step=100)).alert

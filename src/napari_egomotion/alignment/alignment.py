@@ -13,11 +13,10 @@ from numpy.typing import ArrayLike
 
 from napari_egomotion.alignment.warping import warped
 from napari_egomotion.choices import INTERPOLATIONS, check_choice, is_number, is_positive
-from napari_egomotion.files.atomic import atomic_path
 from napari_egomotion.files.opening import as_image, as_labelled_image, as_volume
 from napari_egomotion.geometry.transform import Field, Transform
 from napari_egomotion.motion.field_checks import positive_pair
-from napari_egomotion.motion.formats.motion_file import check_replaceable
+from napari_egomotion.motion.formats.motion_file import check_replaceable, write_entries
 from napari_egomotion.render.resampling.volumes import moved_volumes
 from napari_egomotion.solver import status as statuses
 from napari_egomotion.stacks.arrays import check_dtype, is_layer
@@ -202,11 +201,7 @@ class Alignment:
         content["uncertainty"] = self.uncertainty if np.isfinite(self.uncertainty) else None
         content["matrix"], bend = self.matrix.tolist(), self._transform.field
         content["field"] = bend and {name: x.tolist() for name, x in bend._asdict().items()}
-        lines = [
-            f' "{key}": {json.dumps(value, allow_nan=False)}' for key, value in content.items()
-        ]
-        with atomic_path(path) as scratch:
-            scratch.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+        write_entries(path, content)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:

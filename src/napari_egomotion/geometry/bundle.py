@@ -24,7 +24,7 @@ class Bundle(NamedTuple):
     rotations: np.ndarray
     centres: np.ndarray
     #: (N,): each point's inverse depth in the frame that first saw it.
-    nearness: np.ndarray
+    inverse_depth: np.ndarray
     #: The share of a frame's time that the shutter takes from the top row to the bottom one.
     readout: float = 0.0
     #: The focal length in which the places are given, over the camera's own.
@@ -57,8 +57,8 @@ class Sightings:
         """For each later sighting: its first ray, its baseline, and where it is, with its depth."""
         rays = self.rays(bundle)[self.point]
         baselines = bundle.centres[self.anchor] - bundle.centres[self.frame]
-        ways = rays + bundle.nearness[self.point, None] * baselines
-        local = np.einsum("mi,mij->mj", ways, bundle.rotations[self.frame])
+        directions = rays + bundle.inverse_depth[self.point, None] * baselines
+        local = np.einsum("mi,mij->mj", directions, bundle.rotations[self.frame])
         depths = np.maximum(local[:, 2:], 0.05)
         return rays, baselines, local[:, :2] / depths, depths
 
@@ -67,30 +67,40 @@ class Sightings:
         misses = self._seen(bundle)[2] / bundle.zoom - self._places + bundle.readout * self._skew
         return np.einsum("mij,mj->mi", self._whiten, misses)
 
-    def slopes(self, bundle: Bundle) -> tuple[np.ndarray, np.ndarray]:
-        """Of the errors: (M, 2, 14) by both poses, readout and zoom, and (M, 2) by nearness."""
+    def jacobians(self, bundle: Bundle) -> tuple[np.ndarray, np.ndarray]:
+        """(M, 2, 14) by both poses, readout and zoom, and (M, 2) by inverse depth."""
         rays, baselines, places, depths = self._seen(bundle)
-        axes, nearness = bundle.rotations[self.frame].swapaxes(1, 2), bundle.nearness[self.point]
+        axes, inverse_depth = (
+            bundle.rotations[self.frame].swapaxes(1, 2),
+            bundle.inverse_depth[self.point],
+        )
         whiten, zoom = self._whiten / bundle.zoom, bundle.zoom
-        by_way = whiten @ ((axes[:, :2] - places[..., None] * axes[:, 2:]) / depths[:, None])
-        ways, by_centre = rays + nearness[:, None] * baselines, nearness[:, None, None] * by_way
-        by_start = by_way @ bundle.rotations[self.anchor, :, :2]
+        by_direction = whiten @ ((axes[:, :2] - places[..., None] * axes[:, 2:]) / depths[:, None])
+        directions, by_centre = (
+            rays + inverse_depth[:, None] * baselines,
+            inverse_depth[:, None, None] * by_direction,
+        )
+        by_start = by_direction @ bundle.rotations[self.anchor, :, :2]
         skew = self._start_skew[self.point]
         starts = self._starts[self.point] - bundle.readout * skew
         by_lens = by_start @ np.stack([-zoom * skew, starts], axis=2)
         by_lens += whiten @ np.stack([zoom * self._skew, -places / zoom], axis=2)
-        by_pose = np.cross(rays[:, None], by_way), by_centre, np.cross(by_way, ways[:, None])
+        by_pose = (
+            np.cross(rays[:, None], by_direction),
+            by_centre,
+            np.cross(by_direction, directions[:, None]),
+        )
         by_camera = np.concatenate([*by_pose, -by_centre, by_lens], axis=2)
-        return by_camera, np.einsum("mij,mj->mi", by_way, baselines)
+        return by_camera, np.einsum("mij,mj->mi", by_direction, baselines)
 
     def triangulated(self, bundle: Bundle) -> Bundle:
-        """With the nearness that suits the poses best, by linear least squares."""
+        """With the inverse depth that suits the poses best, by linear least squares."""
         rays, baselines, *_ = self._seen(bundle)
         seen = maps.rays(self._places)
         seen = np.einsum("mij,mj->mi", bundle.rotations[self.frame], seen)
         miss, lever = np.cross(seen, rays), np.cross(seen, baselines)
-        gradient, strength = (self.by_point((lever * x).sum(axis=1)) for x in (-miss, lever))
-        return bundle._replace(nearness=np.maximum(gradient, 0) / (strength + 1e-12))
+        gradient, point_hessian = (self.by_point((lever * x).sum(axis=1)) for x in (-miss, lever))
+        return bundle._replace(inverse_depth=np.maximum(gradient, 0) / (point_hessian + 1e-12))
 
     def by_point(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.point, values, len(self.first))
@@ -100,8 +110,8 @@ class Adjusted(NamedTuple):
     bundle: Bundle
     #: Of each camera's turn and centre, six numbers a frame, and then of readout and zoom.
     covariance: np.ndarray
-    #: (N,): the standard deviation of each nearness, and (M,) each sighting's weight, up to 1.
-    doubt: np.ndarray
+    #: (N,): the standard deviation of each inverse depth, and (M,) each sighting's weight, up to 1.
+    standard_error: np.ndarray
     weights: np.ndarray
     #: The typical error, in the sightings' own standard deviations.
     scale: float
@@ -127,8 +137,11 @@ def adjust(sightings: Sightings, bundle: Bundle, priors: np.ndarray) -> Adjusted
             break
     covariance = np.zeros((len(equations.normal) + 6,) * 2)
     covariance[6:, 6:] = scale**2 * np.linalg.inv(equations.reduced(1e-7)[0])
-    doubt, weights = scale / np.sqrt(equations.strength), 1 / (1 + _sizes(errors, scale))
-    return Adjusted(bundle, covariance, doubt, weights, scale)
+    standard_error, weights = (
+        scale / np.sqrt(equations.point_hessian),
+        1 / (1 + _sizes(errors, scale)),
+    )
+    return Adjusted(bundle, covariance, standard_error, weights, scale)
 
 
 def _sizes(errors: np.ndarray, scale: float) -> np.ndarray:
@@ -147,7 +160,7 @@ class _Equations:
         priors: np.ndarray,
     ) -> None:
         self._bundle, roots, poses = bundle, np.sqrt(weights)[:, None], 6 * len(bundle.centres)
-        by_camera, by_point = sightings.slopes(bundle)
+        by_camera, by_point = sightings.jacobians(bundle)
         by_camera, by_point, errors = by_camera * roots[..., None], by_point * roots, errors * roots
         count, _, width = by_camera.shape
         lens = np.broadcast_to(poses + np.arange(len(priors)), (count, len(priors)))
@@ -159,33 +172,35 @@ class _Equations:
         )
         prior = np.r_[np.zeros(poses - 6), priors]
         self.normal = (jacobian.T @ jacobian).toarray()[6:, 6:] + np.diag(prior + 1e-9)
-        self._pull = (errors.ravel() @ jacobian)[6:]
-        self._pull[poses - 6 :] += priors * [bundle.readout, bundle.zoom - 1]
-        self.strength = sightings.by_point((by_point**2).sum(axis=1)) + 1e-6
-        self._point_pull = sightings.by_point((by_point * errors).sum(axis=1))
+        self._gradient = (errors.ravel() @ jacobian)[6:]
+        self._gradient[poses - 6 :] += priors * [bundle.readout, bundle.zoom - 1]
+        self.point_hessian = sightings.by_point((by_point**2).sum(axis=1)) + 1e-6
+        self._point_gradient = sightings.by_point((by_point * errors).sum(axis=1))
         self._coupling = np.bincount(
             (sightings.point[:, None] * size + columns).ravel(),
             np.einsum("mi,mij->mj", by_point, by_camera).ravel(),
-            len(self.strength) * size,
+            len(self.point_hessian) * size,
         ).reshape(-1, size)[:, 6:]
 
     def reduced(self, damping: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The cameras' matrix and gradient, and the points' damped diagonal."""
-        strength = self.strength + damping * (self.strength + np.median(self.strength))
-        shares = self._coupling.T / strength
+        point_hessian = self.point_hessian + damping * (
+            self.point_hessian + np.median(self.point_hessian)
+        )
+        shares = self._coupling.T / point_hessian
         normal = self.normal + np.diag(damping * self.normal.diagonal()) - shares @ self._coupling
-        return normal, self._pull - shares @ self._point_pull, strength
+        return normal, self._gradient - shares @ self._point_gradient, point_hessian
 
     def stepped(self, damping: float) -> Bundle:
-        normal, gradient, strength = self.reduced(damping)
+        normal, gradient, point_hessian = self.reduced(damping)
         step = -np.linalg.solve(normal, gradient)
-        rotations, centres, nearness, readout, zoom = self._bundle
+        rotations, centres, inverse_depth, readout, zoom = self._bundle
         moves, change = np.split(np.r_[np.zeros(6), step], [6 * len(centres)])
         turns, shifts = moves.reshape(-1, 2, 3).swapaxes(0, 1)
         return Bundle(
             Rotation.from_rotvec(turns).as_matrix() @ rotations,
             centres + shifts,
-            nearness - (self._point_pull + self._coupling @ step) / strength,
+            inverse_depth - (self._point_gradient + self._coupling @ step) / point_hessian,
             readout + change[0],
             float(np.clip(zoom + change[1], zoom / 2, zoom * 2)),
         )

@@ -35,8 +35,8 @@ class Travel(NamedTuple):
     #: (N,): how many standard deviations each point lies from where any depth in front puts it.
     errors: np.ndarray
     #: (N,) each, for a step of length 1: the inverse depths, and their standard deviations.
-    nearness: np.ndarray
-    doubt: np.ndarray
+    inverse_depth: np.ndarray
+    standard_error: np.ndarray
 
 
 def solve(matches: Matches, rotation: np.ndarray) -> Travel:
@@ -137,5 +137,5 @@ def _with_depths(matches: Matches, rotation: np.ndarray, direction: np.ndarray) 
     along = np.maximum(np.einsum("ni,nij,nj->n", lines, information, moves) / strength, 0)
     left = moves - along[:, None] * lines
     errors = np.sqrt(np.abs(np.einsum("ni,nij,nj->n", left, information, left)))
-    nearness = along / np.maximum(1 + along * direction[2], 0.1)
-    return Travel(rotation, direction, errors, nearness, strength**-0.5)
+    inverse_depth = along / np.maximum(1 + along * direction[2], 0.1)
+    return Travel(rotation, direction, errors, inverse_depth, strength**-0.5)

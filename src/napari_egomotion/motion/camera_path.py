@@ -1,6 +1,6 @@
 """Where the camera was at each frame, and the table's columns that tell it."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, Protocol
 
 import numpy as np
@@ -27,11 +27,15 @@ class CameraPath:
     parallax: np.ndarray
     #: How the step to each frame was found.
     solutions: tuple[str, ...]
+    #: (T,): in radians, the standard error of each step's direction. NaN where it is not known.
+    direction_error: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "solutions", tuple(map(str, self.solutions)))
         shapes = {"poses": (4, 4), "travel": (3,), "scenes": (), "depths": (), "parallax": ()}
-        for name, shape in shapes.items():
+        if not np.size(self.direction_error):
+            object.__setattr__(self, "direction_error", np.full(len(self.solutions), np.nan))
+        for name, shape in (shapes | {"direction_error": ()}).items():
             values = np.array(getattr(self, name), dtype=np.float64)
             if values.shape != (len(self.solutions), *shape):
                 raise ValueError(f"The camera path's {name} do not have one entry a frame.")
@@ -66,9 +70,10 @@ class CameraPath:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, CameraPath):
             return NotImplemented
-        arrays = zip(self._values()[:-1], other._values()[:-1], strict=True)
-        same = all(np.array_equal(a, b, equal_nan=True) for a, b in arrays)
-        return same and self.solutions == other.solutions
+        return all(
+            a == b if isinstance(a, tuple) else np.array_equal(a, b, equal_nan=True)
+            for a, b in zip(self._values(), other._values(), strict=True)
+        )
 
 
 class _Frames(Protocol):

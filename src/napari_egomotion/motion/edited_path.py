@@ -56,6 +56,6 @@ def edited_path(before: MotionValue, motion: MotionValue, changes: np.ndarray) -
             depths[run] /= unit
     # The steps into and out of an edited frame are no longer measurements.
     changed = edited | np.append(False, edited[:-1] & in_order)
-    parallax = np.where(changed, np.nan, measured.parallax)
+    parallax, errors = np.where(changed, np.nan, [measured.parallax, measured.direction_error])
     solutions = tuple(np.where(changed, NO_SOLUTION, measured.solutions))
-    return CameraPath(poses, travel, measured.scenes, depths, parallax, solutions)
+    return CameraPath(poses, travel, measured.scenes, depths, parallax, solutions, errors)

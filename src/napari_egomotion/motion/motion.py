@@ -214,7 +214,7 @@ class Motion(MotionValue):
 
         An older motion file is replaced. Any other file is a FileExistsError.
         """
-        motion_file.write(path, self._state())
+        motion_file.write(path, self)
 
     def export(self, path: str | os.PathLike[str], *, format: str | None = None) -> None:
         """Write the motion for another program. It replaces an earlier export, and no other file.

@@ -4,7 +4,7 @@ import numpy as np
 
 from napari_egomotion.geometry import maps
 from napari_egomotion.motion.value import MotionValue
-from napari_egomotion.solver.status import BY_STAGE
+from napari_egomotion.solver.status import BY_STAGE, DEPTH
 
 #: An error shows from one pixel on or, in a large picture, from this share of its length.
 _OF_THE_PICTURE = 1 / 1000
@@ -12,6 +12,8 @@ _OF_THE_PICTURE = 1 / 1000
 _OF_THE_SPAN = 1 / 100
 #: unless it is more than this share of the picture.
 _NEVER_TOLERABLE = 1 / 20
+#: Nor does an error show until it is so many times what the sample itself moves in a frame.
+_OF_THE_SAMPLE = 2.0
 
 
 def centre_shifts(motion: MotionValue) -> np.ndarray:
@@ -28,11 +30,19 @@ def vagueness(motion: MotionValue) -> np.ndarray:
     starts = np.flatnonzero(np.diff(motion.segments, prepend=-1))
     spans = np.hypot(*(np.fmax.reduceat(shifts, starts) - np.fmin.reduceat(shifts, starts)).T)
     on_the_way = np.minimum(_OF_THE_SPAN * spans[motion.segments], _NEVER_TOLERABLE * side)
-    ratio = motion.uncertainty / np.fmax(max(1.0, _OF_THE_PICTURE * side), on_the_way)
+    own = _OF_THE_SAMPLE * float(np.median(np.nan_to_num(motion.sample_motion)))
+    ratio = motion.uncertainty / np.fmax(max(1.0, _OF_THE_PICTURE * side, own), on_the_way)
     # A tile that the stage placed has nothing in its overlaps by which an error could show.
-    return np.where(
-        motion.usable & ~np.isnan(ratio) & np.not_equal(motion.status, BY_STAGE), ratio, 0.0
-    )
+    counts = motion.usable & ~np.isnan(ratio) & np.not_equal(motion.status, BY_STAGE)
+    return np.where(counts & ~has_depth(motion), ratio, 0.0)
+
+
+def has_depth(motion: MotionValue) -> np.ndarray:
+    """(T,): True in the scenes of `camera` with depth, which only the path can fit."""
+    path = motion.camera_path
+    if path is None or motion.settings.model != "camera":
+        return np.zeros(len(motion), bool)
+    return np.isin(path.scenes, path.scenes[np.equal(path.solutions, DEPTH)])
 
 
 def vague_range(motion: MotionValue) -> tuple[int, str]:

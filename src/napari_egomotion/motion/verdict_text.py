@@ -12,6 +12,7 @@ from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.precision import (
     centre_shifts,
     figure,
+    has_depth,
     placement_of,
     vague_range,
     vagueness,
@@ -64,6 +65,12 @@ def verdict(
     if kept_shape is not None and kept < 1:
         size = f"{kept_shape[1]} × {kept_shape[0]} px"
         clauses.append(f"cropping removes {figure(100 * (1 - kept))} % of the area, to {size}")
+    if len(left := motion.uncertainty[has_depth(motion) & (motion.uncertainty > 0)]):
+        clauses.append(
+            f"depth moves things by about {figure(float(np.median(left)))} px against the matrices"
+        )
+    if unknown := motion.status.count(status.UNKNOWN_DIRECTION):
+        clauses.append(f"the direction of travel is unknown in {unknown} frames")
     clauses.append(_flags(motion, flagged, stack))
     if len(alone := np.flatnonzero(np.equal(motion.status, status.BY_STAGE))):
         about = figure(float(np.median(motion.uncertainty[alone])))
@@ -115,9 +122,9 @@ def headline(motion: Motion, *, alert: bool) -> Headline:
 
 def frames_by_doubt(motion: Motion) -> np.ndarray:
     """Every frame's number: the flagged ones in order, and then from the least certain down."""
-    doubt = np.where(np.isnan(motion.uncertainty), -1.0, motion.uncertainty)
+    uncertainty = np.where(np.isnan(motion.uncertainty), -1.0, motion.uncertainty)
     rank = np.where(motion.usable, np.where(np.isinf(motion.z_uncertainty), 1, 2), 0)
-    return np.lexsort((-np.where(motion.usable, doubt, 0), rank))
+    return np.lexsort((-np.where(motion.usable, uncertainty, 0), rank))
 
 
 def cuts_of(motion: Motion) -> np.ndarray:
@@ -160,7 +167,10 @@ def _extent(motion: Motion) -> str:
     # Towards the horizon of a long pan the distance explodes, but it cannot exceed its steps.
     far = min(direct, _path_length(motion))
     text = f"moved up to {figure(far)} px"
-    if (column := f"shift_x_{motion.unit}") in table and motion.unit != "px" and far:
+    if has_depth(motion).any():
+        way = np.linalg.norm(motion._path.travel, axis=1).sum()
+        text = f"the camera travelled {figure(way)} times the scene's depth"
+    elif (column := f"shift_x_{motion.unit}") in table and motion.unit != "px" and far:
         real = np.hypot(table[column], table[f"shift_y_{motion.unit}"]).to_numpy()[usable]
         unit = str(motion.unit).replace("um", "µm")
         text += f" ({figure(np.nan_to_num(real, posinf=0).max() * far / direct)} {unit})"
@@ -192,6 +202,13 @@ def _path_length(motion: Motion) -> float:
 
 def _certainty(motion: Motion) -> str:
     values, (count, span) = measured_uncertainties(motion), vague_range(motion)
+    if has_depth(motion).any() and not count:
+        errors = motion._path.direction_error
+        if not len(errors := errors[motion.usable & np.isfinite(errors)]):
+            return ""
+        return (
+            f", with each step's direction sure to about {figure(np.degrees(np.median(errors)))}°"
+        )
     if not len(values):
         return ", with no known uncertainty"
     typical = f"about {figure(max(float(np.median(values)), 0.01))} px"

@@ -7,7 +7,7 @@ from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_egomotion.plugin.job import Job, Progress, explain
 
-_POLL_MS = 15
+_POLL_MS = 20
 _Request = tuple[Callable[[Progress], Any], Callable[[Any], None]]
 
 
@@ -39,6 +39,7 @@ class Background(QObject):
             self._next = work, finish
             return
         self._job, self._finish = Job(work), finish
+        self.destroyed.connect(self._job.cancel)
         self._job.start()
         self._timer.start(_POLL_MS)
 
@@ -52,10 +53,11 @@ class Background(QObject):
         if (job := self._job) is None:
             return
         if job.is_alive():
-            if self._finish:
-                self.progressed.emit(*job.progress)
+            if self._finish or self._next:
+                self.progressed.emit(*(job.progress if self._finish else (0, 0)))
             return
         self._timer.stop()
+        self.destroyed.disconnect(job.cancel)
         finish, waiting = self._finish, self._next
         self._job = self._finish = self._next = None
         if waiting:

@@ -9,6 +9,12 @@ from typing import Any
 from napari_egomotion.plugin.head_start import wait_until_loaded
 
 Progress = Callable[[int, int], None]
+#: A batch words its remedies for the command.
+_FLAGS = {
+    "Pass --overwrite": "Tick Replace",
+    "another --out": "another folder for the results",
+    "--out ": "The place for the results ",
+}
 
 
 class Cancelled(Exception):
@@ -55,6 +61,9 @@ def explain(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}." if error.filename else error.strerror
     if isinstance(error, ValueError | OSError):
-        return str(error)
+        text = str(error)
+        for flag, words in _FLAGS.items():
+            text = text.replace(flag, words)
+        return text
     logging.getLogger("napari_egomotion").error("Unexpected error", exc_info=error)
     return f"Unexpected {type(error).__name__}: {error}. Help > Show logs has the details."

@@ -90,21 +90,21 @@ class Message(QLabel):
         style = f"QLabel {{ color: {ALERT_COLOUR}; }}" if alert and not headline else ""
         if style != self.styleSheet():
             self.setStyleSheet(style)
-        self.setTextFormat(Qt.TextFormat.RichText if headline else Qt.TextFormat.PlainText)
-        if headline is None:
-            return self.setText(whole)
-        line = escape(headline.text)
-        if alert:
-            colour = CHECK_COLOUR if headline.is_usable else ALERT_COLOUR
-            line = f'<span style="color: {colour}">{line}</span>'
-        lines = [f"{line} {_link('', 'Less' if self._is_unfolded else 'Details')}"]
-        if self._is_unfolded:
-            lines.append(escape(whole))
-        for found in _KEYWORD.finditer(text):
-            if found[1] and found[2] in self.remedies:
-                action = _in_form_words(f"Pass {found[2]}={found[3]}")
-                lines.append(_link(f"{found[2]}={found[3]}", f"{action} and run again"))
-        return self.setText("<br>".join(lines))
+        links = [
+            _link(f"{option}={value}", _in_form_words(f"Pass {option}={value} and run again"))
+            for verb, option, value in dict.fromkeys(_KEYWORD.findall(text))
+            if verb and option in self.remedies
+        ]
+        is_rich = bool(headline or links)
+        self.setTextFormat(Qt.TextFormat.RichText if is_rich else Qt.TextFormat.PlainText)
+        lines = [escape(whole)] * (self._is_unfolded or not headline)
+        if headline:
+            line = escape(headline.text)
+            if alert:
+                colour = CHECK_COLOUR if headline.is_usable else ALERT_COLOUR
+                line = f'<span style="color: {colour}">{line}</span>'
+            lines.insert(0, f"{line} {_link('', 'Less' if self._is_unfolded else 'Details')}")
+        self.setText("<br>".join(lines + links) if is_rich else whole)
 
     def _follow(self, target: str) -> None:
         option, _, value = target[1:].partition("=")

@@ -2,6 +2,7 @@
 
 import os
 import uuid
+import warnings
 from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
@@ -22,6 +23,7 @@ from napari_egomotion.render.poster.surface import follow_plane
 from napari_egomotion.render.poster.texture import Texture
 from napari_egomotion.render.resampling.resample import converted
 from napari_egomotion.sequence.tasks.monitor import Progress
+from napari_egomotion.solver.status import MotionWarning
 
 if TYPE_CHECKING:
     from napari_egomotion.render.poster.occlusion import Occlusion
@@ -81,8 +83,36 @@ def augment(
     dask.array.Array
         Lazy, with one time point a chunk, in the stack's shape and dtype. Pixels that the poster
         does not cover are unchanged.
+
+    Warns
+    -----
+    MotionWarning
+        If `follow="plane"` loses the surface for so long that the poster may slide.
     """
-    _check_options(motion, opacity, follow, occlusion, limits)
+    data, remark = with_poster(
+        stack, motion, poster, corners, frame, opacity, follow, occlusion, limits, axes, progress
+    )
+    if remark:
+        warnings.warn(remark, MotionWarning, stacklevel=2)
+    return data
+
+
+def with_poster(
+    stack: Any,
+    motion: Motion,
+    poster: Any,
+    corners: ArrayLike,
+    frame: int,
+    opacity: float,
+    follow: str,
+    occlusion: bool,
+    limits: tuple[float, float] | None,
+    axes: str | None,
+    progress: Progress | None,
+) -> tuple[da.Array, str]:
+    """The result of `augment`, and its warning or an empty string."""
+    check_motion(motion, is_flat=True)
+    _check_options(opacity, follow, occlusion, limits)
     stack = fitting_stack(stack, axes, motion)
     placement.check_frame(frame, motion)
     points, picture = placement.checked_corners(corners), read_poster(poster)
@@ -97,9 +127,9 @@ def augment(
     colours = 3 if drawn.shape[-1] in (3, 4) else 1
     values = value_range(picture, drawn) if limits is None else np.array(limits, float)[:, None]
     if follow == "plane":
-        placements = follow_plane(stack, motion, points, int(frame), progress)
+        placements, remark = follow_plane(stack, motion, points, int(frame), progress)
     else:
-        placements = placement.from_frame(motion, frame) @ placement.onto(points)
+        placements, remark = placement.from_frame(motion, frame) @ placement.onto(points), ""
     present, hider = motion.segments == motion.segments[frame], None
     if occlusion:
         from napari_egomotion.render.poster.occlusion import Occlusion
@@ -112,17 +142,15 @@ def augment(
     origin = poster.source.path if hasattr(poster, "source") else poster
     origin = Path(origin).expanduser().absolute() if isinstance(origin, str | os.PathLike) else None
     painter = _Painter(texture, placements, bend, present, values, hider, stack.axes, origin)
-    return source.map_blocks(
+    data = source.map_blocks(
         painter.paint,
         name=f"augment-{uuid.uuid4().hex}",
         meta=np.empty((0,) * source.ndim, source.dtype),
     )
+    return data, remark
 
 
-def _check_options(
-    motion: object, opacity: Any, follow: object, occlusion: object, limits: Any
-) -> None:
-    check_motion(motion, is_flat=True)
+def _check_options(opacity: Any, follow: object, occlusion: object, limits: Any) -> None:
     if not (isinstance(opacity, Real) and 0 <= float(opacity) <= 1):
         raise ValueError(f"opacity must be a number from 0 to 1, not {opacity!r}.")
     check_choice("follow", follow, FOLLOWS)

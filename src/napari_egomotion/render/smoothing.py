@@ -89,10 +89,10 @@ class SmoothPath:
     def _shake(self, velocities: np.ndarray) -> np.ndarray:
         """The real path less the smooth one, found without summing the path up."""
         accelerations = np.diff(velocities, axis=0) * self._inner[:, None]
-        pull = np.zeros((len(velocities) + 1, len(self._basis)))
+        gradient = np.zeros((len(velocities) + 1, len(self._basis)))
         if len(accelerations):
-            pull = np.diff(np.pad(accelerations, [(2, 2), (0, 0)]), 2, axis=0) * self._stiffness
-        pairs = zip(self._bands, pull.T, strict=True)
+            gradient = np.diff(np.pad(accelerations, [(2, 2), (0, 0)]), 2, axis=0) * self._stiffness
+        pairs = zip(self._bands, gradient.T, strict=True)
         shake = np.column_stack([linalg.solveh_banded(*pair, lower=True) for pair in pairs])
         return shake / (1 + (shake / _LARGEST_CORRECTION) ** 8) ** (1 / 8)
 
@@ -129,8 +129,8 @@ def shake(motion: Motion, path: np.ndarray, smooth: float) -> np.ndarray:
             span = np.arange(known[0], known[-1] + 1)
             accelerations = np.diff(np.interp(span, known, path[known]), 2)
             bands = roughness_bands(np.ones(len(span)), np.ones(len(accelerations)), stiffness)
-            pull = np.diff(np.pad(accelerations, 2), 2) * stiffness
-            result[span] = linalg.solveh_banded(bands[0], pull, lower=True)
+            gradient = np.diff(np.pad(accelerations, 2), 2) * stiffness
+            result[span] = linalg.solveh_banded(bands[0], gradient, lower=True)
     # Rounding must not resample a volume that needs no correction.
     return result.round(9)[_stand_ins(motion)]
 

@@ -4,7 +4,6 @@ import difflib
 import inspect
 import json
 from collections.abc import Collection
-from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +20,7 @@ from napari_egomotion.choices import (
 from napari_egomotion.files.atomic import atomic_path
 from napari_egomotion.motion.formats import masks
 from napari_egomotion.motion.formats.motion_file import check_replaceable
+from napari_egomotion.motion.formats.schema import SETTINGS
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.render.correction import check_geometry
 from napari_egomotion.runs.run_settings import (
@@ -57,7 +57,7 @@ def save_settings(path: Path, run: RunSettings) -> None:
     """Write what does not belong to one film. An older settings file is replaced."""
     check_replaceable(path, FORMAT)
     content: dict[str, Any] = {"format": FORMAT, "version": VERSION}
-    content["estimate"] = asdict(run.estimate)
+    content["estimate"] = SETTINGS.written(run.estimate)
     if run.render is not None:
         content[run.render] = render_defaults(run.render) | run.changed_options()
     if run.axes:
@@ -133,7 +133,7 @@ def _settings(content: dict[str, Any], folder: Path) -> RunSettings:
     renders = [name for name in RENDERERS if name in content]
     if len(renders) > 1:
         raise ValueError(f'it holds both "{renders[0]}" and "{renders[1]}". Keep one.')
-    estimate = _known(content.get("estimate", {}), '"estimate"', [x.name for x in fields(Settings)])
+    estimate = _known(content.get("estimate", {}), '"estimate"', [x.key for x in SETTINGS.entries])
     for name in ("layout", "control_points"):
         if isinstance(estimate.get(name), str):
             estimate[name] = folder / estimate[name]

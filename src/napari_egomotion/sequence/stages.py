@@ -24,6 +24,11 @@ from napari_egomotion.sequence.tiles.scan import place_tiles
 from napari_egomotion.sequence.volumes import add_volumes, has_depth
 from napari_egomotion.solver.engines.selection import get_engine
 from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.taking import taken
+
+#: A missing field of view is sought in so many frames, from these angles. A camera that only turns
+#: shows its angle only where the start is clearly wrong, hence the second.
+_TRIAL_FRAMES, _TRIAL_FOVS = 96, (90.0, 40.0)
 
 
 def measure(
@@ -39,6 +44,8 @@ def measure(
             )
         settings = replace(settings, along="P")
     stack = _first_time_point(stack)
+    if settings.model in CAMERA_MODELS and not (settings.fov or settings.focal_length or stack.fov):
+        raise ValueError(_fov_request(stack, settings, mask, progress))
     passes = 2 + (settings.model in CAMERA_MODELS) + (settings.model == "camera")
     # A volume that turns has no projection that lasts, but a region is found in those.
     by_planes = settings.model not in VOLUME_MODELS or settings.mask_follows == "sample"
@@ -57,6 +64,30 @@ def measure(
     )
     sentences = [motion.summary() if flagged else "", *state.remarks, state.advice]
     return motion, " ".join(filter(None, sentences))
+
+
+def _fov_request(
+    stack: Stack, settings: Settings, mask: np.ndarray | None, progress: Progress | None
+) -> str:
+    """Asks for the field of view, with an estimate if the film's first frames give one."""
+    request = (
+        "Camera motion needs the field of view, and the pictures do not state it. Give the angle "
+        "across the full width in degrees, or the focal length."
+    )
+    part = taken(stack, slice(_TRIAL_FRAMES)) if len(stack) > _TRIAL_FRAMES else stack
+    # A mask that follows the sample is drawn on the reference, which may come later.
+    mask = mask if settings.mask_follows == "sensor" or not settings.reference else None
+    for fov in _TRIAL_FOVS:
+        trial = replace(settings, model="camera", fov=fov, reference=None, nonrigid=False)
+        state = unmeasured(part, trial, mask, Monitor(progress, 4 * len(part)))
+        with one_blas_thread():
+            focal = _measure_planes(state).focal
+        if focal and focal.is_sure:
+            found = round(focal.fov(fov))
+            return f"{request} The film suits about {found}°: pass fov={found}."
+        if focal:
+            break
+    return f"{request} The film gives no estimate, for which the camera must turn."
 
 
 def _first_time_point(stack: Stack) -> Stack:

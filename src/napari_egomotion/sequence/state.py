@@ -17,6 +17,7 @@ from napari_egomotion.sequence.graph.pose_graph import PoseGraph
 from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.sequence.tasks.monitor import Monitor
 from napari_egomotion.solver import status
+from napari_egomotion.solver.camera.reconstruction import Focal
 from napari_egomotion.solver.pair import checked_mask
 from napari_egomotion.solver.pictures.picture import check_size
 from napari_egomotion.stacks.grey import halved
@@ -40,6 +41,8 @@ class State:
     has_pattern: bool = False
     #: The camera's steps that bundle adjustment gave.
     camera_steps: tuple[CameraStep, ...] = ()
+    #: What the film says of the focal length.
+    focal: Focal | None = None
     #: A sentence that names a better setting.
     advice: str = ""
     #: What else the user should be told.

@@ -122,14 +122,14 @@ def refine(
     best = fit = pair.finish(finest, state, trust)
     while fit.correlation < _CLEAR and fit.level < min(pair.coarsest - 1, finest + 3):
         fit = pair.finish(fit.level + 1, states.get(fit.level + 1, state), trust)
-        if _doubt(fit) < 0.85 * _doubt(best):
+        if _penalized_error(fit) < 0.85 * _penalized_error(best):
             best = fit
         elif best.correlation > _CLEAR / 2:
             break
     return best
 
 
-def _doubt(fit: Fit) -> float:
+def _penalized_error(fit: Fit) -> float:
     """The uncertainty, raised where there is little similarity: pure noise can seem precise."""
     return fit.uncertainty / max(fit.correlation, 1e-6) ** 0.5
 

@@ -127,15 +127,17 @@ def _refined(a: np.ndarray, b: np.ndarray, shift: np.ndarray) -> tuple[np.ndarra
         t, f, x, u = (np.where(is_known, values, 0) for values in (t, f, own, other))
         residual = t * np.sqrt(np.vdot(f, f) / (np.vdot(t, t) + 1e-30)) - f
         hessian, alone = (x.reshape(count, -1) @ y.reshape(count, -1).T for y in (u, x))
-        curvatures, axes = np.linalg.eigh(hessian + hessian.T)
-        inverse = axes / np.maximum(curvatures / 2, 0.01 * np.trace(alone) / count + 1e-30) @ axes.T
+        eigenvalues, axes = np.linalg.eigh(hessian + hessian.T)
+        inverse = (
+            axes / np.maximum(eigenvalues / 2, 0.01 * np.trace(alone) / count + 1e-30) @ axes.T
+        )
         step = (inverse @ np.tensordot(x, residual, count)).clip(-1, 1)
         shift = shift + step
         if np.abs(step).max() < _FINEST:
             break
     runs = np.array_split(x * residual, min(_PARTS, max(t.shape)), 1 + int(np.argmax(t.shape)))
     errors = np.array([run.reshape(count, -1).sum(axis=1) for run in runs]) @ inverse
-    is_open = curvatures / 2 < 0.02 * np.trace(alone) / count
+    is_open = eigenvalues / 2 < 0.02 * np.trace(alone) / count
     return shift, 2 * errors.T @ errors + axes * (_FINEST**2 + 4.0 * is_open) @ axes.T
 
 

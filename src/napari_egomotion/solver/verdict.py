@@ -144,8 +144,8 @@ def compare(fit: Fit, alternative: Fit) -> int:
         return int(np.sign(theirs - ours))
     gains = (fit.votes.correlation - alternative.votes.correlation)[both]
     # Resampling alone makes differences of a few thousandths.
-    doubt = max(3 * gains.std() / np.sqrt(len(gains)), 0.005)
-    if abs(gains.mean()) > doubt:
+    margin = max(3 * gains.std() / np.sqrt(len(gains)), 0.005)
+    if abs(gains.mean()) > margin:
         return int(np.sign(gains.mean()))
     # One landmark on a lattice is enough to settle it.
     landmarks = np.abs(gains) > max(8 * 1.48 * np.median(np.abs(gains)), 0.1)

@@ -95,10 +95,9 @@ def test_cancel_leaves_no_file(widget, save, click, qtbot, monkeypatch, tmp_path
     (folder := tmp_path / "out").mkdir()
     save(widget, folder / "a", wait=False)
     qtbot.waitUntil(reading.is_set, timeout=60_000)
-    job = widget.runner._job
     click(widget.runner.cancel_button)
     cancelled.set()
-    job.join(60)
+    qtbot.waitUntil(lambda: not widget.runner.work.busy, timeout=60_000)
     assert not list(folder.iterdir())
     assert widget.saving.button.isEnabled()
 

@@ -78,8 +78,8 @@ def test_cancel_ends_the_whole_batch_and_leaves_no_file(widget, qtbot, tmp_path,
     assert begun.wait(60)
     widget.runner.cancel_button.native.click()
     pressed.set()
-    qtbot.waitUntil(lambda: not widget.runner.running, timeout=60_000)
-    assert widget.runner.message.text().startswith("Cancelled after 0 of 2")
+    qtbot.waitUntil(lambda: not widget.runner.work.busy, timeout=60_000)
+    assert widget.runner.message.text() == "Cancelled. The results of 0 of 2 films are kept."
     assert len(calls) == 1
     assert not list((tmp_path / "results").iterdir())
 

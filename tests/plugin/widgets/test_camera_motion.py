@@ -33,7 +33,7 @@ def test_the_preset_asks_for_the_field_of_view(viewer, run, frames):
     assert not fov.native.isVisibleTo(widget)
     widget.preset.value = presets.CAMERA
     assert fov.native.isVisibleTo(widget)
-    assert "Enter the angle" in run(widget)
+    assert "gives no estimate" in run(widget)
     fov.value = "170"
     assert "150°" in run(widget)
     fov.value = "90"
@@ -75,6 +75,27 @@ def test_a_click_on_the_path_goes_to_its_frame(qtbot, viewer, panel):
         plot, Qt.MouseButton.LeftButton, pos=QPoint(round(x), plot.height() - round(y))
     )
     assert viewer.dims.point[0] == 3
+
+
+def test_the_path_shows_in_three_dimensions_and_gives_the_view_back(viewer, panel):
+    visible = [layer.visible for layer in viewer.layers]
+    panel.path_button.click()
+    panel.table.frame_chosen.emit(2)
+    assert viewer.dims.ndisplay == 3
+    assert [layer.name for layer in viewer.layers if layer.visible] == [
+        "wall path",
+        "wall cameras",
+        "wall camera",
+    ]
+    assert_allclose(viewer.layers["wall path"].data[3, 0], (0, -4 / 64, 4 / 64), atol=1e-6)
+    centre, to_corner = viewer.layers["wall camera"].data[0]
+    assert_allclose(centre, (0, -1 / 64, -5 / 64), atol=1e-6)
+    # Away from the viewer, up and to the left, by half of the 90°.
+    assert_allclose(to_corner / abs(to_corner[0]), (-1, -0.75, -1), atol=1e-6)
+    viewer.dims.ndisplay = 2
+    assert [layer.visible for layer in viewer.layers] == visible
+    assert viewer.dims.point[0] == 2
+    assert not panel.path_button.isChecked()
 
 
 def test_one_flow_replaces_another(viewer, panel):

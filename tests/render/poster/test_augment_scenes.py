@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -42,6 +44,17 @@ def test_the_plane_is_followed_out_of_view_and_back():
     partly = (board > 80) & (board < 155)
     assert np.abs(left_edge - 80 - board)[partly].max() <= 2
     assert shown[board > 165].max() == 0
+
+
+@pytest.mark.parametrize("gain", [0, 1])
+def test_a_hidden_surface_warns_only_if_it_moves_against_the_scene(gain):
+    scene = np.zeros(20, int)
+    frames = film(data.grass(), scene)
+    for t, frame in enumerate(frames[:10]):
+        frame[35:125, 65 + gain * t : 175 + gain * t] = data.camera()[100:190, 180:290]
+    with pytest.warns(ego.MotionWarning, match="frames 11 to 19") if gain else nullcontext():
+        shown = opacity(frames, panning(scene), follow="plane")
+    assert ndimage.center_of_mass(shown[9]) == pytest.approx((79.5, 119.5 + 9 * gain), abs=0.1)
 
 
 @pytest.mark.parametrize("follow", ["scene", "plane"])

@@ -13,6 +13,7 @@ import napari_egomotion as ego
 from napari_egomotion.files.opening import as_stack
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.camera import intrinsics
+from napari_egomotion.motion.verdict_text import verdict
 from napari_egomotion.sequence.graph import pose_graph
 from napari_egomotion.solver.status import MotionWarning
 
@@ -180,6 +181,23 @@ def test_the_field_of_view_comes_from_the_options_or_the_file():
         ego.estimate(stack, fov=60, focal_length=100)
     with pytest.raises(ValueError, match="fov must be"):
         ego.estimate(stack, fov=-1)
+
+
+def test_a_missing_field_of_view_is_estimated_if_the_camera_turns():
+    poses = flight(16, turn=(0.4, 0.8, 0.3), travel=(0.02, -0.004, 0.01))
+    with pytest.raises(ValueError, match="pass fov=") as refusal:
+        ego.estimate(film(LAYERS, poses), model="camera")
+    assert float(str(refusal.value).rpartition("=")[2]) == pytest.approx(FOV, abs=2)
+
+
+def test_a_scene_with_depth_is_judged_by_its_path():
+    motion = ego.estimate(
+        film(LAYERS, flight(8, travel=(0.035, -0.004, 0.01))), model="camera", fov=FOV
+    )
+    assert motion.uncertainty.max() > 1
+    assert not verdict(motion).alert
+    assert "travelled 0.25 times the scene's depth" in verdict(motion).text
+    assert np.degrees(motion.camera_path.direction_error[1:]).max() < 2
 
 
 def test_a_camera_motion_survives_its_file(tmp_path):

@@ -6,7 +6,7 @@ from napari.layers import Image
 
 from napari_egomotion.choices import CAMERA_MODELS
 from napari_egomotion.files.pictures.exif import equivalent_fov
-from napari_egomotion.motion.settings import ANY_ORDER, Settings
+from napari_egomotion.motion.settings import ANY_ORDER
 from napari_egomotion.plugin.fields.form import Fold, set_row_visible
 from napari_egomotion.plugin.fields.options import SettingsFields
 from napari_egomotion.plugin.fields.picker import StackPicker
@@ -42,15 +42,6 @@ class LensFields:
             self._fov.value = f"{equivalent_fov(float(typed[1]), stack.frame_shape):.2f}"
             self.fields[1].value = ""
 
-    def require(self, settings: Settings, stack: Stack) -> None:
-        known = settings.fov or settings.focal_length or stack.fov
-        if settings.model in CAMERA_MODELS and not known:
-            self._fov.native.setFocus()
-            raise ValueError(
-                "Camera motion needs the field of view, and the files do not state it. Enter the "
-                "angle across the picture's width in degrees, or the focal length in pixels."
-            )
-
     def _refresh(self) -> None:
         layer = self._picker.layer.value
         if layer != self._layer:
@@ -62,7 +53,7 @@ class LensFields:
         except ValueError:
             stated = None
         self._fov.native.setPlaceholderText(
-            f"{stated:.2f}° (from the files)" if stated else "degrees across the width"
+            f"{stated:.2f}° (from the files)" if stated else "degrees; empty for an estimate"
         )
         camera = self._model.value in (*CAMERA_MODELS, *ANY_ORDER)
         helps = self._model.value == "homography" and self._unfolded()

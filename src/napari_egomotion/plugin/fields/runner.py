@@ -8,18 +8,17 @@ from typing import Any
 from magicgui.widgets import Container, ProgressBar, PushButton, Widget
 from napari.components import ViewerModel
 from napari.layers import Layer
-from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QWidget
 
+from napari_egomotion.plugin.background import Background
 from napari_egomotion.plugin.fields.form import dock_of
-from napari_egomotion.plugin.job import Job, Progress, explain
+from napari_egomotion.plugin.job import Progress, explain
 from napari_egomotion.plugin.message import Message
 
-_POLL_MS = 50
 #: Seconds between two showings of progress. Without a GPU, each draws the whole window again.
 _SHOW_EVERY = 1.0
 #: Stands out in the dark and the light theme.
-MAIN_BUTTON = (
+_MAIN_BUTTON = (
     "QPushButton:enabled { background: #0a6ebd; color: white; font-weight: bold; }"
     "QPushButton:enabled:hover { background: #1682d8; }"
     "QPushButton { padding: 7px; }"
@@ -33,7 +32,7 @@ class Task:
     The task is dropped if `layer` is deleted or gets other data meanwhile.
     """
 
-    layer: Layer
+    layer: Layer | None
     work: Callable[[Progress], Any]
     finish: Callable[[Any], None]
     #: What to say about the step that is under way.
@@ -47,7 +46,6 @@ class Runner(Container):
 
     def __init__(self, viewer: ViewerModel, text: str, prepare: Callable[[], Task]) -> None:
         self._viewer, self._prepare = viewer, prepare
-        self._job: Job | None = None
         self._task: Task | None = None
         self._data: Any = None
         self._started = self._shown = 0.0
@@ -55,7 +53,7 @@ class Runner(Container):
         self._compiling_at: tuple[int, int, str] | None = None
         self._was_docked = False
         self.button = PushButton(text=text)
-        self.button.native.setStyleSheet(MAIN_BUTTON)
+        self.button.native.setStyleSheet(_MAIN_BUTTON)
         self._idle: list[QWidget] = [self.button.native]
         self.bar = ProgressBar()
         self.cancel_button = PushButton(text="Cancel")
@@ -67,14 +65,15 @@ class Runner(Container):
         self._busy_row.hide()
         self.message = Message()
         self.native.layout().addWidget(self.message)
-        self._timer = QTimer(self.native)
-        self._timer.timeout.connect(self._poll)
+        self.work = Background(self.native)
+        self.work.progressed.connect(self._show_progress)
+        self.work.failed.connect(lambda reason: self._stop(reason, alert=True))
         self.button.clicked.connect(lambda: self.start(self._prepare))
         self.cancel_button.clicked.connect(self._cancel)
 
     @property
     def running(self) -> bool:
-        return self._job is not None
+        return self._task is not None
 
     def add_row(self, row: QWidget) -> None:
         """Add controls under the main button. They too are disabled during a run."""
@@ -103,45 +102,44 @@ class Runner(Container):
         except Exception as error:
             self.message.say(explain(error), alert=True)
             return
-        self._task, self._data = task, task.layer.data
+        self._task, self._data = task, None if task.layer is None else task.layer.data
         self._was_docked = dock_of(self.native) is not None
-        self._job, self._compiling_at, self._started = Job(task.work), None, time.monotonic()
-        self.native.destroyed.connect(self._job.cancel)
-        self.message.say(self._task.doing())
+        self._compiling_at, self._started = None, time.monotonic()
+        self.message.say(task.doing())
         self._shown = self._started
         self.bar.native.setValue(0)
         self._set_busy(True)
-        self._job.start()
-        self._timer.start(_POLL_MS)
+        self.work.start(task.work, self._finish)
 
-    def _poll(self) -> None:
-        job, task = self._job, self._task
-        if job is None or task is None:
-            return
-        if task.layer not in self._viewer.layers:
-            self._stop(f"Stopped, because the layer {task.layer.name} was deleted.")
-        elif task.layer.data is not self._data:
-            self._stop(f"Stopped, because the data of the layer {task.layer.name} was replaced.")
+    def _objection(self) -> str:
+        """Why the task must stop, or an empty string."""
+        assert self._task is not None
+        layer = self._task.layer
+        if layer is not None and layer not in self._viewer.layers:
+            return f"Stopped, because the layer {layer.name} was deleted."
+        if layer is not None and layer.data is not self._data:
+            return f"Stopped, because the data of the layer {layer.name} was replaced."
         # Closing a dock sends no close event: napari only takes the widget out of it.
-        elif self._was_docked and dock_of(self.native) is None:
-            self._stop("Stopped, because the widget was closed.")
-        elif job.is_alive():
-            self._show_progress(job, task.doing())
-        else:
-            self._stop("")
-            try:
-                if job.error:
-                    raise job.error
-                task.finish(job.result)
-            except Exception as error:
-                self.message.say(explain(error), alert=True)
+        is_closed = self._was_docked and dock_of(self.native) is None
+        return "Stopped, because the widget was closed." * is_closed
 
-    def _show_progress(self, job: Job, doing: str) -> None:
-        done, total = job.progress
-        if job.is_compiling:
+    def _finish(self, result: Any) -> None:
+        task, objection = self._task, self._objection()
+        self._stop(objection)
+        try:
+            if task and not objection:
+                task.finish(result)
+        except Exception as error:
+            self._stop(explain(error), alert=True)
+
+    def _show_progress(self, done: int, total: int) -> None:
+        if objection := self._objection():
+            return self._stop(objection)
+        doing = self._task.doing() if self._task else ""
+        if self.work.is_compiling:
             self._compiling_at = done, total, doing
         if (now := time.monotonic()) < self._shown + _SHOW_EVERY:
-            return
+            return None
         # The notice stays between two kernels, until the work moves on.
         if self._compiling_at == (done, total, doing):
             doing = "Compiling, first use only…"
@@ -149,17 +147,14 @@ class Runner(Container):
         self._shown = now
         self.bar.native.setRange(0, max(total, 1))
         self.bar.native.setValue(done)
-        self.message.say(f"{doing} {now - self._started:.0f} s")
+        return self.message.say(f"{doing} {now - self._started:.0f} s")
 
     def _cancel(self) -> None:
         self._stop(f"Cancelled. {self._task.done() if self._task else ''}".strip())
 
-    def _stop(self, text: str) -> None:
-        # The thread is not waited for: it may be compiling, which cannot be interrupted.
-        if self._job is not None:
-            self._job.cancel()
-            self.native.destroyed.disconnect(self._job.cancel)
-        self._job = self._task = self._data = None
-        self._timer.stop()
+    def _stop(self, text: str, *, alert: bool = False) -> None:
+        # The thread may be compiling, which cannot be interrupted. Only the next task waits for it.
+        self.work.cancel()
+        self._task = self._data = None
         self._set_busy(False)
-        self.message.say(text)
+        self.message.say(text, alert=alert)

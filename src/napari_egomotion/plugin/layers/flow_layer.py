@@ -56,6 +56,7 @@ class _Feeder:
         # napari holds bound methods only weakly, and nothing else holds this object.
         self._on_slide, self._on_removal = partial(self._feed), partial(self._leave)
         viewer.dims.events.point.connect(self._on_slide)
+        layer.events.visible.connect(self._on_slide)
         viewer.layers.events.removed.connect(self._on_removal)
         self._feed()
 
@@ -70,7 +71,8 @@ class _Feeder:
 
     def _feed(self, *_: object) -> None:
         viewer = self._viewer()
-        if viewer is None or self._layer not in viewer.layers:
+        # napari does not slice a hidden layer, and then fails to colour it.
+        if viewer is None or self._layer not in viewer.layers or not self._layer.visible:
             return
         position = np.round(self._layer.world_to_data(viewer.dims.point))
         position[self._picture] = 0

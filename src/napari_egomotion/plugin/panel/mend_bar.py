@@ -97,8 +97,12 @@ class MendBar(QWidget):
         self._rank = min(max(self._rank + way, 0), len(motion) - 1)
         frame = int(self._order[self._rank])
         self.frame_chosen.emit(frame)
-        doubt = motion.uncertainty[frame]
-        why = f"uncertain by {doubt:.2g} px" if np.isfinite(doubt) else motion.status[frame]
+        uncertainty = motion.uncertainty[frame]
+        why = (
+            f"uncertain by {uncertainty:.2g} px"
+            if np.isfinite(uncertainty)
+            else motion.status[frame]
+        )
         why = why if motion.usable[frame] else f"flagged as {motion.status[frame]}"
         self._say(f"Frame {frame} is {why} (number {self._rank + 1} in order of doubt).", False)
 

@@ -32,6 +32,7 @@ from napari_egomotion.plugin.panel.editor import Editor
 from napari_egomotion.plugin.panel.export_buttons import ExportButton
 from napari_egomotion.plugin.panel.ground_map import MAP
 from napari_egomotion.plugin.panel.mend_bar import MendBar
+from napari_egomotion.plugin.panel.path_button import PathButton
 from napari_egomotion.plugin.panel.report_button import ReportButton
 from napari_egomotion.plugin.panel.table_view import MotionTable
 from napari_egomotion.render.flow_arrows import COMPONENTS, DEFORMATION, PARTS
@@ -81,10 +82,12 @@ class MotionPanel(QWidget):
             menu.addAction(action)
         menu.triggered.connect(self._show_flow)
         self.flow_button.setMenu(menu)
+        self.path_button = PathButton(viewer)
         self._lay_out()
         self._forget(_NO_MOTION)
         self._connections = [
             (viewer.dims.events.point, self._follow_slider),
+            (viewer.dims.events.ndisplay, self.path_button.follow_display),
             (viewer.events.theme, self._follow_theme),
             (viewer.layers.selection.events.active, self._follow_selection),
             (viewer.layers.events.inserted, self.compare.turn_off),
@@ -104,7 +107,7 @@ class MotionPanel(QWidget):
         self._splitter.setChildrenCollapsible(False)
         self._splitter.addWidget(self.plot)
         column = QVBoxLayout()
-        for button in (self.report, self.exports, self.flow_button):
+        for button in (self.report, self.exports, self.flow_button, self.path_button):
             column.addWidget(button)
         column.addStretch()
         bottom = QHBoxLayout()
@@ -165,6 +168,7 @@ class MotionPanel(QWidget):
             for emitter, callback in self._connections:
                 emitter.disconnect(callback)
             self.compare.turn_off()
+            self.path_button.turn_off()
             self.report.work.cancel()
         # Without its control in view, nobody could get the canvas back.
         elif event and event.type() == QEvent.Type.Hide and not event.spontaneous():
@@ -175,6 +179,7 @@ class MotionPanel(QWidget):
         self._subject, self.motion = subject, subject.motion if subject else None
         self.smoothing.cancel()
         self._smoothed = None
+        self.path_button.show_subject(subject)
         self.mend.show_subject(subject, is_edit=is_edit)
         self.compare.show_subject(subject, awaits_edit=self.editor.busy)
         for widget in (self.plot_choice, self.report.button, self.exports, self.flow_button):
@@ -225,6 +230,7 @@ class MotionPanel(QWidget):
             # On a stabilized layer, the arrows would lie beside what moved.
             if subject.source is None:
                 raise ValueError(f"The flow is drawn on {subject.name}, which was deleted.")
+            self.path_button.turn_off()
             show_flow(self._viewer, subject.source, subject.motion, action.data())
         except ValueError as error:
             self._say(explain(error), True)
@@ -248,6 +254,7 @@ class MotionPanel(QWidget):
             self.mend.frame = frame
             self.table.show_frame(frame)
             self.plot.show_frame(frame)
+            self.path_button.show_frame(frame)
 
     def _follow_slider(self) -> None:
         if self._subject and self._subject.image in self._viewer.layers:

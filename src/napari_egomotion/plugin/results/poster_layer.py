@@ -15,7 +15,7 @@ from napari_egomotion.plugin.layers.following import REMAKERS
 from napari_egomotion.plugin.layers.layers import add_output, show_only
 from napari_egomotion.plugin.panel.dock import open_panel
 from napari_egomotion.plugin.results.run_names import run_name
-from napari_egomotion.render.augment import augment
+from napari_egomotion.render.augment import with_poster
 from napari_egomotion.runs.run_settings import RunSettings
 from napari_egomotion.stacks.stack import Stack
 
@@ -24,18 +24,20 @@ class Augmented(NamedTuple):
     stack: Stack
     motion: Motion
     data: da.Array
+    #: The warning of `augment`.
+    remark: str
 
 
 def prepare_poster(
     stack: Stack, options: Mapping[str, Any], motion: Motion, progress: Progress | None
 ) -> Augmented:
     """The slow half of showing, for any thread."""
-    data = augment(stack, motion, progress=progress, **options)
+    data, remark = with_poster(stack, motion, axes=None, progress=progress, **options)
     # The first frame loads or compiles the painter, which would freeze the viewer.
     data.blocks[(0,) * stack.axes.index("T") + (options["frame"],)].compute()
     # So would the first table, which imports pandas.
     motion.table()
-    return Augmented(stack, motion, data)
+    return Augmented(stack, motion, data, remark)
 
 
 def show_poster(viewer: ViewerModel, source: Image, result: Augmented, run: RunSettings) -> Image:

@@ -215,6 +215,7 @@ class AugmentWidget(RunForm):
             added = show_poster(self._viewer, layer, result, run)
             self._hide_poster()
             shapes.visible = False
+            remarks = f"{remarks} {result.remark}".strip()
             self.outcome.announce(Made([added], {layer: stack}, remarks, describe_poster))
 
         work = partial(prepare_poster, stack, run.options)

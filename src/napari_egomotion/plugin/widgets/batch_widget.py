@@ -4,20 +4,22 @@ from pathlib import Path
 from typing import Any
 
 from magicgui.types import FileDialogMode
-from magicgui.widgets import FileEdit
+from magicgui.widgets import FileEdit, PushButton
 from napari.components import ViewerModel
-from qtpy.QtCore import QEvent
+from qtpy.QtCore import QEvent, QUrl
+from qtpy.QtGui import QDesktopServices
 
 from napari_egomotion.choices import OFFERED_ENDINGS
-from napari_egomotion.plugin.batches.batch_progress import BatchProgress
-from napari_egomotion.plugin.batches.batch_runner import BatchRunner
+from napari_egomotion.motion.wording import listed
+from napari_egomotion.plugin.batches.listener import BatchProgress
 from napari_egomotion.plugin.batches.present_settings import PresentSettings
 from napari_egomotion.plugin.batches.settings_menu import SettingsMenu
 from napari_egomotion.plugin.fields.form import Form, check_box, combo_box, number_in, text_field
-from napari_egomotion.plugin.job import explain
+from napari_egomotion.plugin.fields.runner import Runner, Task
+from napari_egomotion.plugin.job import Progress, explain
 from napari_egomotion.plugin.layers.layers import unproxied
 from napari_egomotion.plugin.message import Message, tooltip
-from napari_egomotion.runs.batch import Batch
+from napari_egomotion.runs.batch import Batch, Outcome
 from napari_egomotion.runs.films_in_folder import films_in
 from napari_egomotion.runs.operations import Request
 from napari_egomotion.runs.python_lines import batch_lines
@@ -69,7 +71,11 @@ class BatchWidget(Form):
             label="Replace",
             tooltip=tooltip("Replace earlier results. Otherwise only films without any are done."),
         )
-        self.runner = BatchRunner(self._batch)
+        self.runner = Runner(unproxied(napari_viewer), "Run on all films", self._task)
+        self.index_button = PushButton(text="Open the index page", visible=False)
+        self.index_button.clicked.connect(self._open_index)
+        self.runner.add_row(self.index_button.native)
+        self._index: Path | None = None
         self.menu = SettingsMenu(
             self.settings.chosen, self.settings.put, self.runner.message.say, lines=self._lines
         )
@@ -116,8 +122,7 @@ class BatchWidget(Form):
         except (ValueError, OSError) as error:
             self.found.say(explain(error), alert=True)
             return
-        listed = ", ".join(names[:_MOST_NAMES]) + ", …" * (len(names) > _MOST_NAMES)
-        self.found.say(f"{len(names)} film{'s' * (len(names) > 1)}: {listed}")
+        self.found.say(f"{len(names)} film{'s' * (len(names) > 1)}: {listed(names, _MOST_NAMES)}")
 
     def _request(self, run: RunSettings, out: Path) -> Request:
         command = self.make.value or run.render or "estimate"
@@ -135,9 +140,36 @@ class BatchWidget(Form):
             report=True,
         )
 
-    def _batch(self, listener: BatchProgress) -> Batch:
-        films, out = self._places()
-        return Batch(self._request(self.settings.chosen(), out), films, listener)
+    def _task(self) -> Task:
+        (films, out), listener = self._places(), BatchProgress()
+        batch = Batch(self._request(self.settings.chosen(), out), films, listener)
+
+        def work(progress: Progress) -> Outcome:
+            listener.progress = progress
+            return batch.run(always_index=True)
+
+        def done() -> str:
+            return "The results of {} of {} films are kept.".format(*listener.films)
+
+        return Task(None, work, self._finish, lambda: listener.doing, done)
+
+    def _finish(self, outcome: Outcome) -> None:
+        self._index, self.index_button.visible = outcome.index, outcome.index is not None
+        entries, before = outcome.entries, len(outcome.done_before)
+        failed = [entry for entry in outcome.failed if entry.name not in outcome.done_before]
+        doubtful = [entry for entry in entries if entry.verdict and entry.verdict.alert]
+        sentences = [f"{len(entries) - len(failed)} of {len(entries)} films are done."]
+        if before:
+            sentences.append(f"{before} had results already. Tick Replace to make those again.")
+        for label, group in (("To check", doubtful), ("Failed", failed)):
+            if names := [Path(entry.name).name for entry in group]:
+                sentences.append(f"{label}: {listed(names, _MOST_NAMES)}.")
+        sentences += list(dict.fromkeys(str(entry.error) for entry in failed))[:_MOST_NAMES]
+        self.runner.message.say(" ".join(sentences), alert=bool(doubtful or failed))
+
+    def _open_index(self) -> None:
+        if not QDesktopServices.openUrl(QUrl.fromLocalFile(str(self._index))):
+            self.runner.message.say(f"No browser could be started. Open {self._index}.", alert=True)
 
     def _lines(self, run: RunSettings) -> str:
         films, out = self._places()

@@ -82,11 +82,13 @@ class EstimateWidget(RunForm):
         self._preselect()
         self.lens.connect(self.more)
         self.channel.connect()
-        self.runner.message.remedies = "model", "against", "nonrigid", "fixed_pattern"
+        self.runner.message.remedies = "model", "against", "nonrigid", "fixed_pattern", "fov"
         self.runner.message.remedy_chosen.connect(self._apply_remedy)
         self._refresh()
 
     def _apply_remedy(self, option: str, value: str) -> None:
+        if option == "fov":
+            self.settings.fields["focal_length"].value = ""
         self.settings.fields[option].value = True if value == "True" else value
         self.runner.start_if_idle(self._task)
 
@@ -163,7 +165,6 @@ class EstimateWidget(RunForm):
         layer, stack = self.picker.chosen()
         drawn = self.masks.chosen(layer, stack)
         planned, measured, settings, stacks = self._plan(layer, stack)
-        self.lens.require(settings, stack)
         weighed, doing = layer if self.weights.value else None, "Estimating the motion…"
 
         def work(progress: Progress) -> FirstLook:

@@ -27,11 +27,12 @@ _DIRECTIONS = 8
 _READERS = 4
 #: The shading is fitted to the overlaps of at most this many frames.
 _SHADING_FRAMES = 100
-#: The pull of each gain towards 1, as a share of its overlaps'. A long strip would drift without.
-_PULL = 0.03
+#: The prior that holds each gain at 1, as a share of its overlaps'. A long strip would drift
+#: without.
+_PRIOR = 0.03
 #: The same in a survey, for brightness and for colour. The sun makes the ground look brighter from
 #: one side, and the tone curve changes its saturation. Neither is exposure, and both would add up.
-_SURVEY_PULLS = 0.15, 3.0
+_SURVEY_PRIORS = 0.15, 3.0
 #: This share of a frame's pixels is not brightened past the brightest that can be stored.
 _HIGHLIGHTS = 0.98
 #: Values below this share of the brightest are noise, and those above this one may be clipped.
@@ -63,13 +64,17 @@ def even_gains(
     if not layout.in_order:
         gains -= _shading(logs, links, radial=layout.is_survey)
     headroom = _headroom(small[..., :colours], store.dtype)
-    held = _SURVEY_PULLS if layout.is_survey else (_PULL, _PULL)
+    held = _SURVEY_PRIORS if layout.is_survey else (_PRIOR, _PRIOR)
     gains += _overall_gains(logs + gains, links, headroom, held)[:, None, None]
     blur = _BLUR * max(logs.shape[1:3])
     for _ in range(_ROUNDS):
         evened = logs + gains
-        pulls = np.array([_pull(*_compare(evened, k, *link)) for k, link in enumerate(links)])
-        gains += ndimage.gaussian_filter(pulls, (0, blur, blur, 0), mode="nearest", truncate=2.5)
+        gradients = np.array(
+            [_mean_gap(*_compare(evened, k, *link)) for k, link in enumerate(links)]
+        )
+        gains += ndimage.gaussian_filter(
+            gradients, (0, blur, blur, 0), mode="nearest", truncate=2.5
+        )
     grids = np.ones_like(small)
     grids[..., :colours] = np.exp(gains)
     if layout.in_order:
@@ -160,25 +165,25 @@ def _overall_gains(
 ) -> np.ndarray:
     """(frames, colours) logarithms, by least squares over the median ratio of each pair."""
     count, colours = len(logs), logs.shape[-1]
-    shares, pulls = [], np.zeros((count, colours))
+    shares, gradients = [], np.zeros((count, colours))
     for k, (others, steps) in enumerate(links):
         gaps, centrality = _compare(logs, k, others, steps)
         known = np.count_nonzero(centrality, axis=(1, 2))
         # NaN is sorted last.
         ranked = np.sort(gaps.reshape(len(others), logs[k, ..., 0].size, colours), axis=1)
         shares.append(known / ranked.shape[1])
-        pull = shares[-1][:, None] * np.nan_to_num(ranked[np.arange(len(others)), known // 2])
-        pulls[k] += pull.sum(axis=0)
-        pulls[others] -= pull
+        gradient = shares[-1][:, None] * np.nan_to_num(ranked[np.arange(len(others)), known // 2])
+        gradients[k] += gradient.sum(axis=0)
+        gradients[others] -= gradient
     starts = np.cumsum([0, *map(len, shares)])
     columns = np.concatenate([others for others, _ in links])
     weights = sparse.csr_array((np.concatenate(shares), columns, starts), shape=(count, count))
     both = weights + weights.T
     overlap = both.sum(axis=1) + 1e-6
-    grey = pulls.mean(axis=1, keepdims=True)
+    grey = gradients.mean(axis=1, keepdims=True)
     brightness, colour = (
         splu((sparse.diags_array(overlap * (1 + strength)) - both).tocsc()).solve(part)
-        for strength, part in zip(held, (grey, pulls - grey), strict=True)
+        for strength, part in zip(held, (grey, gradients - grey), strict=True)
     )
     gains = brightness + colour
     # A frame that the camera darkened for its highlights is held back, and the rest give way.
@@ -223,10 +228,10 @@ def _compare(
 
 
 @_compiled
-def _pull(gaps: np.ndarray, centrality: np.ndarray) -> np.ndarray:
+def _mean_gap(gaps: np.ndarray, centrality: np.ndarray) -> np.ndarray:
     """The step from a frame to the mean of it and its neighbours, each weighted by centrality."""
     count, height, width, colours = gaps.shape
-    pull = np.zeros((height, width, colours), np.float32)
+    gradient = np.zeros((height, width, colours), np.float32)
     for row in range(height):
         for column in range(width):
             total = _centrality(column, row, height, width)
@@ -235,14 +240,14 @@ def _pull(gaps: np.ndarray, centrality: np.ndarray) -> np.ndarray:
                     squares = 0.0
                     for c in range(colours):
                         squares += gaps[n, row, column, c] ** 2
-                    doubt = 1 + squares / (colours * _OUTLIER**2)
-                    weight = centrality[n, row, column] / doubt**2
+                    cauchy = 1 + squares / (colours * _OUTLIER**2)
+                    weight = centrality[n, row, column] / cauchy**2
                     total += weight
                     for c in range(colours):
-                        pull[row, column, c] += weight * gaps[n, row, column, c]
+                        gradient[row, column, c] += weight * gaps[n, row, column, c]
             for c in range(colours):
-                pull[row, column, c] /= total
-    return pull
+                gradient[row, column, c] /= total
+    return gradient
 
 
 @njit(inline="always")

@@ -108,9 +108,9 @@ def _exposed_like(view: np.ndarray, model: np.ndarray, top: np.float32) -> np.nd
     clipped = ((a[valid] >= top) | (b[valid] >= top)).mean(axis=(1, 2))
     a, b = a[valid] - own[..., None], b[valid] - wanted[..., None]
     energy = np.sqrt((a * a).sum(axis=(1, 2), dtype=float) * (b * b).sum(axis=(1, 2), dtype=float))
-    likeness = (a * b).sum(axis=(1, 2)) / np.maximum(energy, 1e-300)
+    ncc = (a * b).sum(axis=(1, 2)) / np.maximum(energy, 1e-300)
     # Tiles with the model's texture have the say. On a bare wall, all have the same small one.
-    votes = (likeness.clip(0) ** 8 + 0.01) * (1.01 - clipped) ** 4
+    votes = (ncc.clip(0) ** 8 + 0.01) * (1.01 - clipped) ** 4
     ratios = np.log(wanted / own)
     brightness = ratios.mean(axis=1)
     counts, edges = np.histogram(brightness, 110, (-1.1, 1.1), weights=votes)

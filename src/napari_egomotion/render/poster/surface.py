@@ -11,6 +11,7 @@ from napari_egomotion.geometry.bend import Offsets, offsets_of
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.motion.bending import bend_of
 from napari_egomotion.motion.motion import Motion
+from napari_egomotion.motion.wording import name_frames
 from napari_egomotion.render.poster.placement import (
     SQUARE,
     corner_turns,
@@ -36,12 +37,19 @@ _LEAST_VIEW = 0.5
 _ALIKE_NEAR, _ALIKE_FAR = 0.6, 0.85
 #: In pixels: no measurement is surer, and no surface steadier against the scene.
 _FINEST = 0.01
+#: A slide shows from this share of the poster's size, while this share of the poster is in view.
+_SLIDE, _MOSTLY = 0.02, 0.75
+#: Over so many frames, the surface's steady move against the scene stands out of the noise.
+_BASELINE = 10
 
 
 def follow_plane(
     stack: Stack, motion: Motion, corners: np.ndarray, frame: int, progress: Progress | None
-) -> np.ndarray:
-    """(T, 3, 3) placements of the poster that has these (x, y) corners in the straight `frame`."""
+) -> tuple[np.ndarray, str]:
+    """(T, 3, 3) placements of the poster with these (x, y) corners in the straight `frame`.
+
+    With them comes a warning where the poster may slide, or else an empty string.
+    """
     frames = Frames(stack, measured_channel(stack, motion))
     shape, scene = stack.frame_shape, from_frame(motion, frame)
     first, last = np.flatnonzero(motion.segments == motion.segments[frame])[[0, -1]]
@@ -74,7 +82,30 @@ def follow_plane(
             "other frame. Put the corners around more texture, or follow the scene instead."
         )
     weights[frame] = _FINEST**-4
-    return scene @ np.array([onto(corners + offset) for offset in _bridged(offsets, weights)])
+    offsets = _bridged(offsets, weights)
+    placements = scene @ np.array([onto(corners + offset) for offset in offsets])
+    errors = _expected_errors(offsets, weights)
+    is_shown = (motion.segments == motion.segments[frame]) & motion.usable
+    is_shown &= share_in_view(placements, shape) / whole > _MOSTLY
+    limit = max(1.0, _SLIDE * float(np.ptp(corners, axis=0).max()))
+    if not len(loose := np.flatnonzero(is_shown & (errors > limit))):
+        return placements, ""
+    return placements, (
+        f"The poster may slide or shear in {name_frames(loose)}: its surface is hidden there, or "
+        "is "
+        "not one plane. Put the corners on a flat part that nothing stands before."
+    )
+
+
+def _expected_errors(offsets: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(T,), in pixels. Parallax adds up steadily, so across a gap it grows at its usual pace."""
+    times, seen = np.arange(len(weights)), np.flatnonzero(weights)
+    later = seen[np.searchsorted(seen, seen + _BASELINE).clip(max=len(seen) - 1)]
+    moves = np.linalg.norm(offsets[later] - offsets[seen], axis=2).max(axis=1)
+    pace = moves.sum() / (later - seen).sum()
+    after = np.searchsorted(seen, times)
+    nearest = seen[np.clip([after - 1, after], 0, len(seen) - 1)]
+    return np.asarray(pace * np.abs(nearest - times).min(axis=0))
 
 
 class _Surface:

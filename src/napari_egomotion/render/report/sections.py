@@ -97,10 +97,10 @@ def worst_section(close_ups: list[CloseUp], stack: Stack, motion: Motion) -> lis
         return f"{frame} ({file})" if file else str(frame)
 
     def card(each: CloseUp) -> Markup:
-        doubt = motion.uncertainty[each.frame]
+        uncertainty = motion.uncertainty[each.frame]
         state = motion.status[each.frame]
-        if motion.usable[each.frame] and not np.isnan(doubt):
-            state = f"± {figure(doubt)} px"
+        if motion.usable[each.frame] and not np.isnan(uncertainty):
+            state = f"± {figure(uncertainty)} px"
         title = tag("p", tag("strong", f"Frame {name(each.frame)}"), f" · {state}")
         before = picture(each.before, f"Before, over frame {each.partner}", aspect=motion._aspect)
         after = picture(each.after, "Aligned", aspect=motion._aspect)

@@ -1,11 +1,12 @@
 """The camera's step between two frames, as tasks send it back."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from napari_egomotion.geometry.camera import CameraMotion
-from napari_egomotion.solver.camera.depth_step import Step, depth_change
 from napari_egomotion.solver.camera.reconstruction import Focal
+from napari_egomotion.solver.camera.step import Step, depth_change
 from napari_egomotion.solver.camera.tracks import Plane
 
 
@@ -29,11 +30,13 @@ class CameraStep(NamedTuple):
     tail: Step | None = None
     #: In the first step of a window: what the window says of the focal length.
     focal: Focal | None = None
+    direction_error: float = math.nan
 
     @classmethod
     def of(cls, start: int, end: int, step: Step, change: float, plane: Plane) -> "CameraStep":
         told = step.camera, step.parallax, step.solution, step._replace(alternative=None).status
-        return cls(start, end, *told, change, plane, step.alternative)
+        error = step.direction_error if step.has_direction else math.nan
+        return cls(start, end, *told, change, plane, step.alternative, direction_error=error)
 
 
 def with_depths_carried(steps: Sequence[CameraStep]) -> list[CameraStep]:

@@ -21,15 +21,19 @@ _VIEWS, _CLEAR = 16, 1.0
 _BETTER = 10
 
 
-def fov_advice(motion: Motion, steps: Sequence[CameraStep], lens: np.ndarray) -> str:
-    """The warning, or an empty string."""
+def suited_focal(motion: Motion, steps: Sequence[CameraStep], lens: np.ndarray) -> Focal | None:
+    """Self-calibration: from bundle adjustment, or else from a camera that only turns."""
     windows = [step.focal for step in steps if step.focal]
-    focal = _pooled(windows) if windows else _of_turns(motion, lens)
-    if focal is None or not focal.contradicts:
+    return _pooled(windows) if windows else _of_turns(motion, lens)
+
+
+def fov_advice(motion: Motion, steps: Sequence[CameraStep], focal: Focal) -> str:
+    """The warning, or an empty string."""
+    if not focal.contradicts:
         return ""
     assert motion.fov is not None
-    fov = 2 * np.degrees(np.arctan(np.tan(np.radians(motion.fov) / 2) / np.exp(focal.excess)))
-    remedy = "Pass" if windows else "If the camera only turned, pass"
+    fov = focal.fov(motion.fov)
+    remedy = "Pass" if any(step.focal for step in steps) else "If the camera only turned, pass"
     return (
         f"The film suits a field of view of about {fov:.0f}°, not {motion.fov:.0f}°, so the poses "
         f"may show turns and travel that did not happen. {remedy} fov={fov:.0f}. A lens that "

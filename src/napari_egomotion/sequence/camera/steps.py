@@ -18,7 +18,7 @@ from napari_egomotion.sequence.tasks.monitor import Monitor
 from napari_egomotion.sequence.tasks.running import run
 from napari_egomotion.solver import status
 from napari_egomotion.solver.camera.camera_pair import solve_camera
-from napari_egomotion.solver.camera.depth_step import depth_change
+from napari_egomotion.solver.camera.step import depth_change
 from napari_egomotion.solver.camera.tracks import Plane
 from napari_egomotion.solver.search.ranking import Match
 from napari_egomotion.solver.search.search import Search

@@ -13,13 +13,12 @@ from napari_egomotion.geometry.camera import CameraMotion, intrinsics
 from napari_egomotion.motion.camera_path import CameraPath, path_over, runs_of
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.sequence.camera.camera_step import CameraStep, with_depths_carried
-from napari_egomotion.sequence.camera.focal_check import fov_advice
+from napari_egomotion.sequence.camera.focal_check import fov_advice, suited_focal
 from napari_egomotion.sequence.camera.links import relinked
 from napari_egomotion.sequence.camera.steps import measure_camera_steps
 from napari_egomotion.sequence.state import State
 from napari_egomotion.solver import status, underfit
-from napari_egomotion.solver.camera.depth_doubt import angle
-from napari_egomotion.solver.camera.depth_step import MOST_DOUBT
+from napari_egomotion.solver.camera.step import MOST_DIRECTION_ERROR, angle
 
 #: Depths are kept within this factor of the reference's, so that poses stay finite.
 _DEPTH_RANGE = 1e100
@@ -49,12 +48,13 @@ def add_camera_path(state: State) -> State:
     steps = _without_alternatives(_within(steps, scenes), scenes)
     # Entry t is the step to frame t.
     motions, changes = [CameraMotion()] * count, np.ones(count)
-    parallax, solutions = np.full(count, np.nan), [status.NO_SOLUTION] * count
+    (parallax, errors), solutions = np.full((2, count), np.nan), [status.NO_SOLUTION] * count
     statuses, usable = list(motion.status), motion.usable
     for step in steps:
         span = slice(step.start + 1, step.end + 1)
         motions[span], changes[span] = _spread(step)
         parallax[step.end], solutions[step.end] = step.parallax, step.solution
+        errors[step.end] = step.direction_error
         if usable[step.end] and (usable[step.start] or step.status in status.USABLE):
             statuses[step.end] = step.status
 
@@ -73,10 +73,12 @@ def add_camera_path(state: State) -> State:
     if not is_exact:
         for run, origin in runs_of(motion, motion.segments):
             matrices[run] = _chained_maps([motions[t] for t in run], origin - run[0], lens)
-    path = CameraPath(poses, travel, scenes, depths, parallax, tuple(solutions))
+    path = CameraPath(poses, travel, scenes, depths, parallax, tuple(solutions), errors)
     motion = replace(motion, matrices=matrices, status=tuple(statuses), camera_path=path)
     state = replace(state, motion=motion).remark(_advice(motion, steps, state.restarts))
-    return state.remark(fov_advice(motion, steps, lens) if is_exact else "")
+    if is_exact and (focal := suited_focal(motion, steps, lens)):
+        state = replace(state, focal=focal).remark(fov_advice(motion, steps, focal))
+    return state
 
 
 def _scenes(state: State) -> np.ndarray:
@@ -190,7 +192,7 @@ def _one_plane(
         return None
     views = np.linalg.solve(lens, motion.matrices[run] @ lens)
     plane, *others = planes.likely_planes(views[usable])
-    alone = all(angle(plane, other) < MOST_DOUBT for other in others)
+    alone = all(angle(plane, other) < MOST_DIRECTION_ERROR for other in others)
     path = path_over(plane, views, origin)
     matrices = lens @ planes.homographies_of(plane, path[0]) @ np.linalg.inv(lens)
     starts, ends = np.array([(step.start, step.end) for step in own]).T - run[0]

@@ -134,21 +134,21 @@ def _solved(
     hessians: np.ndarray,
     target: np.ndarray,
     amounts: np.ndarray,
-    easing: np.ndarray,
+    preconditioner: np.ndarray,
     typical: np.ndarray,
 ) -> np.ndarray:
-    """By conjugate gradients. With even texture, the answer would be `easing` times `target`."""
-    stiffness = np.where(easing > 0, 1 / np.maximum(easing, _TINY) - typical, 0)
+    """Conjugate gradients. The diagonal preconditioner is exact for even texture."""
+    stiffness = np.where(preconditioner > 0, 1 / np.maximum(preconditioner, _TINY) - typical, 0)
 
     def applied(x: np.ndarray) -> np.ndarray:
         return basis.gathered(_times(hessians, basis.spread(x))) + stiffness * x
 
-    left = target - applied(amounts)
-    way, before = np.zeros_like(amounts), np.inf
+    residual = target - applied(amounts)
+    direction, before = np.zeros_like(amounts), np.inf
     for _ in range(_ITERATIONS):
-        size = float(np.vdot(left, eased := easing * left))
-        way, before = eased + size / before * way, size
-        if not (resistance := float(np.vdot(way, change := applied(way)))) > 0:
+        size = float(np.vdot(residual, scaled := preconditioner * residual))
+        direction, before = scaled + size / before * direction, size
+        if not (pAp := float(np.vdot(direction, change := applied(direction)))) > 0:
             break
-        amounts, left = amounts + size / resistance * way, left - size / resistance * change
+        amounts, residual = amounts + size / pAp * direction, residual - size / pAp * change
     return amounts

@@ -10,8 +10,8 @@ from napari_egomotion.geometry import maps
 from napari_egomotion.solver import status
 from napari_egomotion.solver.camera import quadratic
 from napari_egomotion.solver.camera.depth import with_depth
-from napari_egomotion.solver.camera.depth_step import Step
 from napari_egomotion.solver.camera.planar import Planar, exact
+from napari_egomotion.solver.camera.step import Step
 from napari_egomotion.solver.pictures.picture import Picture
 from napari_egomotion.solver.refine import Fit
 
@@ -66,9 +66,9 @@ def solve_camera(model: str, verdict: str, fit: Fit, picture: Picture, K: np.nda
     planar = quadratic.published(fit, picture, K)
     rough = planar.uncertainty > max(_APPROXIMATE * fit.template.radius, 5 * fit.uncertainty)
     if step.alternative:
-        step = step._replace(doubt=np.inf)
+        step = step._replace(direction_error=np.inf)
     facing = np.ones(len(step.points))
     step = step._replace(
-        camera=planar.camera, solution=status.PLANAR, nearness=facing, alternative=None
+        camera=planar.camera, solution=status.PLANAR, inverse_depth=facing, alternative=None
     )
     return Solved(step, planar, status.UNDERDETERMINED if rough else found, deep or tilted or rough)

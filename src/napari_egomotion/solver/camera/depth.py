@@ -14,9 +14,15 @@ from napari_egomotion.geometry import epipolar, maps
 from napari_egomotion.geometry import plane as planes
 from napari_egomotion.geometry.camera import CameraMotion
 from napari_egomotion.solver import status
-from napari_egomotion.solver.camera import corners, depth_doubt
-from napari_egomotion.solver.camera.depth_step import MOST_DOUBT, Step
+from napari_egomotion.solver.camera import corners
 from napari_egomotion.solver.camera.planar import Planar
+from napari_egomotion.solver.camera.step import (
+    MOST_DIRECTION_ERROR,
+    Step,
+    angle,
+    direction_error_over_plane,
+    direction_error_with_depths,
+)
 from napari_egomotion.solver.pictures.picture import Picture
 from napari_egomotion.solver.pictures.template import Template
 from napari_egomotion.solver.refine import Fit
@@ -61,21 +67,32 @@ def with_depth(
     travel = epipolar.solve(matches, flat.camera.rotation)
     scale = epipolar.typical(travel.errors)
     follows = travel.errors < FOLLOWS * scale
-    known = follows & (travel.nearness > 3 * scale * travel.doubt)
-    apart = depth_doubt.angle(travel.direction, flat.camera.translation)
+    known = follows & (travel.inverse_depth > 3 * scale * travel.standard_error)
+    apart = angle(travel.direction, flat.camera.translation)
     uneven = _is_widespread(off_plane, travel.errors)
     few = known.sum() < corners.FEWEST / 3
     if faint or few or not is_depth(matches, travel, off_plane, clear, flat):
         # Relief that is too slight to solve for can still pass for a tilt, and bend the direction.
-        return flat._replace(doubt=max(flat.doubt, apart)) if uneven else flat
+        return flat._replace(direction_error=max(flat.direction_error, apart)) if uneven else flat
     # Where most cells lie on a facing plane, its direct fit is more precise than patches are.
     if flat.camera == planar.camera and not uneven and apart < _SAME_ANSWER:
         return flat._replace(parallax=_rms(pixels[follows]))
-    middle = float(np.median(travel.nearness[known]))
+    middle = float(np.median(travel.inverse_depth[known]))
     camera = CameraMotion.from_rotation(travel.rotation, middle * travel.direction)
-    nearness = travel.nearness[known] / middle
-    seen, doubt = matches.first[known], depth_doubt.with_depths(matches, travel, follows)
-    return Step(camera, _rms(pixels[follows]), status.DEPTH, True, seen, nearness, doubt=doubt)
+    inverse_depth = travel.inverse_depth[known] / middle
+    seen, direction_error = (
+        matches.first[known],
+        direction_error_with_depths(matches, travel, follows),
+    )
+    return Step(
+        camera,
+        _rms(pixels[follows]),
+        status.DEPTH,
+        True,
+        seen,
+        inverse_depth,
+        direction_error=direction_error,
+    )
 
 
 def _is_widespread(off_plane: np.ndarray, errors: np.ndarray) -> bool:
@@ -133,9 +150,13 @@ def _flat_step(fit: Fit, planar: Planar, K: np.ndarray) -> Step:
 
     def over(plane: np.ndarray, camera: CameraMotion) -> Step:
         ahead = rays @ plane > 0.05
-        doubt = depth_doubt.over_plane(fit, K, camera.translation) if travelled else np.inf
+        direction_error = (
+            direction_error_over_plane(fit, K, camera.translation) if travelled else np.inf
+        )
         seen = points[ahead], rays[ahead] @ plane
-        return Step(camera, np.nan, status.PLANAR, travelled, *seen, doubt=doubt)
+        return Step(
+            camera, np.nan, status.PLANAR, travelled, *seen, direction_error=direction_error
+        )
 
     if not travelled:
         return over(planes.FACING, CameraMotion.from_rotation(turn))
@@ -146,7 +167,7 @@ def _flat_step(fit: Fit, planar: Planar, K: np.ndarray) -> Step:
         pose = planes.poses_over(plane, view[None])[0]
         steps.append(over(plane, CameraMotion.from_rotation(pose[:3, :3], pose[:3, 3])))
     first, last = steps[0].camera, steps[-1].camera
-    differ = depth_doubt.angle(first.translation, last.translation) > MOST_DOUBT
+    differ = angle(first.translation, last.translation) > MOST_DIRECTION_ERROR
     return steps[0]._replace(alternative=last if differ else None)
 
 

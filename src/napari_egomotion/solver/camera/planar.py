@@ -36,19 +36,19 @@ class Planar(NamedTuple):
 def exact(fit: Fit, picture: Picture, K: np.ndarray) -> Planar:
     """The ψ that matches the pictures best, given their homography `fit` and the intrinsics `K`.
 
-    Near its optimum the homography's cost is a known bowl, so its lowest ψ is found without the
-    pictures. Gauss-Newton steps on the pictures then remove what the bowl misses.
+    Near its optimum the homography's cost is quadratic, so its lowest ψ is found without the
+    pictures. Gauss-Newton steps on the pictures then remove what that approximation misses.
     """
     template, pixel = fit.template, 2**fit.level
-    bowl = _bowl(fit.evidence, template)
+    hessian = _reduced_hessian(fit.evidence, template)
     parameters = _decomposed(np.linalg.solve(K, fit.matrix @ K))
     for _ in range(_PROJECTIONS):
         apart, tangents = _linearized(parameters, fit.matrix, template, K)
-        step = np.linalg.solve(tangents.T @ bowl @ tangents, tangents.T @ bowl @ apart)
+        step = np.linalg.solve(tangents.T @ hessian @ tangents, tangents.T @ hessian @ apart)
         parameters = parameters - step
         if _length(tangents @ step, template) < _DONE:
             break
-    response = np.linalg.solve(tangents.T @ bowl @ tangents, tangents.T @ bowl)
+    response = np.linalg.solve(tangents.T @ hessian @ tangents, tangents.T @ hessian)
     covariance = response @ fit.covariance @ response.T
 
     # Further from the homography, the biweight would choose one strip of a slanted scene.
@@ -108,15 +108,15 @@ def _steadied(found: Evidence) -> np.ndarray:
     return found.hessian + np.diag(found.hessian.diagonal() * SLOPE_RIDGE * (np.arange(12) > 9))
 
 
-def _bowl(found: Evidence, template: Template) -> np.ndarray:
+def _reduced_hessian(found: Evidence, template: Template) -> np.ndarray:
     """(8, 8): the cost of a small motion away from a fit, with the light free to follow."""
     full = _steadied(found)
-    bowl = full[:8, :8] - full[:8, 8:] @ np.linalg.lstsq(full[8:, 8:], full[8:, :8])[0]
+    hessian = full[:8, :8] - full[:8, 8:] @ np.linalg.lstsq(full[8:, 8:], full[8:, :8])[0]
     # Noise can bend a direction that the picture hardly fixes the wrong way.
-    heights, directions = np.linalg.eigh(bowl + bowl.T)
-    if not heights[-1] > 0:
+    eigenvalues, directions = np.linalg.eigh(hessian + hessian.T)
+    if not eigenvalues[-1] > 0:
         return template.metric
-    return directions * np.maximum(heights / heights[-1], 1e-6) @ directions.T
+    return directions * np.maximum(eigenvalues / eigenvalues[-1], 1e-6) @ directions.T
 
 
 def _polished(

@@ -9,9 +9,9 @@ from napari_egomotion.geometry import epipolar, maps
 from napari_egomotion.geometry.bundle import Adjusted, Bundle, Sightings, adjust
 from napari_egomotion.geometry.camera import CameraMotion
 from napari_egomotion.solver import status
-from napari_egomotion.solver.camera import depth, depth_doubt
+from napari_egomotion.solver.camera import depth
 from napari_egomotion.solver.camera.corners import FEWEST
-from napari_egomotion.solver.camera.depth_step import Step
+from napari_egomotion.solver.camera.step import OVERLAP, Step, angle
 from napari_egomotion.solver.camera.tracks import Tracks, homography
 
 #: A keyframe serves while this share of its patches is still seen, and while they have moved by
@@ -35,6 +35,14 @@ class Focal(NamedTuple):
 
     excess: float
     error: float
+
+    def fov(self, given: float) -> float:
+        """The field of view that suits the film, from the one that it was measured with."""
+        return float(2 * np.degrees(np.arctan(np.tan(np.radians(given) / 2) / np.exp(self.excess))))
+
+    @property
+    def is_sure(self) -> bool:
+        return _ERRORS * self.error < _TOLERANCE / 2
 
     @property
     def contradicts(self) -> bool:
@@ -65,21 +73,33 @@ def reconstruct(tracks: Tracks, K: np.ndarray) -> Reconstruction | None:
     zoom = free.bundle.zoom
     focal = Focal(-np.log(zoom), np.sqrt(abs(free.covariance[-1, -1])) / zoom)
     seen = [_depths_at(t, sightings, found, places) for t in range(len(places))]
-    if min(len(nearness) for _, nearness in seen) < FEWEST / 3:
+    if min(len(inverse_depth) for _, inverse_depth in seen) < FEWEST / 3:
         return None
-    units = np.array([1 / np.median(nearness) for _, nearness in seen])
+    units = np.array([1 / np.median(inverse_depth) for _, inverse_depth in seen])
     steps = []
     for t, plane in enumerate(tracks.planes):
-        known, nearness = seen[t]
+        known, inverse_depth = seen[t]
         left = np.hypot(*(maps.project(plane.matrix, pixels[t, known]) - pixels[t + 1, known]).T)
         if np.isfinite(left).sum() < FEWEST / 3:
             return None
-        camera, doubt = _step(t, found.bundle, units[t]), _doubt(t, found)
+        camera, direction_error = _step(t, found.bundle, units[t]), _direction_error(t, found)
         if focal.contradicts:
             other = _step(t, free.bundle, 1)
-            doubt = max(doubt, depth_doubt.angle(camera.translation, other.translation))
-        parallax, depths = np.sqrt(np.nanmean(left**2)), (places[t, known], nearness * units[t])
-        steps.append(Step(camera, float(parallax), status.DEPTH, True, *depths, doubt=doubt))
+            direction_error = max(direction_error, angle(camera.translation, other.translation))
+        parallax, depths = (
+            np.sqrt(np.nanmean(left**2)),
+            (places[t, known], inverse_depth * units[t]),
+        )
+        steps.append(
+            Step(
+                camera,
+                float(parallax),
+                status.DEPTH,
+                True,
+                *depths,
+                direction_error=direction_error,
+            )
+        )
     return Reconstruction(steps, units[1:] / units[:-1], focal)
 
 
@@ -121,11 +141,13 @@ def _start(places: np.ndarray, covariance: np.ndarray, least: float) -> Bundle |
         sizes = depth.sizes(off_plane, np.linalg.inv(matches.covariance))
         is_deep |= depth.is_depth(matches, travel, sizes, np.hypot(*off_plane.T) > least)
         follows = travel.errors < depth.FOLLOWS * epipolar.typical(travel.errors)
-        rays, nearness = maps.rays(matches.first[follows]), travel.nearness[follows, None]
+        rays, inverse_depth = maps.rays(matches.first[follows]), travel.inverse_depth[follows, None]
         for t in range(a + 1, b + 1):
             way = travel.direction * (t - a) / (b - a)
-            rotations[t] = rotations[a] @ _turn(rays - nearness * way, places[t, both][follows])
-            centres[t] = centres[a] + rotations[a] @ way * np.median(nearness)
+            rotations[t] = rotations[a] @ _turn(
+                rays - inverse_depth * way, places[t, both][follows]
+            )
+            centres[t] = centres[a] + rotations[a] @ way * np.median(inverse_depth)
     return Bundle(rotations, centres, np.zeros(places.shape[1])) if is_deep else None
 
 
@@ -141,15 +163,20 @@ def _turn(ways: np.ndarray, places: np.ndarray) -> np.ndarray:
 def _depths_at(
     t: int, sightings: Sightings, found: Adjusted, places: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The numbers of a frame's points whose depth is known, and their nearness in that frame."""
-    rotations, centres, nearness, *_ = found.bundle
-    ways = sightings.rays(found.bundle) + nearness[:, None] * (
+    """The numbers of a frame's points whose depth is known, and their inverse depths there."""
+    rotations, centres, inverse_depth, *_ = found.bundle
+    ways = sightings.rays(found.bundle) + inverse_depth[:, None] * (
         centres[sightings.first] - centres[t]
     )
     depths = ways @ rotations[t, :, 2]
     follows = sightings.by_point(found.weights - _FOLLOWS) > 0
-    known = follows & (nearness > 3 * found.doubt) & (depths > 0.05) & np.isfinite(places[t, :, 0])
-    return np.flatnonzero(known), nearness[known] / depths[known]
+    known = (
+        follows
+        & (inverse_depth > 3 * found.standard_error)
+        & (depths > 0.05)
+        & np.isfinite(places[t, :, 0])
+    )
+    return np.flatnonzero(known), inverse_depth[known] / depths[known]
 
 
 def _step(t: int, bundle: Bundle, unit: float) -> CameraMotion:
@@ -158,10 +185,10 @@ def _step(t: int, bundle: Bundle, unit: float) -> CameraMotion:
     return CameraMotion.from_rotation(back @ bundle.rotations[t + 1], back @ travel / unit)
 
 
-def _doubt(t: int, found: Adjusted) -> float:
+def _direction_error(t: int, found: Adjusted) -> float:
     """The standard error of that step's direction, in radians."""
     travel = found.bundle.centres[t + 1] - found.bundle.centres[t]
     across, sideways = np.linalg.svd(travel[None])[2][1:], np.zeros((2, len(found.covariance)))
     sideways[:, 6 * t + 3 : 6 * t + 6], sideways[:, 6 * t + 9 : 6 * t + 12] = -across, across
-    variance = depth_doubt.OVERLAP * abs(np.trace(sideways @ found.covariance @ sideways.T))
+    variance = OVERLAP * abs(np.trace(sideways @ found.covariance @ sideways.T))
     return float(np.arctan2(np.sqrt(variance), np.linalg.norm(travel)))

@@ -21,7 +21,7 @@ SCALE_SAMPLES = 256
 #: Holds the light's slope near zero where it could pass for a shift, as on one round blob.
 SLOPE_RIDGE = 0.05
 #: The Hessian is taken from a sample of the points, of up to twice this size.
-CURVATURE_POINTS = 3000
+HESSIAN_POINTS = 3000
 #: A cell whose gradients correlate this well shows the same thing in both pictures.
 MATCHED = 0.5
 #: A cell with this many times the expected residual variance holds something else.
@@ -83,7 +83,7 @@ class Evidence(NamedTuple):
 
     #: (12, 12): the template's Jacobian times the warped picture's. Noise cancels out of it.
     hessian: np.ndarray
-    #: (cells, 12): each cell's pull on the parameters.
+    #: (cells, 12): each cell's gradient JᵀWr.
     gradients: np.ndarray
     #: (cells, 13)
     cells: np.ndarray

@@ -163,8 +163,10 @@ class Picture:
         bounds = []
         for k in (1, last):
             noise = _white()[k - 1] * self._roughness[0]
-            doubt = 3 * noise * _scatter(self.levels[k])
-            bounds.append((self._roughness[k] - noise - doubt, self._roughness[k] - noise + doubt))
+            margin = 3 * noise * _scatter(self.levels[k])
+            bounds.append(
+                (self._roughness[k] - noise - margin, self._roughness[k] - noise + margin)
+            )
         (fine_low, fine_high), (coarse_low, coarse_high) = bounds
         if coarse_low <= 0:
             return Sharpness()

@@ -127,12 +127,12 @@ def agreed_maps(
     """
     if not (len(first) and len(second)):
         return
-    likeness = first.descriptors.astype(np.float32) @ second.descriptors.astype(np.float32).T
-    partner = likeness.argmax(axis=1)
-    scores = likeness[np.arange(len(first)), partner]
+    similarity = first.descriptors.astype(np.float32) @ second.descriptors.astype(np.float32).T
+    partner = similarity.argmax(axis=1)
+    scores = similarity[np.arange(len(first)), partner]
     pixel = 2**first.level
     moved = still | (np.abs(second.points[partner] - first.points) > pixel)
-    mutual = np.flatnonzero((scores >= likeness.max(axis=0)[partner]) & moved)
+    mutual = np.flatnonzero((scores >= similarity.max(axis=0)[partner]) & moved)
     own = mutual[np.argsort(-scores[mutual], kind="stable")[:_MOST_MATCHES]]
     p, q = first.points[own], second.points[partner[own]]
     turns = 1 if first.upright else (second.axes[partner[own]] / first.axes[own])[:, None]

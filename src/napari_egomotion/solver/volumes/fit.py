@@ -32,7 +32,7 @@ _NEAR, _SETTLED = 0.15, 0.03
 _MOST_STEPS = 15
 #: In voxels of a level: the error that sampling leaves, and that no residual shows.
 _ALIASED = 0.015
-#: Under this share of the strongest axis's, a curvature is rounding error.
+#: Under this share of the strongest axis's, the Hessian's diagonal is rounding error.
 _FLAT = 1e-3
 
 
@@ -90,8 +90,8 @@ class Evidence(NamedTuple):
     @property
     def displacements(self) -> np.ndarray:
         """How far each block would move on its own, roughly."""
-        curvature = np.einsum("nii->n", self.own) / 3 + 1e-30
-        return np.asarray(np.linalg.norm(self.gradient, axis=1) / curvature)
+        diagonal = np.einsum("nii->n", self.own) / 3 + 1e-30
+        return np.asarray(np.linalg.norm(self.gradient, axis=1) / diagonal)
 
     @property
     def score(self) -> float:
@@ -162,12 +162,12 @@ def fit_level(fixed: Volume, moving: Volume, model: VolumeModel, start: np.ndarr
             break
     errors = _by_region(gradients, says) / shares.clip(_FLAT) @ axes.T
     ncc = total[0, 4] / math.sqrt(total[0, 0] * total[4, 4])
-    curvatures = np.diag(total[1:4, 5:]) - total[4, 1:4] * total[0, 5:] / max(
+    diagonal = np.diag(total[1:4, 5:]) - total[4, 1:4] * total[0, 5:] / max(
         total[0, 4], total[0, 0] / 10
     )
     energies = np.einsum("nii->ni", found.gram)
     chance = (weights**2 * _SHARED / found.counts.clip(1)) @ (energies[:, 1:4] * energies[:, 5:])
-    agreement = curvatures / np.sqrt(chance + 1e-30) * (curvatures > _FLAT * curvatures.max())
+    agreement = diagonal / np.sqrt(chance + 1e-30) * (diagonal > _FLAT * diagonal.max())
     inliers = float(says @ (lengths < max(_CAUCHY * typical, 0.5)) / says.sum())
     scatter = typical * float(level.steps.max())
     return Fit(

@@ -16,9 +16,9 @@ from napari_egomotion.solver.engines.compiled.basics import (
 from napari_egomotion.solver.engines.compiled.sampling import sample_into
 from napari_egomotion.solver.engines.engine import (
     BRIGHTNESS,
-    CURVATURE_POINTS,
     GRADIENT_X,
     GRADIENT_Y,
+    HESSIAN_POINTS,
     MEDIAN_TO_VARIANCE,
     SLOPE_RIDGE,
     TUKEY,
@@ -299,7 +299,7 @@ def evidence(
     trusted = _trusted(points, trust, sampled[0])
     residuals = _residuals(table, sampled[0], light)
     weights, rooms, noise, slack = _weigh(points, residuals, trusted, light[0])
-    every = max(len(weights) // CURVATURE_POINTS, 1)
+    every = max(len(weights) // HESSIAN_POINTS, 1)
     few = np.empty((9, (len(weights) + every - 1) // every), f32)
     for row in range(9):
         whole = table[row] if row < 6 else sampled[row - 5] if row < 8 else weights

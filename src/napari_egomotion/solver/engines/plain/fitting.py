@@ -7,9 +7,9 @@ from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.models import small_motions
 from napari_egomotion.solver.engines.engine import (
     BRIGHTNESS,
-    CURVATURE_POINTS,
     GRADIENT_X,
     GRADIENT_Y,
+    HESSIAN_POINTS,
     MEDIAN_TO_VARIANCE,
     SLOPE_RIDGE,
     TUKEY,
@@ -133,15 +133,15 @@ def evidence(
     weighted = _jacobian(table, np.array([fx, fy])).T * weights
     # The biweight's slope is less than its weight, and the Hessian follows the slope.
     slope = float((trusted * room * (5 * room - 4)).sum() / ((trusted * room**2).sum() + 1e-30))
-    every = max(len(r) // CURVATURE_POINTS, 1)
+    every = max(len(r) // HESSIAN_POINTS, 1)
     other = _jacobian(table, np.array([gx, gy]))
     hessian = max(slope, 0.5) * every * weighted[:, ::every] @ other[::every]
 
     cell = np.repeat(np.arange(len(trust)), np.diff(points.starts))
     products = [fx * fx, fx * fy, fy * fy, fx * gx, (fx * gy + fy * gx) / 2, fy * gy]
     terms = [seen, r, r * r, *products, gx * gx + gy * gy, fx * r, fy * r, room > 0]
-    pulls, cells = (
+    gradients, cells = (
         np.array([np.bincount(cell, row, len(trust)) for row in rows]).T
         for rows in (weighted * r, terms)
     )
-    return hessian, pulls, cells, noise, slack
+    return hessian, gradients, cells, noise, slack

@@ -6,20 +6,6 @@ from pathlib import Path
 
 from napari_egomotion.plugin.job import Progress, explain
 
-#: A batch words its remedies for the command.
-_FLAGS = {
-    "Pass --overwrite": "Tick Replace",
-    "another --out": "another folder for the results",
-    "--out": "The place for the results",
-}
-
-
-def without_flags(error: Exception) -> str:
-    text = explain(error)
-    for flag, words in _FLAGS.items():
-        text = text.replace(flag, words)
-    return text
-
 
 class BatchProgress:
     """The `Listener` of a widget's batch. It never touches Qt: the widget polls it."""
@@ -40,7 +26,8 @@ class BatchProgress:
     @contextmanager
     def step(self, label: str) -> Iterator[Progress]:
         self.progress(0, 0)
-        self.doing = f"{label}…"
+        done, count = self.films
+        self.doing = f"{label}…" if " of " in label else f"{label} ({done + 1} of {count})…"
         yield self.progress
 
     def say(self, text: str) -> None:
@@ -52,4 +39,4 @@ class BatchProgress:
     def fail(self, source: Path, error: Exception) -> str:
         # If the error is that of Cancel, this raises it again, and so ends the batch.
         self.progress(0, 0)
-        return without_flags(error)
+        return explain(error)
