@@ -1,4 +1,5 @@
 import ast
+import re
 import subprocess
 import sys
 from collections import defaultdict
@@ -132,6 +133,19 @@ def test_no_module_imports_a_private_name():
         for path in MODULES
         for name in imports_of(path)
         if name[0] == PACKAGE and any(x.startswith("_") and not x.endswith("__") for x in name)
+    ]
+    assert not faults
+
+
+@pytest.mark.parametrize(
+    ("kind", "owners"), [("stack", {"stacks", "files"}), ("motion", {"motion"})]
+)
+def test_only_its_own_parts_read_the_private_attributes(kind, owners):
+    faults = [
+        f"{path.name}: {found}"
+        for path in MODULES
+        if part_of(path) not in owners
+        for found in re.findall(rf"{kind}\._[a-z]\w*", path.read_text(encoding="utf-8"))
     ]
     assert not faults
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import inspect
-import json
 import re
 from importlib.metadata import entry_points
 from pathlib import Path

@@ -14,7 +14,7 @@ from PIL import Image
 from scenes import as_bytes, error, picture, views, wander
 
 import napari_egomotion as ego
-from napari_egomotion.cli import cluster_option, main
+from napari_egomotion.cli import from_options, main
 from napari_egomotion.cli.arguments import add_commands
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.runs import batch
@@ -174,7 +174,7 @@ def test_a_cluster_does_the_work(truth):
 
 def test_a_cluster_that_is_not_there(monkeypatch, capsys):
     pytest.importorskip("distributed")
-    monkeypatch.setattr(cluster_option, "PATIENCE", 0.2)
+    monkeypatch.setattr(from_options, "PATIENCE", 0.2)
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))
         line = f"estimate a.tif --scheduler tcp://127.0.0.1:{ours.getsockname()[1]}"

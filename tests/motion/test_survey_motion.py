@@ -14,6 +14,7 @@ from napari_egomotion.motion.camera_path import CameraPath
 from napari_egomotion.motion.edit import place
 from napari_egomotion.motion.ground import Ground
 from napari_egomotion.motion.settings import Settings
+from napari_egomotion.motion.value import overlap_between
 from napari_egomotion.motion.verdict_text import verdict
 from napari_egomotion.render.report.methods import methods_paragraph
 from napari_egomotion.sequence.one_frame import anchors
@@ -115,7 +116,7 @@ def test_in_any_order_a_picture_is_judged_by_one_that_it_overlaps(flight, survey
     for t in range(len(survey)):
         way = flight.centres[anchors(survey, t)[-1]] - flight.centres[t]
         assert np.hypot(*way[:2]) < 170
-        assert survey._overlap(t, anchors(survey, t)[-1]) > 0.4
+        assert overlap_between(survey, t, anchors(survey, t)[-1]) > 0.4
 
 
 def test_an_estimate_warns_of_a_stray_picture_by_its_file(tmp_path):

@@ -13,7 +13,7 @@ import napari_egomotion as ego
 from napari_egomotion.files.opening import as_stack
 from napari_egomotion.geometry import maps
 from napari_egomotion.render.flow_arrows import Flow
-from napari_egomotion.render.report.close_ups import close_up
+from napari_egomotion.render.report.sections import close_up
 from napari_egomotion.render.weights import weight_maps
 from napari_egomotion.sequence.one_frame import nudged, refined
 

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from napari_egomotion import Grid
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.runs.run_settings import RunSettings
 from napari_egomotion.runs.settings_file import load_settings, save_settings
@@ -40,6 +41,9 @@ def test_the_kept_file_of_version_2_opens():
     assert run.options["resolution"] == 0.05
     run = load_settings(KEPT.with_name("version-2-tiles.settings.json"))
     assert Path(run.estimate.layout) == KEPT.with_name("TileConfiguration.txt")
+    run = load_settings(KEPT.with_name("version-2-grid.settings.json"))
+    assert run.estimate.layout == Grid(2, 2, overlap=0.25, order="columns", snake=True)
+    assert (run.render, run.options["method"]) == ("project", "median")
 
 
 @pytest.mark.parametrize(

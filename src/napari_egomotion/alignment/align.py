@@ -21,6 +21,7 @@ from napari_egomotion.solver import status
 from napari_egomotion.solver.matching.blocks import Matcher
 from napari_egomotion.solver.matching.fitting import Matches, conformed
 from napari_egomotion.solver.matching.register import Registration, register
+from napari_egomotion.stacks.stack import whereabouts
 
 ALIGNING = (*MODELS, *VOLUME_MODELS)
 #: A search's length is not known in advance. Progress is half done after so many of its steps.
@@ -137,7 +138,7 @@ def measure(
         _z_step=stack.z_step if model in VOLUME_MODELS else None,
         _pixel_size=stack.pixel_size,
         _unit=stack.unit,
-        _origin=stack._origin,
+        _origin=whereabouts(stack).origin,
     )
     why = _WHY.get(found.status, "")
     if found.status == status.UNDERDETERMINED and model in VOLUME_MODELS:

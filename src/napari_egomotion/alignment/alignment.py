@@ -20,7 +20,7 @@ from napari_egomotion.motion.formats.motion_file import check_replaceable, write
 from napari_egomotion.render.resampling.volumes import moved_volumes
 from napari_egomotion.solver import status as statuses
 from napari_egomotion.stacks.arrays import check_dtype, is_layer
-from napari_egomotion.stacks.stack import Stack, as_stored
+from napari_egomotion.stacks.stack import Stack, as_stored, look_of, stack_label, with_channels
 
 FORMAT, VERSION, ENDING = "napari-egomotion alignment", 1, ".alignment.json"
 _MOST_BYTES = 2**26
@@ -167,7 +167,12 @@ class Alignment:
             )
         else:
             stack = as_volume(data) if len(space) == 3 else as_labelled_image(data)
-            array, axes, label, is_labels = stack.data, stack.axes, stack._label, stack._is_labels
+            array, axes, label, is_labels = (
+                stack.data,
+                stack.axes,
+                stack_label(stack),
+                look_of(stack).is_labels,
+            )
         found = [axes.index(axis) for axis in space + "S" if axis in axes]
         if (
             array.ndim < len(space)
@@ -182,7 +187,7 @@ class Alignment:
     def _applied(self, source: Any, interpolation: str | None = None) -> Stack:
         """With the source's axes, times and channels, and the fixed image's calibration."""
         stack = as_volume(source) if len(self._space) == 3 else as_stored(as_image(source))
-        moved = stack._with_channels(self.apply(stack, interpolation=interpolation), stack.axes)
+        moved = with_channels(stack, self.apply(stack, interpolation=interpolation), stack.axes)
         depth = stack.z_step if stack.unit == self._unit else None
         depth = self._z_step if len(self._space) == 3 else depth
         moved = replace(moved, pixel_size=self._pixel_size, unit=self._unit, _origin=self._origin)

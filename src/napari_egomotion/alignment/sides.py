@@ -18,7 +18,16 @@ from napari_egomotion.solver.volumes.volume import MIN_SLICES
 from napari_egomotion.stacks.arrays import is_layer
 from napari_egomotion.stacks.axes import AmbiguousAxesError
 from napari_egomotion.stacks.grey import grey_plane
-from napari_egomotion.stacks.stack import Stack, as_stored
+from napari_egomotion.stacks.stack import (
+    Stack,
+    as_stored,
+    axis_sizes,
+    loaded_array,
+    smaller_levels,
+    stack_label,
+    whereabouts,
+    with_channels,
+)
 from napari_egomotion.stacks.units import metres_per
 
 #: In bytes. A larger array is made grey piece by piece.
@@ -49,25 +58,30 @@ class Side:
             ) from None
         if min(stack.frame_shape) < MIN_SIDE:
             raise ValueError(
-                f"The {role} image, {stack._label}, has only {stack.frame_shape} pixels. Each side "
+                f"The {role} image, {stack_label(stack)}, has only {stack.frame_shape} pixels. "
+                "Each side "
                 f"needs {MIN_SIDE}: check its axes."
             )
-        if len(space) == 3 and stack._sizes.get("Z", 1) < MIN_SLICES:
+        if len(space) == 3 and axis_sizes(stack).get("Z", 1) < MIN_SLICES:
             raise ValueError(
                 f"model={model!r} needs volumes of {MIN_SLICES} slices or more, and the {role} "
                 "image, "
-                f"{stack._label}, has the axes {stack.axes} and the shape {stack.data.shape}. "
+                f"{stack_label(stack)}, has the axes {stack.axes} and the shape "
+                f"{stack.data.shape}. "
                 "Take a "
                 "model of pictures such as 'affine'."
             )
-        levels = [stack.data if stack._array is None else stack._array, *stack._levels]
+        levels = [
+            stack.data if loaded_array(stack) is None else loaded_array(stack),
+            *smaller_levels(stack),
+        ]
         if is_layer(source) and source.multiscale:
             levels = [x if isinstance(x, np.ndarray) else da.asarray(x) for x in source.data]
         axes = stack.axes
         # A lone axis that nobody named, of which a channel is asked for.
         if channel is not None and axes.strip("YX") == "T" and stack.times is None:
             axes = axes.replace("T", "C")
-        index = channel_index(stack._with_channels(stack.data, axes), channel)
+        index = channel_index(with_channels(stack, stack.data, axes), channel)
         greys = [_grey(level, axes, index, space) for level in levels]
         return cls(stack, greys, _to_world(source, stack, space), is_layer(source))
 
@@ -132,6 +146,6 @@ def _to_world(source: Any, stack: Stack, space: str) -> np.ndarray:
         unit = str(source.units[shown[0]])
     else:
         matrix[:count, :count] = np.diag(voxel_sides(stack.pixel_size, stack.z_step)[:count])
-        matrix[:2, -1], unit = (stack._origin or (0, 0))[::-1], stack.unit or ""
+        matrix[:2, -1], unit = (whereabouts(stack).origin or (0, 0))[::-1], stack.unit or ""
     matrix[:count] *= metres_per(unit) or 1
     return matrix

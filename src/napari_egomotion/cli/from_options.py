@@ -3,13 +3,14 @@
 import glob
 import os
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from napari_egomotion.cli.cluster_option import scheduler
 from napari_egomotion.cli.terminal import Terminal, complain, flag
 from napari_egomotion.files.pictures.picture_reader import read_picture
 from napari_egomotion.motion.grid import parsed_layout
@@ -22,6 +23,8 @@ from napari_egomotion.runs.settings_file import load_settings
 
 #: Two ways to give one figure.
 _LENS = ("fov", "focal_length")
+#: In seconds.
+PATIENCE = 10.0
 
 
 def run_batch(options: Namespace) -> int:
@@ -118,3 +121,36 @@ def _read_mask(path: Path) -> np.ndarray:
     if pixels.ndim == 3 and pixels.shape[-1] in (3, 4):
         return np.asarray(pixels[..., :3].any(axis=-1) & pixels[..., 3:].all(axis=-1))
     return pixels
+
+
+@contextmanager
+def scheduler(address: str | None) -> Iterator[None]:
+    """Make the scheduler at `address` the active one. Without an address, nothing changes."""
+    if address is None:
+        yield
+        return
+    try:
+        from distributed import Client
+        from distributed.comm import get_address_host_port
+    except ImportError:
+        raise UsageError(
+            '--scheduler needs dask.distributed: pip install "napari-egomotion[distributed]"'
+        ) from None
+    try:
+        get_address_host_port(address)
+    except (ValueError, NotImplementedError):
+        raise UsageError(f"--scheduler {address!r} is not like tcp://HOST:PORT.") from None
+    try:
+        client = Client(address, timeout=PATIENCE)
+    except (OSError, RuntimeError):
+        raise ConnectionError(
+            f"No dask scheduler answers at {address}. Check the address, and that it is running."
+        ) from None
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=PATIENCE)
+        except TimeoutError:
+            raise ConnectionError(
+                f"The scheduler at {address} has no workers. Start some, and try again."
+            ) from None
+        yield

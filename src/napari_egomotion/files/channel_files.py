@@ -5,7 +5,7 @@ import numpy as np
 
 from napari_egomotion.stacks.look import PER_CHANNEL, look_fields
 from napari_egomotion.stacks.source import FrameSource
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stack import Stack, stack_label
 
 
 def join_channels(stacks: list[Stack], names: list[str], label: str) -> Stack:
@@ -14,10 +14,11 @@ def join_channels(stacks: list[Stack], names: list[str], label: str) -> Stack:
     kinds = [f"axes {s.axes}, shape {s.data.shape} and type {s.data.dtype}" for s in stacks]
     for stack, kind in zip(stacks, kinds, strict=True):
         if "C" in stack.axes:
-            raise ValueError(f"{stack._label} has channels of its own. Open it alone.")
+            raise ValueError(f"{stack_label(stack)} has channels of its own. Open it alone.")
         if kind != kinds[0]:
             raise ValueError(
-                f"{stack._label} has {kind}, but {first._label} has {kinds[0]}. Channels must be "
+                f"{stack_label(stack)} has {kind}, but {stack_label(first)} has {kinds[0]}. "
+                "Channels must be "
                 "alike in these: open the files one by one."
             )
     sources = [stack._source for stack in stacks if stack._source is not None]

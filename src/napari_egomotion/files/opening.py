@@ -21,7 +21,7 @@ from napari_egomotion.stacks.arrays import (
 )
 from napari_egomotion.stacks.axes import require_time, resolve_axes
 from napari_egomotion.stacks.source import check_frame_size
-from napari_egomotion.stacks.stack import Stack, as_stored, renamed
+from napari_egomotion.stacks.stack import Stack, as_stored, axis_sizes, renamed, stack_label
 from napari_egomotion.stacks.taking import taken
 
 
@@ -91,7 +91,9 @@ def as_stack(source: Any, axes: str | None = None, *, along: str = "T") -> Stack
     stack = as_image(source, axes)
     if "P" in stack.axes and stack._along == "T":
         if along not in "TP":
-            raise ValueError(f"{stack._label} has positions. Open one of them for along={along!r}.")
+            raise ValueError(
+                f"{stack_label(stack)} has positions. Open one of them for along={along!r}."
+            )
         along = "P"
     if along not in ("T", stack._along):
         stack = _moving_along(stack, along)
@@ -108,7 +110,8 @@ def _moving_along(stack: Stack, along: str) -> Stack:
         along == "C" and (stack.times is not None or axes.strip("YX") != "T") and not stack._stored
     ):
         raise ValueError(
-            f"along='C' needs channels, and the axes of {stack._label} are {axes}. Pass axes with "
+            f"along='C' needs channels, and the axes of {stack_label(stack)} are {axes}. Pass "
+            "axes with "
             "a C, or bring one image onto another with align."
         )
     return replace(
@@ -131,10 +134,10 @@ def unmoved(stack: Stack) -> Stack:
 
 def with_time(stack: Stack) -> Stack:
     if not stack._is_picture and "T" not in stack.axes:
-        stack = renamed(stack, resolve_axes(stack.data.shape, stack._label, hint=stack.axes))
-    require_time(stack.axes, stack.data.shape, stack._label)
+        stack = renamed(stack, resolve_axes(stack.data.shape, stack_label(stack), hint=stack.axes))
+    require_time(stack.axes, stack.data.shape, stack_label(stack))
     if stack.path:
-        check_frame_size(*stack.frame_shape, stack._label)
+        check_frame_size(*stack.frame_shape, stack_label(stack))
     return stack
 
 
@@ -231,11 +234,11 @@ def _stacked(frames: list | tuple) -> np.ndarray:
 def _relabelled(stack: Stack, axes: str | None) -> Stack:
     if axes is None or axes == stack.axes:
         return stack
-    return renamed(stack, resolve_axes(stack.data.shape, stack._label, axes))
+    return renamed(stack, resolve_axes(stack.data.shape, stack_label(stack), axes))
 
 
 def _squeezed(stack: Stack) -> Stack:
-    axes = "".join(a for a, length in stack._sizes.items() if length > 1 or a in "YX")
+    axes = "".join(a for a, length in axis_sizes(stack).items() if length > 1 or a in "YX")
     if axes == stack.axes:
         return stack
     index = tuple(slice(None) if letter in axes else 0 for letter in stack.axes)

@@ -11,7 +11,7 @@ from napari_egomotion.files.formats import CZI, format_in
 from napari_egomotion.files.paths import open_files
 from napari_egomotion.files.vendors.zeiss import open_czi_tiles
 from napari_egomotion.stacks.source import SeveralPositionsError
-from napari_egomotion.stacks.stack import Stack, as_stored, renamed
+from napari_egomotion.stacks.stack import Stack, as_stored, renamed, stack_label, with_channels
 from napari_egomotion.stacks.stage import stage_fields
 
 
@@ -40,7 +40,9 @@ def open_positions(source: Any, axes: str | None) -> Stack:
     count = count_positions(source, axes)
     first = as_stored(open_files(source, axes, 0 if count > 1 else None))
     if count < 2:
-        raise ValueError(f"{first._label} has no positions to join: leave out position='all'.")
+        raise ValueError(
+            f"{stack_label(first)} has no positions to join: leave out position='all'."
+        )
     # A reader that takes positions for frames does so with one open file.
     for guess in () if "T" in first.axes else (None, "T" + first.axes):
         with suppress(ValueError):
@@ -53,14 +55,16 @@ def open_positions(source: Any, axes: str | None) -> Stack:
 def _joined(positions: list[Stack]) -> Stack:
     first, *_ = stacks = [as_stored(x) for x in positions]
     if len(stacks) < 2:
-        raise ValueError(f"{first._label} has no positions to join: leave out position='all'.")
+        raise ValueError(
+            f"{stack_label(first)} has no positions to join: leave out position='all'."
+        )
     for number, other in enumerate(stacks):
         if (other.axes, other.data.shape) != (first.axes, first.data.shape):
             raise ValueError(
-                f"Position {number} of {first._label} is {other.axes} of the shape "
+                f"Position {number} of {stack_label(first)} is {other.axes} of the shape "
                 f"{other.data.shape}, and position 0 is {first.axes} of {first.data.shape}. Tiles "
                 "must be alike: open one position at a time."
             )
-    stack = first._with_channels(da.stack([x.data for x in stacks]), "P" + first.axes)
+    stack = with_channels(first, da.stack([x.data for x in stacks]), "P" + first.axes)
     places = stage_fields([x._origin or (0.0, 0.0) for x in stacks])
     return replace(stack, _places=places.get("_places"), _is_picture=False)

@@ -24,7 +24,7 @@ from napari_egomotion.files.opening import as_image, as_stack, unmoved
 from napari_egomotion.files.video.video_pixels import check_limits
 from napari_egomotion.stacks.arrays import check_dtype, is_layer
 from napari_egomotion.stacks.axes import LETTERS
-from napari_egomotion.stacks.stack import Stack, renamed
+from napari_egomotion.stacks.stack import Stack, renamed, stack_label
 
 
 def save(
@@ -210,7 +210,8 @@ def _describe(
         export.pixel_size, export.z_step, export.unit = like.pixel_size, like.z_step, like.unit
         if sizes.get("T", len(like)) != len(like):
             raise export.refusal(
-                f"the data has {sizes['T']} frames, and {like._label} has {len(like)} frames. "
+                f"the data has {sizes['T']} frames, and {stack_label(like)} has {len(like)} "
+                "frames. "
                 "Give a like with the same frames."
             )
         export.times = like.times if "T" in sizes else None

@@ -8,11 +8,20 @@ import numpy as np
 
 from napari_egomotion.choices import is_number
 from napari_egomotion.geometry import maps, models, volume_models
+from napari_egomotion.geometry import plane as planes
+from napari_egomotion.geometry.camera import intrinsics
 from napari_egomotion.geometry.volume_models import Tilt, lifted, nearest_flat
-from napari_egomotion.motion.camera_path import runs_of
-from napari_egomotion.motion.edited_path import edited_path
-from napari_egomotion.motion.value import M, MotionValue
-from napari_egomotion.solver.status import EDITED, EXCLUDED, SET, USABLE
+from napari_egomotion.motion.camera_path import CameraPath, runs_of
+from napari_egomotion.motion.value import (
+    M,
+    MotionValue,
+    aspect_of,
+    is_in_order,
+    path_of,
+    volume_matrices,
+    volume_model,
+)
+from napari_egomotion.solver.status import EDITED, EXCLUDED, NO_SOLUTION, SET, USABLE
 
 #: In pixels, slices or degrees. More is a slip of the hand, and would cost the others' precision.
 _LARGEST = 1e6
@@ -30,7 +39,7 @@ def correct(motion: M, frame: int, **typed: float | None) -> M:
     turn = np.eye(3)
     if "rotation" in given:
         # The turn is that of the sample, also where pixels are not square.
-        size = np.array([motion._aspect, 1.0])
+        size = np.array([aspect_of(motion), 1.0])
         (a, b), (c, d) = maps.jacobian(matrix, centre) * size[:, None] / size
         angle = math.radians(given["rotation"]) - math.atan2(c - b, a + d)
         cos, sin = math.cos(angle), math.sin(angle)
@@ -47,7 +56,7 @@ def place(motion: M, frame: int, matrix: np.ndarray, z_shift: float | None = Non
         # A volume keeps its tilt.
         change = matrix @ np.linalg.inv(motion.matrices[frame])
         if motion.settings.model == "rigid3d":
-            change = models.nearest(change, "rigid", motion.frame_shape, motion._aspect)
+            change = models.nearest(change, "rigid", motion.frame_shape, aspect_of(motion))
         rise = 0.0 if z_shift is None else z_shift - motion.z_shifts[frame]
         matrix = lifted(change, rise) @ matrices[frame]
     elif z_shift is not None:
@@ -76,7 +85,7 @@ def restore(motion: M, frames: Any) -> M:
 def _places(motion: MotionValue) -> tuple[np.ndarray, np.ndarray]:
     """Matrices and shifts along Z. Those of volumes that tilt are all in 4 × 4 matrices."""
     if motion.tilt:
-        return motion._volume_matrices, np.zeros(len(motion))
+        return volume_matrices(motion), np.zeros(len(motion))
     return motion.matrices, motion.z_shifts
 
 
@@ -108,7 +117,7 @@ def _settled(motion: M, status: np.ndarray, typed: np.ndarray, typed_z: np.ndarr
             z_shifts[own] += first_z[t] - now_z[t]
         changes[own] = matrices[own] @ np.linalg.inv(first[own])
         # In any order, a picture's neighbours say nothing of its place.
-        if measured._in_order:
+        if is_in_order(measured):
             _interpolate(matrices, z_shifts, run, known, edited)
         # Imported matrices may refer to a mean picture, and then no frame has to stay in place.
         if edited[origin] and np.allclose(first[origin], identity, atol=1e-9):
@@ -127,7 +136,7 @@ def _settled(motion: M, status: np.ndarray, typed: np.ndarray, typed_z: np.ndarr
     if measured.tilt:
         whole = matrices
         matrices, z_shifts = rest = nearest_flat(
-            whole, volume_models.centre(measured._volume_model.shape)
+            whole, volume_models.centre(volume_model(measured).shape)
         )
         figures["tilt"] = Tilt.beyond(whole, rest, measured.tilt.slices)
     result = replace(
@@ -142,7 +151,7 @@ def _settled(motion: M, status: np.ndarray, typed: np.ndarray, typed_z: np.ndarr
     )
     if measured.camera_path is None or measured.fov is None:
         return replace(result, camera_path=None) if result.camera_path else result
-    return replace(result, camera_path=edited_path(measured, result, changes))
+    return replace(result, camera_path=_edited_path(measured, result, changes))
 
 
 def _interpolate(
@@ -179,3 +188,55 @@ def _checked_number(name: str, value: float) -> float:
     if not is_number(value, -_LARGEST, _LARGEST):
         raise ValueError(f"{name} must be a number within ±{_LARGEST:,.0f}, not {value!r}.")
     return float(value)
+
+
+def _edited_path(before: MotionValue, motion: MotionValue, changes: np.ndarray) -> CameraPath:
+    """`changes[t]` maps frame t as measured to frame t as a user set it, in pixels.
+
+    One picture cannot tell a small pan from travel, so a change is read as travel and roll.
+    A survey knows its ground, and there the pose is the one that sees the ground as it was set.
+    """
+    from scipy.spatial.transform import Rotation, Slerp
+
+    assert before.fov is not None
+    measured, lens = path_of(before), intrinsics(before.frame_shape, before.fov, aspect_of(before))
+    to_rays = np.linalg.inv(lens)
+    status = np.array(motion.status, dtype=object)
+    typed, excluded = status == SET, status == EXCLUDED
+    edited, in_order = typed | excluded, is_in_order(motion)
+    poses, travel, depths = measured.poses.copy(), measured.travel.copy(), measured.depths.copy()
+    if typed.any() and before.ground is not None:
+        # The ground's horizon is the line that its map puts at infinity.
+        horizon = np.linalg.inv(to_rays @ before.ground.matrix)[2]
+        views = to_rays @ changes[typed] @ before.matrices[typed] @ lens
+        poses[typed] = planes.poses_over(horizon / horizon[2], views)
+        depths[typed] = planes.depths_over(horizon / horizon[2], poses[typed])
+    elif typed.any():
+        steps = planes.poses_over(planes.FACING, to_rays @ changes[typed] @ lens)
+        steps[:, :3, 3] *= depths[typed, None]
+        poses[typed] = poses[typed] @ steps
+    for run, origin in runs_of(motion, measured.scenes):
+        if not edited[run].any():
+            continue
+        kept, gone = run[~excluded[run]], run[excluded[run] & in_order]
+        if len(gone):
+            depths[gone] = np.interp(gone, kept, depths[kept])
+            poses[gone] = poses[kept[0]]
+        if len(gone) and len(kept) > 1:
+            turns = Slerp(kept, Rotation.from_matrix(poses[kept, :3, :3]))
+            poses[gone, :3, :3] = turns(gone.clip(kept[0], kept[-1])).as_matrix()
+            for axis in range(3):
+                poses[gone, axis, 3] = np.interp(gone, kept, poses[kept, axis, 3])
+        travel[run[1:]] += np.diff(poses[run, :3, 3] - measured.poses[run, :3, 3], axis=0)
+        if not np.array_equal(poses[origin], np.eye(4)):
+            world, unit = np.linalg.inv(poses[origin]), depths[origin]
+            poses[run] = world @ poses[run]
+            poses[run, :3, 3] /= unit
+            poses[origin] = np.eye(4)
+            travel[run] = travel[run] @ world[:3, :3].T / unit
+            depths[run] /= unit
+    # The steps into and out of an edited frame are no longer measurements.
+    changed = edited | np.append(False, edited[:-1] & in_order)
+    parallax, errors = np.where(changed, np.nan, [measured.parallax, measured.direction_error])
+    solutions = tuple(np.where(changed, NO_SOLUTION, measured.solutions))
+    return CameraPath(poses, travel, measured.scenes, depths, parallax, solutions, errors)

@@ -24,7 +24,7 @@ from napari_egomotion.motion.formats.exporting import export
 from napari_egomotion.motion.formats.loading import load
 from napari_egomotion.motion.precision import placement_of, vague_range
 from napari_egomotion.motion.table import build_table
-from napari_egomotion.motion.value import MotionValue
+from napari_egomotion.motion.value import MotionValue, is_in_order
 from napari_egomotion.motion.wording import name_files, name_frames
 from napari_egomotion.solver.status import BY_STAGE, SET, UNKNOWN_DIRECTION, USABLE, MotionWarning
 
@@ -203,7 +203,7 @@ class Motion(MotionValue):
             return f"All {len(self)} frames {state}{cuts}."
         why = ", ".join(f"{count} {reason}" for reason, count in reasons.most_common())
         text = f"{reasons.total()} of {len(self)} frames were flagged ({why}){cuts}."
-        if self._in_order:
+        if is_in_order(self):
             return text
         left, names = np.flatnonzero(~self.usable), self.file_names
         which = name_files(names, left, _MOST_FILES) if names else name_frames(left)

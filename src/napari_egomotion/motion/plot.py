@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from napari_egomotion.motion.motion import Motion
+from napari_egomotion.motion.value import path_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -91,7 +92,7 @@ def draw_motion(
         panel.sharex(axes[-1])
         panel.tick_params(labelbottom=False)
     # The camera's path goes on where only the matrices had to start again.
-    cuts = np.flatnonzero(np.diff(motion._path.scenes if has_camera else motion.segments)) + 1
+    cuts = np.flatnonzero(np.diff(path_of(motion).scenes if has_camera else motion.segments)) + 1
     for panel, (title, curves) in zip(axes, panels.items(), strict=True):
         for column, colour, label in curves:
             values = table[column].to_numpy()

@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_egomotion.geometry import maps
 from napari_egomotion.motion.camera_path import camera_columns
-from napari_egomotion.motion.value import MotionValue
+from napari_egomotion.motion.value import MotionValue, path_of, volume_matrices, volume_model
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,10 +47,10 @@ def build_table(motion: MotionValue) -> "pd.DataFrame":
         columns["deformation_px"] = motion.deformation.sizes.astype(float)
     elif motion.settings.nonrigid:
         columns["deformation_px"] = np.zeros(len(motion))
-    if _shows_camera(motion):
-        columns |= camera_columns(motion._path)
+    if shows_camera(motion):
+        columns |= camera_columns(path_of(motion))
         for name in ("pan_deg", "roll_deg"):
-            columns[name] = _unwrapped(columns[name], motion._path.scenes, motion.reference)
+            columns[name] = _unwrapped(columns[name], path_of(motion).scenes, motion.reference)
     columns["uncertainty_px"] = motion.uncertainty
     if not np.isnan(motion.sample_motion).all():
         columns["sample_motion_px"] = motion.sample_motion
@@ -65,8 +65,8 @@ def build_table(motion: MotionValue) -> "pd.DataFrame":
 
 def _tilts(motion: MotionValue) -> dict[str, np.ndarray]:
     """A volume turns about Z by `rotation_deg`, and then swings about an axis within a slice."""
-    model = motion._volume_model
-    linear = (model.unit @ motion._volume_matrices @ model.from_unit)[:, :3, :3]
+    model = volume_model(motion)
+    linear = (model.unit @ volume_matrices(motion) @ model.from_unit)[:, :3, :3]
     left, _, right = np.linalg.svd(linear)
     x, y, z = (left @ right)[:, :, 2].T
     per_sine = np.degrees(np.arctan2(np.hypot(x, y), z)) / np.hypot(x, y).clip(1e-12)
@@ -74,7 +74,7 @@ def _tilts(motion: MotionValue) -> dict[str, np.ndarray]:
     return angles | {"scale": np.cbrt(np.abs(np.linalg.det(linear)))}
 
 
-def _shows_camera(motion: MotionValue) -> bool:
+def shows_camera(motion: MotionValue) -> bool:
     """A simple model reads a pan as travel, so a file's own field of view is not reason enough."""
     settings = motion.settings
     asked = settings.fov or settings.focal_length or settings.matrix_model == "homography"

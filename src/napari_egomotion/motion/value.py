@@ -107,7 +107,7 @@ class MotionValue:
         if not isinstance(self.unit, str | None):
             raise ValueError(f"unit must be text such as 'um', not {self.unit!r}.")
         if self.fov is not None:
-            self._set("fov", field_of_view(self.frame_shape, self.fov, aspect=self._aspect))
+            self._set("fov", field_of_view(self.frame_shape, self.fov, aspect=aspect_of(self)))
         if self.mask is not None:
             self._set("mask", np.array(self.mask, bool))
             if self.mask.shape != self.frame_shape:
@@ -166,19 +166,12 @@ class MotionValue:
         """
         return self._path.poses
 
-    @property
-    def _aspect(self) -> float:
-        height, width = self.pixel_size or (1.0, 1.0)
-        return width / height
-
     @cached_property
     def _lens(self) -> Lens | None:
-        """Frame t shows the reference's point p at `distort(matrices[t] @ undistort(p))`."""
-        return self.distortion and Lens(self.distortion, self.frame_shape, self._aspect)
+        return self.distortion and Lens(self.distortion, self.frame_shape, aspect_of(self))
 
     @cached_property
     def _volume_matrices(self) -> np.ndarray:
-        """(T, 4, 4): from (x, y, z, 1) in the reference volume to each."""
         matrices = lifted(self.matrices, self.z_shifts)
         return matrices if self.tilt is None else self.tilt.matrices @ matrices
 
@@ -189,34 +182,12 @@ class MotionValue:
         shape = self.tilt.slices, *self.frame_shape
         return VolumeModel(name, shape, voxel_sides(self.pixel_size, self.z_step))
 
-    @property
-    def _in_order(self) -> bool:
-        """Whether frames that follow each other can be taken to lie near each other."""
-        return self.settings.against != "all"
-
-    def _neighbours(self, frame: int) -> np.ndarray:
-        """The segment's other usable frames, the nearest first: in time, or else by overlap."""
-        others = np.flatnonzero(self.usable & (self.segments == self.segments[frame]))
-        others = others[others != frame]
-        others = others[np.argsort(np.abs(others - frame), kind="stable")]
-        if self._in_order or not len(others):
-            return others
-        return others[np.argsort(-self._overlap(frame, others), kind="stable")]
-
-    def _step(self, start: Any, end: Any) -> np.ndarray:
-        """The maps between straight frames. They mirror nothing, so depths in view are positive."""
-        return maps.step(self.matrices[start], self.matrices[end])
-
-    def _overlap(self, start: Any, end: Any) -> np.ndarray:
-        """The shares of the frames `start` that the frames `end` show."""
-        return maps.overlap(self._step(start, end), self.frame_shape)
-
     @cached_property
     def _path(self) -> CameraPath:
         if self.camera_path is not None:
             return self.camera_path
-        fov = field_of_view(self.frame_shape, self.fov, aspect=self._aspect)
-        return _over_flat_ground(self, intrinsics(self.frame_shape, fov, self._aspect))
+        fov = field_of_view(self.frame_shape, self.fov, aspect=aspect_of(self))
+        return _over_flat_ground(self, intrinsics(self.frame_shape, fov, aspect_of(self)))
 
     def _state(self) -> dict[str, Any]:
         return {option.name: getattr(self, option.name) for option in fields(self)}
@@ -230,6 +201,59 @@ class MotionValue:
         if not isinstance(other, MotionValue):
             return NotImplemented
         return all(map(_same, self._state().values(), other._state().values()))
+
+
+# What the rest of the package reads of a motion. As attributes, these would be public.
+
+
+def aspect_of(motion: MotionValue) -> float:
+    """A pixel's width over its height."""
+    height, width = motion.pixel_size or (1.0, 1.0)
+    return width / height
+
+
+def lens_of(motion: MotionValue) -> Lens | None:
+    """Frame t shows the reference's point p at `distort(matrices[t] @ undistort(p))`."""
+    return motion._lens
+
+
+def path_of(motion: MotionValue) -> CameraPath:
+    """The measured path, or else that which the matrices give over flat ground."""
+    return motion._path
+
+
+def volume_matrices(motion: MotionValue) -> np.ndarray:
+    """(T, 4, 4): from (x, y, z, 1) in the reference volume to each."""
+    return motion._volume_matrices
+
+
+def volume_model(motion: MotionValue) -> VolumeModel:
+    return motion._volume_model
+
+
+def is_in_order(motion: MotionValue) -> bool:
+    """Whether frames that follow each other can be taken to lie near each other."""
+    return motion.settings.against != "all"
+
+
+def neighbours_of(motion: MotionValue, frame: int) -> np.ndarray:
+    """The segment's other usable frames, the nearest first: in time, or else by overlap."""
+    others = np.flatnonzero(motion.usable & (motion.segments == motion.segments[frame]))
+    others = others[others != frame]
+    others = others[np.argsort(np.abs(others - frame), kind="stable")]
+    if is_in_order(motion) or not len(others):
+        return others
+    return others[np.argsort(-overlap_between(motion, frame, others), kind="stable")]
+
+
+def step_between(motion: MotionValue, start: Any, end: Any) -> np.ndarray:
+    """The maps between straight frames. They mirror nothing, so depths in view are positive."""
+    return maps.step(motion.matrices[start], motion.matrices[end])
+
+
+def overlap_between(motion: MotionValue, start: Any, end: Any) -> np.ndarray:
+    """The shares of the frames `start` that the frames `end` show."""
+    return maps.overlap(step_between(motion, start, end), motion.frame_shape)
 
 
 def _over_flat_ground(motion: MotionValue, lens: np.ndarray) -> CameraPath:

@@ -17,9 +17,10 @@ from napari_egomotion.motion.precision import (
     vague_range,
     vagueness,
 )
+from napari_egomotion.motion.value import is_in_order, path_of
 from napari_egomotion.motion.wording import name_files, name_frames
 from napari_egomotion.solver import status
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stack import Stack, frame_source
 from napari_egomotion.stacks.taking import Taken
 
 _MOST_FILES, _MOST_NOT_JOINED = 3, 8
@@ -60,7 +61,7 @@ def verdict(
     kept = 1.0 if kept_shape is None else np.prod(kept_shape) / np.prod(motion.frame_shape)
 
     clauses = [_extent(motion) + _certainty(motion)] if motion.usable.any() else []
-    if not motion._in_order and len(flagged) > len(motion) / 2:
+    if not is_in_order(motion) and len(flagged) > len(motion) / 2:
         clauses = [f"only {motion.usable.sum()} of {len(motion)} pictures were joined"]
     if kept_shape is not None and kept < 1:
         size = f"{kept_shape[1]} × {kept_shape[0]} px"
@@ -135,7 +136,7 @@ def cuts_of(motion: Motion) -> np.ndarray:
 
 def file_name(stack: Stack | None, frame: int) -> str | None:
     """The file of a frame, where each has its own."""
-    source = None if stack is None else stack._source
+    source = None if stack is None else frame_source(stack)
     while isinstance(source, Taken):
         frame = source.frames[frame]
         source = source.whole
@@ -168,7 +169,7 @@ def _extent(motion: Motion) -> str:
     far = min(direct, _path_length(motion))
     text = f"moved up to {figure(far)} px"
     if has_depth(motion).any():
-        way = np.linalg.norm(motion._path.travel, axis=1).sum()
+        way = np.linalg.norm(path_of(motion).travel, axis=1).sum()
         text = f"the camera travelled {figure(way)} times the scene's depth"
     elif (column := f"shift_x_{motion.unit}") in table and motion.unit != "px" and far:
         real = np.hypot(table[column], table[f"shift_y_{motion.unit}"]).to_numpy()[usable]
@@ -180,7 +181,7 @@ def _extent(motion: Motion) -> str:
     angles += ["rotation_x_deg", "rotation_y_deg"] * bool(motion.tilt)
     turns = table[angles].to_numpy()[usable]
     # Whole turns can only be counted in order.
-    turn = np.abs(turns if motion._in_order else (turns + 180) % 360 - 180).max()
+    turn = np.abs(turns if is_in_order(motion) else (turns + 180) % 360 - 180).max()
     if turn >= _LEAST_TURN:
         text += f" and turned {figure(turn)}°"
     if (fields := motion.deformation) is not None:
@@ -203,7 +204,7 @@ def _path_length(motion: Motion) -> float:
 def _certainty(motion: Motion) -> str:
     values, (count, span) = measured_uncertainties(motion), vague_range(motion)
     if has_depth(motion).any() and not count:
-        errors = motion._path.direction_error
+        errors = path_of(motion).direction_error
         if not len(errors := errors[motion.usable & np.isfinite(errors)]):
             return ""
         return (
@@ -229,7 +230,7 @@ def _flags(motion: Motion, flagged: np.ndarray, stack: Stack | None) -> str:
     why = ", ".join(f"{count} {reason}" for reason, count in reasons.most_common())
     names = file_names(stack) if stack is not None and len(stack) == len(motion) else None
     names = names or motion.file_names
-    most, how = (_MOST_FILES, "") if motion._in_order else (_MOST_NOT_JOINED, " and not joined")
+    most, how = (_MOST_FILES, "") if is_in_order(motion) else (_MOST_NOT_JOINED, " and not joined")
     which = name_files(names, flagged, most) if names else name_frames(flagged)
     return f"{len(flagged)} of {len(motion)} frames were flagged{how} ({why}): {which}"
 
@@ -239,7 +240,7 @@ def _remedies(motion: Motion, flagged: np.ndarray, ratios: np.ndarray, kept: flo
     richest = motion.settings.matrix_model == "homography"
     if len(flagged):
         ((reason, _),) = Counter(motion.status[frame] for frame in flagged).most_common(1)
-        hopeless = (richest or not motion._in_order) and reason == status.NO_MATCH
+        hopeless = (richest or not is_in_order(motion)) and reason == status.NO_MATCH
         remedies.append(_REMEDIES.get(status.DEFOCUSED if hopeless else reason, "another model"))
     if ratios.max() > 1 and motion.settings.along == "Z":
         remedies.append("smoothing, if it is off: errors add up in the slow trend, which it keeps")

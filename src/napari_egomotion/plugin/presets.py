@@ -12,7 +12,7 @@ from napari_egomotion.motion.settings import PANORAMA, SURVEY, Settings
 from napari_egomotion.motion.verdict_text import file_name
 from napari_egomotion.plugin.layers.layers import motion_of
 from napari_egomotion.runs.run_settings import RunSettings
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stack import Stack, whereabouts
 
 MICROSCOPE = "Microscope drift"
 HANDHELD = "Hand-held video"
@@ -89,14 +89,15 @@ def guess_preset(layer: Image) -> str:
 
 def has_gps(layer: Image) -> bool:
     stack = layer.metadata.get("stack")
-    return isinstance(stack, Stack) and stack._epsg is not None
+    return isinstance(stack, Stack) and whereabouts(stack).epsg is not None
 
 
 def _is_tile_scan(stack: Stack) -> bool:
     """Whether it says so, or the stage mostly moved by a good part of the view in a step."""
     if "P" in stack.axes or (stack.path and (stack.path / NAME).is_file()):
         return True
-    if stack._places is None or stack._epsg is not None or stack.pixel_size is None:
+    _, places, epsg, _ = whereabouts(stack)
+    if places is None or epsg is not None or stack.pixel_size is None:
         return False
-    steps = np.linalg.norm(np.diff(stack._places, axis=0), axis=1)
+    steps = np.linalg.norm(np.diff(places, axis=0), axis=1)
     return bool(np.mean(steps > np.multiply(stack.pixel_size, stack.frame_shape).min() / 4) > 0.5)

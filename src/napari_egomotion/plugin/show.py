@@ -11,8 +11,8 @@ from napari.layers import Image, Layer
 
 from napari_egomotion.files.opening import as_stack, unmoved
 from napari_egomotion.motion.motion import Motion
+from napari_egomotion.plugin.background import explain
 from napari_egomotion.plugin.fields.channel_fields import channel_stacks
-from napari_egomotion.plugin.job import explain
 from napari_egomotion.plugin.layers.annotations import (
     ANNOTATIONS,
     show_annotations,

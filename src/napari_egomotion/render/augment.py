@@ -24,6 +24,7 @@ from napari_egomotion.render.poster.texture import Texture
 from napari_egomotion.render.resampling.resample import converted
 from napari_egomotion.sequence.tasks.monitor import Progress
 from napari_egomotion.solver.status import MotionWarning
+from napari_egomotion.stacks.stack import read_frame
 
 if TYPE_CHECKING:
     from napari_egomotion.render.poster.occlusion import Occlusion
@@ -121,7 +122,7 @@ def with_poster(
     source = stack.data.rechunk({k: 1 if axis == "T" else -1 for k, axis in enumerate(stack.axes)})
 
     def read(t: int) -> np.ndarray:
-        return _arranged(np.expand_dims(stack._read(t), stack.axes.index("T")), stack.axes)
+        return _arranged(np.expand_dims(read_frame(stack, t), stack.axes.index("T")), stack.axes)
 
     drawn = read(frame)
     colours = 3 if drawn.shape[-1] in (3, 4) else 1

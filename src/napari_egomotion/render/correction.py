@@ -14,10 +14,11 @@ from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.geometry.volume_models import Tilt, centre, lifted, nearest_flat, shift
 from napari_egomotion.motion.bending import bend_of
 from napari_egomotion.motion.motion import Motion
+from napari_egomotion.motion.value import volume_matrices, volume_model
 from napari_egomotion.render.argument_checks import check_motion
-from napari_egomotion.render.bent_canvas import Outlines
 from napari_egomotion.render.canvas import (
     Canvas,
+    Outlines,
     centred_margins,
     fills,
     inner_frame,
@@ -187,7 +188,7 @@ def _tilted(
     motion: Motion, smooth: float | None, border: str, max_crop: float | None, inset: int
 ) -> Correction:
     """Of volumes that turn. `inset` is how far other channels may lie aside."""
-    whole, shape = motion._volume_matrices, motion._volume_model.shape
+    whole, shape = volume_matrices(motion), volume_model(motion).shape
     if smooth is not None:
         from napari_egomotion.render.smoothing import volume_shake  # Loads SciPy.
 

@@ -11,10 +11,11 @@ from scipy import spatial
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.bend import project_ahead, to_frame
 from napari_egomotion.motion.motion import Motion
+from napari_egomotion.motion.value import is_in_order, neighbours_of, step_between
 from napari_egomotion.render.correction import Correction
 from napari_egomotion.render.resampling.resample import converted, resample
 from napari_egomotion.stacks.source import FrameSource
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stack import Stack, axis_sizes, entry_points_of, read_frame
 
 #: Nearer frames come first: their parallax and their lighting differ least.
 _REACH = 15
@@ -33,7 +34,7 @@ class FilledFrames(FrameSource):
         self, stack: Stack, motion: Motion, applied: Correction, interpolation: str, locked: bool
     ) -> None:
         axes = stack.axes.replace("T", "")
-        self.shape = (len(stack), *(stack._sizes[axis] for axis in axes))
+        self.shape = (len(stack), *(axis_sizes(stack)[axis] for axis in axes))
         self.dtype = stack.data.dtype
         self._picture_axes = [axes.index(axis) for axis in "YX"]
         self._frames = _Window(stack)
@@ -78,11 +79,11 @@ class FilledFrames(FrameSource):
         """The frames that may lend to frame `t`, each with the map to it from the output."""
         motion = self._motion
         lenders = [t + offset for offset in _OFFSETS if 0 <= t + offset < len(motion)]
-        if not motion._in_order:
-            lenders = motion._neighbours(t)[: len(_OFFSETS)].tolist()
+        if not is_in_order(motion):
+            lenders = neighbours_of(motion, t)[: len(_OFFSETS)].tolist()
         for n in (*lenders, self._references.get(int(motion.segments[t]), t)):
             if n != t and self._usable[n] and motion.segments[n] == motion.segments[t]:
-                yield n, motion._step(t, n) @ self._applied.matrices[t]
+                yield n, step_between(motion, t, n) @ self._applied.matrices[t]
 
     def _locate(self, n: int, matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Where (2, N) points of the output, x first, lie in frame `n`."""
@@ -204,7 +205,7 @@ class _Window:
             span = self._span = range(max(t - _REACH, 0), min(t + _REACH + 1, len(self._stack)))
             self._near = {n: frame for n, frame in self._near.items() if n in span}
         # Going back in a video means decoding it again from a key frame.
-        if self._stack._entry_points is not None and len(span) <= self._room:
+        if entry_points_of(self._stack) is not None and len(span) <= self._room:
             for n in span:
                 self.get(n)
 
@@ -212,7 +213,7 @@ class _Window:
         with self._lock:
             frame = self._near.get(t, self._far.get(t))
             if frame is None:
-                frame = self._stack._read(t)
+                frame = read_frame(self._stack, t)
                 if t not in self._span:
                     self._far = {t: frame}
                 elif len(self._near) < self._room:

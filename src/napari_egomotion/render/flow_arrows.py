@@ -10,6 +10,7 @@ from napari_egomotion.geometry.bend import from_frame, to_frame
 from napari_egomotion.geometry.camera import CameraMotion, intrinsics
 from napari_egomotion.motion.bending import bend_of
 from napari_egomotion.motion.motion import Motion
+from napari_egomotion.motion.value import aspect_of
 
 WHOLE, DEFORMATION = "whole", "deformation"
 #: The parts of a camera's step. Each is the motion with the other parameters at zero.
@@ -45,7 +46,7 @@ class Flow:
         if self._part:
             if motion.fov is None:
                 raise ValueError("The parts of the flow need a motion with a field of view.")
-            self._lens = intrinsics(motion.frame_shape, motion.fov, motion._aspect)
+            self._lens = intrinsics(motion.frame_shape, motion.fov, aspect_of(motion))
         usable = motion.usable
         self._measured = np.r_[False, usable[1:] & usable[:-1] & (np.diff(motion.segments) == 0)]
         if self._is_field:

@@ -18,7 +18,7 @@ from napari_egomotion.render.resampling.volumes import has_slices
 from napari_egomotion.render.stabilize import stabilize
 from napari_egomotion.sequence.tasks.monitor import Progress
 from napari_egomotion.solver.status import MotionWarning
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stack import Stack, with_channels
 
 #: So many bytes are computed, or sorted, at once.
 _BATCH = 2**26
@@ -70,7 +70,7 @@ def project(
     dtype = np.result_type(stack.data.dtype, np.float32)
 
     def aligned(data: da.Array, interpolation: str) -> da.Array:
-        own = stack._with_channels(data, stack.axes)
+        own = with_channels(stack, data, stack.axes)
         moved = stabilize(
             own, motion, border=border, interpolation=interpolation, channels=channels
         )

@@ -4,6 +4,9 @@ Only the steps between neighbouring frames are used. They stay near the identity
 camera travels, while the maps from the reference frame degenerate. The path is the one that best
 trades nearness to the real path for low acceleration (a Whittaker smoother), so a steady pan, turn
 or zoom needs no correction, at the ends of a shot as in its middle.
+
+Symmetric matrices are held as their lower bands, as `scipy.linalg.solveh_banded` takes them, so the
+time is proportional to the length.
 """
 
 import numpy as np
@@ -11,7 +14,7 @@ from scipy import linalg, ndimage
 
 from napari_egomotion.geometry import maps, models
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.render.banded import nearest_within, roughness_bands
+from napari_egomotion.motion.value import aspect_of, step_between, volume_matrices, volume_model
 from napari_egomotion.render.canvas import clearances
 
 _EYE = np.eye(3)
@@ -30,6 +33,7 @@ _LARGEST_CORRECTION = np.array([2, 2, 0.6, 0.3, 0.1, 0.1, 0.03, 0.03])
 #: The condition number from which a segment ended by wearing out, and not with a cut.
 _NEARLY_SINGULAR = 1e8
 _PINNED = 1e6
+_MAX_ROUNDS = 60
 
 
 class SmoothPath:
@@ -37,14 +41,14 @@ class SmoothPath:
 
     def __init__(self, motion: Motion, smooth: float) -> None:
         self._shape = motion.frame_shape
-        self._unit = models.unit_coordinates(self._shape, motion._aspect)
+        self._unit = models.unit_coordinates(self._shape, aspect_of(motion))
         self._basis = _basis(maps.project(self._unit, maps.grid(self._shape, 9)))
         self._stand_ins = _stand_ins(motion)
         steps, joined = _steps(motion, self._unit)
         self._inner = joined[:-1] & joined[1:]
         scales = np.minimum(smooth, [_LONGEST] * 4 + [_DEFORMATION_FRAMES] * 4)
         self._stiffness = (scales / _HALVED) ** 4
-        self._bands = roughness_bands(_loyalty(motion, self._unit), self._inner, self._stiffness)
+        self._bands = _roughness_bands(_loyalty(motion, self._unit), self._inner, self._stiffness)
 
         velocities = self._coordinates(_log(steps))
         shake = self._shake(velocities)
@@ -83,7 +87,7 @@ class SmoothPath:
         most = np.minimum(2 * np.abs(wanted).max(axis=0) + 1e-4, _LARGEST_CORRECTION)
         shaping = np.diag(1 / most)[2:]
         limits = np.concatenate([use / room[:, None], shaping, -shaping])
-        found = nearest_within(wanted, self._bands * weights[:, None, None], limits)
+        found = _nearest_within(wanted, self._bands * weights[:, None, None], limits)
         return self._in_pixels(_EYE + self._combined(found))
 
     def _shake(self, velocities: np.ndarray) -> np.ndarray:
@@ -112,7 +116,7 @@ class SmoothPath:
 
 def volume_shake(motion: Motion, smooth: float) -> np.ndarray:
     """(T, 4, 4): from the volumes of a smooth path to the real ones, in the motion's own model."""
-    model, matrices = motion._volume_model, motion._volume_matrices
+    model, matrices = volume_model(motion), volume_matrices(motion)
     # Steps are small, so their logarithms add up to a path that has no wrap-around.
     steps = matrices[1:] @ np.linalg.inv(matrices[:-1])
     path = np.cumsum([np.zeros(model.size), *model.logarithm(steps)], axis=0)
@@ -128,7 +132,7 @@ def shake(motion: Motion, path: np.ndarray, smooth: float) -> np.ndarray:
         if len(known) > 2:
             span = np.arange(known[0], known[-1] + 1)
             accelerations = np.diff(np.interp(span, known, path[known]), 2)
-            bands = roughness_bands(np.ones(len(span)), np.ones(len(accelerations)), stiffness)
+            bands = _roughness_bands(np.ones(len(span)), np.ones(len(accelerations)), stiffness)
             gradient = np.diff(np.pad(accelerations, 2), 2) * stiffness
             result[span] = linalg.solveh_banded(bands[0], gradient, lower=True)
     # Rounding must not resample a volume that needs no correction.
@@ -149,7 +153,7 @@ def _steps(motion: Motion, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The maps from each frame to the next, and which are known. Guesses are never used."""
     frames = np.flatnonzero(motion.usable)
     starts, ends = frames[:-1], frames[1:]
-    leaps = unit @ motion._step(starts, ends) @ np.linalg.inv(unit)
+    leaps = unit @ step_between(motion, starts, ends) @ np.linalg.inv(unit)
     known = (motion.segments[starts] == motion.segments[ends]) & np.isfinite(leaps).all(axis=(1, 2))
     known[known] = np.abs(np.linalg.det(leaps[known] + _EYE)) > 1e-6
     largest = _LARGEST_STEP * (ends - starts)[known]
@@ -193,3 +197,58 @@ def _log(matrices: np.ndarray) -> np.ndarray:
 
 def _exp(changes: np.ndarray) -> np.ndarray:
     return np.linalg.solve(_EYE - changes / 2, _EYE + changes / 2)
+
+
+def _roughness_bands(loyalty: np.ndarray, inner: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
+    """(K, 3, T): for each stiffness, the form Σ loyalty·x² + stiffness·Σ (second difference)².
+
+    `inner` tells which of the T − 2 second differences count.
+    """
+    bands, taps = np.zeros((3, len(loyalty))), (1, -2, 1)
+    for first in range(3):
+        for second in range(first, 3):
+            bands[second - first, first : first + len(inner)] += taps[first] * taps[second] * inner
+    forms = stiffness[:, None, None] * bands
+    forms[:, 0] += loyalty
+    return forms
+
+
+def _nearest_within(wanted: np.ndarray, forms: np.ndarray, use: np.ndarray) -> np.ndarray:
+    """The (T, K) x nearest to `wanted`, by one form for each column, with `use @ x[t] < 1`.
+
+    This is an interior-point method that starts from 0, so the limits hold wherever it stops.
+    """
+    count, size = wanted.shape
+    hessian = np.zeros((2 * size + 1, count, size))
+    hessian[::size] = forms.transpose(1, 2, 0)
+    rows, columns = np.tril_indices(size)
+    products = use[:, rows] * use[:, columns]
+    x, slack = np.zeros_like(wanted), np.ones((count, len(use)))
+    force = np.vdot(wanted, _times(forms, wanted)) / slack.size / slack
+    for _ in range(_MAX_ROUNDS):
+        system = hessian.copy()
+        system[rows - columns, :, columns] += ((force / slack) @ products).T
+        barrier = 0.2 * np.mean(force * slack) / slack
+        descent = _times(forms, wanted - x) - barrier @ use
+        try:
+            step = linalg.solveh_banded(
+                system.reshape(len(system), -1), descent.ravel(), lower=True, check_finite=False
+            ).reshape(x.shape)
+        except linalg.LinAlgError:
+            break  # The limits are met as closely as rounding can tell.
+        used = step @ use.T
+        change = barrier - force + force * used / slack
+        share = 0.99 / max(0.99, (used / slack).max(), (-change / force).max())
+        x, slack, force = x + share * step, slack - share * used, force + share * change
+        if np.abs(used).max() < 1e-5:
+            break
+    return x
+
+
+def _times(forms: np.ndarray, x: np.ndarray) -> np.ndarray:
+    product = forms[:, 0].T * x
+    for lag in (1, 2):
+        band = forms[:, lag, :-lag].T
+        product[lag:] += band * x[:-lag]
+        product[:-lag] += band * x[lag:]
+    return product

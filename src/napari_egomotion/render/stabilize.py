@@ -13,13 +13,14 @@ from napari_egomotion.geometry.transform import Transform
 from napari_egomotion.geometry.volume_models import Tilt, lifted
 from napari_egomotion.motion.bending import bend_of
 from napari_egomotion.motion.motion import Motion
+from napari_egomotion.motion.value import volume_matrices
 from napari_egomotion.render.argument_checks import check_motion, fitting_stack
 from napari_egomotion.render.channels import SameBend, calibration_for
 from napari_egomotion.render.correction import Correction, correction
 from napari_egomotion.render.resampling.resample import resample
 from napari_egomotion.render.resampling.volumes import has_slices, moved_volumes, slices_per_step
 from napari_egomotion.sequence.frames import channel_index
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stack import Stack, axis_sizes, stack_label, with_channels
 
 
 def stabilize(
@@ -91,9 +92,10 @@ def _by_channel(
 ) -> Iterator[tuple[Stack, Motion, Correction]]:
     """Each channel, with the drift as that channel shows it."""
     letter = _colours(stack)
-    if (count := stack._sizes.get(letter, 1)) != len(channels):
+    if (count := axis_sizes(stack).get(letter, 1)) != len(channels):
         raise ValueError(
-            f"The calibration is for {len(channels)} channels, and {stack._label} has {count}. "
+            f"The calibration is for {len(channels)} channels, and {stack_label(stack)} has "
+            f"{count}. "
             "Calibrate the same channels in the same order, or pass axes if they were misread."
         )
     measured = channel_index(stack, motion.settings.channel)
@@ -106,11 +108,11 @@ def _by_channel(
         data = stack.data[tuple(c if axis == letter else slice(None) for axis in stack.axes)]
         own = replace(applied, matrices=step @ applied.matrices, z_shifts=applied.z_shifts + depth)
         if tilt := applied._tilt or channels.tilt:
-            pair = channels._volume_matrices[[c, measured]]
+            pair = volume_matrices(channels)[[c, measured]]
             whole = pair[0] @ np.linalg.inv(pair[1]) @ applied._volume_matrices
             own = replace(own, _tilt=Tilt.beyond(whole, (own.matrices, own.z_shifts), tilt.slices))
         yield (
-            stack._with_channels(data, stack.axes.replace(letter, "")),
+            with_channels(stack, data, stack.axes.replace(letter, "")),
             replace(motion, matrices=step @ motion.matrices),
             own if bend is None else replace(own, _bend=SameBend(bend, c)),
         )
@@ -127,11 +129,13 @@ def _moved(
 ) -> da.Array:
     if has_slices(stack):
         scale = slices_per_step(stack, motion)
-        depth = stack._sizes["Z"] + round(applied._z_growth * scale)
+        depth = axis_sizes(stack)["Z"] + round(applied._z_growth * scale)
         if depth < 1:
             raise ValueError(
-                f"border='crop' leaves nothing: {stack._label} has {stack._sizes['Z']} slices, and "
-                f"drifts by {stack._sizes['Z'] - depth} along Z. Use border='keep' or 'expand', or "
+                f"border='crop' leaves nothing: {stack_label(stack)} has {axis_sizes(stack)['Z']} "
+                "slices, and "
+                f"drifts by {axis_sizes(stack)['Z'] - depth} along Z. Use border='keep' or "
+                "'expand', or "
                 "fewer frames."
             )
         move = partial(

@@ -13,6 +13,13 @@ from scipy import ndimage
 from napari_egomotion.geometry.bend import carried, pixel_centres, sampled
 from napari_egomotion.motion.bending import bend_of
 from napari_egomotion.motion.motion import Motion
+from napari_egomotion.motion.value import (
+    aspect_of,
+    is_in_order,
+    neighbours_of,
+    overlap_between,
+    step_between,
+)
 from napari_egomotion.render.resampling.resample import resample
 from napari_egomotion.sequence.frames import Frames
 from napari_egomotion.solver.engines.selection import get_engine
@@ -64,26 +71,33 @@ class _Weigher:
     def _neighbours(self, t: int) -> list[int]:
         """A usable frame of the same segment on each side, or in any order, the nearest."""
         motion = self._motion
-        if not motion._in_order:
-            return [k for k in motion._neighbours(t)[:_MOST].tolist() if motion._overlap(t, k)]
+        if not is_in_order(motion):
+            return [
+                k
+                for k in neighbours_of(motion, t)[:_MOST].tolist()
+                if overlap_between(motion, t, k)
+            ]
         peers = np.flatnonzero(self._usable & (motion.segments == motion.segments[t]))
         chosen: list[int] = []
         for side in (peers[peers < t][::-1], peers[peers > t]):
             near = side[:_GAP].tolist()
-            wide = [k for k in near if motion._overlap(t, k) > _OVERLAP]
+            wide = [k for k in near if overlap_between(motion, t, k) > _OVERLAP]
             chosen += wide[-1:] or near[:1]
         return chosen
 
     def _places(self, t: int, other: int) -> np.ndarray:
         """(rows, columns, 2): the (x, y) in frame `other` of each pixel of frame `t`."""
         pixels = pixel_centres(*map(range, self._motion.frame_shape))
-        return carried(self._bend, pixels, t, self._motion._step(t, other), other)
+        return carried(self._bend, pixels, t, step_between(self._motion, t, other), other)
 
     def _against(self, t: int, others: list[int]) -> list[np.ndarray]:
         motion, needed = self._motion, sorted([t, *others])
         engine = get_engine(motion.settings.engine)
         (read,) = dask.compute(self._frames.reader(needed), scheduler="synchronous")
-        planes, steps = {k: read(k) for k in needed}, {k: motion._step(t, k) for k in others}
+        planes, steps = (
+            {k: read(k) for k in needed},
+            {k: step_between(motion, t, k) for k in others},
+        )
         if self._bend is not None:
             # No matrix joins two bent frames, so the others are brought onto this one's pixels.
             for k in others:
@@ -91,7 +105,7 @@ class _Weigher:
         pictures = {k: Picture(plane, engine) for k, plane in planes.items()}
         mask = self._mask_on(t)
         seen = pictures[t] if mask is None else Picture(pictures[t].plane, engine, mask)
-        template = Template(seen, motion.settings.matrix_model, motion._aspect)
+        template = Template(seen, motion.settings.matrix_model, aspect_of(motion))
         found = []
         for k in others:
             fit = refine(template, pictures[k], steps[k], reach=1)

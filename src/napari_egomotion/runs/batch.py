@@ -17,7 +17,7 @@ from napari_egomotion.files.opening import as_stack
 from napari_egomotion.files.positions import count_positions, has_tiles
 from napari_egomotion.motion.verdict_text import verdict
 from napari_egomotion.motion.wording import name_frames
-from napari_egomotion.render.report.index_page import Entry, write_index
+from napari_egomotion.render.report.page import Entry, write_index
 from napari_egomotion.runs.operations import (
     Estimate,
     Operation,

@@ -16,6 +16,7 @@ from napari_egomotion.sequence.region import planes_in_order
 from napari_egomotion.sequence.state import State
 from napari_egomotion.sequence.volumes import has_depth
 from napari_egomotion.solver import status
+from napari_egomotion.stacks.stack import stack_label
 
 #: In radii of the kernel: how far the surroundings reach, and the cell may go in one step.
 _AROUND, _STEP = 3.0, 2.0
@@ -110,7 +111,7 @@ def follow_centroid(state: State) -> State:
         if motion.usable.sum() > 1:
             return state
         raise ValueError(
-            f"What the mask shows in frame {motion.reference} of {stack._label} could not be "
+            f"What the mask shows in frame {motion.reference} of {stack_label(stack)} could not be "
             "followed into any other frame. Draw it around one whole cell, or around more texture "
             "that keeps its shape."
         )

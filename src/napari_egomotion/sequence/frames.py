@@ -17,7 +17,14 @@ from napari_egomotion.sequence.tasks.monitor import Monitor
 from napari_egomotion.sequence.tasks.running import run
 from napari_egomotion.stacks.grey import grey_plane, halved
 from napari_egomotion.stacks.source import FrameSource
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stack import (
+    Stack,
+    axis_sizes,
+    entry_point_of,
+    frame_source,
+    loaded_array,
+    stack_label,
+)
 
 #: What a task is given: the plane of a frame number.
 Reader = Callable[[int], np.ndarray]
@@ -40,7 +47,7 @@ class Frames:
         rows, columns = stack.frame_shape
         self.stack, self.halvings = stack, halvings
         self.shape = rows >> halvings, columns >> halvings
-        self.slices = stack._sizes["Z"] if has_slices else 1
+        self.slices = axis_sizes(stack)["Z"] if has_slices else 1
         self._time = stack.axes.index("T")
         # `grey_plane` keeps T, so the slices stand in for it.
         axes = stack.axes.replace("T", "").replace("Z", "T" if has_slices else "Z")
@@ -55,10 +62,10 @@ class Frames:
 
     def reader(self, frames: Iterable[int]) -> Any:
         """A task's argument that becomes a `Reader` of these frames, and carries no others."""
-        if self.stack._source:
+        if frame_source(self.stack):
             return self._file_reader
-        if self.stack._array is not None:
-            by_time = np.moveaxis(self.stack._array, self._time, 0)
+        if (array := loaded_array(self.stack)) is not None:
+            by_time = np.moveaxis(array, self._time, 0)
             return _ArrayReader({t: by_time[t] for t in frames}, self._reduction)
         return self._chunks.reader(frames)
 
@@ -75,7 +82,7 @@ class Frames:
 
         A video is decoded from its entry points, so the spans between two of them share a task.
         """
-        groups = [list(x) for _, x in groupby(spans, lambda x: self.stack._entry_point(x.start))]
+        groups = [list(x) for _, x in groupby(spans, lambda x: entry_point_of(self.stack, x.start))]
         wholes = [range(group[0].start, group[-1].stop) for group in groups]
         tasks = list(map(work, map(self.reader, wholes), groups))
         return run(tasks, monitor, (passes * (len(whole) - overlap) for whole in wholes))
@@ -83,9 +90,10 @@ class Frames:
     @cached_property
     def _file_reader(self) -> Delayed:
         """One node for all tasks, since a file's index grows with its length."""
-        assert self.stack._source
+        source = frame_source(self.stack)
+        assert source
         name = f"file-{uuid.uuid4().hex}"
-        node = DataNode(name, _FileReader(self.stack._source, self._reduction))
+        node = DataNode(name, _FileReader(source, self._reduction))
         return Delayed(name, HighLevelGraph.from_collections(name, {name: node}))
 
     @cached_property
@@ -146,7 +154,7 @@ def channel_index(stack: Stack, channel: int | str | None) -> int | None:
     if channel is None:
         return None
     axis = "C" if "C" in stack.axes else "S"
-    count = stack._sizes.get(axis, 1)
+    count = axis_sizes(stack).get(axis, 1)
     names = _COLOURS if axis == "S" and count >= 3 else stack.channel_names or ()
     if isinstance(channel, str):
         if channel in names:
@@ -155,5 +163,5 @@ def channel_index(stack: Stack, channel: int | str | None) -> int | None:
         return channel % count
     named = f", or one of {', '.join(map(repr, names))}" if names else ""
     raise ValueError(
-        f"There is no channel {channel!r} in {stack._label}. Pass 0 to {count - 1}{named}."
+        f"There is no channel {channel!r} in {stack_label(stack)}. Pass 0 to {count - 1}{named}."
     )

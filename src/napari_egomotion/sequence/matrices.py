@@ -12,6 +12,7 @@ from napari_egomotion.sequence.graph.resolve import resolve
 from napari_egomotion.sequence.region import Region
 from napari_egomotion.sequence.state import State
 from napari_egomotion.solver import status, underfit
+from napari_egomotion.stacks.stack import stack_label
 
 
 def fit_matrices(state: State) -> State:
@@ -44,7 +45,8 @@ def _reference(state: State, graph: PoseGraph) -> int:
         return int(trees[0][0]) if trees else 0
     if graph.nodes[given].status == status.BLANK:
         raise ValueError(
-            f"The reference frame {given} of {state.frames.stack._label} is blank. Choose another."
+            f"The reference frame {given} of {stack_label(state.frames.stack)} is blank. Choose "
+            "another."
         )
     return given
 

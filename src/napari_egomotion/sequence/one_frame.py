@@ -10,6 +10,14 @@ from napari_egomotion.geometry.bend import straightened
 from napari_egomotion.motion.bending import bend_of
 from napari_egomotion.motion.edit import place
 from napari_egomotion.motion.motion import Motion
+from napari_egomotion.motion.value import (
+    aspect_of,
+    neighbours_of,
+    overlap_between,
+    step_between,
+    volume_matrices,
+    volume_model,
+)
 from napari_egomotion.sequence.frames import channel_index, halvings_for
 from napari_egomotion.sequence.region import Region, RegionTemplate
 from napari_egomotion.sequence.solver_setup import Setup
@@ -20,7 +28,7 @@ from napari_egomotion.solver.search.search import Search
 from napari_egomotion.solver.volumes.register import register
 from napari_egomotion.solver.volumes.volume import Volume
 from napari_egomotion.stacks.grey import grey_plane, halved
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stack import Stack, read_frame
 
 #: The reference is an anchor for the frames that share this much of its view.
 _OVERLAP = 0.5
@@ -30,11 +38,11 @@ _REACH = 8
 
 def anchors(motion: Motion, frame: int) -> list[int]:
     """The reference if `frame` shows the same place, and then the nearest other usable frame."""
-    others = motion._neighbours(frame)
+    others = neighbours_of(motion, frame)
     if not len(others):
         raise ValueError(f"Frame {frame} has no usable frame in its scene to be compared with.")
     nearest, reference = int(others[0]), motion.reference
-    shows_it = reference in others[1:] and motion._overlap(reference, frame) >= _OVERLAP
+    shows_it = reference in others[1:] and overlap_between(motion, reference, frame) >= _OVERLAP
     return [reference, nearest] if shows_it else [nearest]
 
 
@@ -47,7 +55,7 @@ def measured_channel(stack: Stack, motion: Motion) -> int | None:
 
 def measured_plane(stack: Stack, motion: Motion, frame: int) -> np.ndarray:
     channel = measured_channel(stack, motion)
-    return grey_plane(stack._read(frame), stack.axes.replace("T", ""), channel)
+    return grey_plane(read_frame(stack, frame), stack.axes.replace("T", ""), channel)
 
 
 def nudged(
@@ -57,8 +65,8 @@ def nudged(
     if turn and motion.settings.model == "translation":
         raise ValueError("A translation cannot turn. Estimate with the model 'rigid' first.")
     middle = maps.centre(motion.frame_shape)
-    back = maps.turned(np.exp(-1j * math.radians(turn)), middle, motion._aspect)
-    lying = motion._step(anchor, frame) @ back @ maps.shift(-right, -down)
+    back = maps.turned(np.exp(-1j * math.radians(turn)), middle, aspect_of(motion))
+    lying = step_between(motion, anchor, frame) @ back @ maps.shift(-right, -down)
     return _placed(motion, frame, anchor, lying)
 
 
@@ -76,7 +84,7 @@ def refined(motion: Motion, stack: Stack, frame: int) -> Motion:
         return straightened(halved(measured_plane(stack, motion, t), halvings), bend, t, down)
 
     plane = read(frame)
-    setup = Setup(motion.settings, (plane.shape[0], plane.shape[1]), motion._aspect)
+    setup = Setup(motion.settings, (plane.shape[0], plane.shape[1]), aspect_of(motion))
     if mask is not None and halvings:
         mask = halved(mask, halvings) > 0.99
     follows = mask is not None and motion.settings.mask_follows == "sample"
@@ -92,7 +100,7 @@ def refined(motion: Motion, stack: Stack, frame: int) -> Motion:
         )
         if other.is_flat:
             continue
-        start = maps.on_level(motion._step(anchor, frame), halvings)
+        start = maps.on_level(step_between(motion, anchor, frame), halvings)
         template = (RegionTemplate if follows else Template)(other, setup.model.name, setup.aspect)
         found, fit = Search(template, picture, start).nearby(reach=_REACH)
         gaps = np.diff(maps.project(np.array([fit.matrix, start]), template.centres), axis=0)
@@ -105,14 +113,14 @@ def refined(motion: Motion, stack: Stack, frame: int) -> Motion:
 
 
 def _refined_volume(motion: Motion, stack: Stack, frame: int) -> Motion:
-    model, whole, found = motion._volume_model, motion._volume_matrices, status.NO_MATCH
+    model, whole, found = volume_model(motion), volume_matrices(motion), status.NO_MATCH
     axes, channel = stack.axes.replace("T", "").replace("Z", "T"), measured_channel(stack, motion)
 
     def read(t: int) -> Volume:
         mask = motion.mask
         if mask is not None and motion.settings.mask_follows == "sample":
             mask = Region(mask).mask(motion.matrices[t])
-        grey = grey_plane(stack._read(t), axes, channel)
+        grey = grey_plane(read_frame(stack, t), axes, channel)
         return Volume(grey, model.spacing, get_engine(motion.settings.engine), mask)
 
     moving = read(frame)

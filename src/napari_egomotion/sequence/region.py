@@ -18,12 +18,12 @@ from napari_egomotion.sequence.tasks.monitor import Monitor
 from napari_egomotion.sequence.tasks.running import run
 from napari_egomotion.solver import status
 from napari_egomotion.solver.pair import within
-from napari_egomotion.solver.pictures.grid import motions_and_forms
 from napari_egomotion.solver.pictures.picture import Picture, is_defocused
-from napari_egomotion.solver.pictures.template import Template
+from napari_egomotion.solver.pictures.template import Template, motions_and_forms
 from napari_egomotion.solver.search.guess import detail
 from napari_egomotion.solver.search.ranking import Match
 from napari_egomotion.solver.search.search import Search
+from napari_egomotion.stacks.stack import stack_label
 
 #: A region is sought on the coarsest level where it still has this many pixels.
 _SOUGHT_PIXELS = 400
@@ -129,7 +129,8 @@ def follow_region(
     masked = first.template.picture
     if masked.is_flat or not np.isfinite(masked.levels[0]).any():
         raise ValueError(
-            f"The mask shows nothing to follow in frame {reference} of {frames.stack._label}. "
+            f"The mask shows nothing to follow in frame {reference} of "
+            f"{stack_label(frames.stack)}. "
             "Draw it around some texture, and pass the frame it is drawn on as the reference."
         )
     matrices, statuses = np.tile(np.eye(3), (len(frames), 1, 1)), [status.OK] * len(frames)

@@ -14,16 +14,16 @@ from napari_egomotion.motion.settings import Settings
 from napari_egomotion.sequence.camera.odometry import adjust_windows
 from napari_egomotion.sequence.camera.trajectory import add_camera_path
 from napari_egomotion.sequence.centroid import follow_centroid
-from napari_egomotion.sequence.deformation.deform import add_deformation
-from napari_egomotion.sequence.deformation.field_probe import advise_nonrigid
+from napari_egomotion.sequence.deformation.deform import add_deformation, advise_nonrigid
 from napari_egomotion.sequence.matrices import fit_matrices
 from napari_egomotion.sequence.state import State, unmeasured
 from napari_egomotion.sequence.tasks.monitor import Monitor, Progress
 from napari_egomotion.sequence.tasks.running import one_blas_thread
 from napari_egomotion.sequence.tiles.scan import place_tiles
 from napari_egomotion.sequence.volumes import add_volumes, has_depth
+from napari_egomotion.solver.camera.reconstruction import Focal
 from napari_egomotion.solver.engines.selection import get_engine
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stack import Stack, moving_axis, stack_label, with_channels
 from napari_egomotion.stacks.taking import taken
 
 #: A missing field of view is sought in so many frames, from these angles. A camera that only turns
@@ -36,10 +36,11 @@ def measure(
 ) -> tuple[Motion, str]:
     """The motion, and what the user should be warned of, which is usually an empty string."""
     stack = as_stack(stack, along=settings.along)
-    if stack._along == "P":
+    if moving_axis(stack) == "P":
         if settings.against != "all" and "P" in stack.axes:
             raise ValueError(
-                f"{stack._label} has both positions and time. Pass against='all' to place them as "
+                f"{stack_label(stack)} has both positions and time. Pass against='all' to place "
+                "them as "
                 "tiles, or open one position to follow it through time."
             )
         settings = replace(settings, along="P")
@@ -77,25 +78,31 @@ def _fov_request(
     part = taken(stack, slice(_TRIAL_FRAMES)) if len(stack) > _TRIAL_FRAMES else stack
     # A mask that follows the sample is drawn on the reference, which may come later.
     mask = mask if settings.mask_follows == "sensor" or not settings.reference else None
-    for fov in _TRIAL_FOVS:
+
+    def suited(fov: float) -> Focal | None:
         trial = replace(settings, model="camera", fov=fov, reference=None, nonrigid=False)
-        state = unmeasured(part, trial, mask, Monitor(progress, 4 * len(part)))
         with one_blas_thread():
-            focal = _measure_planes(state).focal
-        if focal and focal.is_sure:
-            found = round(focal.fov(fov))
-            return f"{request} The film suits about {found}°: pass fov={found}."
-        if focal:
+            return _measure_planes(unmeasured(part, trial, mask, monitor)).focal
+
+    monitor = Monitor(progress, 2 * 4 * len(part))
+    for start in _TRIAL_FOVS:
+        if focal := suited(start):
             break
-    return f"{request} The film gives no estimate, for which the camera must turn."
+    if not (focal and focal.is_sure):
+        return f"{request} The film gives no estimate, for which the camera must turn."
+    fov = focal.fov(start)
+    # From a start that is far off, bundle adjustment stops short.
+    if focal.error and fov < start and (again := suited(fov)):
+        fov = again.fov(fov)
+    return f"{request} The film suits about {fov:.0f}°: pass fov={fov:.0f}."
 
 
 def _first_time_point(stack: Stack) -> Stack:
     """Where sections or channels move, time has their letter."""
-    if stack._along == "T" or stack._along not in stack.axes:
+    if moving_axis(stack) == "T" or moving_axis(stack) not in stack.axes:
         return stack
-    first = tuple(0 if axis == stack._along else slice(None) for axis in stack.axes)
-    return stack._with_channels(stack.data[first], stack.axes.replace(stack._along, ""))
+    first = tuple(0 if axis == moving_axis(stack) else slice(None) for axis in stack.axes)
+    return with_channels(stack, stack.data[first], stack.axes.replace(moving_axis(stack), ""))
 
 
 def _measure_planes(state: State) -> State:

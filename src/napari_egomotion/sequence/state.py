@@ -21,7 +21,7 @@ from napari_egomotion.solver.camera.reconstruction import Focal
 from napari_egomotion.solver.pair import checked_mask
 from napari_egomotion.solver.pictures.picture import check_size
 from napari_egomotion.stacks.grey import halved
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stack import Stack, stack_label
 
 
 @dataclass(frozen=True)
@@ -67,13 +67,15 @@ def unmeasured(
     """The state before the first stage. Whatever is wrong with the input is raised here."""
     count = len(stack)
     if count < 2:
-        raise ValueError(f"{stack._label} has one frame, and motion needs two. Check the axes.")
+        raise ValueError(
+            f"{stack_label(stack)} has one frame, and motion needs two. Check the axes."
+        )
     if settings.reference is not None and not 0 <= settings.reference < count:
         raise ValueError(
-            f"reference={settings.reference} is not a frame of {stack._label}. "
+            f"reference={settings.reference} is not a frame of {stack_label(stack)}. "
             f"Pass 0 to {count - 1}."
         )
-    check_size(stack.frame_shape, stack._label)
+    check_size(stack.frame_shape, stack_label(stack))
     height, width = stack.pixel_size or (1, 1)
     mask = region = None if mask is None else checked_mask(mask, stack.frame_shape)
     area = math.prod(stack.frame_shape) if region is None else int(region.sum())
@@ -106,5 +108,5 @@ def _fov(stack: Stack, settings: Settings, aspect: float) -> float | None:
         )
     except ValueError as error:
         if settings.model in CAMERA_MODELS or settings.fov or settings.focal_length:
-            raise ValueError(f"Cannot measure {stack._label}. {error}") from None
+            raise ValueError(f"Cannot measure {stack_label(stack)}. {error}") from None
         return None

@@ -30,6 +30,7 @@ from napari_egomotion.geometry.volume_models import (
 from napari_egomotion.motion.camera_path import runs_of
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import Settings
+from napari_egomotion.motion.value import step_between
 from napari_egomotion.sequence.frames import Frames, Reader
 from napari_egomotion.sequence.graph.pose_graph import FINEST, SAMPLES, Edge, Node, PoseGraph
 from napari_egomotion.sequence.graph.resolve import resolve
@@ -50,7 +51,7 @@ from napari_egomotion.solver.volumes.register import (
     register,
 )
 from napari_egomotion.solver.volumes.volume import MIN_SLICES, Volume, bytes_held
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stack import Stack, axis_sizes, stack_label
 
 #: The most steps in a block. Its first frame is a keyframe.
 _BLOCK = 8
@@ -64,11 +65,12 @@ _AGREE = 3.0
 
 def has_depth(stack: Stack, settings: Settings) -> bool:
     """Whether Z is to be measured."""
-    slices = stack._sizes.get("Z", 1)
+    slices = axis_sizes(stack).get("Z", 1)
     if settings.model in VOLUME_MODELS and slices < MIN_SLICES:
         raise ValueError(
             f"model={settings.model!r} needs volumes of {MIN_SLICES} slices or more over time, and "
-            f"{stack._label} has the axes {stack.axes} and the shape {stack.data.shape}. Pass axes "
+            f"{stack_label(stack)} has the axes {stack.axes} and the shape {stack.data.shape}. "
+            "Pass axes "
             "with T and Z, or a model of pictures such as 'rigid'."
         )
     return slices > 1 and settings.axial and settings.against != "all"
@@ -89,7 +91,7 @@ class _Job(Shared):
 
     def __init__(self, state: State) -> None:
         stack, self.settings, self.planes = state.frames.stack, state.settings, state.motion
-        shape = stack._sizes["Z"], *stack.frame_shape
+        shape = axis_sizes(stack)["Z"], *stack.frame_shape
         self.model = VolumeModel(
             self.settings.model
             if self.settings.model in VOLUME_MODELS
@@ -111,7 +113,7 @@ class _Job(Shared):
         planes = self.planes
         if not planes.usable[[key, t]].all() or planes.segments[key] != planes.segments[t]:
             return None
-        return lifted(models.nearest(planes._step(key, t), "affine", planes.frame_shape), 0)
+        return lifted(models.nearest(step_between(planes, key, t), "affine", planes.frame_shape), 0)
 
     def search(
         self, key: int, fixed: Volume, t: int, moving: Volume, monitor: Monitor
@@ -141,7 +143,7 @@ def add_volumes(state: State) -> State:
     if not has_depth(stack, settings) or not np.isnan(planes.z_uncertainty).all():
         return state
     planes = replace(planes, z_uncertainty=np.full(len(stack), np.inf), z_step=stack.z_step)
-    if stack._sizes["Z"] < MIN_SLICES:
+    if axis_sizes(stack)["Z"] < MIN_SLICES:
         return replace(state, motion=planes).remark(f"Measuring Z takes {MIN_SLICES} slices.")
     job = _Job(state)
     graph, loops, advice = _measured(

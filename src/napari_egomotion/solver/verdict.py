@@ -4,10 +4,9 @@ import numpy as np
 
 from napari_egomotion.geometry.maps import on_level
 from napari_egomotion.solver import status
-from napari_egomotion.solver.cells import count
 from napari_egomotion.solver.engines import engine as e
 from napari_egomotion.solver.pictures.picture import Picture
-from napari_egomotion.solver.refine import Fit
+from napari_egomotion.solver.refine import Fit, count
 
 #: Standard errors by which a similarity must exceed chance. The search itself gains about three.
 _SIGNIFICANT = 6.0

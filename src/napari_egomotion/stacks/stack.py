@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -96,11 +96,6 @@ class Stack:
             object.__setattr__(self, "_levels", ())
         object.__setattr__(self, "_data_name", self.data.name)
 
-    def _with_channels(self, data: da.Array, axes: str, **fields: Any) -> "Stack":
-        """The same frames in the same order, with other channels."""
-        fields |= dict.fromkeys(("_array", "_source", "_data_name"))
-        return replace(self, data=data, axes=axes, _levels=(), **fields)
-
     def __len__(self) -> int:
         return self._sizes.get("T", 1)
 
@@ -115,27 +110,7 @@ class Stack:
 
     @cached_property
     def _entry_points(self) -> Sequence[int] | None:
-        """None if any frame is cheap to reach."""
         return self._source.entry_points if self._source else None
-
-    def _entry_point(self, frame: int) -> int:
-        """The frame from which the file must be decoded to reach this one."""
-        entries = self._entry_points
-        return frame if entries is None else entries[max(bisect_right(entries, frame) - 1, 0)]
-
-    def _read(self, frame: int) -> np.ndarray:
-        """One time point, with the axes but T, on this thread. It must not be changed."""
-        if self._source is not None:
-            return self._source.read(frame)
-        index = (slice(None),) * self.axes.index("T") + (frame,)
-        if self._array is not None:
-            return np.asarray(self._array[index])
-        return np.asarray(self.data[index].compute(scheduler="synchronous"))
-
-    @property
-    def _label(self) -> str:
-        """What error messages call this stack."""
-        return self._name or (str(self.path) if self.path else "the stack")
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         if self._array is not None:
@@ -155,6 +130,92 @@ class Stack:
         if self.fov:
             parts.append(f"fov {self.fov:.1f}°")
         return f"<Stack{f' {self.path.name}' if self.path else ''}: {', '.join(parts)}>"
+
+
+# What the rest of the package reads of a stack. As attributes, these would be public.
+
+
+class Look(NamedTuple):
+    """How the values are shown. The fields of `Stack` with these names say more."""
+
+    colours: tuple[tuple[float, float, float] | None, ...] | None
+    ranges: tuple[tuple[float, float] | None, ...] | None
+    tables: tuple[np.ndarray | None, ...] | None
+    mode: str | None
+    inverted: bool
+    is_labels: bool
+
+
+class Whereabouts(NamedTuple):
+    """Where the pictures were taken. The fields of `Stack` with these names say more."""
+
+    origin: tuple[float, float] | None
+    places: np.ndarray | None
+    epsg: int | None
+    altitudes: np.ndarray | None
+
+
+def look_of(stack: Stack) -> Look:
+    return Look(*(getattr(stack, f"_{name}") for name in Look._fields))
+
+
+def whereabouts(stack: Stack) -> Whereabouts:
+    return Whereabouts(stack._origin, stack._places, stack._epsg, stack._altitudes)
+
+
+def stack_label(stack: Stack, otherwise: str = "the stack") -> str:
+    """What messages call it."""
+    return stack._name or (str(stack.path) if stack.path else otherwise)
+
+
+def axis_sizes(stack: Stack) -> dict[str, int]:
+    return stack._sizes
+
+
+def moving_axis(stack: Stack) -> str:
+    """The letter of the axis that the stack's own T stands for."""
+    return stack._along
+
+
+def frame_source(stack: Stack) -> FrameSource | None:
+    """The file's reader, if frames can be had from it without dask."""
+    return stack._source
+
+
+def loaded_array(stack: Stack) -> np.ndarray | None:
+    """The pixels, if they are in memory already."""
+    return stack._array
+
+
+def smaller_levels(stack: Stack) -> tuple[da.Array, ...]:
+    return stack._levels
+
+
+def entry_points_of(stack: Stack) -> Sequence[int] | None:
+    """The frames from which the file can be decoded. None if any frame is cheap to reach."""
+    return stack._entry_points
+
+
+def entry_point_of(stack: Stack, frame: int) -> int:
+    """The frame from which the file must be decoded to reach this one."""
+    entries = stack._entry_points
+    return frame if entries is None else entries[max(bisect_right(entries, frame) - 1, 0)]
+
+
+def read_frame(stack: Stack, frame: int) -> np.ndarray:
+    """One time point, with the axes but T, on this thread. It must not be changed."""
+    if stack._source is not None:
+        return stack._source.read(frame)
+    index = (slice(None),) * stack.axes.index("T") + (frame,)
+    if stack._array is not None:
+        return np.asarray(stack._array[index])
+    return np.asarray(stack.data[index].compute(scheduler="synchronous"))
+
+
+def with_channels(stack: Stack, data: da.Array, axes: str, **fields: Any) -> Stack:
+    """The same frames in the same order, with other channels."""
+    fields |= dict.fromkeys(("_array", "_source", "_data_name"))
+    return replace(stack, data=data, axes=axes, _levels=(), **fields)
 
 
 def as_stored(stack: Stack) -> Stack:

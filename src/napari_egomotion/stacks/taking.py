@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_egomotion.choices import is_number
 from napari_egomotion.stacks.source import FrameSource
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stack import Stack, stack_label
 
 
 class Taken(FrameSource):
@@ -46,7 +46,8 @@ def taken(stack: Stack, take: Any) -> Stack:
     part = slice(*parts)
     if len(frames := range(len(stack))[part]) < 2:
         raise ValueError(
-            f"That takes {len(frames)} of the {len(stack)} frames of {stack._label}. Take two or "
+            f"That takes {len(frames)} of the {len(stack)} frames of {stack_label(stack)}. Take "
+            "two or "
             "more."
         )
     index = (slice(None),) * stack.axes.index("T") + (part,)

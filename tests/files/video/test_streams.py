@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import napari_egomotion as ego
+from napari_egomotion.stacks.stack import read_frame
 
 RATE = 48000
 
@@ -58,7 +59,7 @@ def test_no_frame_is_lost_where_the_clock_jumps(tmp_path, starts, codec, marked)
     stack = ego.open_stack(tmp_path / "both.mts")
     np.testing.assert_allclose(stack.times, np.arange(60) / 25, atol=1e-6)
     for order in np.s_[::-7], np.s_[:]:
-        shown = [stack._read(t)[48, 32, 1] for t in range(60)[order]]
+        shown = [read_frame(stack, t)[48, 32, 1] for t in range(60)[order]]
         np.testing.assert_allclose(shown, levels.ravel()[order], atol=1.9)
 
 

@@ -10,7 +10,7 @@ from skimage import data
 import napari_egomotion as ego
 from napari_egomotion.geometry import maps
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.plugin.job import Cancelled
+from napari_egomotion.plugin.background import Cancelled
 from napari_egomotion.plugin.layers.layers import fit_view
 from napari_egomotion.plugin.panel.panel import MotionPanel
 from napari_egomotion.plugin.results.mosaic_layers import prepare_mosaics

@@ -3,8 +3,8 @@ import pytest
 from scenes import moved, picture, views
 
 import napari_egomotion as ego
-from napari_egomotion.render.report.close_ups import close_up, worst_frames
 from napari_egomotion.render.report.comparison import compare, overlay, same_place, smoothed_path
+from napari_egomotion.render.report.sections import close_up, worst_frames
 
 SHAPE = (64, 80)
 

@@ -13,7 +13,7 @@ from scenes import as_bytes, moved, picture, views
 import napari_egomotion as ego
 from napari_egomotion.motion.verdict_text import Verdict
 from napari_egomotion.render.report import sections
-from napari_egomotion.render.report.index_page import Entry, write_index
+from napari_egomotion.render.report.page import Entry, write_index
 
 SHAPE = (48, 64)
 MATRICES = np.array([moved(SHAPE, 2 * t, -t) for t in range(5)])

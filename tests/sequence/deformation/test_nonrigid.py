@@ -12,7 +12,7 @@ from scipy import ndimage
 import napari_egomotion as ego
 from napari_egomotion.geometry.deformation import steepness
 from napari_egomotion.sequence.deformation import excerpts, lattice
-from napari_egomotion.sequence.deformation.line_offset import line_offset
+from napari_egomotion.sequence.deformation.deform import line_offset
 
 SHAPE, COUNT = (112, 128), 16
 

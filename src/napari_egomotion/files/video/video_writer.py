@@ -1,11 +1,12 @@
 """Writing pictures as an MP4 file that plays like the video they came from."""
 
+import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,13 +16,24 @@ from napari_egomotion.files.video.video_index import VideoIndex, index_video, op
 from napari_egomotion.files.video.video_pixels import Colours, Converter, value_range
 from napari_egomotion.files.video.video_reader import VideoSource
 from napari_egomotion.files.video.video_sound import Sound
-from napari_egomotion.files.video.video_timing import Timing, frame_timing
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stack import Stack, stack_label
 
 #: x264's constant rate factor for each quality. "medium" is x264's own default.
 QUALITIES = {"low": 28, "medium": 23, "high": 18, "best": 12}
 _BATCH_BYTES = 64 * 2**20
 _BATCH_FRAMES = 32
+_DEFAULT_FPS = 25
+#: In seconds. A stack that is no video plays in real time only if its frames are this far apart.
+_WATCHABLE = (1 / 240, 1.0)
+_TICKS_A_SECOND = 90_000
+
+
+class _Timing(NamedTuple):
+    """`stamps` count `tick`s of a second and always rise. The last one ends the last frame."""
+
+    stamps: np.ndarray
+    tick: Fraction
+    rate: Fraction
 
 
 def write_video(
@@ -56,7 +68,7 @@ def write_video(
         if export.clip:
             container, source = open_video_stream(export.clip)
             held.enter_context(container)
-        timing = frame_timing(like, source, fps)
+        timing = _frame_timing(like, source, fps)
         if limits is None:
             batches = _batches(frames, np.asarray, lambda done: report(0, len(frames)))
             limits = value_range(frames.dtype, batches, from_video=source is not None)
@@ -123,7 +135,7 @@ def _batches(
 
 
 def _add_picture_stream(
-    output: Any, shape: tuple[int, int], like: Stack, timing: Timing, quality: str
+    output: Any, shape: tuple[int, int], like: Stack, timing: _Timing, quality: str
 ) -> Any:
     stream = output.add_stream("libx264", timing.rate, {"crf": str(QUALITIES[quality])})
     stream.codec_context.height, stream.codec_context.width = (side + side % 2 for side in shape)
@@ -136,7 +148,7 @@ def _add_picture_stream(
 
 
 def _encode(
-    output: Any, stream: Any, frames: Iterator[Any], timing: Timing, sound: Sound | None
+    output: Any, stream: Any, frames: Iterator[Any], timing: _Timing, sound: Sound | None
 ) -> None:
     stamps = timing.stamps.tolist()
     durations = dict(zip(stamps, np.diff(stamps).tolist(), strict=False))
@@ -154,3 +166,40 @@ def _encode(
     store(None)
     if sound:
         sound.finish(float(stamps[-1] * timing.tick))
+
+
+def _frame_timing(like: Stack, source: Any, fps: float | None) -> _Timing:
+    """The timing of `like`, whose video stream is `source`, or None if it is no video."""
+    count = len(like)
+    if fps is not None or like.times is None or count < 2:
+        return _steady(count, fps or _DEFAULT_FPS)
+    times = np.asarray(like.times, dtype=np.float64)
+    if times.shape != (count,) or not np.isfinite(times).all():
+        raise ValueError(
+            f"The times of {stack_label(like)} do not fit its {count} frames. Pass fps."
+        )
+    times = np.maximum.accumulate(times - times[0])
+    interval = times[-1] / (count - 1)
+    if not interval or (source is None and not _WATCHABLE[0] <= interval <= _WATCHABLE[1]):
+        return _steady(count, _DEFAULT_FPS)
+    if np.allclose(np.diff(times), interval, rtol=1e-6, atol=0):
+        return _steady(count, 1 / interval)
+
+    # Frames that share a time are spread out until the next one.
+    distinct, firsts = np.unique(times, return_index=True)
+    end = distinct[-1] + (count - firsts[-1]) * np.median(np.diff(distinct) / np.diff(firsts))
+    order = np.arange(count + 1)
+    times = np.interp(order, [*firsts, count], [*distinct, end])
+    # A multiple of the source's clock holds its times exactly.
+    clock = 1 if source is None else source.time_base.denominator
+    ticks = clock * math.ceil(_TICKS_A_SECOND / clock) if clock <= 10**6 else _TICKS_A_SECOND
+    stamps = np.maximum.accumulate(np.rint(times * ticks).astype(np.int64) - order) + order
+    return _Timing(stamps, Fraction(1, ticks), _rate(1 / interval))
+
+
+def _steady(count: int, fps: float) -> _Timing:
+    return _Timing(np.arange(count + 1), 1 / _rate(fps), _rate(fps))
+
+
+def _rate(fps: float) -> Fraction:
+    return Fraction(float(fps)).limit_denominator(1001 if fps >= 1 else 100_000)

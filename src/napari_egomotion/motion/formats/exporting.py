@@ -18,7 +18,7 @@ from napari_egomotion.motion.formats.other_tools import (
 from napari_egomotion.motion.formats.spreadsheet import decoded
 from napari_egomotion.motion.formats.table_file import TABLE_COLUMNS, write_table
 from napari_egomotion.motion.formats.tile_configuration import NAME, write_tile_configuration
-from napari_egomotion.motion.value import MotionValue
+from napari_egomotion.motion.value import MotionValue, path_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -91,7 +91,7 @@ def _pose_table(motion: MotionValue) -> "pd.DataFrame":
     if motion.times is not None:
         table.insert(0, "time_s", motion.times)
     table.insert(0, "frame", np.arange(len(motion)))
-    return table.assign(segment=motion._path.scenes.astype(int), status=list(motion.status))
+    return table.assign(segment=path_of(motion).scenes.astype(int), status=list(motion.status))
 
 
 def _write_poses(motion: MotionValue, path: Path) -> None:

@@ -15,7 +15,7 @@ from napari_egomotion.motion.formats.table_file import TABLE_COLUMNS, check_agre
 from napari_egomotion.motion.settings import Settings
 from napari_egomotion.motion.value import M
 from napari_egomotion.motion.wording import name_size
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stack import Stack, stack_label
 
 #: About three million frames.
 MAX_BYTES = 2**30
@@ -53,7 +53,7 @@ def load(
         )
     if stack is not None and name_size(motion) != name_size(stack):
         raise ValueError(
-            f"{path} does not fit {stack._label}: it is for {name_size(motion)}, and the "
+            f"{path} does not fit {stack_label(stack)}: it is for {name_size(motion)}, and the "
             f"stack, read as {stack.axes}, has {name_size(stack)}. Choose this stack's motion, or "
             "estimate it."
         )

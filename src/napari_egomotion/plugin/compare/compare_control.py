@@ -10,6 +10,7 @@ from qtpy.QtCore import QPointF, Qt, Signal
 from qtpy.QtGui import QKeySequence, QShortcut
 from qtpy.QtWidgets import QComboBox, QMainWindow, QOpenGLWidget, QWidget
 
+from napari_egomotion.motion.value import aspect_of
 from napari_egomotion.plugin.background import Background
 from napari_egomotion.plugin.compare import panes
 from napari_egomotion.plugin.compare.pane_view import PaneView
@@ -183,7 +184,7 @@ class CompareControl(QComboBox):
     def _show_summary(self, film: Film, comparison: Comparison) -> None:
         self._summary, mode = (film, comparison), self.currentText()
         if mode == MEANS:
-            self.sheet.show_panes(panes.means(comparison, film.motion._aspect), _HINTS[mode])
+            self.sheet.show_panes(panes.means(comparison, aspect_of(film.motion)), _HINTS[mode])
         else:
             self.sheet.show_panes(panes.kymographs(comparison), _HINTS[mode])
 

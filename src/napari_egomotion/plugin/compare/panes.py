@@ -11,7 +11,8 @@ import numpy as np
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.bend import Offsets
 from napari_egomotion.motion.bending import bend_of
-from napari_egomotion.plugin.job import Progress
+from napari_egomotion.motion.value import aspect_of, step_between
+from napari_egomotion.plugin.background import Progress
 from napari_egomotion.plugin.layers.subject import Film
 from napari_egomotion.render.report.comparison import Comparison, compare, overlay
 from napari_egomotion.render.report.planes import reduced, turned_onto
@@ -70,7 +71,7 @@ def side_by_side(channels: list[Channel], frame: int) -> list[Pane]:
         # Together, so that the frame is read once.
         both = dask.compute(film.stack.data[at], film.after[at], scheduler="synchronous")
         sums = [total + channel.shown(pixels) for total, pixels in zip(sums, both, strict=True)]
-    aspect = channels[0].film.motion._aspect
+    aspect = aspect_of(channels[0].film.motion)
     return [
         Pane(f"{word}, frame {frame}", np.rint(255 * total.clip(0, 1)).astype(np.uint8), aspect)
         for word, total in zip(("Before", "After"), sums, strict=True)
@@ -86,7 +87,10 @@ def over_anchor(film: Film, frame: int) -> tuple[Pane, int]:
         halved(measured_plane(film.stack, motion, t), halvings).astype(np.float32)
         for t in (frame, anchor)
     )
-    down, matrix = maps.to_level(halvings), maps.on_level(motion._step(anchor, frame), halvings)
+    down, matrix = (
+        maps.to_level(halvings),
+        maps.on_level(step_between(motion, anchor, frame), halvings),
+    )
     bend = bend_of(motion)
     lying = _moved(moving, matrix, None if bend is None else bend.offsets(frame).reduced(down))
     if bend is not None:
@@ -98,7 +102,7 @@ def over_anchor(film: Film, frame: int) -> tuple[Pane, int]:
         )
     under = "the reference, frame" if anchor == motion.reference else "its neighbour, frame"
     title = f"Frame {frame} ({motion.status[frame]}) in magenta, over {under} {anchor}, in green"
-    return Pane(title, overlay(lying, fixed), motion._aspect, 2**halvings), anchor
+    return Pane(title, overlay(lying, fixed), aspect_of(motion), 2**halvings), anchor
 
 
 def _moved(plane: np.ndarray, matrix: np.ndarray, offsets: Offsets | None) -> np.ndarray:

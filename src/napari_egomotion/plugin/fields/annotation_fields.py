@@ -4,9 +4,9 @@ from magicgui.widgets import PushButton
 from napari.components import ViewerModel
 from napari.layers import Layer
 
+from napari_egomotion.plugin.background import explain
 from napari_egomotion.plugin.fields.form import combo_box, set_row_visible
 from napari_egomotion.plugin.fields.picker import StackPicker
-from napari_egomotion.plugin.job import explain
 from napari_egomotion.plugin.layers.annotations import (
     ANNOTATIONS,
     show_annotations,

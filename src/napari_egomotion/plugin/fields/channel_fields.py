@@ -15,7 +15,7 @@ from napari_egomotion.plugin.fields.picker import StackPicker
 from napari_egomotion.plugin.layers.layers import is_output
 from napari_egomotion.plugin.message import tooltip
 from napari_egomotion.stacks.look import PER_CHANNEL
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stack import Stack, axis_sizes, moving_axis, with_channels
 
 _SUM, _ALONE = "sum of all", "this layer alone"
 
@@ -51,7 +51,9 @@ def channel_stacks(viewer: ViewerModel, layer: Image, stack: Stack) -> dict[Imag
     if "C" in stack.axes:
         return {layer: stack}
     return {
-        other: stack if other is layer else as_stack(other, unmoved(stack).axes, along=stack._along)
+        other: stack
+        if other is layer
+        else as_stack(other, unmoved(stack).axes, along=moving_axis(stack))
         for other in channel_layers(viewer, layer)
     }
 
@@ -63,7 +65,8 @@ def joined(stacks: dict[Image, Stack]) -> Stack:
         return first
     together = da.stack([each.data for each in stacks.values()])
     no_looks: dict[str, Any] = dict.fromkeys(PER_CHANNEL)
-    return first._with_channels(
+    return with_channels(
+        first,
         together,
         "C" + first.axes,
         channel_names=tuple(layer.name for layer in stacks),
@@ -129,7 +132,7 @@ class ChannelPicker:
             return choices
         if "C" not in stack.axes and len(split := channel_layers(self._viewer, layer)) > 1:
             return [*choices, *((other.name, other) for other in split), (_ALONE, _ALONE)]
-        lengths = stack._sizes
+        lengths = axis_sizes(stack)
         if lengths.get("C", 1) > 1:
             names = stack.channel_names or ("",) * lengths["C"]
             # The number keeps apart channels that have one name.

@@ -16,6 +16,7 @@ from napari_egomotion.plugin.fields.form import set_row_visible, text_field
 from napari_egomotion.plugin.fields.picker import StackPicker
 from napari_egomotion.plugin.layers.layers import placement, show_only
 from napari_egomotion.plugin.message import tooltip
+from napari_egomotion.stacks.stack import whereabouts
 
 _CLICK, _SAVE = "Click control points", "Save the clicked points…"
 
@@ -83,7 +84,9 @@ class ControlFields:
         show_only(self._viewer, layer, layer)
         self.points.mode = "add"
         self.points.events.data.connect(self._ask)
-        self.system.value = self.system.value or (f"EPSG:{stack._epsg}" if stack._epsg else "")
+        self.system.value = self.system.value or (
+            f"EPSG:{whereabouts(stack).epsg}" if whereabouts(stack).epsg else ""
+        )
         self.refresh(is_shown=True)
         self._say(
             "Click a point, and type its coordinates. Then choose it again in another photograph."

@@ -8,8 +8,8 @@ from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer, Shapes
 
 from napari_egomotion.motion.settings import Settings
+from napari_egomotion.plugin.background import Progress
 from napari_egomotion.plugin.fields.form import combo_box, set_row_visible
-from napari_egomotion.plugin.job import Progress
 from napari_egomotion.plugin.layers.clock import Clock
 from napari_egomotion.plugin.layers.layers import placement
 from napari_egomotion.plugin.layers.marks import LabelMarks, Marks, ShapeMarks

@@ -4,22 +4,24 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 from magicgui.widgets import PushButton, SpinBox
 from napari.components import ViewerModel
 from napari.layers import Image, Tracks
 from qtpy.QtWidgets import QFileDialog
 
 from napari_egomotion.choices import VOLUME_MODELS
+from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.models import MODELS
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.settings import PANORAMA, SURVEY, Settings
+from napari_egomotion.plugin.background import Progress, explain
 from napari_egomotion.plugin.fields.channel_fields import joined
 from napari_egomotion.plugin.fields.form import combo_box, set_row_visible
 from napari_egomotion.plugin.fields.picker import StackPicker
 from napari_egomotion.plugin.fields.runner import Task
-from napari_egomotion.plugin.job import Progress, explain
 from napari_egomotion.plugin.layers.layers import is_output, motion_of
-from napari_egomotion.plugin.layers.track_motion import track_motion
+from napari_egomotion.plugin.layers.overlay import overlay
 from napari_egomotion.plugin.message import Message, tooltip
 from napari_egomotion.plugin.presets import (
     MODEL_OF_PRESET,
@@ -30,7 +32,8 @@ from napari_egomotion.plugin.presets import (
 )
 from napari_egomotion.runs.run_settings import RunSettings
 from napari_egomotion.sequence.stages import measure
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.solver import status
+from napari_egomotion.stacks.stack import Stack, axis_sizes
 
 Result = TypeVar("Result")
 
@@ -93,7 +96,7 @@ class MotionSource:
         if isinstance(source, str | RunSettings):
             return None
         if isinstance(source, Tracks):
-            return track_motion(source, self.track.value, *self._picker.chosen())
+            return _track_motion(source, self.track.value, *self._picker.chosen())
         return self._loaded[source] if isinstance(source, Path) else motion_of(source)
 
     def measuring(self) -> RunSettings:
@@ -240,3 +243,35 @@ class MotionSource:
         self.choice.reset_choices()
         self.choice.value = Path(name)
         self._message.say(motion.summary(), alert=not motion.usable.all())
+
+
+def _track_motion(tracks: Tracks, number: int, image: Image, stack: Stack) -> Motion:
+    """Frames without a point are excluded, and lie between their neighbours."""
+    points = tracks.data[tracks.data[:, 0] == number, 1:]
+    if not len(points):
+        low, high = tracks.data[:, 0].min(), tracks.data[:, 0].max()
+        raise ValueError(
+            f"{tracks.name} has no track {number}. Its numbers run from {low:g} to {high:g}."
+        )
+    lying = overlay(tracks, image, stack.axes, {})
+    pixels = dict(zip(lying.axes, lying.to_pixels[:-1] @ maps.rays(points).T, strict=True))
+    frames, first = np.unique(lying.frames(pixels["T"], len(stack)), return_index=True)
+    every = np.arange(len(stack))
+    x, y, z = (
+        np.interp(every, frames, pixels[axis][first]) - (axis_sizes(stack)[axis] - 1) / 2
+        if axis in pixels
+        else 0.0 * every
+        for axis in "XYZ"
+    )
+    return Motion(
+        np.array([*map(maps.shift, x, y)]),
+        stack.frame_shape,
+        status=tuple(np.where(np.isin(every, frames), status.OK, status.EXCLUDED)),
+        z_shifts=z,
+        reference=int(frames[0]),
+        settings=Settings(model="translation"),
+        times=stack.times,
+        pixel_size=stack.pixel_size,
+        z_step=stack.z_step,
+        unit=stack.unit,
+    )

@@ -10,9 +10,8 @@ from napari.components import ViewerModel
 from napari.layers import Layer
 from qtpy.QtWidgets import QWidget
 
-from napari_egomotion.plugin.background import Background
+from napari_egomotion.plugin.background import Background, Progress, explain
 from napari_egomotion.plugin.fields.form import dock_of
-from napari_egomotion.plugin.job import Progress, explain
 from napari_egomotion.plugin.message import Message
 
 #: Seconds between two showings of progress. Without a GPU, each draws the whole window again.

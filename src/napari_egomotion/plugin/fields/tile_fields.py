@@ -10,10 +10,10 @@ from qtpy.QtCore import QRectF, Qt
 from qtpy.QtGui import QColor, QPainter, QPixmap
 
 from napari_egomotion.motion.grid import Grid, Layout
+from napari_egomotion.plugin.background import explain
 from napari_egomotion.plugin.fields.form import combo_box, set_row_visible
 from napari_egomotion.plugin.fields.picker import StackPicker
 from napari_egomotion.plugin.io.reader import open_layers
-from napari_egomotion.plugin.job import explain
 from napari_egomotion.plugin.message import Message, tooltip
 from napari_egomotion.sequence.tiles.plan import plan_of
 

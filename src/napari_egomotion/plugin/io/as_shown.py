@@ -15,7 +15,7 @@ from napari_egomotion.plugin.layers.layers import image_options, source_of
 from napari_egomotion.stacks.arrays import calibrated_as_shown
 from napari_egomotion.stacks.axes import UNKNOWN, letters_from_labels
 from napari_egomotion.stacks.look import PER_CHANNEL, colour_of, display_range
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stack import Stack, axis_sizes, look_of
 
 
 def layer_from(data: Any, meta: dict[str, Any], viewer: ViewerModel | None = None) -> Any:
@@ -44,11 +44,11 @@ def shown_stack(layer: Any) -> Stack:
     opened = _opened(layer)
     if opened is None:
         return stack
-    if "T" in stack.axes and opened._sizes.get("T") == stack._sizes.get("T"):
+    if "T" in stack.axes and axis_sizes(opened).get("T") == axis_sizes(stack).get("T"):
         times = opened.times if stack.times is None else stack.times
         stack = replace(stack, times=times, path=opened.path)
-    stack = replace(stack, _inverted=opened._inverted, _mode=opened._mode)
-    if opened._sizes.get("C") != stack._sizes.get("C"):
+    stack = replace(stack, _inverted=look_of(opened).inverted, _mode=look_of(opened).mode)
+    if axis_sizes(opened).get("C") != axis_sizes(stack).get("C"):
         return stack
     looks = {key: getattr(opened, key) for key in PER_CHANNEL}
     if "C" in stack.axes:
@@ -61,7 +61,7 @@ def with_looks(stack: Stack, layers: list[Any]) -> Stack:
     if any(layer.rgb or not hasattr(layer, "contrast_limits") for layer in layers):
         return replace(stack, _colours=None, _ranges=None, _tables=None)
     stack = replace(stack, _ranges=tuple(display_range(*x.contrast_limits) for x in layers))
-    if stack._inverted:  # The file says so already, and a table would turn it back.
+    if look_of(stack).inverted:  # The file says so already, and a table would turn it back.
         return replace(stack, _colours=None, _tables=None)
     tables = tuple(_table(layer.colormap) for layer in layers)
     return replace(stack, _colours=tuple(map(colour_of, tables)), _tables=tables)
@@ -112,7 +112,9 @@ def _restore_split(layer: Any) -> None:
         return
     axes = axes.replace(split, "")
     # A stabilized layer may be cropped, so only the other axes must agree.
-    if any(opened._sizes.get(a) != n for a, n in zip(axes, shape, strict=True) if a not in "YX"):
+    if any(
+        axis_sizes(opened).get(a) != n for a, n in zip(axes, shape, strict=True) if a not in "YX"
+    ):
         return
     options = image_options(replace(opened, data=lazy(_finest(layer)), axes=axes))
     layer.axis_labels = options["axis_labels"]

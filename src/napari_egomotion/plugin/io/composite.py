@@ -12,7 +12,7 @@ from napari.utils import Colormap
 
 from napari_egomotion.plugin.layers.layers import image_options
 from napari_egomotion.stacks.look import PER_CHANNEL, Colour, colour_as_hex
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stack import Stack, axis_sizes, look_of, with_channels
 
 #: More channels than this are a spectrum, which is easier to step through than to overlay.
 MAX_COMPOSITE = 8
@@ -54,10 +54,10 @@ def _layer(stack: Stack, levels: list[da.Array], options: dict[str, Any]) -> tup
 
 
 def _is_composite(stack: Stack) -> bool:
-    if "C" not in stack.axes or "S" in stack.axes or stack._mode == "grayscale":
+    if "C" not in stack.axes or "S" in stack.axes or look_of(stack).mode == "grayscale":
         return False
-    coloured = any(colour and tuple(colour) != _WHITE for colour in stack._colours or ())
-    return coloured and stack._sizes["C"] <= MAX_COMPOSITE
+    coloured = any(colour and tuple(colour) != _WHITE for colour in look_of(stack).colours or ())
+    return coloured and axis_sizes(stack)["C"] <= MAX_COMPOSITE
 
 
 def _requested_channel_axis() -> int | None:
@@ -89,7 +89,7 @@ def _take(array: da.Array, axis: int, index: int) -> da.Array:
 def _channel(stack: Stack, axis: int, c: int, name: str) -> tuple[Stack, dict[str, Any]]:
     """One position along `axis`, and the options of its layer."""
     letter = stack.axes[axis]
-    part = stack._with_channels(_take(stack.data, axis, c), stack.axes.replace(letter, ""))
+    part = with_channels(stack, _take(stack.data, axis, c), stack.axes.replace(letter, ""))
     own = None
     if letter == "C":
         own = stack.channel_names[c] if stack.channel_names else None
@@ -111,26 +111,27 @@ def _options(stack: Stack) -> dict[str, Any]:
     if "C" in stack.axes or "S" in stack.axes:
         limits = None if "S" in stack.axes else _volume_range(stack)
         return options | ({"contrast_limits": list(limits)} if limits else {})
-    if stack._inverted:
+    look = look_of(stack)
+    if look.inverted:
         options["colormap"] = "gray_r"
-    elif stack._colours and stack._colours[0]:
-        options["colormap"] = _colormap(stack._colours[0])
-    elif stack._tables and (table := stack._tables[0]) is not None:
+    elif look.colours and look.colours[0]:
+        options["colormap"] = _colormap(look.colours[0])
+    elif look.tables and (table := look.tables[0]) is not None:
         # napari keeps one colormap for each name.
         name = f"LUT {zlib.crc32(table.tobytes()):08x}"
         options["colormap"] = Colormap(table.T / 255, name=name)
-    if limits := (stack._ranges and stack._ranges[0]) or _volume_range(stack):
+    if limits := (look.ranges and look.ranges[0]) or _volume_range(stack):
         options["contrast_limits"] = list(limits)
     return options
 
 
 def _volume_range(stack: Stack) -> tuple[float, float] | None:
     """Of a few slices through the first volume. napari looks at one, which may be empty."""
-    if "Z" not in stack.axes or stack.data.dtype.itemsize == 1 or stack._is_labels:
+    if "Z" not in stack.axes or stack.data.dtype.itemsize == 1 or look_of(stack).is_labels:
         return None
     if max(stack.frame_shape) > _LARGEST_SAMPLED:
         return None
-    slices = np.unique(np.linspace(0, stack._sizes["Z"] - 1, _SAMPLED).round().astype(int))
+    slices = np.unique(np.linspace(0, axis_sizes(stack)["Z"] - 1, _SAMPLED).round().astype(int))
     index = {"Z": slices, "Y": slice(None), "X": slice(None)}
     values = np.asarray(stack.data[tuple(index.get(axis, 0) for axis in stack.axes)])
     values = values[np.isfinite(values)]

@@ -18,7 +18,7 @@ from napari_egomotion.plugin.io.composite import image_layers, labels_layer
 from napari_egomotion.plugin.layers.layers import Opened
 from napari_egomotion.stacks.axes import AmbiguousAxesError
 from napari_egomotion.stacks.source import SeveralPositionsError
-from napari_egomotion.stacks.stack import as_stored
+from napari_egomotion.stacks.stack import as_stored, frame_source, look_of, smaller_levels
 
 Paths = str | list[str]
 _MAX_POSITIONS = 8
@@ -44,20 +44,20 @@ def _read(path: Paths) -> list[Any]:
 
 def open_layers(paths: list[str], position: int | str | None, name: str) -> list[tuple]:
     stack = open_stack(paths, position=position)
-    if stack._is_labels:
+    if look_of(stack).is_labels:
         stack = as_stored(stack)
-    levels = [stack.data, *stack._levels] if "T" not in stack.axes else [stack.data]
+    levels = [stack.data, *smaller_levels(stack)] if "T" not in stack.axes else [stack.data]
     layers = (
         [labels_layer(stack, levels, name)]
-        if stack._is_labels
+        if look_of(stack).is_labels
         else image_layers(stack, levels, name)
     )
     for index, (data, options, _) in enumerate(layers):
         if isinstance(options["metadata"], dict):  # A list, if napari is to split it.
             options["metadata"]["opened"] = Opened(tuple(paths), position, index, len(layers))
-        if stack._source is not None:
+        if (source := frame_source(stack)) is not None:
             # A later read opens the file again, so the first layer to go may close it.
-            weakref.finalize(data, stack._source.close)
+            weakref.finalize(data, source.close)
     return layers
 
 

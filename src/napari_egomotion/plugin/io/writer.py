@@ -13,6 +13,7 @@ from napari_egomotion.files.atomic import atomic_path
 from napari_egomotion.files.export import Export
 from napari_egomotion.files.formats import PICTURE, TIFF, VIDEO, format_to_write
 from napari_egomotion.files.saving import check_destination, save, write
+from napari_egomotion.plugin.background import Progress
 from napari_egomotion.plugin.io.as_shown import (
     channel_names,
     layer_from,
@@ -20,7 +21,6 @@ from napari_egomotion.plugin.io.as_shown import (
     shown_stack,
     with_looks,
 )
-from napari_egomotion.plugin.job import Progress
 from napari_egomotion.plugin.save_guard import is_ours
 from napari_egomotion.stacks.arrays import check_dtype
 from napari_egomotion.stacks.axes import UNKNOWN, letters_from_labels

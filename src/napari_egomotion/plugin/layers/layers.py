@@ -9,7 +9,7 @@ from napari.layers import Image, Layer
 
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.plugin.save_guard import guard_saves
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stack import Stack, whereabouts
 
 T = TypeVar("T")
 
@@ -79,7 +79,7 @@ def image_options(stack: Stack) -> dict[str, Any]:
     steps = dict(zip("YX", stack.pixel_size, strict=True)) if stack.pixel_size else {}
     if stack.z_step:
         steps["Z"] = stack.z_step
-    starts = dict(zip("YX", stack._origin or (), strict=False))
+    starts = dict(zip("YX", whereabouts(stack).origin or (), strict=False))
     return {
         "rgb": rgb,
         "translate": [starts.get(letter, 0.0) for letter in axes],

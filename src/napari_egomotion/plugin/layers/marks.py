@@ -6,7 +6,7 @@ import numpy as np
 from napari.layers import Image, Labels, Layer, Shapes
 from skimage import draw, transform
 
-from napari_egomotion.plugin.job import Progress
+from napari_egomotion.plugin.background import Progress
 from napari_egomotion.plugin.layers.outlines import ellipse_outline
 from napari_egomotion.stacks.stack import Stack
 

@@ -11,6 +11,7 @@ from napari_egomotion.choices import CAMERA_MODELS
 from napari_egomotion.files.opening import as_stack
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.motion.motion import Motion
+from napari_egomotion.motion.value import is_in_order
 from napari_egomotion.plugin.layers.annotations import stabilized_layer
 from napari_egomotion.plugin.layers.clock import Clock
 from napari_egomotion.plugin.layers.following import (
@@ -97,7 +98,7 @@ def subject_of(viewer: ViewerModel, layer: Layer) -> Subject | None:
     clock = Clock(viewer, image, film.stack.axes.index("T"))
     # The drone preset ends on a mosaic, whatever the layer was taken for.
     is_survey = "mosaic" in layer.metadata or (source is not None and guess_preset(source) == DRONE)
-    is_survey |= not motion._in_order
+    is_survey |= not is_in_order(motion)
     is_survey &= motion.settings.model not in CAMERA_MODELS
     return Subject(layer, name, motion, source, image, film, clock, is_survey)
 

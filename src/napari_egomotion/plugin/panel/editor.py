@@ -12,8 +12,7 @@ from napari.layers import Layer
 from qtpy.QtCore import QObject, Signal
 
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.plugin.background import Background
-from napari_egomotion.plugin.job import Progress
+from napari_egomotion.plugin.background import Background, Progress
 from napari_egomotion.plugin.layers.following import (
     REMAKERS,
     Handover,

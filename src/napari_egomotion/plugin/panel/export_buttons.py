@@ -10,7 +10,7 @@ from qtpy.QtWidgets import QFileDialog, QMenu, QPushButton, QWidget
 
 from napari_egomotion.motion.formats.exporting import export
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.plugin.job import explain
+from napari_egomotion.plugin.background import explain
 from napari_egomotion.plugin.layers.map_coordinates import export_features, placed_map
 from napari_egomotion.plugin.layers.subject import Subject
 

@@ -8,6 +8,7 @@ from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.bend import from_frame
 from napari_egomotion.motion.bending import bend_of
 from napari_egomotion.motion.motion import Motion
+from napari_egomotion.motion.value import aspect_of, is_in_order, overlap_between
 from napari_egomotion.plugin.message import ALERT_COLOUR
 from napari_egomotion.render.correction import facing_forward
 
@@ -41,8 +42,8 @@ def draw_map(axes: "Axes", motion: Motion) -> np.ndarray:
     places = mapped[..., :2] / np.where(mapped[..., 2:] > 0, mapped[..., 2:], np.nan)
     centres, corners = places[:, 0], places[:, 1:]
     apart = np.diff(motion.segments) > 0
-    if not motion._in_order:
-        apart |= motion._overlap(slice(None, -1), slice(1, None)) == 0
+    if not is_in_order(motion):
+        apart |= overlap_between(motion, slice(None, -1), slice(1, None)) == 0
         apart |= ~(motion.usable[1:] & motion.usable[:-1])
     cuts = np.flatnonzero(apart) + 1
     few = len(motion) <= 4 * _MOST_OUTLINES
@@ -59,7 +60,7 @@ def draw_map(axes: "Axes", motion: Motion) -> np.ndarray:
     axes.add_collection(look, autolim=False)
     axes.update_datalim(corners[motion.reference])
     axes.autoscale_view()
-    axes.set_aspect(1 if ground else 1 / motion._aspect, adjustable="datalim")
+    axes.set_aspect(1 if ground else 1 / aspect_of(motion), adjustable="datalim")
     axes.yaxis.set_inverted(True)
     axes.set_ylabel("map (m)" if metres else "map (px)")
     axes.spines[["top", "right"]].set_visible(False)

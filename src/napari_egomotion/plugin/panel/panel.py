@@ -19,11 +19,11 @@ from qtpy.QtWidgets import (
 )
 
 from napari_egomotion.motion.motion import Motion
+from napari_egomotion.motion.table import shows_camera
 from napari_egomotion.motion.verdict_text import Headline, Verdict, headline, verdict
-from napari_egomotion.plugin.background import Background
+from napari_egomotion.plugin.background import Background, explain
 from napari_egomotion.plugin.compare.compare_control import CompareControl
 from napari_egomotion.plugin.head_start import wait_until_loaded
-from napari_egomotion.plugin.job import explain
 from napari_egomotion.plugin.layers.flow_layer import show_flow
 from napari_egomotion.plugin.layers.following import present_motion
 from napari_egomotion.plugin.layers.subject import Subject, subject_of
@@ -138,7 +138,7 @@ class MotionPanel(QWidget):
         if motion is not self.motion and not (is_edit and self.table.replace_motion(motion)):
             self._make_table(motion)
         self._set_subject(subject, is_edit)
-        has_camera = "pan_deg" in motion._table
+        has_camera = shows_camera(motion)
         self.exports.offer(poses=has_camera, features=motion.crs is not None)
         for name in PARTS:
             self.flow_actions[name].setEnabled(has_camera)

@@ -6,6 +6,8 @@ from napari.layers import Layer, Vectors
 from qtpy.QtWidgets import QPushButton
 
 from napari_egomotion.motion.motion import Motion
+from napari_egomotion.motion.table import shows_camera
+from napari_egomotion.motion.value import aspect_of, path_of
 from napari_egomotion.plugin.layers.subject import Subject
 
 _MOST_CAMERAS = 24
@@ -22,7 +24,7 @@ def frusta(motion: Motion, frames: np.ndarray, length: float) -> np.ndarray:
     assert motion.fov is not None
     rows, columns = motion.frame_shape
     x = np.tan(np.radians(motion.fov) / 2)
-    y = x * rows / columns / motion._aspect
+    y = x * rows / columns / aspect_of(motion)
     corners = [(0, 0, 0), (-x, -y, 1), (x, -y, 1), (x, y, 1), (-x, y, 1), (0, -1.6 * y, 1)]
     lines = [(0, 1), (0, 2), (0, 3), (0, 4), (1, 2), (2, 3), (3, 4), (4, 1), (1, 5), (5, 2)]
     ends, poses = length / max(x, y, 1) * np.array(corners)[lines], motion.poses[frames]
@@ -51,7 +53,7 @@ class PathButton(QPushButton):
         if not (subject and self._subject and subject.motion is self._subject.motion):
             self.turn_off()
         self._subject = subject
-        self.setVisible(subject is not None and "pan_deg" in subject.motion._table)
+        self.setVisible(subject is not None and shows_camera(subject.motion))
         if not all(layer in self._viewer.layers for layer in self._layers):
             self.turn_off()
 
@@ -77,7 +79,7 @@ class PathButton(QPushButton):
     def _enter(self) -> None:
         assert self._subject is not None
         viewer, motion, name = self._viewer, self._subject.motion, self._subject.name
-        scenes, frame = motion._path.scenes, min(self._frame, len(motion) - 1)
+        scenes, frame = path_of(motion).scenes, min(self._frame, len(motion) - 1)
         self._scene = np.flatnonzero(scenes == scenes[frame])
         shown = self._scene[motion.usable[self._scene] | (self._scene == frame)]
         places = motion.poses[shown, :3, 3]

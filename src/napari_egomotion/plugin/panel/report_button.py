@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 from qtpy.QtWidgets import QProgressBar, QPushButton, QVBoxLayout, QWidget
 
-from napari_egomotion.plugin.background import Background
-from napari_egomotion.plugin.job import Progress
+from napari_egomotion.plugin.background import Background, Progress
 from napari_egomotion.plugin.layers.subject import Subject
 from napari_egomotion.plugin.panel.export_buttons import Say, ask_target
 from napari_egomotion.render.report.report import report

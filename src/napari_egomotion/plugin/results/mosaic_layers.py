@@ -1,6 +1,6 @@
 """A mosaic as a layer for each channel, which follows edits of the motion."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,7 +11,7 @@ from napari.components import ViewerModel
 from napari.layers import Image, Layer, Shapes
 
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.plugin.job import Progress
+from napari_egomotion.plugin.background import Progress
 from napari_egomotion.plugin.layers.following import REMAKERS
 from napari_egomotion.plugin.layers.layers import (
     add_output,
@@ -22,7 +22,6 @@ from napari_egomotion.plugin.layers.layers import (
 )
 from napari_egomotion.plugin.layers.map_coordinates import show_under_cursor
 from napari_egomotion.plugin.panel.dock import open_panel
-from napari_egomotion.plugin.results.map_scale import map_placement, metres_of
 from napari_egomotion.plugin.results.run_names import run_name
 from napari_egomotion.render.mosaic.mosaic import Mosaic, mosaic
 from napari_egomotion.render.mosaic.surface import Surface
@@ -108,7 +107,7 @@ def show_mosaics(
             origin=dict(zip(result.picture_axes, result.mosaic.origin, strict=True)),
             axes=[axis for axis in range(source.ndim) if result.stack.axes[axis] != "T"],
             metadata={"mosaic": result.mosaic, "motion": result.motion, "run": run},
-            placed=map_placement(result.mosaic, letters, result.mosaic.origin),
+            placed=_map_placement(result.mosaic, letters, result.mosaic.origin),
         )
         if source is sources[-1] and result.motion.terrain and result.mosaic._is_map:
             _add_surface(viewer, source, result)
@@ -148,7 +147,7 @@ def _add_surface(viewer: ViewerModel, source: Image, result: Joined) -> None:
             "visible": False,
         },
         metadata={"surface": surface},
-        placed=map_placement(result.mosaic, "YX", result.mosaic.origin),
+        placed=_map_placement(result.mosaic, "YX", result.mosaic.origin),
     )
 
 
@@ -164,7 +163,7 @@ def _add_marks(viewer: ViewerModel, source: Image, result: Joined, mark: str) ->
         edge_width=max(result.mosaic.coverage.shape) / 600,
         face_color="transparent",
         metadata=made_from(source),
-        **(map_placement(result.mosaic, letters) or placement(source, axes=axes)),
+        **(_map_placement(result.mosaic, letters) or placement(source, axes=axes)),
     )
     return viewer.add_layer(layer)
 
@@ -201,3 +200,28 @@ def describe_mosaic(layer: Image) -> str:
         said = f"The mosaic has {size} on a {result.projection}, {count}, {seen}."
     apart = "beyond a cut" if result._layout.in_order else "not joined"
     return said + (f" Left out {left_out}, flagged or {apart}." if left_out else "")
+
+
+def metres_of(mosaic: Mosaic) -> float | None:
+    """The side of a pixel, if GPS gave the mosaic one."""
+    return None if mosaic._georeference is None else mosaic._georeference.metres
+
+
+def _map_placement(
+    mosaic: Mosaic, axes: str, origin: Sequence[float] = (0, 0)
+) -> dict[str, Any] | None:
+    """Arguments for a layer with these axes. None if the mosaic lies on its source.
+
+    A map has square pixels and its own north, however the photographs were placed. It starts near
+    0, as OpenGL's single precision would round a northing to half a metre.
+    """
+    if not mosaic._layout.from_above:
+        return None
+    side, unit = (metres, "m") if (metres := metres_of(mosaic)) else (1.0, "pixel")
+    starts = dict(zip("YX", origin, strict=True))
+    return {
+        "scale": [side if a in starts else 1.0 for a in axes],
+        "translate": [side * starts.get(a, 0) for a in axes],
+        "units": [unit if a in starts else "pixel" for a in axes],
+        "axis_labels": list(axes),
+    }

@@ -10,7 +10,7 @@ from napari.components import ViewerModel
 from napari.layers import Image
 
 from napari_egomotion.motion.motion import Motion
-from napari_egomotion.plugin.job import Progress
+from napari_egomotion.plugin.background import Progress
 from napari_egomotion.plugin.layers.following import REMAKERS
 from napari_egomotion.plugin.layers.layers import add_output, show_only
 from napari_egomotion.plugin.panel.dock import open_panel

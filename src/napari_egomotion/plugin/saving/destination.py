@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from napari_egomotion.files.formats import PICTURE, VIDEO, WRITTEN_ENDINGS, format_to_write
 from napari_egomotion.files.video.video_writer import QUALITIES
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stack import Stack, axis_sizes
 
 MOTION_ENDING, REPORT_ENDING = ".motion.json", ".report.html"
 _USUAL_QUALITY = "high"
@@ -29,7 +29,7 @@ class FileType(NamedTuple):
 def file_types(stack: Stack, channels: int, *, is_map: bool = False) -> list[FileType]:
     """The types that hold `channels` layers like `stack`. The first loses nothing."""
     types = [FileType("OME-TIFF, exact", ".ome.tif")]
-    sizes = stack._sizes
+    sizes = axis_sizes(stack)
     if channels * sizes.get("C", 1) * sizes.get("Z", 1) == 1:
         if "T" in sizes:
             filmed = stack.path is not None and stack.path.suffix.lower() in VIDEO.endings

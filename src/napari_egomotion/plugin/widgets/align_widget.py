@@ -16,9 +16,9 @@ from napari_egomotion.alignment.sides import Side
 from napari_egomotion.choices import VOLUME_MODELS
 from napari_egomotion.files.opening import as_labelled_image
 from napari_egomotion.files.saving import check_destination, save
+from napari_egomotion.plugin.background import Progress
 from napari_egomotion.plugin.fields.form import Fold, Form, check_box, combo_box, text_field
 from napari_egomotion.plugin.fields.runner import Runner, Task
-from napari_egomotion.plugin.job import Progress
 from napari_egomotion.plugin.layers.layers import add_output, is_output, placement, unproxied
 from napari_egomotion.plugin.message import tooltip
 from napari_egomotion.plugin.results.aligned_layers import (

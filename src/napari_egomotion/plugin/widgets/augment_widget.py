@@ -19,8 +19,8 @@ from napari_egomotion.plugin.layers.clock import Clock
 from napari_egomotion.plugin.layers.layers import placement, show_only
 from napari_egomotion.plugin.layers.marks import ShapeMarks
 from napari_egomotion.plugin.message import tooltip
-from napari_egomotion.plugin.results.made import Made
 from napari_egomotion.plugin.results.origin import with_origin
+from napari_egomotion.plugin.results.outcome import Made
 from napari_egomotion.plugin.results.poster_layer import (
     Augmented,
     describe_poster,

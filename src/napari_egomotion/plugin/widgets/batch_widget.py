@@ -1,5 +1,7 @@
 """Layers > Register > Batch."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +13,10 @@ from qtpy.QtGui import QDesktopServices
 
 from napari_egomotion.choices import OFFERED_ENDINGS
 from napari_egomotion.motion.wording import listed
-from napari_egomotion.plugin.batches.listener import BatchProgress
-from napari_egomotion.plugin.batches.present_settings import PresentSettings
-from napari_egomotion.plugin.batches.settings_menu import SettingsMenu
+from napari_egomotion.plugin.background import Progress, explain
 from napari_egomotion.plugin.fields.form import Form, check_box, combo_box, number_in, text_field
 from napari_egomotion.plugin.fields.runner import Runner, Task
-from napari_egomotion.plugin.job import Progress, explain
+from napari_egomotion.plugin.fields.settings_menu import SettingsMenu
 from napari_egomotion.plugin.layers.layers import unproxied
 from napari_egomotion.plugin.message import Message, tooltip
 from napari_egomotion.runs.batch import Batch, Outcome
@@ -25,9 +25,101 @@ from napari_egomotion.runs.operations import Request
 from napari_egomotion.runs.python_lines import batch_lines
 from napari_egomotion.runs.run_settings import RunSettings
 
+_LOADED, _DEFAULTS = "the loaded file", "the defaults"
 _RESULTS = "results"
 _MOST_NAMES = 3
 _COMMANDS = [("the pictures", ""), ("the motion tables", "estimate"), ("reports only", "report")]
+
+
+class _BatchProgress:
+    """The `Listener` of a widget's batch. It never touches Qt: the widget polls it."""
+
+    def __init__(self) -> None:
+        #: The job's callback, which raises once Cancel is pressed.
+        self.progress: Progress = lambda done, total: None
+        self.doing = "Starting…"
+        self.films = (0, 0)
+
+    @contextmanager
+    def working_on(self, source: Path, number: int, count: int) -> Iterator[None]:
+        self.progress(0, 0)
+        self.films, self.doing = (number - 1, count), f"Opening {source.name}…"
+        yield
+        self.films = (number, count)
+
+    @contextmanager
+    def step(self, label: str) -> Iterator[Progress]:
+        self.progress(0, 0)
+        done, count = self.films
+        self.doing = f"{label}…" if " of " in label else f"{label} ({done + 1} of {count})…"
+        yield self.progress
+
+    def say(self, text: str) -> None:
+        """The index page tells how each film went."""
+
+    def warn(self, source: Path, text: str) -> None:
+        """The index page holds the warnings."""
+
+    def fail(self, source: Path, error: Exception) -> str:
+        # If the error is that of Cancel, this raises it again, and so ends the batch.
+        self.progress(0, 0)
+        return explain(error)
+
+
+class _PresentSettings:
+    """A list of the sources, and a `summary` of the chosen one. The newest is chosen by itself."""
+
+    def __init__(self, viewer: ViewerModel) -> None:
+        self._viewer = viewer
+        self._loaded: RunSettings | None = None
+        self._newest = ""
+        self.field = combo_box(
+            label="Settings of",
+            choices=lambda _: list(self._sources()),
+            tooltip=tooltip("Try one film first. The settings of its result then appear here."),
+        )
+        self.summary = Message()
+        self.field.changed.connect(self._describe)
+        self.refresh()
+
+    def chosen(self) -> RunSettings:
+        self.refresh()
+        return self._sources()[self.field.value]()
+
+    def put(self, run: RunSettings) -> None:
+        self._loaded, self._newest = run, ""
+        self.refresh()
+
+    def refresh(self) -> None:
+        self.field.reset_choices()
+        if (newest := next(iter(self._sources()))) != self._newest:
+            self._newest = self.field.value = newest
+        self._describe()
+
+    def _sources(self) -> dict[str, Callable[[], RunSettings]]:
+        runs = {_LOADED: self._loaded} | {
+            f"layer {layer.name}": layer.metadata.get("run")
+            for layer in reversed(self._viewer.layers)
+        }
+        found = {name: _constant(x) for name, x in runs.items() if isinstance(x, RunSettings)}
+        window: Any = getattr(self._viewer, "window", None)
+        for name, widget in ({} if window is None else window.dock_widgets).items():
+            for menu in getattr(widget, "native", widget).findChildren(SettingsMenu):
+                if menu.get != self.chosen:
+                    found[f"widget {name.partition(' (')[0]}"] = menu.get
+        return found | {_DEFAULTS: _constant(RunSettings(render="stabilize"))}
+
+    def _describe(self) -> None:
+        try:
+            self.summary.say(self._sources()[self.field.value]().describe())
+        except (ValueError, OSError) as error:
+            self.summary.say(explain(error), alert=True)
+        except KeyError:  # The list is being rebuilt.
+            self.summary.say("")
+
+
+def _constant(run: RunSettings) -> Callable[[], RunSettings]:
+    return lambda: run
 
 
 class BatchWidget(Form):
@@ -40,7 +132,7 @@ class BatchWidget(Form):
             "Each stack file, video and subfolder of frames in this folder is one film.",
         )
         self.found = Message()
-        self.settings = PresentSettings(unproxied(napari_viewer))
+        self.settings = _PresentSettings(unproxied(napari_viewer))
         self.make = combo_box(
             label="Write",
             choices=_COMMANDS,
@@ -141,7 +233,7 @@ class BatchWidget(Form):
         )
 
     def _task(self) -> Task:
-        (films, out), listener = self._places(), BatchProgress()
+        (films, out), listener = self._places(), _BatchProgress()
         batch = Batch(self._request(self.settings.chosen(), out), films, listener)
 
         def work(progress: Progress) -> Outcome:
@@ -174,7 +266,7 @@ class BatchWidget(Form):
     def _lines(self, run: RunSettings) -> str:
         films, out = self._places()
         request = self._request(run, out)
-        return batch_lines(request, Batch(request, films, BatchProgress()).main_outputs)
+        return batch_lines(request, Batch(request, films, _BatchProgress()).main_outputs)
 
 
 def _folder_field(label: str, placeholder: str, hint: str) -> FileEdit:

@@ -6,17 +6,16 @@ from napari.components import ViewerModel
 from napari.layers import Image
 
 from napari_egomotion.motion.settings import SURVEY, Settings
+from napari_egomotion.plugin.background import Progress
 from napari_egomotion.plugin.fields.channel_fields import ChannelPicker
 from napari_egomotion.plugin.fields.control_fields import ControlFields
 from napari_egomotion.plugin.fields.form import check_box, combo_box, set_row_visible
-from napari_egomotion.plugin.fields.lens_fields import LENS_OPTIONS, LensFields
 from napari_egomotion.plugin.fields.mask_picker import DrawnMask, MaskPicker
-from napari_egomotion.plugin.fields.options import SettingsFields
+from napari_egomotion.plugin.fields.options import LENS_OPTIONS, LensFields, SettingsFields
 from napari_egomotion.plugin.fields.runner import Task
 from napari_egomotion.plugin.fields.take_field import TakeField
 from napari_egomotion.plugin.fields.tile_fields import TileFields
 from napari_egomotion.plugin.first_look import FirstLook, prepare_first_look, show_first_look
-from napari_egomotion.plugin.job import Progress
 from napari_egomotion.plugin.layers.layers import show_only
 from napari_egomotion.plugin.message import tooltip
 from napari_egomotion.plugin.presets import MODEL_OF_PRESET, guess_preset, rendering_of, settings_of

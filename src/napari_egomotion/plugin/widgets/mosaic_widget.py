@@ -13,7 +13,6 @@ from napari_egomotion.plugin.fields.form import as_text, check_box, combo_box, n
 from napari_egomotion.plugin.fields.motion_source import MotionSource
 from napari_egomotion.plugin.fields.runner import Task
 from napari_egomotion.plugin.message import tooltip
-from napari_egomotion.plugin.results.made import Made
 from napari_egomotion.plugin.results.mosaic_layers import (
     Joined,
     describe_mosaic,
@@ -21,6 +20,7 @@ from napari_egomotion.plugin.results.mosaic_layers import (
     show_mosaics,
 )
 from napari_egomotion.plugin.results.origin import with_origin
+from napari_egomotion.plugin.results.outcome import Made
 from napari_egomotion.plugin.widgets.run_form import RunForm
 from napari_egomotion.runs.run_settings import RunSettings
 

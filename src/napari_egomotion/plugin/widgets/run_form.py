@@ -7,11 +7,11 @@ from magicgui.widgets import Widget
 from napari.components import ViewerModel
 from napari.layers import Image
 
-from napari_egomotion.plugin.batches.settings_menu import SettingsMenu
 from napari_egomotion.plugin.fields.channel_fields import channel_stacks
 from napari_egomotion.plugin.fields.form import Fold, Form
 from napari_egomotion.plugin.fields.picker import StackPicker
 from napari_egomotion.plugin.fields.runner import Runner, Task
+from napari_egomotion.plugin.fields.settings_menu import SettingsMenu
 from napari_egomotion.plugin.head_start import get_ready
 from napari_egomotion.plugin.layers.layers import unproxied
 from napari_egomotion.plugin.results.outcome import Outcome

@@ -11,16 +11,16 @@ from napari.layers import Image
 
 from napari_egomotion.choices import BORDERS, METHODS
 from napari_egomotion.motion.motion import Motion
+from napari_egomotion.plugin.background import Progress
 from napari_egomotion.plugin.fields.annotation_fields import AnnotationFields
 from napari_egomotion.plugin.fields.form import combo_box, set_row_visible
 from napari_egomotion.plugin.fields.motion_source import MotionSource
 from napari_egomotion.plugin.fields.runner import Task
-from napari_egomotion.plugin.job import Progress
 from napari_egomotion.plugin.layers.layers import add_output
 from napari_egomotion.plugin.message import tooltip
 from napari_egomotion.plugin.presets import CORRECTION_OF_PRESET, guess_preset
-from napari_egomotion.plugin.results.made import Made
 from napari_egomotion.plugin.results.origin import with_origin
+from napari_egomotion.plugin.results.outcome import Made
 from napari_egomotion.plugin.show import Stabilized, prepare_stabilized, show_channels
 from napari_egomotion.plugin.widgets.run_form import RunForm
 from napari_egomotion.render.correction import correction

@@ -4,9 +4,14 @@ Pictures in any order first lose the shading that they share. Each frame gets on
 solved for all frames together. What then remains is blended widely: a coarse grid of gains takes
 each frame to the mean of those around it. Seams can then be narrow, so that detail comes from one
 frame and leaves no ghost.
+
+The shading that all frames share, their flat field, is fitted to the ratios between two views of
+one place, so the sample cannot enter it, however few the frames. A thin overlap shows only the
+slope at a frame's edge. A polynomial of few terms carries that inwards, where gains that vary
+freely would leave each tile a bright middle.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -18,9 +23,22 @@ from scipy.spatial import KDTree
 from napari_egomotion.compiling.jit import compiler
 from napari_egomotion.geometry import maps
 from napari_egomotion.render.mosaic.layout import Layout
-from napari_egomotion.render.mosaic.shading import Overlap, flat_field
 from napari_egomotion.render.mosaic.store import FrameStore
 
+#: Misfit is not noise and does not average out. It may put about this much into a term that the
+#: overlaps leave open, as a single strip does across itself. Any step shows the round bowl, whose
+#: two terms come first and are held less.
+_SPREADS = np.array([6, 3, 0.5, 0.5, 0.5, 0.5, 0.5, 0.5])
+_ROUND_TERMS = 2
+#: Ratios are not known better than this.
+_EXACT = 1e-3
+#: A pair counts with about this many of its pixels at most.
+_SAMPLES = 256
+_SHADING_ROUNDS = 5
+
+#: (pixels, 2) places in one frame and in another, each from -1 to 1 along the frame's diagonal,
+#: and (pixels, colours): by how much the logarithms of the second are higher.
+Overlap = tuple[np.ndarray, np.ndarray, np.ndarray]
 #: Frames are compared at no more than 2 ** this many pixels a side.
 _SIDE_BITS = 6
 _DIRECTIONS = 8
@@ -45,6 +63,56 @@ _BLUR, _ROUNDS = 0.04, 3
 #: A frame's neighbours, and the maps from its small picture to theirs.
 _Links = tuple[np.ndarray, np.ndarray]
 _compiled = compiler()
+
+
+def _flat_field(
+    overlaps: Iterable[Overlap], places: np.ndarray, colours: int, *, radial: bool
+) -> np.ndarray:
+    """The shading's logarithm at (..., 2) `places`, for each colour, with a mean of 0.
+
+    A microscope's lamp may be off centre, but a camera's vignette is `radial`. Free to tilt, it
+    would take an automatic exposure's drift across the scene for shading.
+    """
+    count = _ROUND_TERMS if radial else len(_SPREADS)
+    terms, ratios = [], []
+    for here, there, gaps in overlaps:
+        if len(gaps):
+            some = np.linspace(0, len(gaps) - 1, min(len(gaps), _SAMPLES)).astype(int)
+            terms.append((_terms(there[some]) - _terms(here[some]))[:, :count].astype(np.float32))
+            ratios.append(gaps[some])
+    if not terms:
+        return np.zeros((*places.shape[:-1], colours))
+    counts = np.array([len(part) for part in terms])
+    design, seen, starts = np.concatenate(terms), np.concatenate(ratios), counts.cumsum() - counts
+    weights, level, scatter = np.ones((len(seen), 1), np.float32), 1.0, _EXACT
+
+    def pair_means(values: np.ndarray) -> np.ndarray:
+        means = np.add.reduceat(weights * values, starts) / np.add.reduceat(weights, starts)
+        return np.repeat(means, counts, axis=0)
+
+    for _ in range(_SHADING_ROUNDS):
+        a, b = (values - (1 - level) * pair_means(values) for values in (design, seen))
+        weighted = (weights * a).T.astype(np.float64)
+        ridge = np.diag((scatter / _SPREADS[:count]) ** 2 * weights.sum())
+        fit = np.linalg.solve(weighted @ a + ridge, weighted @ b)
+        misses = design @ fit - seen
+        steps = pair_means(misses)
+        misses = np.abs(misses - steps).mean(axis=1, keepdims=True)
+        scatter = float(np.median(misses)) + _EXACT
+        # A pair's mean ratio tells of the shading only as far as the exposure keeps still.
+        level = scatter / max(float(np.median(np.abs(steps))), scatter)
+        weights = (1 / (1 + (misses / (3 * scatter)) ** 2)).astype(np.float32)
+    field = _terms(places)[..., :count] @ fit
+    return field - field.reshape(-1, colours).mean(axis=0)
+
+
+def _terms(places: np.ndarray) -> np.ndarray:
+    """A bowl that may be tilted, oval and off centre, and steeper towards the corners."""
+    x, y = np.moveaxis(places, -1, 0)
+    square = x * x + y * y
+    return np.stack(
+        [square, square**2, x, y, x * y, x * x - y * y, x * square, y * square], axis=-1
+    )
 
 
 def even_gains(
@@ -113,7 +181,7 @@ def _shading(logs: np.ndarray, links: list[_Links], *, radial: bool) -> np.ndarr
                 inner = ((pair >= -centre) & (pair <= centre - 1)).all(axis=(0, 2))
                 yield pair[0, inner] / radius, pair[1, inner] / radius, gaps[central > 0][inner]
 
-    field = flat_field(overlaps(), (pixels - centre) / radius, logs.shape[-1], radial=radial)
+    field = _flat_field(overlaps(), (pixels - centre) / radius, logs.shape[-1], radial=radial)
     # A camera takes its lens's tint out by itself.
     return field.mean(axis=-1, keepdims=True) if radial else field
 

@@ -23,7 +23,7 @@ from napari_egomotion.render.mosaic.surface import surface_of
 from napari_egomotion.render.mosaic.tile_graph import Prepared, tile_graph
 from napari_egomotion.render.mosaic.viewpoint import lay_out
 from napari_egomotion.render.resampling.volumes import has_slices, moved_volumes, slices_per_step
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stack import Stack, axis_sizes
 
 
 class Georeference(NamedTuple):
@@ -212,7 +212,7 @@ def mosaic(
         zoom=(zoom := _zoom(motion, resolution, viewpoint, projection)),
     )
     if exposure is None:
-        exposure = stack._sizes.get("S", 1) in (3, 4)
+        exposure = axis_sizes(stack).get("S", 1) in (3, 4)
     if has_slices(stack) and motion.z_shifts[chosen].any():
         stack, layout = _levelled(stack, motion, layout)
     levels, coverage, prepared = tile_graph(stack, layout, blend, bool(exposure), aspect)
@@ -235,7 +235,7 @@ def mosaic(
 
 def _levelled(stack: Stack, motion: Motion, layout: Layout) -> tuple[Stack, Layout]:
     """Each volume on the mosaic's slices."""
-    shifts, depth = motion.z_shifts * slices_per_step(stack, motion), stack._sizes["Z"]
+    shifts, depth = motion.z_shifts * slices_per_step(stack, motion), axis_sizes(stack)["Z"]
     front, growth = slice_range(shifts[layout.frames], shared=False)
     moves = [Transform(lifted(np.eye(3), z + front)) for z in shifts]
     data = moved_volumes(stack, moves, (depth + growth, *stack.frame_shape), "linear", fills=True)

@@ -14,13 +14,14 @@ from napari_egomotion.render.mosaic.exposure import even_gains
 from napari_egomotion.render.mosaic.footprints import (
     Footprint,
     Tile,
+    claim,
     footprints,
+    mark,
     pixel_grid,
     touching,
 )
 from napari_egomotion.render.mosaic.layout import Layout
 from napari_egomotion.render.mosaic.seams import View, coarse_shape, cut_seams, share_of
-from napari_egomotion.render.mosaic.spans import claim, mark
 from napari_egomotion.render.mosaic.store import FrameStore, plane_axes
 from napari_egomotion.render.mosaic.thinning import choose_blended, filling_order
 from napari_egomotion.render.resampling.resample import converted

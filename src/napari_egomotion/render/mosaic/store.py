@@ -13,7 +13,14 @@ from napari_egomotion.render.mosaic.layout import Layout
 from napari_egomotion.render.mosaic.thinning import Patch, exposed_patches
 from napari_egomotion.render.resampling.resample import working_type
 from napari_egomotion.stacks.grey import read_only
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stack import (
+    Stack,
+    axis_sizes,
+    entry_point_of,
+    entry_points_of,
+    frame_source,
+    loaded_array,
+)
 
 #: In bytes, at full resolution. Each coarser level has a third of the one before, down to a floor.
 _BUDGET = 512 * 2**20
@@ -32,7 +39,7 @@ class FrameStore:
         self._order = [stack.axes.index(axis) for axis in "T" + plane_axes(stack.axes) + "YX"]
         self._order += [stack.axes.index("S")] if "S" in stack.axes else []
         self.dtype = working_type(stack.data.dtype)
-        self.samples = stack._sizes.get("S", 1)
+        self.samples = axis_sizes(stack).get("S", 1)
         #: The last level, at which a frame is one pixel.
         self.top = (max(stack.frame_shape) - 1).bit_length()
         #: Told of each frame before it is read. A copy in another process has none.
@@ -48,7 +55,7 @@ class FrameStore:
 
     @property
     def is_random_access(self) -> bool:
-        return self._stack._entry_points is None
+        return entry_points_of(self._stack) is None
 
     def picture(self, frame: int, plane: tuple[int, ...], level: int) -> np.ndarray:
         """(rows, columns, samples). Of a filler, only the parts that it may have to draw."""
@@ -72,7 +79,7 @@ class FrameStore:
 
     def _fetch(self, frame: int, plane: tuple[int, ...], level: int) -> np.ndarray | _Pieces:
         frames = self._layout.frames
-        first = int(np.searchsorted(frames, self._stack._entry_point(int(frames[frame]))))
+        first = int(np.searchsorted(frames, entry_point_of(self._stack, int(frames[frame]))))
         with self._lock:
             reading = self._reading[first]
         with reading:
@@ -90,13 +97,13 @@ class FrameStore:
         if on_read := self.on_read:
             on_read(frame)
         stack, t = self._stack, int(self._layout.frames[frame])
-        if stack._array is not None:
-            picture = stack._array.transpose(self._order)[t][plane]
-        elif stack._source is None:
+        if (array := loaded_array(stack)) is not None:
+            picture = array.transpose(self._order)[t][plane]
+        elif (source := frame_source(stack)) is None:
             picture = stack.data.transpose(self._order)[(t, *plane)]
             picture = picture.compute(scheduler="synchronous")
         else:
-            whole = np.expand_dims(stack._source.read(t), self._order[0]).transpose(self._order)[0]
+            whole = np.expand_dims(source.read(t), self._order[0]).transpose(self._order)[0]
             for other in np.ndindex(whole.shape[: len(plane)]):
                 if other != plane:
                     self._keep(frame, other, whole[other].copy())
@@ -119,7 +126,7 @@ class FrameStore:
                 picture = tile_kernels.halve(picture, rounding, (0,) * self.samples)
             picture = read_only(picture, self.dtype)
             if self._blended[frame] or picture[..., 0].size < _SMALL:
-                borrowed = level == 0 and self._stack._array is not None
+                borrowed = level == 0 and loaded_array(self._stack) is not None
                 levels.append(picture if borrowed else _off_the_heap(picture))
                 size = picture.nbytes
             else:

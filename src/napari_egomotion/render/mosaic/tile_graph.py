@@ -15,7 +15,7 @@ from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.render.mosaic.layout import Layout
 from napari_egomotion.render.mosaic.store import plane_axes
 from napari_egomotion.sequence.tasks.monitor import Progress
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stack import Stack, axis_sizes
 
 #: A chunk's side. A median holds every frame's share of a chunk at once, so its chunks are halved.
 _TILE = 1024
@@ -35,7 +35,7 @@ def tile_graph(stack: Stack, layout: Layout, blend: str, exposure: bool, aspect:
     from napari_egomotion.render.mosaic.painter import Painter
 
     name, axes = f"mosaic-{uuid.uuid4().hex}", stack.axes.replace("T", "")
-    lengths, side = stack._sizes, _TILE
+    lengths, side = axis_sizes(stack), _TILE
     side //= 2 if blend == "median" else 1
     local = Painter(stack, layout, blend, exposure, aspect)
     painter = DataNode(f"painter-{name}", local)

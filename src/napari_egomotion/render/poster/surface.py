@@ -27,7 +27,7 @@ from napari_egomotion.sequence.tasks.monitor import Monitor, Progress
 from napari_egomotion.solver import status
 from napari_egomotion.solver.engines.selection import get_engine
 from napari_egomotion.solver.pictures.picture import Picture
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stack import Stack, stack_label
 
 #: The surface is taken to go on for this share of the poster's size, and to be so many pixels wide.
 _MARGIN, _LEAST_SIDE = 0.05, 56
@@ -78,7 +78,8 @@ def follow_plane(
                 latest = onto(moved)
     if not weights.any():
         raise ValueError(
-            f"The surface under the poster in frame {frame} of {stack._label} was found in no "
+            f"The surface under the poster in frame {frame} of {stack_label(stack)} was found in "
+            "no "
             "other frame. Put the corners around more texture, or follow the scene instead."
         )
     weights[frame] = _FINEST**-4

@@ -18,7 +18,7 @@ from napari_egomotion.geometry.volume_models import voxel_sides
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.render.correction import Correction, facing_forward
 from napari_egomotion.render.report.planes import Display, as_plane, reduced, stretched
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stack import Stack, axis_sizes
 
 MOST_FRAMES = 100
 #: Fewer frames are read where they hold more values than this together, but never under `_FEWEST`.
@@ -102,7 +102,7 @@ def compare(
     step = -(-max(stack.frame_shape) // side)
     anchor = int(averaged[np.abs(averaged - motion.reference).argmin()])
     sums: list[_Sums] = []
-    sides = {"XZ": "Y", "YZ": "X"} if stack._sizes.get("Z", 1) > 1 else {}
+    sides = {"XZ": "Y", "YZ": "X"} if axis_sizes(stack).get("Z", 1) > 1 else {}
     totals: list[Any] = [0.0] * 2 * len(sides)
     if progress:
         progress(0, len(frames))

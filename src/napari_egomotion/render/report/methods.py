@@ -10,9 +10,10 @@ from napari_egomotion.choices import CAMERA_MODELS
 from napari_egomotion.geometry.maps import Shape
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.precision import figure
+from napari_egomotion.motion.value import is_in_order
 from napari_egomotion.motion.verdict_text import measured_uncertainties
 from napari_egomotion.solver import status
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stack import Stack, axis_sizes
 
 _PACKAGE = "napari-egomotion"
 _LIBRARIES = (_PACKAGE, "numpy", "scipy", "scikit-image", "numba", "dask")
@@ -47,7 +48,7 @@ def was_estimated(motion: Motion) -> bool:
 
 def describe(stack: Stack) -> str:
     """Such as "51 frames of 171 × 196 px, 2 channels, uint16"."""
-    sizes = stack._sizes
+    sizes = axis_sizes(stack)
     parts = [f"{len(stack):,} frames of {sizes['X']} × {sizes['Y']} px"]
     parts += [
         f"{sizes[a]} {noun}" for a, noun in (("Z", "slices"), ("C", "channels")) if a in sizes
@@ -72,7 +73,7 @@ def methods_paragraph(motion: Motion, smooth: float | None, border: str, shape: 
     if placed := by_hand[status.SET]:
         sentences.append(f"{_frames(placed)} placed by hand.")
     flagged = int((~motion.usable).sum()) - by_hand[status.EXCLUDED]
-    guessed = ", and placed from the neighbouring frames" if motion._in_order else ""
+    guessed = ", and placed from the neighbouring frames" if is_in_order(motion) else ""
     for count, how in ((flagged, "flagged as unreliable"), (by_hand[status.EXCLUDED], "excluded")):
         if count:
             sentences.append(f"{_frames(count)} {how}{guessed}.")
@@ -90,7 +91,7 @@ def methods_paragraph(motion: Motion, smooth: float | None, border: str, shape: 
 def _estimate(motion: Motion, package: str) -> list[str]:
     settings = motion.settings
     against = _AGAINST.get(settings.against, f"{settings.against} frames")
-    if motion._in_order and settings.against != "template":
+    if is_in_order(motion) and settings.against != "template":
         against += " or, where those pairs left doubt, the mean of the aligned frames"
     channel = "" if settings.channel is None else f" in channel {settings.channel}"
     sentences = [

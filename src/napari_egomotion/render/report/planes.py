@@ -7,8 +7,9 @@ import numpy as np
 
 from napari_egomotion.geometry.transform import Transform
 from napari_egomotion.motion.motion import Motion
+from napari_egomotion.motion.value import volume_matrices
 from napari_egomotion.render.resampling.volumes import moved_volumes
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stack import Stack, axis_sizes, look_of
 
 #: For channels whose file names no colours. The first two suit colour-blind readers.
 _COLOURS = np.array([(0, 1, 0), (1, 0, 1), (0, 0.6, 1), (1, 0.7, 0), (1, 0.2, 0.2), (0, 1, 1)])
@@ -32,8 +33,8 @@ def as_plane(frame: np.ndarray, axes: str, along: str = "Z") -> np.ndarray:
 
 def turned_onto(stack: Stack, motion: Motion, frame: int, other: int) -> np.ndarray:
     """The plane of a volume that tilts, once it lies as the `other` one does."""
-    step = motion._volume_matrices[frame] @ np.linalg.inv(motion._volume_matrices[other])
-    shape = stack._sizes["Z"], *stack.frame_shape
+    step = volume_matrices(motion)[frame] @ np.linalg.inv(volume_matrices(motion)[other])
+    shape = axis_sizes(stack)["Z"], *stack.frame_shape
     moved = moved_volumes(stack, [Transform(step)], shape, "nearest")
     volume = moved[(slice(None),) * stack.axes.index("T") + (frame,)].compute(
         scheduler="synchronous"
@@ -92,8 +93,10 @@ class Display:
             return cls(np.full(3, low), np.full(3, high), np.eye(3))
         lows, highs = np.transpose([limits_of(sample[..., k]) for k in range(count)])
         if count == 1:
-            return cls(*((highs, lows) if stack._inverted else (lows, highs)), np.ones((1, 3)))
-        own = [colour for colour in stack._colours or () if colour]
+            return cls(
+                *((highs, lows) if look_of(stack).inverted else (lows, highs)), np.ones((1, 3))
+            )
+        own = [colour for colour in look_of(stack).colours or () if colour]
         colours = np.array(own) if len(set(own)) == count else np.resize(_COLOURS, (count, 3))
         # Many channels must not add up to white.
         return cls(lows, highs, colours / max(1, colours.sum(axis=0).max() / 2))

@@ -7,16 +7,20 @@ from typing import Any
 
 from napari_egomotion.files.saving import check_destination
 from napari_egomotion.motion.motion import Motion
+from napari_egomotion.motion.value import aspect_of
 from napari_egomotion.motion.verdict_text import verdict
 from napari_egomotion.render.argument_checks import fitting_stack
 from napari_egomotion.render.correction import correction
 from napari_egomotion.render.report import comparison, methods, sections
-from napari_egomotion.render.report.close_ups import close_up, worst_frames
-from napari_egomotion.render.report.index_page import verdict_box
-from napari_egomotion.render.report.overview import frames_for_overview, overview
-from napari_egomotion.render.report.page import tag, write_page
+from napari_egomotion.render.report.page import tag, verdict_box, write_page
+from napari_egomotion.render.report.sections import (
+    close_up,
+    frames_for_overview,
+    overview,
+    worst_frames,
+)
 from napari_egomotion.render.stabilize import stabilize
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stack import Stack, stack_label
 
 _ENDINGS = (".html", ".htm")
 _WORST_FRAMES = 6
@@ -94,7 +98,7 @@ def report(
     whole_way = overview(stack, motion, mapped) if len(mapped) else None
     advance(total - 1)
 
-    title = stack.path.name if stack.path else Path(stack._name or "An image stack").name
+    title = stack.path.name if stack.path else Path(stack_label(stack, "An image stack")).name
     smoothed = None if smooth is None else comparison.smoothed_path(motion, applied)
     options = {"smooth": smooth, "border": border, "max_crop": max_crop}
     facts = {"Estimate": methods.settings_of(motion)} if methods.was_estimated(motion) else {}
@@ -109,7 +113,7 @@ def report(
         *(
             []
             if whole_way is None
-            else sections.map_section(whole_way, len(mapped), motion._aspect)
+            else sections.map_section(whole_way, len(mapped), aspect_of(motion))
         ),
         *sections.mean_section(found, motion, smooth is not None),
         *sections.kymograph_section(found, stack),

@@ -18,7 +18,7 @@ from napari_egomotion.geometry.volume_models import corners, flat, lifted, shift
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.render.resampling.resample import converted, resample
 from napari_egomotion.stacks.source import slices_in_chunk
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stack import Stack, axis_sizes
 
 #: Cubic interpolation reaches so many slices.
 _REACH = 2
@@ -32,7 +32,7 @@ def slices_per_step(stack: Stack, motion: Motion) -> float:
 
 
 def has_slices(stack: Stack) -> bool:
-    return stack._sizes.get("Z", 1) > 1
+    return axis_sizes(stack).get("Z", 1) > 1
 
 
 def moved_volumes(
@@ -49,8 +49,11 @@ def moved_volumes(
     `offsets` bend a time point's flat slices. Those from outside the volume are 0, or the nearest
     one if it `fills`.
     """
-    axes, depth = stack.axes, stack._sizes["Z"]
-    z, size = axes.index("Z"), slices_in_chunk(stack._sizes | dict(zip("ZYX", shape, strict=True)))
+    axes, depth = stack.axes, axis_sizes(stack)["Z"]
+    z, size = (
+        axes.index("Z"),
+        slices_in_chunk(axis_sizes(stack) | dict(zip("ZYX", shape, strict=True))),
+    )
     groups = list(pairwise([*range(0, shape[0], size), shape[0]]))
     reads = np.array([_needed(x, groups, shape, depth) for x in transforms])
     # Joining most of a volume for every chunk would cost more than reading it whole.

@@ -4,6 +4,7 @@ The windows depend only on the stack's shape, so that no chunking or scheduler c
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -12,15 +13,18 @@ import numpy as np
 from dask import delayed
 
 from napari_egomotion.geometry.camera import intrinsics
+from napari_egomotion.geometry.models import MotionModel
 from napari_egomotion.sequence.camera.camera_step import CameraStep
-from napari_egomotion.sequence.camera.links import chained, linked, may_chain
 from napari_egomotion.sequence.frames import Frames, Reader
-from napari_egomotion.sequence.graph.pose_graph import Node
+from napari_egomotion.sequence.graph.long_edges import bridged
+from napari_egomotion.sequence.graph.pose_graph import Edge, Node, PoseGraph
+from napari_egomotion.sequence.graph.resolve import resolve
 from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.sequence.state import State
 from napari_egomotion.sequence.tasks.monitor import Monitor
+from napari_egomotion.solver import status
 from napari_egomotion.solver.camera.reconstruction import reconstruct
-from napari_egomotion.solver.camera.tracks import Tracks
+from napari_egomotion.solver.camera.tracks import Plane, Tracks
 from napari_egomotion.solver.pictures.picture import Picture
 
 #: A window has at most this many steps, and this many pixels, since lazy frames are read at once.
@@ -48,7 +52,7 @@ def adjust_windows(state: State) -> State:
     state = replace(state, camera_steps=tuple(step for _, steps in results for step in steps))
     count, edges = len(frames) - 1, sum(node.edge is not None for node in nodes)
     strong = sum(step.parallax > _STRONG for step in state.camera_steps)
-    if may_chain(state) and 2 * strong > count and edges >= _LINKED * count:
+    if _may_chain(state) and 2 * strong > count and edges >= _LINKED * count:
         monitor.tick(2 * len(frames))
         return chained(state, nodes)
     return state
@@ -104,3 +108,41 @@ def _camera_steps(start: int, tracks: Tracks, lens: np.ndarray) -> list[CameraSt
     steps[0] = steps[0]._replace(head=found.steps[0], focal=found.focal)
     steps[-1] = steps[-1]._replace(tail=found.steps[-1])
     return steps
+
+
+def _may_chain(state: State) -> bool:
+    """Whether the settings let a frame be placed from the one before."""
+    return state.settings.against in ("keyframes", "previous") and state.region is None
+
+
+def linked(node: Node, start: int, end: int, plane: Plane, model: MotionModel) -> Node:
+    """The node of the frame `end`. A plane states only the size of its error, taken for a shift."""
+    shift = model.log(np.eye(3) + plane.uncertainty * np.eye(9)[[2, 5]].reshape(2, 3, 3))
+    edge = Edge.drawn(start, end, plane.matrix, shift.T @ shift / 2)
+    return node._replace(status=status.OK, edge=edge, figures=(*plane[2:], np.nan))
+
+
+def chained(state: State, nodes: list[Node]) -> State:
+    """Place all frames by their tracks' edges, and by a search where tracks were lost."""
+    graph = PoseGraph(nodes, state.setup.model).grafted([x.edge for x in nodes if x.edge])
+    return _resolved(state, bridged(graph, state.frames, state.setup, state.monitor))
+
+
+def relinked(state: State, steps: Sequence[CameraStep]) -> State:
+    """A frame without a sound edge is linked by the plane of a step with depth that leads to it."""
+    assert state.graph
+    nodes, model, edges = state.graph.nodes.copy(), state.setup.model, []
+    for step in steps if _may_chain(state) else ():
+        node = nodes[step.end]
+        if step.solution == status.DEPTH and not (node.status == status.OK and node.edge):
+            nodes[step.end] = linked(node, step.start, step.end, step.plane, model)
+            edges.append(nodes[step.end].edge)
+    if not edges:
+        return state
+    return _resolved(state, PoseGraph(nodes, model).grafted([x for x in edges if x]))
+
+
+def _resolved(state: State, graph: PoseGraph) -> State:
+    return replace(
+        state, graph=graph, motion=replace(state.motion, **resolve(graph, state.setup.settings))
+    )

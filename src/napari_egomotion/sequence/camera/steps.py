@@ -9,6 +9,7 @@ from dask import delayed
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry import plane as planes
 from napari_egomotion.geometry.camera import CameraMotion
+from napari_egomotion.motion.value import step_between
 from napari_egomotion.sequence.camera.camera_step import CameraStep, with_depths_carried
 from napari_egomotion.sequence.frames import Reader
 from napari_egomotion.sequence.region import Region
@@ -22,6 +23,7 @@ from napari_egomotion.solver.camera.step import depth_change
 from napari_egomotion.solver.camera.tracks import Plane
 from napari_egomotion.solver.search.ranking import Match
 from napari_egomotion.solver.search.search import Search
+from napari_egomotion.stacks.stack import entry_point_of
 
 #: A task takes at most this many frames, and this many pixels, since lazy ones are read at once.
 _TASK_FRAMES, _TASK_PIXELS = 16, 2**26
@@ -44,14 +46,16 @@ def measure_camera_steps(state: State, scenes: np.ndarray, lens: np.ndarray) -> 
     length = min(_TASK_FRAMES, max(4, _TASK_PIXELS // (frames.shape[0] * frames.shape[1])))
     groups: dict[int, list[tuple[int, int]]] = {}
     for first in range(0, len(pairs), length):
-        entry = frames.stack._entry_point(pairs[first][0])
+        entry = entry_point_of(frames.stack, pairs[first][0])
         groups.setdefault(entry, []).extend(pairs[first : first + length])
     tasks, region = [], delayed(state.region, traverse=False)
     work = partial(delayed(_measure_group), setup, motion.settings.model, lens, region, monitor)
     for group in groups.values():
         needed = sorted({t for pair in group for t in pair})
         guesses = {
-            (a, b): maps.normalized(motion._step(a, b)) if segments[a] == segments[b] else np.eye(3)
+            (a, b): maps.normalized(step_between(motion, a, b))
+            if segments[a] == segments[b]
+            else np.eye(3)
             for a, b in group
         }
         job = delayed((guesses, {t: motion.matrices[t] for t in needed}), traverse=False)

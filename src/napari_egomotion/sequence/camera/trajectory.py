@@ -14,7 +14,7 @@ from napari_egomotion.motion.camera_path import CameraPath, path_over, runs_of
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.sequence.camera.camera_step import CameraStep, with_depths_carried
 from napari_egomotion.sequence.camera.focal_check import fov_advice, suited_focal
-from napari_egomotion.sequence.camera.links import relinked
+from napari_egomotion.sequence.camera.odometry import relinked
 from napari_egomotion.sequence.camera.steps import measure_camera_steps
 from napari_egomotion.sequence.state import State
 from napari_egomotion.solver import status, underfit

@@ -1,22 +1,28 @@
 """The stage that adds a field to each matrix."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from dask import delayed
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from napari_egomotion.geometry import models
-from napari_egomotion.geometry.deformation import BATCH, Deformation, regridded, sizes
+from napari_egomotion.geometry.deformation import BATCH, Deformation, regridded, sizes, trend
 from napari_egomotion.geometry.maps import on_level
+from napari_egomotion.geometry.models import MODELS
 from napari_egomotion.motion.camera_path import runs_of
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.sequence.deformation import lattice
-from napari_egomotion.sequence.deformation.excerpts import Excerpt, fields_of
-from napari_egomotion.sequence.deformation.line_offset import line_offset
+from napari_egomotion.sequence.deformation.excerpts import Excerpt, fields_of, fit_excerpt
+from napari_egomotion.sequence.deformation.field_fit import Fields, levels_for
+from napari_egomotion.sequence.frames import Reader
 from napari_egomotion.sequence.state import State
 from napari_egomotion.sequence.tasks.running import run
 from napari_egomotion.solver import status
+from napari_egomotion.solver.dense.bands import SEARCHED_PIXELS
+from napari_egomotion.solver.dense.blocks import mixed
+from napari_egomotion.stacks.stack import entry_point_of
 
 #: A scene deforms if some field is this many times its error.
 _CLEAR = 2.0
@@ -26,6 +32,18 @@ _SUSPECT = status.NO_MATCH, status.UNDERDETERMINED
 _FOUND, _LOST = 0.85, 0.5
 #: The line offset is measured in so many runs of so many frames.
 _RUNS, _RUN = 4, 4
+#: Each frame is cut into so many bands of rows, and so many groups of frames are compared.
+_BANDS, _GROUPS = 4, 4
+#: In pixels: less is not worth undoing. The search reaches this share of the width, in such steps.
+_LEAST, _REACH, _STEPS = 0.05, 1 / 8, 64
+#: In standard errors.
+_CLEAR_OFFSET = 5.0
+_MOST_ROWS = 512
+_FRAMES = 8
+#: In pixels: with a typical uncertainty under the first, no film deforms by as much as the second.
+_PRECISE, _CLEARLY = 0.05, 0.5
+#: The field must leave less than this share of what the matrices leave unexplained.
+_EXPLAINS = 0.9
 
 
 def add_deformation(state: State) -> State:
@@ -54,7 +72,7 @@ def add_deformation(state: State) -> State:
 
 def _line_offset(state: State) -> float:
     count, source = len(state.frames), state.frames
-    starts = [source.stack._entry_point(k * count // _RUNS) for k in range(_RUNS)]
+    starts = [entry_point_of(source.stack, k * count // _RUNS) for k in range(_RUNS)]
     frames = sorted({t for start in starts for t in range(start, min(start + _RUN, count))})
     # Colour footage comes from no scanner.
     if "S" in source.stack.axes:
@@ -102,3 +120,66 @@ def _from_origin(motion: Motion, segment: np.ndarray, origin: int) -> Motion:
     moved = matrices[segment] @ np.linalg.inv(matrices[origin])
     matrices[segment], matrices[origin] = models.conformed(moved, motion.settings.model), np.eye(3)
     return replace(motion, matrices=matrices)
+
+
+def line_offset(read: Reader, frames: Sequence[int]) -> float:
+    """In pixels, or 0 unless all parts of the picture and of the film agree on one."""
+    spectra: dict[tuple[int, int], np.ndarray] = {}
+    for k, frame in enumerate(frames):
+        plane = read(frame)
+        slopes = np.diff(plane[:_MOST_ROWS].astype(np.float32), axis=1)
+        width = slopes.shape[1]
+        slopes = np.nan_to_num(slopes, posinf=0, neginf=0) * np.hanning(width).astype(np.float32)
+        rows = fft.rfft(slopes / (np.abs(slopes).mean() + 1e-30))
+        # Against the rows on both sides, a slanted line is not shifted.
+        between = rows[:-2:2] + rows[2::2]
+        products = rows[1::2][: len(between)] * between.conj()
+        for band, part in enumerate(np.array_split(products, _BANDS)):
+            key = band, k * _GROUPS // len(frames)
+            spectra[key] = spectra.get(key, 0) + part.sum(axis=0)
+
+    # The finest detail is noise, or a colour filter's pattern.
+    parts = np.array(list(spectra.values())) * np.cos(np.pi * fft.rfftfreq(width)) ** 4
+    similarity = fft.irfft(parts, width * _STEPS)
+    shifts = fft.fftfreq(width * _STEPS, 1 / width)
+    similarity[:, np.abs(shifts) > _REACH * width] = -np.inf
+    found, each = shifts[similarity.sum(axis=0).argmax()], shifts[similarity.argmax(axis=1)]
+    error = 1.86 * np.median(np.abs(each - found)) / np.sqrt(len(each))
+    return float(found) if abs(found) > max(_LEAST, _CLEAR_OFFSET * error) else 0.0
+
+
+def advise_nonrigid(state: State) -> State:
+    motion, pixel = state.motion, 2**state.frames.halvings
+    if state.settings.nonrigid or state.settings.model not in MODELS:
+        return state
+    frames = np.flatnonzero(motion.usable & (motion.segments == 0))
+    if len(frames) < _FRAMES or not np.median(motion.uncertainty[frames]) * pixel > _PRECISE:
+        return state
+    # Parallax adds up over many frames, but a deformation shows between neighbours.
+    if not np.median(motion.sample_motion[frames]) * pixel > _CLEARLY:
+        return state
+    frames = frames[:: min(len(frames) // _FRAMES, 3)][:_FRAMES]
+    fields = _look(state, Excerpt(frames, motion.matrices[frames], region=state.region))
+    if fields is None or not fields.remains < _EXPLAINS:
+        return state
+    # What grows steadily is parallax, and what a richer matrix holds has its own advice.
+    wobble = fields.controls - mixed(trend(frames[:, None] - frames, np.inf), fields.controls)
+    wobble = lattice.parted(wobble, "homography", state.setup.shape, state.setup.aspect)[1]
+    size = float(np.median(sizes(wobble)))
+    if not size > max(_CLEARLY, 2 * np.median(fields.errors)):
+        return state
+    advice = (
+        f"The picture deforms by about {size * pixel:.1f} px, which no matrix follows. "
+        "If that comes from breathing, scanning or a rolling shutter, pass nonrigid=True."
+    )
+    return replace(state, advice=advice)
+
+
+def _look(state: State, excerpt: Excerpt) -> Fields | None:
+    shape, read = state.setup.shape, state.frames.reader(excerpt.frames.tolist())
+    if excerpt.travels(shape):
+        return None
+    excerpt, levels = delayed((excerpt, levels_for(shape, SEARCHED_PIXELS)), traverse=False, nout=2)
+    task = delayed(fit_excerpt)(read, excerpt, state.setup, state.monitor, levels)
+    fields: Fields = run([task], state.monitor)[0]
+    return fields

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from dask import delayed
 
+from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.bend import interleaved
 from napari_egomotion.geometry.deformation import regridded, trend
 from napari_egomotion.geometry.maps import Shape
@@ -17,16 +18,17 @@ from napari_egomotion.sequence.deformation.field_fit import (
     fit_fields,
     levels_for,
 )
-from napari_egomotion.sequence.deformation.resting_shape import NEAR, rested
-from napari_egomotion.sequence.deformation.scene_band import may_show_dust, scene_band
-from napari_egomotion.sequence.film.aligned import Memory, views_covered
+from napari_egomotion.sequence.film import sensor
+from napari_egomotion.sequence.film.aligned import Aligned, Memory, extent, views_covered
 from napari_egomotion.sequence.frames import Reader
 from napari_egomotion.sequence.region import Region
 from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.sequence.state import State
 from napari_egomotion.sequence.tasks.monitor import Monitor
 from napari_egomotion.sequence.tasks.running import run
-from napari_egomotion.solver.dense.bands import level_of
+from napari_egomotion.solver.dense.bands import Band, level_of
+from napari_egomotion.solver.dense.blocks import mixed
+from napari_egomotion.solver.engines.selection import Engine
 
 _STRIDE = 8
 #: A scene lasts if frames far apart have this share of the correlation of neighbours.
@@ -35,6 +37,15 @@ _LASTS = 0.7
 _WINDOW_PIXELS, _WINDOW_FRAMES = 2**22, (24, 128)
 #: Neighbouring windows share so many frames, and each covers at most so many views.
 _OVERLAP, _VIEWS = 6, 4
+#: In frames: where the scene does not last, templates and the resting shape reach about so far.
+NEAR = 3.0
+#: So many frames are looked at.
+_SOME = 8
+#: A part is taken out if less than this share of the frames' disagreement remains without it.
+_CLEARLY_LESS = 0.8
+_ROUNDS = 3
+#: In pixels: the scatter of the frames' places.
+_DRIFTS = 3.0
 
 
 class Excerpt(NamedTuple):
@@ -159,9 +170,82 @@ def fit_excerpt(
         picture = setup.picture(plane, None if region is None else region.mask(matrix))
         pyramids.append({level: picture.levels[level] for level in levels})
     memory = Memory(np.inf if excerpt.lasts else 0.8 * NEAR, 0.0)
-    matrices, dust = excerpt.from_middle, may_show_dust(excerpt.from_middle, setup)
+    matrices, dust = excerpt.from_middle, _may_show_dust(excerpt.from_middle, setup)
     bands = (
-        (level, scene_band([x[level] for x in pyramids], level, engine, matrices, dust=dust))
+        (level, _scene_band([x[level] for x in pyramids], level, engine, matrices, dust=dust))
         for level in levels
     )
     return fit_fields(bands, setup.shape, matrices, memory, monitor.tick)
+
+
+def rested(
+    controls: np.ndarray,
+    wanted: np.ndarray | float,
+    shares: np.ndarray,
+    matrices: np.ndarray,
+    shape: Shape,
+    engine: Engine,
+) -> np.ndarray:
+    """The fields from another resting shape, so that mixed by `shares` they are as `wanted`.
+
+    `shares` has a row for each frame. `matrices` map the scene to the frames.
+    """
+    grid = controls.shape[2:]
+    step, sides = lattice.spacing(grid, shape), np.array(shape[::-1])
+    low, high = extent(matrices, shape).clip(-2 * sides, 3 * sides)
+    columns, rows = (np.ceil((high - low) / step).astype(int) + 2).tolist()
+    to_grid = np.diag([*1 / step, 1]) @ matrices @ maps.shift(*low) @ np.diag([*step, 1])
+    there, back = (
+        maps.project(matrix, np.indices(size).reshape(2, -1)[::-1].T).swapaxes(1, 2)
+        for matrix, size in ((to_grid, (rows, columns)), (np.linalg.inv(to_grid), grid))
+    )
+    turns = maps.jacobian(matrices, maps.centre(shape)).astype(np.float32)
+    # Reading a field blurs it, and a move changes where it is read. A second round mends both.
+    for _ in range(2):
+        gaps = np.linalg.inv(turns) @ lattice.values_at(wanted - controls, there, engine)
+        change = mixed(shares, gaps).reshape(-1, 2, rows, columns)
+        moves = turns @ lattice.values_at(change, back, engine)
+        controls = lattice.composed(controls, moves.reshape(controls.shape), shape)
+    return controls
+
+
+def _may_show_dust(matrices: np.ndarray, setup: Setup) -> bool:
+    """In a film that hardly drifts, parts of a deforming scene stand still too."""
+    places = maps.project(matrices, maps.centre(setup.shape)[None])
+    return setup.settings.fixed_pattern or bool(np.hypot(*places.std(axis=0)[0]) > _DRIFTS)
+
+
+def _scene_band(
+    images: list[np.ndarray], level: int, engine: Engine, matrices: np.ndarray, *, dust: bool
+) -> Band:
+    chosen = np.unique(np.linspace(0, len(images) - 1, _SOME).astype(int))
+
+    def aligned(band: Band, layer: np.ndarray | float = 0.0) -> Aligned:
+        return Aligned(band, band.values - layer, matrices[chosen], Memory(len(chosen)))
+
+    detail = Band.of([images[t] for t in chosen], level, engine)
+    notched = detail.notched()
+    plain = best = aligned(detail.normalize())
+    if notched is not detail and _agrees_better(other := aligned(notched.normalize()), best):
+        best = other
+    band = best.band
+    if len(chosen) < len(images):
+        band = Band.of(images, level, engine)
+        band = (band if best is plain else band.notched()).normalize()
+    if not dust or len(chosen) < _SOME:
+        return band
+    cleaned = best
+    for _ in range(_ROUNDS):
+        layer = sensor.sensor_layer(best.band, cleaned.predictions())
+        if not _agrees_better(cleaned := aligned(best.band, layer), best):
+            return band
+    moving = sensor.moving_places(best.band, cleaned.predictions())
+    is_moving = band.modulated(np.ones_like(layer[None]), moving[None]) > 0.5
+    return band.holding(band.values - np.where(is_moving, layer, np.nan))
+
+
+def _agrees_better(first: Aligned, second: Aligned) -> bool:
+    def left(frames: Aligned) -> float:
+        return 1 - float(frames.explained.mean())
+
+    return left(first) < _CLEARLY_LESS * left(second)

@@ -22,6 +22,7 @@ from napari_egomotion.sequence.solver_setup import Setup
 from napari_egomotion.sequence.tasks.monitor import Monitor
 from napari_egomotion.sequence.tasks.running import run
 from napari_egomotion.solver import status
+from napari_egomotion.stacks.stack import entry_point_of
 
 #: Neighbouring blocks share so many frames, so that no single one decides how they are tied.
 OVERLAP = 3
@@ -40,7 +41,7 @@ def blocks_of(frames: Frames) -> list[range]:
     # A block that starts at an entry point decodes no frame in vain.
     reach = count // number // 4
     for k, edge in enumerate(edges[1:-1], 1):
-        entries = frames.stack._entry_point(edge), frames.stack._entry_point(edge + reach)
+        entries = entry_point_of(frames.stack, edge), entry_point_of(frames.stack, edge + reach)
         entry = min(entries, key=lambda entry: abs(entry - edge))
         edges[k] = entry if abs(entry - edge) <= reach else edge
     return [range(start, min(stop + OVERLAP, count)) for start, stop in pairwise(edges)]

@@ -26,6 +26,7 @@ from napari_egomotion.sequence.tasks.running import run
 from napari_egomotion.solver import status
 from napari_egomotion.solver.refine import Fit
 from napari_egomotion.solver.search.search import Search
+from napari_egomotion.stacks.stack import entry_points_of
 
 #: So many frames that match only each other are an interruption. More are a scene of their own.
 INTERRUPTION = 10
@@ -218,7 +219,7 @@ def _candidates(graph: PoseGraph, nodes: list[int], frames: Frames) -> list[Cand
         was_left[earlier[away > 0.5]] = True
         landmarks[n] = not (away < 0.9 * _SPACING).any()
         # Seeking in a video costs more than a link to a recent keyframe is worth.
-        recent = frames.stack._entry_points is None and landmarks[n]
+        recent = entry_points_of(frames.stack) is None and landmarks[n]
         near = earlier[(away < 1 - _OVERLAP) & (was_left[earlier] | recent)]
         edge = graph.nodes[frame].edge
         near = near[[not edge or nodes[k] != edge.key for k in near]]

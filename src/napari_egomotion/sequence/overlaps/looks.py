@@ -17,6 +17,7 @@ from napari_egomotion.sequence.tasks.running import run
 from napari_egomotion.solver.pictures.picture import Picture
 from napari_egomotion.solver.search.keypoints import Keypoints
 from napari_egomotion.solver.ties import Ties, is_unique, tie_points
+from napari_egomotion.stacks.stack import entry_point_of
 
 _BLOCK_FRAMES = 24
 #: A view is new when it has moved by this share of its shorter side.
@@ -44,7 +45,7 @@ def pair_model(setup: Setup) -> str:
 
 def look_at(frames: Frames, setup: Setup, monitor: Monitor) -> list[Look]:
     starts = sorted(
-        {frames.stack._entry_point(t) for t in range(0, len(frames), _BLOCK_FRAMES)} | {0}
+        {entry_point_of(frames.stack, t) for t in range(0, len(frames), _BLOCK_FRAMES)} | {0}
     )
     blocks = [range(*ends) for ends in pairwise([*starts, len(frames)])]
     tasks = [delayed(_look)(frames.reader(block), block, setup, monitor) for block in blocks]

@@ -19,6 +19,7 @@ from napari_egomotion.sequence.overlaps.control import Marks, marks_of, on_marks
 from napari_egomotion.sequence.overlaps.poses import Cameras
 from napari_egomotion.sequence.state import State
 from napari_egomotion.solver.ties import Ties
+from napari_egomotion.stacks.stack import whereabouts
 
 #: So many points of each photograph are adjusted with the cameras.
 _ADJUSTED = 100
@@ -50,10 +51,11 @@ def control_of(state: State) -> Control | None:
 def with_control_system(state: State, control: Control | None) -> State:
     """With any GPS fixes in the control points' coordinate system."""
     stack = state.frames.stack
-    if control is None or stack._epsg is None or stack._places is None:
+    _, places, epsg, _ = whereabouts(stack)
+    if control is None or epsg is None or places is None:
         return state
-    places = stack._places.copy()
-    places[:, :2] = crs.converted(places[:, :2], stack._epsg, control.epsg)
+    places = places.copy()
+    places[:, :2] = crs.converted(places[:, :2], epsg, control.epsg)
     frames = state.frames.of(replace(stack, _places=places, _epsg=control.epsg))
     return replace(state, frames=frames)
 

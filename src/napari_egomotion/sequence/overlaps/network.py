@@ -18,6 +18,7 @@ from napari_egomotion.sequence.overlaps.poses import Cameras, Matrices, Poses
 from napari_egomotion.sequence.state import State
 from napari_egomotion.solver import status
 from napari_egomotion.solver.ties import Ties
+from napari_egomotion.stacks.stack import whereabouts
 
 #: Each round of adjusting shows overlaps that the one before placed too badly to see.
 _ROUNDS = 2
@@ -42,7 +43,7 @@ class Network:
         self.state, self.looks = state, looks
         self.keys = np.array([t for t, look in enumerate(looks) if look.keyframe == t])
         self._keypoints = [look.keypoints for look in looks if look.keypoints is not None]
-        places = state.frames.stack._places
+        places = whereabouts(state.frames.stack).places
         self.places = np.full((len(self.keys), 2), np.nan) if places is None else places[self.keys]
         self.links: dict[Pair, Ties] = {}
         #: The pictures that matched some other in two ways.
@@ -88,7 +89,7 @@ class Network:
         adjustment = Adjustment(poses, links)
         poses = adjustment.solve(self.state.monitor.tick, reach=reach)
         misfits = adjustment.misfits()
-        if isinstance(poses, Cameras) and self.state.frames.stack._epsg is not None:
+        if isinstance(poses, Cameras) and whereabouts(self.state.frames.stack).epsg is not None:
             poses = survey.on_gps(poses, self.places[members])
         false = list(compress(links, misfits > max(_FALSE * np.median(misfits), side / 100)))
         for i, j in false:

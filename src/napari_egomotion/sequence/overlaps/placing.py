@@ -1,10 +1,12 @@
 """The stage for pictures in any order: from looks to links to poses, and so to a `Motion`."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from napari_egomotion.geometry import models
+from napari_egomotion.geometry import maps, models
 from napari_egomotion.motion.formats.control_points import Control
 from napari_egomotion.sequence.overlaps import survey
 from napari_egomotion.sequence.overlaps.adjustment import Adjustment
@@ -19,10 +21,10 @@ from napari_egomotion.sequence.overlaps.mapping import (
 from napari_egomotion.sequence.overlaps.network import Network, Piece
 from napari_egomotion.sequence.overlaps.panorama import panorama_fields
 from napari_egomotion.sequence.overlaps.poses import Cameras, Poses, Rotations
-from napari_egomotion.sequence.overlaps.quality import Quality, looseness, quality_of
 from napari_egomotion.sequence.state import State
 from napari_egomotion.solver import status
 from napari_egomotion.solver.ties import Ties
+from napari_egomotion.stacks.stack import whereabouts
 
 #: The shares of the time that go to looking, to linking by look, and to linking by prediction.
 _LOOKING, _LINKING, _PREDICTING = 0.2, 0.4, 0.15
@@ -32,6 +34,21 @@ _UNDERFIT = 1.0
 _FLAT = 0.2
 #: The ties of one link leave a frame this many times less noisy than one of them is.
 _AVERAGED = 4
+
+
+class _Quality(NamedTuple):
+    """For each frame, the mean over its links. NaN where it has none."""
+
+    #: In pixels: how far the two sightings of a tie lie apart, and what noise alone would leave.
+    misfit: np.ndarray
+    noise: np.ndarray
+    inlier_share: np.ndarray
+    residual: np.ndarray
+
+    @property
+    def unexplained(self) -> np.ndarray:
+        """What relief, or a model that is too simple, adds to the misfit."""
+        return np.sqrt((self.misfit**2 - self.noise**2).clip(0))
 
 
 def place_all(state: State) -> State:
@@ -65,7 +82,7 @@ def _with_motion(state: State, network: Network, piece: Piece, control: Control 
     reference = int(placed.argmax()) if reference is None else reference
     draws = Adjustment(piece.poses, piece.links).draws(nearest[reference]) if piece.links else []
     links = {(held[i], held[j]): ties for (i, j), ties in piece.links.items()}
-    quality = quality_of(poses, links | followers)
+    quality = _quality_of(poses, links | followers)
     loose = looseness(piece.poses, draws, list(piece.links), state.setup.shape)[nearest]
     uncertainty = np.sqrt(loose**2 + (quality.noise / _AVERAGED) ** 2 + quality.unexplained**2)
     found = None
@@ -85,7 +102,7 @@ def _with_motion(state: State, network: Network, piece: Piece, control: Control 
         residual=quality.residual,
     )
     if found:
-        epsg = control.epsg if control else state.frames.stack._epsg
+        epsg = control.epsg if control else whereabouts(state.frames.stack).epsg
         fields = survey.survey_fields(
             found.cameras, placed, reference, quality.misfit, state, epsg, found.terrain
         )
@@ -105,12 +122,12 @@ def _mapped(
     frames: np.ndarray,
     links: dict[Pair, Ties],
     control: Control | None,
-    quality: Quality,
+    quality: _Quality,
 ) -> Mapped:
     """With a camera for every frame. Those that were not placed get the nearest that was."""
     if len(frames) < 2:
         return Mapped(cameras)
-    altitudes = state.frames.stack._altitudes
+    altitudes = whereabouts(state.frames.stack).altitudes
     if altitudes is not None and len(frames) > len(altitudes) / 2:
         is_placed = np.isin(range(len(altitudes)), frames)
         cameras = survey.with_altitudes(cameras, np.where(is_placed, altitudes, np.nan))
@@ -144,3 +161,39 @@ def _advice(state: State) -> str:
         f"The {state.settings.model} model does not fit these overlaps. Try {richer}"
         'model="survey" for photographs of the ground, or "panorama" if the camera only turned.'
     )
+
+
+def _quality_of(poses: Poses, links: Mapping[Pair, Ties]) -> _Quality:
+    sums, counts = np.zeros((len(poses.matrices), 4)), np.zeros((len(poses.matrices), 1))
+    if links:
+        adjustment = Adjustment(poses, links)
+        shares, dissimilarity = np.array([(x.share, x.dissimilarity) for x in links.values()]).T
+        residuals = np.sqrt(2 * dissimilarity.clip(0))
+        figures = np.column_stack([adjustment.misfits(), adjustment.noises(), shares, residuals])
+        weights = np.array([[len(x.first)] for x in links.values()])
+        for ends in np.array(list(links)).T:
+            np.add.at(sums, ends, weights * figures)
+            np.add.at(counts, ends, weights)
+    return _Quality(*(sums / np.where(counts, counts, np.nan)).T)
+
+
+def looseness(poses: Poses, draws: list[Poses], links: list[Pair], shape: maps.Shape) -> np.ndarray:
+    """How far each picture moves among the solutions that its ties allow, in pixels.
+
+    That is against the reference. For a camera it is against the firmest neighbour.
+    """
+    if not draws:
+        return np.zeros(len(poses.matrices))
+    own, others = np.arange(len(poses.matrices)), None
+    if isinstance(poses, Rotations):
+        own, others = np.vstack([links, np.flip(links, axis=1)]).T
+
+    def seen(poses: Poses) -> np.ndarray:
+        matrices = poses.matrices
+        return matrices if others is None else matrices[own] @ np.linalg.inv(matrices[others])
+
+    back = np.linalg.inv(seen(poses))
+    moves = [maps.distance(seen(draw) @ back, np.eye(3), shape) ** 2 for draw in draws]
+    least = np.full(len(poses.matrices), np.inf)
+    np.minimum.at(least, own, np.sqrt(np.mean(moves, axis=0)))
+    return least

@@ -16,6 +16,7 @@ from napari_egomotion.motion.precision import figure
 from napari_egomotion.sequence.overlaps.poses import ASSUMED, GPS_ERROR, STATED, Cameras
 from napari_egomotion.sequence.state import State
 from napari_egomotion.solver import status
+from napari_egomotion.stacks.stack import whereabouts
 
 #: In degrees: what is assumed where nothing is stated, as most drones' cameras are near it.
 _USUAL_FOV = 70.0
@@ -160,7 +161,7 @@ def survey_remarks(cameras: Cameras, draws: list[Any], state: State) -> list[str
             f"The pictures contradict the field of view of {stated:.0f}°, and {cameras.fov:.0f}° "
             "was used. Check fov."
         )
-    if state.frames.stack._epsg is not None and np.isnan(cameras.zero[0]):
+    if whereabouts(state.frames.stack).epsg is not None and np.isnan(cameras.zero[0]):
         remarks.append(
             "The GPS positions are too few, too close together or too scattered to place the map, "
             "so it has no scale and no north."

@@ -8,7 +8,7 @@ import numpy as np
 from napari_egomotion.motion.formats.tile_configuration import NAME, read_tile_configuration
 from napari_egomotion.motion.grid import Grid, Layout, cells_of
 from napari_egomotion.motion.verdict_text import file_names
-from napari_egomotion.stacks.stack import Stack
+from napari_egomotion.stacks.stack import Stack, stack_label, whereabouts
 
 
 class Plan(NamedTuple):
@@ -22,7 +22,7 @@ class Plan(NamedTuple):
 
 
 def plan_of(stack: Stack, layout: Layout | None) -> Plan | None:
-    count = len(stack)
+    count, (_, stage, epsg, _) = len(stack), whereabouts(stack)
     if layout is None and stack.path and (stack.path / NAME).is_file():
         layout = str(stack.path / NAME)
     if isinstance(layout, Grid):
@@ -35,14 +35,14 @@ def plan_of(stack: Stack, layout: Layout | None) -> Plan | None:
         places, source = read_tile_configuration(path, file_names(stack), count), path.name
     elif layout is not None:
         places, source = np.array(layout), "the layout"
-    elif stack._places is None or stack._epsg is not None or not np.isfinite(stack._places).all():
+    elif stage is None or epsg is not None or not np.isfinite(stage).all():
         return None
     else:
-        places = (stack._places - stack._places[0]) / (stack.pixel_size or 1)
+        places = (stage - stage[0]) / (stack.pixel_size or 1)
         return Plan(np.pad(places, [(0, 0), (1, 0)]), "the stage", False, stack.unit is not None)
     if len(places) != count:
         raise ValueError(
-            f"{source.capitalize()} has {len(places)} tiles, and {stack._label} has {count}. "
+            f"{source.capitalize()} has {len(places)} tiles, and {stack_label(stack)} has {count}. "
             "Correct "
             "it, or give each tile's place as layout."
         )

@@ -24,6 +24,7 @@ from napari_egomotion.sequence.tiles.strips import Strips
 from napari_egomotion.solver import status
 from napari_egomotion.solver.tile_pair import Link
 from napari_egomotion.solver.volumes.volume import MIN_SLICES
+from napari_egomotion.stacks.stack import axis_sizes
 
 #: Shares of a tile's side: how far a plan may be off, and how far two links of one stage differ.
 _OFF, _ALIKE = 0.2, 0.04
@@ -56,7 +57,7 @@ class _Stage(NamedTuple):
 class _Scan:
     def __init__(self, state: State) -> None:
         stack, settings = state.frames.stack, state.settings
-        has_slices = settings.axial and stack._sizes.get("Z", 1) >= MIN_SLICES
+        has_slices = settings.axial and axis_sizes(stack).get("Z", 1) >= MIN_SLICES
         self.frames, self._monitor = (
             Frames(stack, settings.channel, has_slices=has_slices),
             state.monitor,
@@ -96,7 +97,7 @@ def place_tiles(state: State) -> State:
     """Without a plan, tiles are found as photographs are, and only Z is left to measure."""
     stack, settings = state.frames.stack, state.settings
     plan = plan_of(stack, settings.layout) if settings.model == "translation" else None
-    has_slices = settings.axial and stack._sizes.get("Z", 1) >= MIN_SLICES
+    has_slices = settings.axial and axis_sizes(stack).get("Z", 1) >= MIN_SLICES
     if plan is None and not (has_slices and settings.model == "translation"):
         return place_all(state)
     scan = _Scan(state)

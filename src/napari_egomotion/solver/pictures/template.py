@@ -2,20 +2,63 @@
 
 import math
 from enum import IntEnum, auto
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from napari_egomotion.caching import cached_property
-from napari_egomotion.geometry import models
+from napari_egomotion.geometry import maps, models
 from napari_egomotion.solver.engines.engine import MARGIN, SCALE_SAMPLES, Points
-from napari_egomotion.solver.pictures.grid import Box, grid
 from napari_egomotion.solver.pictures.picture import Picture
 
+_CELLS = 144
+_SMALLEST_CELL = 8
+
+#: The start and the stop of the rows, then those of the columns.
+_Box = tuple[tuple[int, int], ...]
 #: The share of a cell's squares that give a point. The rest hold little of the information.
 _KEEP = 0.4
 _LEADING_POINTS, _FITTING_POINTS, _MOST_POINTS = 800, 4_000, 30_000
 #: Points are added until noise alone should leave no more error than this, in pixels.
 _AIM = 0.002
+
+
+class Grid(NamedTuple):
+    #: The cells' edges, in pixels.
+    rows: np.ndarray
+    columns: np.ndarray
+    #: (cells, 2): the (x, y) of each cell's middle, in pixels.
+    centres: np.ndarray
+    #: (cells, 2, 8): how each small motion moves each cell, in unit coordinates.
+    motions: np.ndarray
+    #: (cells, 3, k, k): the model's Hessian from a cell's xx, xy and yy gradient sums.
+    forms: np.ndarray
+
+
+@lru_cache(maxsize=16)
+def grid(box: _Box, shape: maps.Shape, model: str, aspect: float) -> Grid:
+    """All keyframes of a stack share one, so nothing in it may be changed."""
+    ends = np.clip(box, MARGIN, np.array(shape)[:, None] - MARGIN)
+    sides = ends[:, 1] - ends[:, 0]
+    size = max(np.sqrt(sides.prod() / _CELLS), _SMALLEST_CELL)
+    rows, columns = (
+        np.linspace(low, high, max(2, round(side / size)) + 1)
+        for (low, high), side in zip(ends, sides, strict=True)
+    )
+    across, down = np.meshgrid(*((e[1:] + e[:-1] - 1) / 2 for e in (columns, rows)))
+    centres = np.column_stack([across.ravel(), down.ravel()])
+    to_unit = models.unit_coordinates(shape, aspect)
+    return Grid(rows, columns, centres, *motions_and_forms(maps.project(to_unit, centres), model))
+
+
+def motions_and_forms(centres: np.ndarray, model: str) -> tuple[np.ndarray, np.ndarray]:
+    """The last two fields of a `Grid`, from its centres in unit coordinates."""
+    motions = models.small_motions(centres)
+    x, y = (motions @ models.BASES[model]).swapaxes(0, 1)[..., None]
+    mixed = x * y.swapaxes(1, 2)
+    forms = [x * x.swapaxes(1, 2), mixed + mixed.swapaxes(1, 2), y * y.swapaxes(1, 2)]
+    return motions, np.stack(forms, 1)
 
 
 class Density(IntEnum):
@@ -55,7 +98,7 @@ class Template:
         other._points, other._wanted = dict(self._points), dict(self._wanted)
         return other
 
-    def _box(self) -> Box:
+    def _box(self) -> _Box:
         """Cells cover the box around what is not masked."""
         box = [(0, self.shape[0]), (0, self.shape[1])]
         if self.picture.has_holes and (known := np.isfinite(self.picture.levels[0])).any():

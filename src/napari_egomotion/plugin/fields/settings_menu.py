@@ -6,7 +6,7 @@ from pathlib import Path
 
 from qtpy.QtWidgets import QApplication, QFileDialog, QMenu, QToolButton
 
-from napari_egomotion.plugin.job import explain
+from napari_egomotion.plugin.background import explain
 from napari_egomotion.plugin.message import tooltip
 from napari_egomotion.runs.python_lines import python_lines
 from napari_egomotion.runs.run_settings import RunSettings

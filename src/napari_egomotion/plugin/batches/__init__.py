@@ -1,1 +1,0 @@
-"""Keeping and repeating the settings of a widget."""
