@@ -12,13 +12,13 @@ import dask
 import dask.threaded
 from dask.delayed import Delayed
 from dask.optimization import cull
+from dask.system import CPU_COUNT
 
 from napari_egomotion.sequence.tasks.monitor import Monitor
 
 #: A layer of more tasks than this is looked into, not copied.
 _LARGE_LAYER = 1000
-_LIMITS: list[Any] = []
-_LIMITS_LOCK = threading.Lock()
+_LIMITED = threading.Lock()
 
 
 def run(tasks: Sequence[Delayed], monitor: Monitor, frames: Iterable[int] = ()) -> list[Any]:
@@ -46,7 +46,11 @@ def run(tasks: Sequence[Delayed], monitor: Monitor, frames: Iterable[int] = ()) 
         # Passed and not registered, so that other threads' computations never see it.
         start = start_state = pretask = finish = None
         watch = start, start_state, pretask, finished, finish
-        return list(get(graph, keys, callbacks=[watch], chunksize=1))
+        # Off the main thread, dask would start four more threads than there are cores.
+        workers = dask.config.get("num_workers", None) or CPU_COUNT
+        own = get is dask.threaded.get and threading.current_thread() is not threading.main_thread()
+        options = {"num_workers": workers} if own else {}
+        return list(get(graph, keys, callbacks=[watch], chunksize=1, **options))
     except BaseException as error:
         monitor.stop(error)
         raise
@@ -55,14 +59,16 @@ def run(tasks: Sequence[Delayed], monitor: Monitor, frames: Iterable[int] = ()) 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Beside dask's threads, those of BLAS only wait for each other on products of this size."""
-    # The limit is the process's, so only the last of several runs at once may lift it.
-    with _LIMITS_LOCK:
-        _LIMITS.append(_thread_pools().limit(limits=1, user_api="blas"))
-    try:
+    # The limit is the process's, so of several runs at once only the first sets and lifts it.
+    if not _LIMITED.acquire(blocking=False):
         yield
+        return
+    try:
+        # Only leaving this block lets another thread set the limit later.
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            yield
     finally:
-        with _LIMITS_LOCK:
-            _LIMITS.pop().restore_original_limits()
+        _LIMITED.release()
 
 
 @cache
