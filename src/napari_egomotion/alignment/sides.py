@@ -59,17 +59,13 @@ class Side:
         if min(stack.frame_shape) < MIN_SIDE:
             raise ValueError(
                 f"The {role} image, {stack_label(stack)}, has only {stack.frame_shape} pixels. "
-                "Each side "
-                f"needs {MIN_SIDE}: check its axes."
+                f"Each side needs {MIN_SIDE}: check its axes."
             )
         if len(space) == 3 and axis_sizes(stack).get("Z", 1) < MIN_SLICES:
             raise ValueError(
                 f"model={model!r} needs volumes of {MIN_SLICES} slices or more, and the {role} "
-                "image, "
-                f"{stack_label(stack)}, has the axes {stack.axes} and the shape "
-                f"{stack.data.shape}. "
-                "Take a "
-                "model of pictures such as 'affine'."
+                f"image, {stack_label(stack)}, has the axes {stack.axes} and the shape "
+                f"{stack.data.shape}. Take a model of pictures such as 'affine'."
             )
         levels = [
             stack.data if loaded_array(stack) is None else loaded_array(stack),

@@ -18,8 +18,7 @@ def join_channels(stacks: list[Stack], names: list[str], label: str) -> Stack:
         if kind != kinds[0]:
             raise ValueError(
                 f"{stack_label(stack)} has {kind}, but {stack_label(first)} has {kinds[0]}. "
-                "Channels must be "
-                "alike in these: open the files one by one."
+                "Channels must be alike in these: open the files one by one."
             )
     sources = [stack._source for stack in stacks if stack._source is not None]
     if source := ChannelSource(sources) if sources else None:

@@ -111,8 +111,7 @@ def _moving_along(stack: Stack, along: str) -> Stack:
     ):
         raise ValueError(
             f"along='C' needs channels, and the axes of {stack_label(stack)} are {axes}. Pass "
-            "axes with "
-            "a C, or bring one image onto another with align."
+            "axes with a C, or bring one image onto another with align."
         )
     return replace(
         stack,

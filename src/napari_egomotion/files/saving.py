@@ -211,8 +211,7 @@ def _describe(
         if sizes.get("T", len(like)) != len(like):
             raise export.refusal(
                 f"the data has {sizes['T']} frames, and {stack_label(like)} has {len(like)} "
-                "frames. "
-                "Give a like with the same frames."
+                "frames. Give a like with the same frames."
             )
         export.times = like.times if "T" in sizes else None
         if len(like.channel_names or ()) == sizes.get("C"):

@@ -80,8 +80,7 @@ def checked_layout(given: Any) -> Layout:
     if places.shape[1:] not in ((2,), (3,)) or not np.isfinite(places).all():
         raise ValueError(
             "layout must be a Grid, the path of a TileConfiguration.txt, or each tile's first "
-            "pixel "
-            "as finite (row, column) or (z, row, column) numbers."
+            "pixel as finite (row, column) or (z, row, column) numbers."
         )
     return tuple(map(tuple, places.tolist()))
 

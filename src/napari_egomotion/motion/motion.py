@@ -113,8 +113,7 @@ class Motion(MotionValue):
         if not (ground and ground.metres and ground.origin):
             raise ValueError(
                 "This motion has no coordinates. Estimate with model='survey', from photographs "
-                "with "
-                "GPS or with control_points."
+                "with GPS or with control_points."
             )
         if not is_number(frame, 0, len(self) - 1, whole=True) or not self.usable[frame]:
             raise ValueError(

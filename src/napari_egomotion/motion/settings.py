@@ -40,8 +40,8 @@ class Settings:
         "With a field of view, camera measures how the camera turned and travelled, and quadratic "
         "does so by the published approximation. survey is one camera and its lens over "
         "the ground, in any order, and gives a map. For z-stacks, rigid3d also turns the volume "
-        "about "
-        "every axis, and affine3d also stretches it. panorama is a camera that only turns, in "
+        "about every axis, and affine3d also stretches it. panorama is a camera that only turns, "
+        "in "
         "any order.",
         (*MODELS, *CAMERA_MODELS, SURVEY, *VOLUME_MODELS, PANORAMA),
     )

@@ -95,8 +95,8 @@ def _by_channel(
     if (count := axis_sizes(stack).get(letter, 1)) != len(channels):
         raise ValueError(
             f"The calibration is for {len(channels)} channels, and {stack_label(stack)} has "
-            f"{count}. "
-            "Calibrate the same channels in the same order, or pass axes if they were misread."
+            f"{count}. Calibrate the same channels in the same order, or pass axes if they were "
+            "misread."
         )
     measured = channel_index(stack, motion.settings.channel)
     measured = channels.reference if measured is None else measured
@@ -133,10 +133,8 @@ def _moved(
         if depth < 1:
             raise ValueError(
                 f"border='crop' leaves nothing: {stack_label(stack)} has {axis_sizes(stack)['Z']} "
-                "slices, and "
-                f"drifts by {axis_sizes(stack)['Z'] - depth} along Z. Use border='keep' or "
-                "'expand', or "
-                "fewer frames."
+                f"slices, and drifts by {axis_sizes(stack)['Z'] - depth} along Z. Use "
+                "border='keep' or 'expand', or fewer frames."
             )
         move = partial(
             moved_volumes, stack, shape=(depth, *applied.shape), interpolation=interpolation

@@ -40,8 +40,7 @@ def measure(
         if settings.against != "all" and "P" in stack.axes:
             raise ValueError(
                 f"{stack_label(stack)} has both positions and time. Pass against='all' to place "
-                "them as "
-                "tiles, or open one position to follow it through time."
+                "them as tiles, or open one position to follow it through time."
             )
         settings = replace(settings, along="P")
     stack = _first_time_point(stack)

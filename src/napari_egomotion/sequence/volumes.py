@@ -68,10 +68,9 @@ def has_depth(stack: Stack, settings: Settings) -> bool:
     slices = axis_sizes(stack).get("Z", 1)
     if settings.model in VOLUME_MODELS and slices < MIN_SLICES:
         raise ValueError(
-            f"model={settings.model!r} needs volumes of {MIN_SLICES} slices or more over time, and "
-            f"{stack_label(stack)} has the axes {stack.axes} and the shape {stack.data.shape}. "
-            "Pass axes "
-            "with T and Z, or a model of pictures such as 'rigid'."
+            f"model={settings.model!r} needs volumes of {MIN_SLICES} slices or more over time, "
+            f"and {stack_label(stack)} has the axes {stack.axes} and the shape "
+            f"{stack.data.shape}. Pass axes with T and Z, or a model of pictures such as 'rigid'."
         )
     return slices > 1 and settings.axial and settings.against != "all"
 

@@ -47,8 +47,7 @@ def taken(stack: Stack, take: Any) -> Stack:
     if len(frames := range(len(stack))[part]) < 2:
         raise ValueError(
             f"That takes {len(frames)} of the {len(stack)} frames of {stack_label(stack)}. Take "
-            "two or "
-            "more."
+            "two or more."
         )
     index = (slice(None),) * stack.axes.index("T") + (part,)
     own = {name: getattr(stack, name) for name in ("times", "_places", "_altitudes")}

@@ -79,8 +79,7 @@ def follow_plane(
     if not weights.any():
         raise ValueError(
             f"The surface under the poster in frame {frame} of {stack_label(stack)} was found in "
-            "no "
-            "other frame. Put the corners around more texture, or follow the scene instead."
+            "no other frame. Put the corners around more texture, or follow the scene instead."
         )
     weights[frame] = _FINEST**-4
     offsets = _bridged(offsets, weights)
@@ -93,8 +92,7 @@ def follow_plane(
         return placements, ""
     return placements, (
         f"The poster may slide or shear in {name_frames(loose)}: its surface is hidden there, or "
-        "is "
-        "not one plane. Put the corners on a flat part that nothing stands before."
+        "is not one plane. Put the corners on a flat part that nothing stands before."
     )
 
 

@@ -18,8 +18,8 @@ from napari_egomotion.stacks.stack import Stack, axis_sizes
 _PACKAGE = "napari-egomotion"
 _LIBRARIES = (_PACKAGE, "numpy", "scipy", "scikit-image", "numba", "dask")
 _AGAINST = {
-    "keyframes": "keyframes",
-    "previous": "the previous frame",
+    "keyframes": "the mean of the aligned frames around it",
+    "previous": "its neighbours",
     "reference": "the reference frame",
     "template": "the mean of the aligned frames",
     "all": "those that it overlaps, and all were then adjusted together",
@@ -91,8 +91,6 @@ def methods_paragraph(motion: Motion, smooth: float | None, border: str, shape: 
 def _estimate(motion: Motion, package: str) -> list[str]:
     settings = motion.settings
     against = _AGAINST.get(settings.against, f"{settings.against} frames")
-    if is_in_order(motion) and settings.against != "template":
-        against += " or, where those pairs left doubt, the mean of the aligned frames"
     channel = "" if settings.channel is None else f" in channel {settings.channel}"
     sentences = [
         f"Motion in {len(motion)} frames was estimated{channel} with {package}, by robust "
@@ -106,8 +104,9 @@ def _estimate(motion: Motion, package: str) -> list[str]:
             f"view of {motion.fov:.1f}°."
         )
     if motion.distortion is not None and motion.fov:
+        scene = "over terrain" if motion.terrain else "over a plane" if motion.ground else "turning"
         sentences.append(
-            "The adjustment was that of one camera over a plane, with a horizontal field of view "
+            f"The adjustment was that of one camera {scene}, with a horizontal field of view "
             f"of {motion.fov:.1f}° and two coefficients of radial distortion, which was removed."
         )
     if (bent := motion.deformation) is not None and bent.sizes.any():

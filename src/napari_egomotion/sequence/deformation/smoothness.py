@@ -1,8 +1,9 @@
 """One step of all fields of a window, as smooth as the film shows them to be.
 
-A field is a sum of modes: a wave across the rows, times one along them, times a course in time.
-Each group of like modes keeps as much as it stands above the noise. So scanning comes out as waves
-across the rows, breathing as a few courses, and a rigid film as nothing.
+A field is a sum of modes: a wave across the rows, times one along them, times a temporal
+principal component. Each group of like modes keeps as much as it stands above the noise. So
+scanning comes out as waves across the rows, breathing as a few components, and a rigid film as
+nothing.
 """
 
 from functools import lru_cache
@@ -43,33 +44,33 @@ def smoothest_step(controls: np.ndarray, gradients: np.ndarray, hessians: np.nda
     chequered = separable(down.T, gradients * signs, across.T) / typical
     noise = _SHARED * np.mean(chequered**2, axis=(0, 3))[..., None] + _TINY
     measured = present + separable(down.T, gradients, across.T) / typical
-    courses, kept = _courses(measured / np.sqrt(noise))
+    components, kept = _components(measured / np.sqrt(noise))
     if not kept.any():
         return Solution(np.zeros_like(controls), np.zeros(count), 0.0)
     spreads = np.sum(kept[:, None] * noise, axis=(1, 2, 3)) / (rows * columns)
 
     box = tuple(slice(int(k.max()) + 1) for k in np.nonzero(kept))
-    errors, kept = np.sqrt(courses**2 @ spreads), kept[box][:, None]
-    basis = _Basis(courses[:, box[0]], down[:, box[1]], across[:, box[2]])
+    errors, kept = np.sqrt(components**2 @ spreads), kept[box][:, None]
+    basis = _Basis(components[:, box[0]], down[:, box[1]], across[:, box[2]])
     target = basis.gathered(gradients + _times(hessians, separable(down, present, across)))
-    start = np.tensordot(basis.courses.T, present[..., box[1], box[2]], 1) * (kept > 0)
+    start = np.tensordot(basis.components.T, present[..., box[1], box[2]], 1) * (kept > 0)
     found = _solved(basis, hessians, target, start, kept / typical, typical)
-    controls = _Basis(basis.courses, row_modes[:, box[1]], column_modes[:, box[2]]).spread(found)
+    controls = _Basis(basis.components, row_modes[:, box[1]], column_modes[:, box[2]]).spread(found)
     powers = np.sum(found**2, axis=(0, 1)) * np.outer(*(np.sum(x**2, 0) for x in basis[1:]))
     finest = powers.sum() - powers[: 3 * rows // 4, : used - 1].sum()
     return Solution(controls, errors, float(np.sqrt(abs(finest) / (count * rows * columns))))
 
 
 class _Basis(NamedTuple):
-    courses: np.ndarray
+    components: np.ndarray
     down: np.ndarray
     across: np.ndarray
 
     def spread(self, amounts: np.ndarray) -> np.ndarray:
-        return separable(self.down, np.tensordot(self.courses, amounts, 1), self.across)
+        return separable(self.down, np.tensordot(self.components, amounts, 1), self.across)
 
     def gathered(self, fields: np.ndarray) -> np.ndarray:
-        return np.tensordot(self.courses.T, separable(self.down.T, fields, self.across.T), 1)
+        return np.tensordot(self.components.T, separable(self.down.T, fields, self.across.T), 1)
 
 
 @lru_cache(maxsize=32)
@@ -81,11 +82,11 @@ def _modes(count: int, used: int) -> tuple[np.ndarray, np.ndarray]:
     return modes.astype(np.float32), (spline_weights(count, count) @ modes).astype(np.float32)
 
 
-def _courses(measured: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Orthonormal courses in time, and the (courses, rows, columns) share that each mode keeps.
+def _components(measured: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Temporal principal components, and the (components, rows, columns) share that each mode keeps.
 
     `measured` is in standard errors. Courses that are found in half of the modes are credited with
-    what they predict in the other half, since any few modes share a course by chance.
+    what they predict in the other half, since any few modes share a component by chance.
     """
     count, _, rows, columns = measured.shape
     in_space = _shares(np.mean(measured**2, axis=(0, 1))[None], 2 * count)[0]

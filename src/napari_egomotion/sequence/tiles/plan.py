@@ -42,8 +42,7 @@ def plan_of(stack: Stack, layout: Layout | None) -> Plan | None:
         return Plan(np.pad(places, [(0, 0), (1, 0)]), "the stage", False, stack.unit is not None)
     if len(places) != count:
         raise ValueError(
-            f"{source.capitalize()} has {len(places)} tiles, and {stack_label(stack)} has {count}. "
-            "Correct "
-            "it, or give each tile's place as layout."
+            f"{source.capitalize()} has {len(places)} tiles, and {stack_label(stack)} has "
+            f"{count}. Correct it, or give each tile's place as layout."
         )
     return Plan(np.pad(places - places[0], [(0, 0), (3 - places.shape[1], 0)]), source)
