@@ -83,7 +83,7 @@ def _modes(count: int, used: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _components(measured: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Temporal principal components, and the (components, rows, columns) share that each mode keeps.
+    """Temporal principal components, and the (components, rows, columns) share that modes keep.
 
     `measured` is in standard errors. Courses that are found in half of the modes are credited with
     what they predict in the other half, since any few modes share a component by chance.

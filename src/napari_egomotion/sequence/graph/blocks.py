@@ -104,10 +104,12 @@ def edges_of(scene: Scene, keys: np.ndarray, members: np.ndarray, model: MotionM
     """Between a scene's frames, which are given by their places in it."""
     steps = maps.normalized(scene.matrices[members] @ np.linalg.inv(scene.matrices[keys]))
     errors = scene.errors[members] - scene.errors[keys] @ model.adjoint(steps).mT
-    # A frame's own noise is in the edges on both of its sides, and cancels along a chain.
+    # Errors that the edges share add up along a chain. A frame's own noise would cancel, but not
+    # across the seams between scenes, so no edge is taken as better than an independent one.
     whole = maps.step(scene.matrices[:1], scene.matrices[-1:])
     ends = scene.errors[-1] - scene.errors[0] @ model.adjoint(whole)[0].T
-    lasting = min(model.squares(ends).sum() / (model.squares(errors).sum() + 1e-30), len(keys))
+    ratio = model.squares(ends).sum() / (model.squares(errors).sum() + 1e-30)
+    lasting = float(np.clip(ratio, 1, len(keys)))
     rows = zip(scene.frames[keys], scene.frames[members], steps, errors, strict=True)
     return [Edge(int(key), int(frame), step, error, lasting) for key, frame, step, error in rows]
 

@@ -37,7 +37,7 @@ _LINKS = 2
 #: to frames that share at least this much of their view with it.
 _OVERLAP = 0.2
 #: Keyframes are taken whenever the centre has moved by this share of the frame.
-_SPACING = 0.12
+_SPACING = 0.08
 #: A task holds about this many pixels.
 _TASK_PIXELS = 2**25
 #: A loop may miss by this many standard errors of the chain, which knows no lens distortion.

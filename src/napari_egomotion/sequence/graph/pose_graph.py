@@ -41,7 +41,7 @@ class Edge(NamedTuple):
     matrix: np.ndarray
     #: (SAMPLES, k): small motions of `frame`, whose outer products sum to the covariance.
     errors: np.ndarray
-    #: The share of that covariance which lasts beyond the next edge, and so adds up.
+    #: How many times that covariance counts, where its neighbours share its error.
     lasting: float = 1.0
 
     @classmethod
