@@ -3,6 +3,9 @@
 from collections import Counter
 from dataclasses import replace
 
+import numpy as np
+
+from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.models import MODELS
 from napari_egomotion.sequence.film.validation import Scene
 from napari_egomotion.sequence.graph import long_edges
@@ -13,6 +16,9 @@ from napari_egomotion.sequence.region import Region
 from napari_egomotion.sequence.state import State
 from napari_egomotion.solver import status, underfit
 from napari_egomotion.stacks.stack import stack_label
+
+#: In pixels: a film that moves less stands still.
+_STILL = 0.5
 
 
 def fit_matrices(state: State) -> State:
@@ -36,7 +42,20 @@ def fit_matrices(state: State) -> State:
     motion = replace(state.motion, **resolve(graph, state.setup.settings, region))
     state = replace(state, graph=graph, motion=motion, advice=_model_advice(scenes, settings.model))
     state = replace(state, has_pattern=2 * sum(x.has_layer for x in scenes) > len(scenes))
-    return state.remark(_rivals(scenes))
+    return state.remark(_rivals(scenes)).remark(_nothing_behind(state))
+
+
+def _nothing_behind(state: State) -> str:
+    """With `fixed_pattern`, a standstill cannot be told from a fit that the pattern holds."""
+    motion = state.motion
+    if not (state.settings.fixed_pattern and motion.usable.sum() > 1):
+        return ""
+    if maps.distance(motion.matrices[motion.usable], np.eye(3), motion.frame_shape).max() > _STILL:
+        return ""
+    return (
+        "Nothing was found that moves behind the fixed pattern. If the sample drifts, it is too "
+        "faint beside the pattern: draw a mask around it, or divide the frames by a flat field."
+    )
 
 
 def _reference(state: State, graph: PoseGraph) -> int:

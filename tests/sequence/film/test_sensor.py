@@ -107,3 +107,9 @@ def test_heavy_dust_is_flagged_without_the_option_and_the_advice_helps():
     with pytest.warns(ego.MotionWarning, match="fixed_pattern=True"):
         assert not ego.estimate(frames, model="translation").usable.any()
     assert run(frames, wander())[0].mean() < 0.25
+
+
+def test_a_standstill_behind_a_fixed_pattern_is_not_taken_on_trust():
+    frames = film(np.tile(np.eye(3), (12, 1, 1)), dust=0.8)
+    with pytest.warns(ego.MotionWarning, match="Nothing was found that moves"):
+        ego.estimate(frames, model="translation", fixed_pattern=True)
