@@ -7,7 +7,8 @@ import numpy as np
 
 from napari_egomotion.alignment import landmarks as clicks
 from napari_egomotion.alignment.sides import Side
-from napari_egomotion.geometry.transform import Transform, projected
+from napari_egomotion.geometry.maps import project_ahead
+from napari_egomotion.geometry.transform import Transform
 from napari_egomotion.geometry.volume_models import VolumeModel, centre, scaling, shift
 from napari_egomotion.solver import status
 from napari_egomotion.solver.engines.selection import get_engine
@@ -45,7 +46,10 @@ def register_volumes(
     elif name == "rigid3d":
         around = middle + np.vstack([np.eye(3), -np.eye(3)])
         start = _through(
-            Matches.even(around, projected(start, around)), spacings, is_rigid=True, may_mirror=True
+            Matches.even(around, project_ahead(start, around)),
+            spacings,
+            is_rigid=True,
+            may_mirror=True,
         )
     if not refine:
         return _as_given(start, matches, model, nonrigid=nonrigid)
@@ -89,7 +93,7 @@ def register_volumes(
 
 
 def _overlaps(matrix: np.ndarray, fixed: Side, moving: Side) -> bool:
-    gap = projected(matrix, centre(fixed.shape)) - centre(moving.shape)
+    gap = project_ahead(matrix, centre(fixed.shape)) - centre(moving.shape)
     return bool((np.abs(gap) < moving.shape[::-1]).all())
 
 

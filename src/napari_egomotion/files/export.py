@@ -9,6 +9,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from napari_egomotion.stacks.computing import computed
 from napari_egomotion.stacks.stack import Stack
 
 _BATCH_BYTES = 32 * 2**20
@@ -139,10 +140,10 @@ class Export:
         if not (
             self.tiled and isinstance(array, da.Array) and max(array.chunks[down]) > _BAND_ROWS
         ):
-            return np.asarray(array[tuple(index)])
+            return computed(array[tuple(index)])
         if not (self._held and self._held[0] == level and all(map(_covers, self._held[1], wanted))):
             self._held, spans = None, list(map(_whole_chunks, array.chunks, wanted))
-            self._held = level, spans, np.asarray(array[tuple(slice(x[0], x.stop) for x in spans)])
+            self._held = level, spans, computed(array[tuple(slice(x[0], x.stop) for x in spans)])
         _, spans, block = self._held
         inside = zip(spans, wanted, strict=True)
         return block[tuple(slice(b.start - a.start, b.stop - a.start) for a, b in inside)]

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from napari_egomotion.caching import cached_property
 from napari_egomotion.geometry import maps
 from napari_egomotion.geometry.lens import Lens
-from napari_egomotion.geometry.maps import Shape
+from napari_egomotion.geometry.maps import Shape, project_ahead
 
 #: Cells along a frame's diagonal. A strong lens is then read to 1/200,000 of that length.
 _LENS_CELLS = 192
@@ -106,15 +106,6 @@ def rim(shape: Shape, margin: float = 0.0, count: int = 65) -> np.ndarray:
     x, y = (np.linspace(-margin, size - 1 + margin, count) for size in shape[::-1])
     sides = ((x[0], y), (x, y[0]), (x[-1], y), (x, y[-1]))
     return np.array([np.column_stack(np.broadcast_arrays(*side)) for side in sides])
-
-
-def project_ahead(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Map (..., 2) points by one matrix, or each by its own. Beyond the horizon is NaN."""
-    if matrix.ndim == 2:
-        mapped = points @ matrix[:, :2].T + matrix[:, 2]
-    else:
-        mapped = (matrix[..., :2] @ points[..., None])[..., 0] + matrix[..., 2]
-    return np.asarray(mapped[..., :2] / np.where(mapped[..., 2:] > 0, mapped[..., 2:], np.nan))
 
 
 def pixel_centres(rows: range, columns: range) -> np.ndarray:

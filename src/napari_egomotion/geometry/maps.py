@@ -65,6 +65,15 @@ def project(matrices: np.ndarray, points: np.ndarray) -> np.ndarray:
     return mapped[..., :2] / mapped[..., 2:]
 
 
+def project_ahead(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Map (..., n) points by one matrix, or each by its own. Beyond the horizon is NaN."""
+    if matrix.ndim == 2:
+        mapped = points @ matrix[:, :-1].T + matrix[:, -1]
+    else:
+        mapped = (matrix[..., :-1] @ points[..., None])[..., 0] + matrix[..., -1]
+    return np.asarray(mapped[..., :-1] / np.where(mapped[..., -1:] > 0, mapped[..., -1:], np.nan))
+
+
 def normalized(matrices: np.ndarray) -> np.ndarray:
     """The same maps, scaled so that the last entry is 1 (or -1 beyond the horizon)."""
     if matrices.ndim == 2 and abs(corner := float(matrices[-1, -1])) > 1e-3:

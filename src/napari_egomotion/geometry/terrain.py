@@ -10,8 +10,9 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_egomotion.geometry.bend import Offsets, project_ahead, rim
+from napari_egomotion.geometry.bend import Offsets, rim
 from napari_egomotion.geometry.lens import Lens
+from napari_egomotion.geometry.maps import project_ahead
 
 #: A ray is tried at so many heights, and its first crossing then halved so often.
 _MARCH, _HALVINGS = 16, 12

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_egomotion.geometry.deformation import STEEPEST
+from napari_egomotion.geometry.maps import project_ahead
 
 #: In pixels: the inverse is found to within this.
 _EXACT, _MOST_ITERATIONS = 1e-6, 200
@@ -82,10 +83,10 @@ class Transform:
     field: Field | None = None
 
     def forward(self, points: np.ndarray) -> np.ndarray:
-        return projected(self.matrix, points + self.field.at(points) if self.field else points)
+        return project_ahead(self.matrix, points + self.field.at(points) if self.field else points)
 
     def backward(self, points: np.ndarray) -> np.ndarray:
-        found = goal = projected(np.linalg.inv(self.matrix), points)
+        found = goal = project_ahead(np.linalg.inv(self.matrix), points)
         # Fixed-point steps settle, since no field is as steep as 1.
         for _ in range(_MOST_ITERATIONS if self.field else 0):
             assert self.field
@@ -93,12 +94,3 @@ class Transform:
             if not (np.abs(found - before) > _EXACT).any():
                 break
         return found
-
-
-def projected(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Those beyond the horizon become NaN."""
-    mapped = points @ matrix[:-1, :-1].T + matrix[:-1, -1]
-    if not matrix[-1, :-1].any():
-        return np.asarray(mapped / matrix[-1, -1])
-    depth = points @ matrix[-1, :-1] + matrix[-1, -1]
-    return np.asarray(mapped / np.where(depth > 0, depth, np.nan)[..., None])

@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_egomotion.choices import is_number
-from napari_egomotion.geometry.bend import from_frame, project_ahead
+from napari_egomotion.geometry.bend import from_frame
 from napari_egomotion.geometry.camera import CameraMotion
-from napari_egomotion.geometry.maps import Shape
+from napari_egomotion.geometry.maps import Shape, project_ahead
 from napari_egomotion.motion import edit
 from napari_egomotion.motion.bending import bend_of
 from napari_egomotion.motion.field_checks import positive_pair

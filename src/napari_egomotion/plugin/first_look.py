@@ -23,6 +23,7 @@ from napari_egomotion.plugin.results.outcome import Made
 from napari_egomotion.plugin.show import Stabilized, prepare_or_lock, show_channels
 from napari_egomotion.render.weights import weight_maps
 from napari_egomotion.runs.run_settings import RunSettings
+from napari_egomotion.stacks.computing import computed
 from napari_egomotion.stacks.stack import Stack
 
 # Magenta is rare in footage, and noise alone leaves weights above the last but one stop.
@@ -105,7 +106,7 @@ def _prepare_weights(stack: Stack, motion: Motion, mask: np.ndarray | None) -> d
     """The weights with the stack's axes but colour, alike on all slices and channels."""
     weights = weight_maps(stack, motion, mask)
     # The first frame loads or compiles the kernels, which would otherwise freeze the viewer.
-    weights[motion.reference].compute()
+    computed(weights[motion.reference])
     axes = stack.axes.replace("S", "") if stack.axes.endswith("S") else stack.axes
     weights = weights.transpose(["TYX".index(axis) for axis in axes if axis in "TYX"])
     spread = tuple(slice(None) if axis in "TYX" else None for axis in axes)

@@ -26,6 +26,7 @@ from napari_egomotion.plugin.results.run_names import run_name
 from napari_egomotion.render.correction import correction
 from napari_egomotion.render.stabilize import first_pixel, stabilize
 from napari_egomotion.runs.run_settings import RunSettings
+from napari_egomotion.stacks.computing import computed
 from napari_egomotion.stacks.stack import Stack
 
 
@@ -110,7 +111,7 @@ def prepare_stabilized(
     stack = as_stack(stack, along=motion.settings.along)
     data = stabilize(stack, motion, interpolation=interpolation, **geometry)
     # The first frame loads or compiles the resampler, which would otherwise freeze the viewer.
-    data.blocks[(0,) * data.ndim].compute()
+    computed(data.blocks[(0,) * data.ndim])
     # So would the first table, which imports pandas.
     motion.table()
     applied, options = correction(motion, **geometry), {"interpolation": interpolation, **geometry}

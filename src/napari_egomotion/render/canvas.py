@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_egomotion.geometry import maps
-from napari_egomotion.geometry.bend import Bend, project_ahead, rim
-from napari_egomotion.geometry.maps import Shape
+from napari_egomotion.geometry.bend import Bend, rim
+from napari_egomotion.geometry.maps import Shape, project_ahead
 from napari_egomotion.geometry.volume_models import centre, corners
 from napari_egomotion.motion.wording import name_frames
 

@@ -9,7 +9,8 @@ import numpy as np
 from scipy import spatial
 
 from napari_egomotion.geometry import maps
-from napari_egomotion.geometry.bend import project_ahead, to_frame
+from napari_egomotion.geometry.bend import to_frame
+from napari_egomotion.geometry.maps import project_ahead
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.value import is_in_order, neighbours_of, step_between
 from napari_egomotion.render.correction import Correction

@@ -18,6 +18,7 @@ from napari_egomotion.render.resampling.volumes import has_slices
 from napari_egomotion.render.stabilize import stabilize
 from napari_egomotion.sequence.tasks.monitor import Progress
 from napari_egomotion.solver.status import MotionWarning
+from napari_egomotion.stacks.computing import computed
 from napari_egomotion.stacks.stack import Stack, with_channels
 
 #: So many bytes are computed, or sorted, at once.
@@ -84,7 +85,7 @@ def project(
         count = max(_BATCH // (math.prod(shape) * dtype.itemsize), 1)
         for start in range(0, len(frames), count):
             report(start, total)
-            yield from values[frames[start : start + count]].compute()
+            yield from computed(values[frames[start : start + count]])
 
     if method == "median":
         result = _median(planes(), dtype, shape, lambda: report(total - 1, total))

@@ -27,6 +27,7 @@ from napari_egomotion.solver.pictures.picture import Picture
 from napari_egomotion.solver.pictures.template import Template
 from napari_egomotion.solver.refine import refine
 from napari_egomotion.solver.weight_map import weight_map
+from napari_egomotion.stacks.computing import thread_options
 from napari_egomotion.stacks.stack import Stack
 
 #: Frames are compared this far apart, so that slow things have moved,
@@ -93,7 +94,9 @@ class _Weigher:
     def _against(self, t: int, others: list[int]) -> list[np.ndarray]:
         motion, needed = self._motion, sorted([t, *others])
         engine = get_engine(motion.settings.engine)
-        (read,) = dask.compute(self._frames.reader(needed), scheduler="synchronous")
+        (read,) = dask.compute(
+            self._frames.reader(needed), scheduler="synchronous", **thread_options()
+        )
         planes, steps = (
             {k: read(k) for k in needed},
             {k: step_between(motion, t, k) for k in others},

@@ -20,7 +20,8 @@ from napari_egomotion.solver import status
 from napari_egomotion.solver.pair import within
 from napari_egomotion.solver.pictures.picture import Picture, is_defocused
 from napari_egomotion.solver.pictures.template import Template, motions_and_forms
-from napari_egomotion.solver.search.guess import detail
+from napari_egomotion.solver.search.guess import DETAIL
+from napari_egomotion.solver.search.overlap import detail, peaks
 from napari_egomotion.solver.search.ranking import Match
 from napari_egomotion.solver.search.search import Search
 from napari_egomotion.stacks.stack import stack_label
@@ -94,7 +95,7 @@ class RegionTemplate(Template):
 
     def places(self, picture: Picture, guess: np.ndarray) -> Iterator[np.ndarray]:
         """`guess` moved to where the picture looks most like the region, the best place first."""
-        from skimage import feature, transform
+        from skimage import transform
 
         area = np.count_nonzero(np.isfinite(self.picture.levels[0]))
         level = min(int(np.log2(max(area / _SOUGHT_PIXELS, 1)) / 2), len(picture.levels) - 1)
@@ -109,13 +110,9 @@ class RegionTemplate(Template):
         if not boxes:
             return
         rows, columns = boxes[0]
-        patch = detail(patch)[rows, columns]
-        pad = max(patch.shape) // 2
-        ncc = feature.match_template(np.pad(detail(picture.levels[level]), pad), patch)
-        peaks = feature.peak_local_max(
-            ncc, 2, threshold_rel=0.5, exclude_border=False, num_peaks=_MOST_PLACES
-        )
-        for row, column in peaks - pad:
+        both = detail(patch, DETAIL)[rows, columns], detail(picture.levels[level], DETAIL)
+        found = peaks(*both, _LOST, _MOST_PLACES)
+        for row, column in (x.shift for x in found if x.height > found[0].height / 2):
             yield up @ maps.shift(column - columns.start, row - rows.start) @ down @ turned
 
 

@@ -16,7 +16,7 @@ from dask import delayed
 
 from napari_egomotion.choices import VOLUME_MODELS
 from napari_egomotion.geometry import maps, models
-from napari_egomotion.geometry.transform import projected
+from napari_egomotion.geometry.maps import project_ahead
 from napari_egomotion.geometry.volume_models import (
     Tilt,
     VolumeModel,
@@ -120,7 +120,9 @@ class _Job(Shared):
         middle, limit = centre(self.model.shape), (self.settings.max_shift or np.inf) * abs(t - key)
 
         def allows(matrix: np.ndarray) -> bool:
-            return bool(self.region or np.hypot(*(projected(matrix, middle) - middle)[:2]) <= limit)
+            return bool(
+                self.region or np.hypot(*(project_ahead(matrix, middle) - middle)[:2]) <= limit
+            )
 
         start = self.planar_step(key, t)
         reach = 1 + (start is None or self.model.name in VOLUME_MODELS)

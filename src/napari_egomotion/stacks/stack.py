@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from napari_egomotion.stacks.axes import AXES_OF_FIELD, fields_that_hold, lead_axis
+from napari_egomotion.stacks.computing import computed
 from napari_egomotion.stacks.source import FrameSource, reading_name, slices_in_chunk
 
 
@@ -209,7 +210,7 @@ def read_frame(stack: Stack, frame: int) -> np.ndarray:
     index = (slice(None),) * stack.axes.index("T") + (frame,)
     if stack._array is not None:
         return np.asarray(stack._array[index])
-    return np.asarray(stack.data[index].compute(scheduler="synchronous"))
+    return computed(stack.data[index], scheduler="synchronous")
 
 
 def with_channels(stack: Stack, data: da.Array, axes: str, **fields: Any) -> Stack:

@@ -78,7 +78,7 @@ def test_positions_without_time_are_tiles(tmp_path):
     [
         ("a_NDTiffStack_1.tif", None, "missing"),
         ("a_NDTiffStack_1.tif", 100, "ends before"),
-        ("NDTiff.index", 5, "lists only 5"),
+        ("NDTiff.index", 5, "lists only 5|index is damaged"),
         ("NDTiff.index", 3 * 70, "lists only [23]"),
         ("NDTiff.index", None, "not beside it"),
     ],

@@ -17,8 +17,8 @@ def clip(path, levels, *, start=0, codec="libx264", beep=None, marked=True):
     options = {"mpegts_flags": "initial_discontinuity"} if marked and path.suffix == ".ts" else {}
     with av.open(str(path), "w", options=options) as file:
         video = file.add_stream(codec, 25, {"g": "20", "sc_threshold": "0"})
-        video.width = video.height = 64
-        video.pix_fmt = "yuvj420p" if codec == "mjpeg" else "yuv420p"
+        video.codec_context.width = video.codec_context.height = 64
+        video.codec_context.pix_fmt = "yuvj420p" if codec == "mjpeg" else "yuv420p"
         audio = None if beep is None else file.add_stream("aac", RATE, layout="mono")
         noise = np.random.default_rng(0).integers(0, 200, (len(levels), 16, 64, 3))
         for t, level in enumerate(levels):

@@ -22,7 +22,7 @@ def cells(frames):
 
 
 def write(path, cells, **look):
-    metadata = {"axes": "TCYX", "unit": "um", "finterval": 3, **look}
+    metadata = {"axes": "TCYX", "unit": "um", "finterval": 3, "mode": "grayscale", **look}
     tifffile.imwrite(path, cells, imagej=True, resolution=(4, 2), metadata=metadata)
     return path
 

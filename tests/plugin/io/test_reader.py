@@ -21,7 +21,7 @@ def _installed_plugins(npe2pm):
 
 def test_a_tiff_opens_lazily_with_its_calibration(viewer, tmp_path, frames):
     data = np.stack([frames, frames // 2], axis=1)
-    metadata = {"axes": "TCYX", "unit": "um", "finterval": 3}
+    metadata = {"axes": "TCYX", "unit": "um", "finterval": 3, "mode": "grayscale"}
     tifffile.imwrite(tmp_path / "a.tif", data, imagej=True, resolution=(4, 2), metadata=metadata)
     (layer,) = viewer.open(tmp_path / "a.tif", plugin=PLUGIN)
     assert isinstance(layer.data, da.Array)

@@ -175,7 +175,7 @@ def test_a_video_is_decoded_once(tmp_path, monkeypatch):
     frames, motion = cut(data.astronaut(), shaky_pan(100))
     with av.open(tmp_path / "pan.mp4", "w") as video:
         stream = video.add_stream("mpeg4", rate=25, options={"g": "50"})
-        stream.height, stream.width = SHAPE
+        stream.codec_context.height, stream.codec_context.width = SHAPE
         for frame in frames:
             video.mux(stream.encode(av.VideoFrame.from_ndarray(frame, format="rgb24")))
         video.mux(stream.encode())

@@ -10,6 +10,7 @@ import numpy as np
 
 from napari_egomotion.files.export import Export
 from napari_egomotion.files.video.video_pixels import as_bytes, check_limits
+from napari_egomotion.stacks.computing import computed
 
 _COLOUR_TYPES = {1: 0, 2: 4, 3: 2, 4: 6}
 _FILTER_SUB = 1
@@ -69,7 +70,7 @@ def write_png(scratch: Path, export: Export, *, limits: tuple[float, float] | No
 def _coverage_with_gaps(export: Export) -> da.Array | None:
     """A mosaic's coverage, unless the frames fill it and it needs no transparency."""
     coverage = export.coverage
-    if coverage is None or coverage.shape != export.shape("YX") or coverage.all().compute():
+    if coverage is None or coverage.shape != export.shape("YX") or computed(coverage.all()):
         return None
     return coverage
 

@@ -24,6 +24,7 @@ from napari_egomotion.files.tiff.tiff_series import (
 )
 from napari_egomotion.stacks.arrays import by_chunks, check_dtype
 from napari_egomotion.stacks.axes import fields_that_hold, is_one_picture, resolve_axes
+from napari_egomotion.stacks.computing import computed
 from napari_egomotion.stacks.recording import Planes, Recording, RecordingSource
 from napari_egomotion.stacks.source import (
     UnreadableError,
@@ -162,7 +163,7 @@ def read_whole(path: Path) -> np.ndarray:
     """Read the file that `describe_whole` describes."""
     with reading_tiff(path), open_alone(path) as tiff:
         if is_scanimage(tiff):
-            return open_scanimage([path], None).data.compute(scheduler="synchronous")
+            return computed(open_scanimage([path], None).data, scheduler="synchronous")
         series = [tiff.series[i] for i in stacks_in(tiff)[0]]
         shape, hint = shape_and_hint(series)
         picture = np.stack([one.asarray() for one in series]).reshape(shape)

@@ -92,6 +92,9 @@ def _imagej_metadata(export: Export, order: str, kept: Carried) -> dict[str, Any
         metadata["fov"] = float(kept.fov)
     if export.channel_names and "C" in order:
         metadata["Labels"] = list(export.channel_names) * math.prod(export.shape("TZ"))
+    if "C" in order:
+        # tifffile's own default differs between its releases.
+        metadata["mode"] = "grayscale"
     if tables := _tables(kept):
         metadata["LUTs"] = tables
         if len(tables) > 1:

@@ -18,6 +18,7 @@ from napari_egomotion.render.report.comparison import Comparison, compare, overl
 from napari_egomotion.render.report.planes import reduced, turned_onto
 from napari_egomotion.render.resampling.resample import resample
 from napari_egomotion.sequence.one_frame import anchors, measured_plane
+from napari_egomotion.stacks.computing import thread_options
 from napari_egomotion.stacks.grey import halved
 
 #: Larger frames are reduced, to keep up with the slider.
@@ -69,7 +70,9 @@ def side_by_side(channels: list[Channel], frame: int) -> list[Pane]:
     for channel in channels:
         film, at = channel.film, channel.index
         # Together, so that the frame is read once.
-        both = dask.compute(film.stack.data[at], film.after[at], scheduler="synchronous")
+        both = dask.compute(
+            film.stack.data[at], film.after[at], scheduler="synchronous", **thread_options()
+        )
         sums = [total + channel.shown(pixels) for total, pixels in zip(sums, both, strict=True)]
     aspect = aspect_of(channels[0].film.motion)
     return [

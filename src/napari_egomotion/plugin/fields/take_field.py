@@ -10,10 +10,8 @@ from napari_egomotion.choices import parse_take
 from napari_egomotion.files.opening import unmoved
 from napari_egomotion.plugin.fields.channel_fields import channel_stacks
 from napari_egomotion.plugin.fields.picker import StackPicker
-from napari_egomotion.plugin.layers.layers import placement
+from napari_egomotion.plugin.layers.layers import LOOK, placement
 from napari_egomotion.stacks.taking import taken
-
-_LOOK = ("blending", "colormap", "contrast_limits", "gamma", "rgb")
 
 
 class TakeField:
@@ -46,6 +44,6 @@ class TakeField:
                 name=f"{source.name} frames {text.strip().replace(':', '-')}",
                 metadata={"stack": part},
                 **placement(source),
-                **{key: getattr(source, key) for key in _LOOK},
+                **{key: getattr(source, key) for key in LOOK},
             )
             source.visible = False

@@ -17,6 +17,7 @@ from napari_egomotion.files.zarr.zarr_reader import unnamed_array
 from napari_egomotion.plugin.io.composite import image_layers, labels_layer
 from napari_egomotion.plugin.layers.layers import Opened
 from napari_egomotion.stacks.axes import AmbiguousAxesError
+from napari_egomotion.stacks.computing import computed
 from napari_egomotion.stacks.source import SeveralPositionsError
 from napari_egomotion.stacks.stack import as_stored, frame_source, look_of, smaller_levels
 
@@ -111,7 +112,7 @@ def _read_unclear(paths: list[str], name: str, refusal: ValueError) -> list[Any]
         # A lazy array fails only when it is read, and then with a message that names no cause.
         for data, *_ in layers:
             if isinstance(data, da.Array):
-                data[tuple((length - 1) // 2 for length in data.shape)].compute()
+                computed(data[tuple((length - 1) // 2 for length in data.shape)])
     except Exception:
         raise refusal from None
     show_info(f"Opened with napari's own reader, without calibration. {refusal}")

@@ -11,7 +11,7 @@ from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer, Points, Shapes, Tracks
 
 from napari_egomotion.geometry import maps
-from napari_egomotion.geometry.bend import project_ahead
+from napari_egomotion.geometry.maps import project_ahead
 from napari_egomotion.geometry.transform import Transform
 from napari_egomotion.geometry.volume_models import lifted, shift
 from napari_egomotion.motion.motion import Motion

@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 # An output's metadata holds its source's id, which outlasts renaming, and the name that it had.
 _SOURCE_ID, _SOURCE_NAME = "source_id", "source_layer"
-_LOOK = (
+LOOK = (
     "blending", "colormap", "contrast_limits", "gamma", "opacity", "interpolation2d",
     "interpolation3d", "rendering", "projection_mode", "rgb",
 )  # fmt: skip
@@ -141,7 +141,7 @@ def add_output(
         multiscale=isinstance(data, list),
         metadata=made_from(source) | (metadata or {}),
         **(placed or placement(source, origin, axes)),
-        **(look or {key: getattr(source, key) for key in _LOOK}),
+        **(look or {key: getattr(source, key) for key in LOOK}),
     )
     if look is None:
         layer.contrast_limits_range = source.contrast_limits_range

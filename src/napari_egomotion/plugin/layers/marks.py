@@ -8,6 +8,7 @@ from skimage import draw, transform
 
 from napari_egomotion.plugin.background import Progress
 from napari_egomotion.plugin.layers.outlines import ellipse_outline
+from napari_egomotion.stacks.computing import computed
 from napari_egomotion.stacks.stack import Stack
 
 
@@ -94,7 +95,7 @@ class LabelMarks(Marks):
         where = [slice(None)] * self._ndim
         if self._has_time:
             where[self._time] = slice(index, index + 1)
-        labels = np.moveaxis(np.asarray(self._data[tuple(where)]), self._plane, (-2, -1))
+        labels = np.moveaxis(computed(self._data[tuple(where)]), self._plane, (-2, -1))
         return np.asarray(labels.any(axis=tuple(range(self._ndim - 2))))
 
 

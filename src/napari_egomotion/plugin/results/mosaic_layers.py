@@ -26,6 +26,7 @@ from napari_egomotion.plugin.results.run_names import run_name
 from napari_egomotion.render.mosaic.mosaic import Mosaic, mosaic
 from napari_egomotion.render.mosaic.surface import Surface
 from napari_egomotion.runs.run_settings import RunSettings
+from napari_egomotion.stacks.computing import computed
 from napari_egomotion.stacks.stack import Stack
 
 #: More outlines than this would hide the picture.
@@ -74,13 +75,14 @@ def _join(stack: Stack, options: Mapping[str, Any], motion: Motion, progress: Pr
     result = mosaic(stack, motion, **options)
     # The overview compiles the kernels and decodes the frames, which would freeze the viewer.
     # napari reads it again for every thumbnail, so that of one picture is kept.
+    levels: list[Any]
     *levels, overview = result.levels
     # Not on a cluster, whose workers could tell no progress.
     with result._prepared(progress):
         if set(stack.axes) <= set("TYXS"):
-            levels.append(overview.compute(scheduler="threads"))
+            levels.append(computed(overview, scheduler="threads"))
         else:
-            overview.blocks[(0,) * overview.ndim].compute(scheduler="threads")
+            computed(overview.blocks[(0,) * overview.ndim], scheduler="threads")
             levels.append(overview)
     return Joined(stack, motion, result, levels)
 

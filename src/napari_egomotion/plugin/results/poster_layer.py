@@ -17,6 +17,7 @@ from napari_egomotion.plugin.panel.dock import open_panel
 from napari_egomotion.plugin.results.run_names import run_name
 from napari_egomotion.render.augment import with_poster
 from napari_egomotion.runs.run_settings import RunSettings
+from napari_egomotion.stacks.computing import computed
 from napari_egomotion.stacks.stack import Stack
 
 
@@ -34,7 +35,7 @@ def prepare_poster(
     """The slow half of showing, for any thread."""
     data, remark = with_poster(stack, motion, axes=None, progress=progress, **options)
     # The first frame loads or compiles the painter, which would freeze the viewer.
-    data.blocks[(0,) * stack.axes.index("T") + (options["frame"],)].compute()
+    computed(data.blocks[(0,) * stack.axes.index("T") + (options["frame"],)])
     # So would the first table, which imports pandas.
     motion.table()
     return Augmented(stack, motion, data, remark)

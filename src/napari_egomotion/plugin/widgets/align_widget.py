@@ -29,6 +29,7 @@ from napari_egomotion.plugin.results.aligned_layers import (
     picture_axes,
 )
 from napari_egomotion.plugin.saving.destination import FileType, beside, completed, proposed_path
+from napari_egomotion.stacks.computing import computed
 from napari_egomotion.stacks.stack import as_stored
 
 _SIDES = {"Fixed": "#00c8ff", "Moving": "#ffa000"}
@@ -239,7 +240,7 @@ class AlignWidget(Form):
             data = alignment.apply(moving) if alignment.usable else None
             if data is not None:
                 # The first tile loads or compiles the resampler, which would freeze the viewer.
-                data.blocks[(0,) * data.ndim].compute()
+                computed(data.blocks[(0,) * data.ndim])
             return alignment, remark, data
 
         def finish(found: tuple[Alignment, str, Any]) -> None:

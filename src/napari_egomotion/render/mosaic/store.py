@@ -12,6 +12,7 @@ from napari_egomotion.geometry.bend import interleaved
 from napari_egomotion.render.mosaic.layout import Layout
 from napari_egomotion.render.mosaic.thinning import Patch, exposed_patches
 from napari_egomotion.render.resampling.resample import working_type
+from napari_egomotion.stacks.computing import computed
 from napari_egomotion.stacks.grey import read_only
 from napari_egomotion.stacks.stack import (
     Stack,
@@ -101,7 +102,7 @@ class FrameStore:
             picture = array.transpose(self._order)[t][plane]
         elif (source := frame_source(stack)) is None:
             picture = stack.data.transpose(self._order)[(t, *plane)]
-            picture = picture.compute(scheduler="synchronous")
+            picture = computed(picture, scheduler="synchronous")
         else:
             whole = np.expand_dims(source.read(t), self._order[0]).transpose(self._order)[0]
             for other in np.ndindex(whole.shape[: len(plane)]):

@@ -3,7 +3,8 @@
 import numpy as np
 
 from napari_egomotion.geometry import maps
-from napari_egomotion.geometry.bend import project_ahead, to_frame
+from napari_egomotion.geometry.bend import to_frame
+from napari_egomotion.geometry.maps import project_ahead
 from napari_egomotion.render.mosaic.layout import Layout
 
 Patch = tuple[slice, slice]

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import ndimage
 
 from napari_egomotion.geometry import maps
-from napari_egomotion.geometry.bend import Bend, offsets_of, project_ahead, sampled
-from napari_egomotion.geometry.maps import Shape
+from napari_egomotion.geometry.bend import Bend, offsets_of, sampled
+from napari_egomotion.geometry.maps import Shape, project_ahead
 from napari_egomotion.render.poster.placement import share_in_view, straight_pixels
 from napari_egomotion.render.poster.surroundings import Window
 from napari_egomotion.render.resampling.resample import resample

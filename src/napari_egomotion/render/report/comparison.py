@@ -18,6 +18,7 @@ from napari_egomotion.geometry.volume_models import voxel_sides
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.render.correction import Correction, facing_forward
 from napari_egomotion.render.report.planes import Display, as_plane, reduced, stretched
+from napari_egomotion.stacks.computing import thread_options
 from napari_egomotion.stacks.stack import Stack, axis_sizes
 
 MOST_FRAMES = 100
@@ -109,7 +110,9 @@ def compare(
     for done, frame in enumerate([anchor, *frames[frames != anchor].tolist()], 1):
         at = (slice(None),) * stack.axes.index("T") + (frame,)
         # Together, so that the frame is read once.
-        both = dask.compute(stack.data[at], stabilized[at], scheduler="synchronous")
+        both = dask.compute(
+            stack.data[at], stabilized[at], scheduler="synchronous", **thread_options()
+        )
         before, after = (as_plane(pixels, stack.axes) for pixels in both)
         if not sums:
             crossing = _most_detailed(reduced(before, step), step)

@@ -9,6 +9,7 @@ from napari_egomotion.geometry.transform import Transform
 from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.value import volume_matrices
 from napari_egomotion.render.resampling.volumes import moved_volumes
+from napari_egomotion.stacks.computing import computed
 from napari_egomotion.stacks.stack import Stack, axis_sizes, look_of
 
 #: For channels whose file names no colours. The first two suit colour-blind readers.
@@ -36,8 +37,8 @@ def turned_onto(stack: Stack, motion: Motion, frame: int, other: int) -> np.ndar
     step = volume_matrices(motion)[frame] @ np.linalg.inv(volume_matrices(motion)[other])
     shape = axis_sizes(stack)["Z"], *stack.frame_shape
     moved = moved_volumes(stack, [Transform(step)], shape, "nearest")
-    volume = moved[(slice(None),) * stack.axes.index("T") + (frame,)].compute(
-        scheduler="synchronous"
+    volume = computed(
+        moved[(slice(None),) * stack.axes.index("T") + (frame,)], scheduler="synchronous"
     )
     return as_plane(volume, stack.axes)
 

@@ -20,6 +20,7 @@ from napari_egomotion.render.mosaic.mosaic import mosaic
 from napari_egomotion.render.report.comparison import Comparison, frame_budget, overlay, spread
 from napari_egomotion.render.report.page import KYMOGRAPH, Markup, data_address, picture, tag
 from napari_egomotion.render.report.planes import Display, as_plane, reduced, turned_onto
+from napari_egomotion.stacks.computing import computed
 from napari_egomotion.stacks.stack import Stack, read_frame
 
 _SIDE = 400
@@ -112,7 +113,7 @@ def overview(stack: Stack, motion: Motion, frames: list[int]) -> np.ndarray | No
         joined = mosaic(stack, motion, frames=frames, exposure=False)
     except ValueError:
         return None
-    plane = as_plane(joined.levels[-1].compute(scheduler="synchronous"), stack.axes)
+    plane = as_plane(computed(joined.levels[-1], scheduler="synchronous"), stack.axes)
     covered = (plane != 0).any(axis=-1)
     return Display.of(stack, plane[covered])(plane.astype(np.float32))
 

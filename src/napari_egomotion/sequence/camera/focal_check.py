@@ -43,9 +43,8 @@ def fov_advice(motion: Motion, steps: Sequence[CameraStep], focal: Focal) -> str
 
 def _pooled(windows: Sequence[Focal]) -> Focal:
     """The weighted median. Windows in which the camera hardly turns say little."""
-    excess, errors = np.array(sorted(windows)).T
-    weights = np.cumsum(1 / (errors**2 + _SUREST**2))
-    middle = excess[np.searchsorted(weights, weights[-1] / 2)]
+    excess, errors = np.array(windows).T
+    middle = np.quantile(excess, 0.5, weights=1 / (errors**2 + _SUREST**2), method="inverted_cdf")
     return Focal(float(middle), float(np.sum(1 / (errors**2 + 1e-12)) ** -0.5))
 
 

@@ -66,7 +66,7 @@ def _with_motion(state: State, network: Network, piece: Piece, control: Control 
     placed = np.isin(keyframes, held)
     placed &= placed.sum() > 1
     # Every frame starts from its keyframe's pose, or from that of the nearest one that was placed.
-    nearest = np.rint(np.interp(keyframes, held, np.arange(len(held)))).astype(int)
+    nearest = _nearest(keyframes, held)
     followers = {(x.keyframe, t): x.ties for t, x in enumerate(looks) if x.ties and placed[t]}
     poses = piece.poses.taken(nearest)
     if isinstance(poses, Cameras):
@@ -135,10 +135,13 @@ def _mapped(
     own = {(number[i], number[j]): ties for (i, j), ties in links.items()}
     is_flat = bool(np.quantile(quality.unexplained[frames], 0.75) < _FLAT)
     found = mapped(state, cameras.taken(frames), frames, own, control, is_flat=is_flat)
-    nearest = np.rint(np.interp(range(len(cameras.centres)), frames, range(len(frames)))).astype(
-        int
-    )
+    nearest = _nearest(np.arange(len(cameras.centres)), frames)
     return found._replace(cameras=found.cameras.taken(nearest))
+
+
+def _nearest(frames: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """For each frame, the index of the nearest one `among` these, which are in order."""
+    return np.rint(np.interp(frames, among, np.arange(len(among)))).astype(int)
 
 
 def _matrices(poses: Poses, reference: int, model: str) -> np.ndarray:

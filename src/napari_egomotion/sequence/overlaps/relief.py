@@ -9,7 +9,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from napari_egomotion.geometry import maps
-from napari_egomotion.geometry.bend import project_ahead
+from napari_egomotion.geometry.maps import project_ahead
 from napari_egomotion.geometry.terrain import Terrain, TerrainBend
 from napari_egomotion.sequence.frames import Reader
 from napari_egomotion.sequence.overlaps.bundle import Observations, reprojected, triangulated

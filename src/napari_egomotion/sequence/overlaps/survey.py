@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from napari_egomotion.geometry import maps
-from napari_egomotion.geometry.bend import project_ahead
 from napari_egomotion.geometry.camera import intrinsics
 from napari_egomotion.geometry.lens import Lens
+from napari_egomotion.geometry.maps import project_ahead
 from napari_egomotion.geometry.terrain import Terrain
 from napari_egomotion.motion.camera_path import CameraPath
 from napari_egomotion.motion.ground import Ground

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import ndimage
 
 from napari_egomotion.geometry import maps
-from napari_egomotion.geometry.transform import Field, Transform, projected
+from napari_egomotion.geometry.maps import project_ahead
+from napari_egomotion.geometry.transform import Field, Transform
 from napari_egomotion.solver.matching.fitting import Fitted, Matches, fitted
 from napari_egomotion.solver.matching.image import Image
 from napari_egomotion.solver.matching.orientation import (
@@ -53,9 +54,9 @@ class Matcher:
 
     def overlap(self, matrix: np.ndarray) -> np.ndarray:
         """(N, 2): points all over what both images show, in the fixed one's pixels."""
-        inward = projected(np.linalg.inv(matrix), maps.grid(self.moving.shape, 25))
+        inward = project_ahead(np.linalg.inv(matrix), maps.grid(self.moving.shape, 25))
         points = np.vstack([maps.grid(self.fixed.shape, 25), inward])
-        pairs = (self.fixed, points), (self.moving, projected(matrix, points))
+        pairs = (self.fixed, points), (self.moving, project_ahead(matrix, points))
         inside = [((p >= -0.5) & (p <= np.subtract(x.shape[::-1], 0.5))).all(1) for x, p in pairs]
         return np.asarray(points[inside[0] & inside[1]])
 
@@ -91,7 +92,7 @@ class Matcher:
         if math.prod(whole.shape) <= MOST_PIXELS:
             return [whole]
         shares = (np.indices((_TILES, _TILES)).reshape(2, -1).T + 0.5) / _TILES
-        centres, half = projected(whole.to_fixed, shares * whole.shape[::-1]), _TILE * step / 2
+        centres, half = project_ahead(whole.to_fixed, shares * whole.shape[::-1]), _TILE * step / 2
         return [self._around(centre - half, centre + half, step) for centre in centres]
 
     def views(self, transform: Transform, canvas: Canvas) -> tuple[np.ndarray, np.ndarray]:
@@ -139,8 +140,8 @@ class Matcher:
             says = 1 / (1 + np.exp(2 * (2.5 - found.heights[seen]).clip(-9, 9)))
             information = found.hessians[seen] * says[:, None, None]
             information /= np.outer(*[np.diag(canvas.to_fixed)[:2]] * 2)
-            there = projected(matrix @ canvas.to_fixed, here + moves)
-            parts.append((projected(canvas.to_fixed, here), there, information))
+            there = project_ahead(matrix @ canvas.to_fixed, here + moves)
+            parts.append((project_ahead(canvas.to_fixed, here), there, information))
         if not parts:
             return None
         matches = Matches(*map(np.concatenate, zip(*parts, strict=True)))
@@ -155,7 +156,7 @@ class Matcher:
                 surfaces = self.surfaces(transform, canvas, with_blobs=True, make=_both_ways)
                 moves = _smooth_moves(surfaces)
                 spacing = np.diag(canvas.to_fixed)[:2]
-                start = projected(canvas.to_fixed, surfaces.centres[0, 0])
+                start = project_ahead(canvas.to_fixed, surfaces.centres[0, 0])
                 field = _doubled(Field(moves * spacing[:, None, None], start, CELL * spacing))
                 if transform.field:
                     later = transform.field.at(field.nodes + np.moveaxis(field.moves, 0, -1))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_egomotion.geometry import maps, models
-from napari_egomotion.geometry.transform import projected
+from napari_egomotion.geometry.maps import project_ahead
 from napari_egomotion.solver.matching.image import Image
 
 #: Cauchy's weight halves at this many times the typical residual.
@@ -40,12 +40,12 @@ def fitted(start: np.ndarray, matches: Matches, model: str, aspect: float, least
     middle, radius = p.mean(axis=0), max(float(np.ptp(p, axis=0).max()) / 2, 1)
     unit = np.diag([aspect / radius, 1 / radius, 1]) @ maps.shift(*-middle)
     basis, matrix = models.BASES[model], start
-    jacobian = models.small_motions(projected(unit, p)) @ basis / np.diag(unit)[:2, None]
+    jacobian = models.small_motions(project_ahead(unit, p)) @ basis / np.diag(unit)[:2, None]
     says = np.trace(information, axis1=1, axis2=2) + 1e-30
     for _ in range(_ROUNDS):
-        gaps = np.nan_to_num(projected(np.linalg.inv(matrix), q) - p)
+        gaps = np.nan_to_num(project_ahead(np.linalg.inv(matrix), q) - p)
         lengths = np.sqrt(np.einsum("ni,nij,nj->n", gaps, information, gaps).clip(0) * 2 / says)
-        typical = _median(lengths, says)
+        typical = float(np.quantile(lengths, 0.5, weights=says, method="inverted_cdf"))
         weights = 1 / (1 + (lengths / max(_CAUCHY * typical, least)) ** 2) ** 2
         weighted = (information * weights[:, None, None]) @ jacobian
         hessian = np.einsum("nik,nil->kl", weighted, jacobian)
@@ -75,8 +75,3 @@ def conformed(
     mirror = np.diag([-1.0 if is_mirrored else 1.0, 1, 1])
     nearest = models.nearest(physical @ mirror, model, (1, 1)) @ mirror
     return np.asarray(np.linalg.inv(moving.to_physical) @ nearest @ to_point)
-
-
-def _median(values: np.ndarray, weights: np.ndarray) -> float:
-    order = np.argsort(values)
-    return float(values[order][np.cumsum(weights[order]).searchsorted(weights.sum() / 2)])

@@ -8,9 +8,10 @@ import dask.array as da
 import numpy as np
 
 from napari_egomotion.geometry import maps
-from napari_egomotion.geometry.transform import projected
+from napari_egomotion.geometry.maps import project_ahead
 from napari_egomotion.solver.engines.selection import Engine
 from napari_egomotion.solver.pictures.picture import MIN_SIDE, Picture
+from napari_egomotion.stacks.computing import computed
 
 #: So many pixels are held in memory as a pyramid. Finer detail is read in parts.
 _OVERVIEW_PIXELS = 2**22
@@ -58,7 +59,7 @@ class Image:
         if self._finer and step * to_picture[0, 0] < 0.8:
             coarse_enough = [x for x in self._finer if step * x[1][0, 0] >= 0.8]
             source, to_source = (coarse_enough or self._finer[:1])[-1]
-            places = projected(to_source, points).reshape(-1, 2)
+            places = project_ahead(to_source, points).reshape(-1, 2)
             rim, last = _RIM * max(step * to_source[0, 0], 1), source.shape[::-1]
             low, high = (
                 np.nan_to_num(bound.reduce(places) + side * rim).clip(0, last).astype(int)
@@ -114,4 +115,4 @@ def _binned(source: Any) -> tuple[np.ndarray, int]:
 
     if not isinstance(source, da.Array):
         return da.chunk.coarsen(mean, source, {0: factor, 1: factor}, trim_excess=True), factor
-    return da.coarsen(mean, source, {0: factor, 1: factor}, trim_excess=True).compute(), factor
+    return computed(da.coarsen(mean, source, {0: factor, 1: factor}, trim_excess=True)), factor

@@ -8,7 +8,8 @@ import numpy as np
 
 from napari_egomotion.geometry import maps, models
 from napari_egomotion.geometry.deformation import STEEPEST
-from napari_egomotion.geometry.transform import Transform, projected
+from napari_egomotion.geometry.maps import project_ahead
+from napari_egomotion.geometry.transform import Transform
 from napari_egomotion.solver import status, underfit, verdict
 from napari_egomotion.solver.matching.blocks import MOST_PIXELS, Matcher
 from napari_egomotion.solver.matching.fitting import Fitted, Matches, conformed, fitted
@@ -97,7 +98,7 @@ def _gap(matcher: Matcher, a: np.ndarray, b: np.ndarray) -> tuple[float, float]:
     """How far two maps differ over the overlap, and its side, in the fixed image's pixels."""
     if len(points := matcher.overlap(a)) < 2:
         return math.inf, 1.0
-    gaps = projected(np.linalg.solve(a, b), points) - points
+    gaps = project_ahead(np.linalg.solve(a, b), points) - points
     return math.sqrt(2 * np.mean(gaps**2)), math.sqrt(np.ptp(points, axis=0).prod())
 
 
@@ -176,7 +177,7 @@ def _finished(matcher: Matcher, fit: Fitted, model: str, *, nonrigid: bool) -> R
 
 def _nearest(matcher: Matcher, matrix: np.ndarray, model: str, points: np.ndarray) -> np.ndarray:
     start = conformed(matrix, model, matcher.fixed, matcher.moving, points.mean(axis=0))
-    matches = Matches.even(points, projected(matrix, points))
+    matches = Matches.even(points, project_ahead(matrix, points))
     return fitted(start, matches, model, matcher.aspect, math.inf).matrix
 
 

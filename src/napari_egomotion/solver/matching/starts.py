@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft
 
 from napari_egomotion.geometry import maps
-from napari_egomotion.geometry.transform import projected
+from napari_egomotion.geometry.maps import project_ahead
 from napari_egomotion.solver.matching.image import Image
 from napari_egomotion.solver.matching.orientation import orientations
 
@@ -143,7 +143,9 @@ class _Copy:
 
     def features(self, chosen: slice) -> np.ndarray:
         grid = np.dstack([*np.indices(self.shape, np.float32)[::-1]])
-        points = np.array([projected(x.astype(np.float32), grid) for x in self.to_image[chosen]])
+        points = np.array(
+            [project_ahead(x.astype(np.float32), grid) for x in self.to_image[chosen]]
+        )
         return orientations(self._image.view(points, self._step))
 
 

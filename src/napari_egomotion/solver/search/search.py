@@ -13,6 +13,7 @@ from napari_egomotion.solver.pictures.template import Template
 from napari_egomotion.solver.refine import Fit, refine
 from napari_egomotion.solver.search import guess as guesses
 from napari_egomotion.solver.search.consensus import largest_area
+from napari_egomotion.solver.search.guess import by_turning
 from napari_egomotion.solver.search.keypoints import by_keypoints
 from napari_egomotion.solver.search.ranking import (
     CLEAR,
@@ -26,7 +27,6 @@ from napari_egomotion.solver.search.ranking import (
     is_certain,
     overturns,
 )
-from napari_egomotion.solver.search.turns import by_turning
 
 
 @dataclass
@@ -108,7 +108,9 @@ class Search:
         """The match that the pyramid alone finds, for a pair that need not be measured."""
         match = self._judged(refine(self.template, self.picture, self.guess))
         if match.status != status.OK:
-            start = next(guesses.by_correlation(self.template, self.picture, self.guess))
+            start = next(
+                guesses.by_correlation(self.template, self.picture, self.guess), self.guess
+            )
             match = self._judged(refine(self.template, self.picture, start, reach=self._blur))
         if match.status == status.NO_MATCH:
             return match
@@ -237,7 +239,7 @@ class Search:
         return Match(status.AMBIGUOUS, match.fit) if tied else match
 
     def _landmarks(self, fit: Fit) -> list[Match]:
-        """Matches many periods away, which no walk would reach: phase correlation sees them."""
+        """Matches many periods away, which no walk would reach: correlation sees them."""
         starts = guesses.by_correlation(self.template, self.picture, fit.matrix)
         found = (refine(self.template, self.picture, s, reach=2, finest=fit.level) for s in starts)
         matches = (self._judged(other) for other in found if verdict.compare(fit, other) < 0)

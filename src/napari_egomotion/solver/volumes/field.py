@@ -9,7 +9,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import ndimage
 
-from napari_egomotion.geometry.transform import Field, projected
+from napari_egomotion.geometry.maps import project_ahead
+from napari_egomotion.geometry.transform import Field
 from napari_egomotion.solver.volumes.fit import Evidence
 from napari_egomotion.solver.volumes.volume import Volume
 
@@ -31,7 +32,7 @@ def fit_field(
         if level.values.size > _MOST_VOXELS:
             break
         grid, blocks = level.energies.shape, level.blocks(np.arange(level.energies.size))
-        centres = projected(level.to_voxels, blocks.corners + level.half)
+        centres = project_ahead(level.to_voxels, blocks.corners + level.half)
         moves = np.zeros_like(centres) if field is None else field.at(centres) / level.steps
         for step in range(_STEPS):
             pause()

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from napari_egomotion.geometry.transform import projected
+from napari_egomotion.geometry.maps import project_ahead
 from napari_egomotion.geometry.volume_models import VolumeModel
 from napari_egomotion.solver.dense.normal_equations import CELLS
 from napari_egomotion.solver.volumes.volume import Blocks, Level, Volume
@@ -133,7 +133,7 @@ def fit_level(fixed: Volume, moving: Volume, model: VolumeModel, start: np.ndarr
     """On the fixed volume's level `k`."""
     level, matrix = fixed.levels[k], start
     blocks, other = fixed.blocks(level), moving.like(level)
-    jacobian = model.jacobian(projected(level.to_voxels, blocks.corners + level.half))
+    jacobian = model.jacobian(project_ahead(level.to_voxels, blocks.corners + level.half))
     jacobian = jacobian / level.steps[:, None]
     metric = model.metric
     for _ in range(_MOST_STEPS):
@@ -141,7 +141,8 @@ def fit_level(fixed: Volume, moving: Volume, model: VolumeModel, start: np.ndarr
         if not found.weights.any():
             return NO_FIT._replace(matrix=start, errors=np.zeros((CELLS, model.size)), level=k)
         lengths = found.displacements
-        typical = _median(lengths, says := found.weights * found.gram[:, 0, 0])
+        says = found.weights * found.gram[:, 0, 0]
+        typical = float(np.quantile(lengths, 0.5, weights=says, method="inverted_cdf"))
         weights = found.weights / (1 + (lengths / max(_CAUCHY * typical, _NEAR)) ** 2)
         weighted = jacobian * weights[:, None, None]
         rows, total = weighted.reshape(-1, model.size).T, np.tensordot(weights, found.gram, 1)
@@ -195,7 +196,3 @@ def _by_region(gradients: np.ndarray, weights: np.ndarray) -> np.ndarray:
     np.add.at(sums, regions, gradients)
     count = len(np.unique(regions[weights > 0]))
     return np.asarray(sums * math.sqrt(count / max(count - gradients.shape[1] / 3, 1)))
-
-
-def _median(values: np.ndarray, weights: np.ndarray) -> float:
-    return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from napari_egomotion.geometry.transform import projected
+from napari_egomotion.geometry.maps import project_ahead
 from napari_egomotion.geometry.volume_models import VolumeModel, corners, shift
 from napari_egomotion.solver import status, underfit
 from napari_egomotion.solver.search import overlap
@@ -182,7 +182,7 @@ def _shifted(
     level = fixed.levels[-1]
     other = moving.like(level)
     between = other.from_voxels @ matrix @ level.to_voxels
-    box = projected(np.linalg.inv(between), corners(other.values.shape))
+    box = project_ahead(np.linalg.inv(between), corners(other.values.shape))
     first, last = box.min(axis=0).round(), box.max(axis=0).round()
     if is_turned:
         # So many turns are affordable only where the two volumes share most of their content.
