@@ -75,8 +75,8 @@ def _join(stack: Stack, options: Mapping[str, Any], motion: Motion, progress: Pr
     result = mosaic(stack, motion, **options)
     # The overview compiles the kernels and decodes the frames, which would freeze the viewer.
     # napari reads it again for every thumbnail, so that of one picture is kept.
-    levels: list[Any]
-    *levels, overview = result.levels
+    levels: list[Any] = [*result.levels]
+    overview = levels.pop()
     # Not on a cluster, whose workers could tell no progress.
     with result._prepared(progress):
         if set(stack.axes) <= set("TYXS"):
