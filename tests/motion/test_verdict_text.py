@@ -38,6 +38,22 @@ def test_an_error_does_not_show_beside_cells_that_crawl_further():
     assert not verdict(drift(1.5, sample_motion=np.full(5, 1.0))).alert
 
 
+def test_a_scan_that_falls_apart_asks_for_its_grid():
+    settings = type(drift().settings)(model="translation", against="all")
+    motion = drift(status=["ok"] * 2 + ["no match"] * 3, settings=settings)
+    assert "Try giving the scan's rows and columns" in verdict(motion).text
+
+
+def test_an_error_that_adds_up_slowly_does_not_spoil_a_smoothed_film():
+    errors = np.linspace(0, 5, 101)
+    assert verdict(drift(errors, count=101, step=0.1)).alert
+    found = verdict(drift(errors, count=101, step=0.1), smooth=8)
+    assert not found.alert
+    assert "sure to about 2.5 px" in found.text
+    errors[60] += 3
+    assert "px in frame 60" in verdict(drift(errors, count=101, step=0.1), smooth=8).text
+
+
 def test_a_few_pixels_do_not_spoil_a_long_flight():
     assert not verdict(drift(2.5, step=100)).alert
     assert verdict(drift(8, step=100)).alert

@@ -1,9 +1,12 @@
 """Which frames were measured too vaguely to rely on."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from napari_egomotion.geometry import maps
-from napari_egomotion.motion.value import MotionValue
+from napari_egomotion.motion.camera_path import runs_of
+from napari_egomotion.motion.value import M, MotionValue
 from napari_egomotion.solver.status import BY_STAGE, DEPTH
 
 #: An error shows from one pixel on or, in a large picture, from this share of its length.
@@ -35,6 +38,24 @@ def vagueness(motion: MotionValue) -> np.ndarray:
     # A tile that the stage placed has nothing in its overlaps by which an error could show.
     counts = motion.usable & ~np.isnan(ratio) & np.not_equal(motion.status, BY_STAGE)
     return np.where(counts & ~has_depth(motion), ratio, 0.0)
+
+
+def over_span(motion: M, smooth: float | None) -> M:
+    """With the uncertainty that matters after smoothing, which keeps the slow part of any error.
+
+    That is what adds up within `smooth` frames: beside the segment's reference, or else by how much
+    a frame's uncertainty differs from that so many frames away.
+    """
+    if not smooth:
+        return motion
+    errors, span = motion.uncertainty.copy(), max(round(smooth), 1)
+    for run, origin in runs_of(motion, motion.segments):
+        run = run[np.isfinite(errors[run]) & motion.usable[run]]
+        if len(near := errors[run[(np.abs(run - origin) <= span) & (run != origin)]]):
+            own, around = errors[run], np.pad(errors[run], span, "edge")
+            change = np.minimum(np.abs(own - around[: -2 * span]), np.abs(own - around[2 * span :]))
+            errors[run] = np.minimum(own, np.maximum(near.max(), change))
+    return replace(motion, uncertainty=errors)
 
 
 def has_depth(motion: MotionValue) -> np.ndarray:

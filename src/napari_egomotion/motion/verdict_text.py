@@ -13,6 +13,7 @@ from napari_egomotion.motion.precision import (
     centre_shifts,
     figure,
     has_depth,
+    over_span,
     placement_of,
     vague_range,
     vagueness,
@@ -51,16 +52,20 @@ class Verdict(NamedTuple):
 
 
 def verdict(
-    motion: Motion, *, stack: Stack | None = None, kept_shape: Shape | None = None
+    motion: Motion,
+    *,
+    stack: Stack | None = None,
+    kept_shape: Shape | None = None,
+    smooth: float | None = None,
 ) -> Verdict:
-    """`stack` gives the names of flagged files. `kept_shape` is that of the stabilized frames."""
+    """`stack` gives the names of flagged files. `kept_shape` and `smooth` are the result's."""
     flagged = np.flatnonzero(~motion.usable & (np.array(motion.status) != status.EXCLUDED))
-    ratios = vagueness(motion)
+    ratios = vagueness(over_span(motion, smooth))
     lost_z = np.flatnonzero(np.isinf(motion.z_uncertainty) & motion.usable)
     cuts = cuts_of(motion)
     kept = 1.0 if kept_shape is None else np.prod(kept_shape) / np.prod(motion.frame_shape)
 
-    clauses = [_extent(motion) + _certainty(motion)] if motion.usable.any() else []
+    clauses = [_extent(motion) + _certainty(motion, smooth)] if motion.usable.any() else []
     if not is_in_order(motion) and len(flagged) > len(motion) / 2:
         clauses = [f"only {motion.usable.sum()} of {len(motion)} pictures were joined"]
     if kept_shape is not None and kept < 1:
@@ -104,11 +109,11 @@ class Headline(NamedTuple):
     is_usable: bool
 
 
-def headline(motion: Motion, *, alert: bool) -> Headline:
+def headline(motion: Motion, *, alert: bool, smooth: float | None = None) -> Headline:
     """The outcome in one line. `alert` is the verdict's, or that of a warning beside it."""
     count = len(motion)
     asked = count - motion.status.count(status.EXCLUDED)
-    flagged, vague = asked - int(motion.usable.sum()), vague_range(motion)[0]
+    flagged, vague = asked - int(motion.usable.sum()), vague_range(over_span(motion, smooth))[0]
     # The reference is usable by definition.
     if flagged and flagged >= max(asked - 1, 1) * _HOPELESS:
         return Headline(f"Not usable: {flagged} of {count} frames were flagged.", False)
@@ -117,7 +122,7 @@ def headline(motion: Motion, *, alert: bool) -> Headline:
     elif alert and vague:
         text = f"Check it: {vague} of {count} frames are less sure."
     else:
-        text = "Done, with a warning." if alert else f"Done{_certainty(motion)}."
+        text = "Done, with a warning." if alert else f"Done{_certainty(motion, smooth)}."
     return Headline(text, True)
 
 
@@ -201,8 +206,9 @@ def _path_length(motion: Motion) -> float:
         return float(np.nansum(np.hypot(steps[..., 0], steps[..., 1])))
 
 
-def _certainty(motion: Motion) -> str:
-    values, (count, span) = measured_uncertainties(motion), vague_range(motion)
+def _certainty(motion: Motion, smooth: float | None) -> str:
+    judged = over_span(motion, smooth)
+    values, (count, span) = measured_uncertainties(motion), vague_range(judged)
     if has_depth(motion).any() and not count:
         errors = path_of(motion).direction_error
         if not len(errors := errors[motion.usable & np.isfinite(errors)]):
@@ -213,10 +219,13 @@ def _certainty(motion: Motion) -> str:
     if not len(values):
         return ", with no known uncertainty"
     typical = f"about {figure(max(float(np.median(values)), 0.01))} px"
+    if smooth and count:
+        vague = name_frames(np.flatnonzero(vagueness(judged) > 1))
+        return f", but may still jump by {span} in {vague}"
     if count > len(values) / 2:
         return f", but that is uncertain by {span} in {count} of {len(motion)} frames"
     if count:
-        vague = name_frames(np.flatnonzero(vagueness(motion) > 1))
+        vague = name_frames(np.flatnonzero(vagueness(judged) > 1))
         return f", sure to {typical}, but only to {span} in {vague}"
     if values.max() > max(1, 2 * np.median(values)):
         return f", sure to {typical} ({figure(values.max())} px at worst)"
@@ -238,7 +247,11 @@ def _flags(motion: Motion, flagged: np.ndarray, stack: Stack | None) -> str:
 def _remedies(motion: Motion, flagged: np.ndarray, ratios: np.ndarray, kept: float) -> list[str]:
     remedies = []
     richest = motion.settings.matrix_model == "homography"
-    if len(flagged):
+    settings = motion.settings
+    is_scan = (settings.model, settings.against) == ("translation", "all")
+    if len(flagged) > len(motion) / 2 and is_scan and settings.layout is None:
+        remedies.append("giving the scan's rows and columns, since these overlaps show too little")
+    elif len(flagged):
         ((reason, _),) = Counter(motion.status[frame] for frame in flagged).most_common(1)
         hopeless = (richest or not is_in_order(motion)) and reason == status.NO_MATCH
         remedies.append(_REMEDIES.get(status.DEFOCUSED if hopeless else reason, "another model"))

@@ -197,7 +197,8 @@ class Batch:
                 listener.say(f"  {said}")
             if isinstance(operation, Report):
                 shape = ego.correction(motion, **operation.geometry).shape
-                found = verdict(motion, stack=stack, kept_shape=shape)
+                smooth = operation.geometry.get("smooth")
+                found = verdict(motion, stack=stack, kept_shape=shape, smooth=smooth)
                 # A motion does not keep its estimate's advice, so the verdict cannot know of it.
                 if advice := remarks.replace(motion.summary(), "").strip():
                     found = found._replace(text=f"{found.text} {advice}", alert=True)

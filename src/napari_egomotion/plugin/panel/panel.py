@@ -54,6 +54,7 @@ class MotionPanel(QWidget):
         self._viewer = viewer
         self._subject: Subject | None = None
         self._verdict = Verdict("", False, 0)
+        self._smooth: float | None = None
         self._smoothed: np.ndarray | None = None
         self.motion: Motion | None = None
         self.message = Message()
@@ -144,10 +145,11 @@ class MotionPanel(QWidget):
             self.flow_actions[name].setEnabled(has_camera)
         self.flow_actions[DEFORMATION].setEnabled(motion.deformation is not None)
         self._draw(view)
-        if film and film.stabilized is not None and film.geometry.get("smooth"):
+        self._smooth = film.geometry.get("smooth") if film and film.stabilized is not None else None
+        if film and self._smooth:
             self.smoothing.start(lambda _: smoothed_path(motion, film.applied), self._add_smoothed)
         stack, kept_shape = (film.stack, film.kept_shape) if film else (None, None)
-        found = verdict(motion, stack=stack, kept_shape=kept_shape)
+        found = verdict(motion, stack=stack, kept_shape=kept_shape, smooth=self._smooth)
         self._verdict = found._replace(
             text=f"{subject.name}, {motion.settings.model}. {found.text}"
         )
@@ -217,7 +219,7 @@ class MotionPanel(QWidget):
         text = f"{remark}\n{self._verdict.text}".strip()
         line = None
         if self._subject and not alert:
-            line = headline(self._subject.motion, alert=self._verdict.alert)
+            line = headline(self._subject.motion, alert=self._verdict.alert, smooth=self._smooth)
             line = line._replace(text=f"{remark} {self._subject.name}. {line.text}".strip())
         elif alert:
             line = Headline(remark, False)

@@ -36,6 +36,11 @@ class Made:
         motion: Motion = metadata.get("applied_motion", metadata["motion"])
         return motion
 
+    @property
+    def smooth(self) -> float | None:
+        run = self.layers[0].metadata.get("run")
+        return run.geometry().get("smooth") if run else None
+
     def message(self, *, edited: bool) -> tuple[str, bool]:
         """The text, and whether it is a warning."""
         layer, stack, motion = self.layers[0], next(iter(self.stacks.values())), self.motion
@@ -43,7 +48,7 @@ class Made:
         if "applied_motion" in layer.metadata:
             rows, columns = (layer.data.shape[stack.axes.index(axis)] for axis in "YX")
             kept = rows, columns
-        judged = verdict(motion, stack=stack, kept_shape=kept)
+        judged = verdict(motion, stack=stack, kept_shape=kept, smooth=self.smooth)
         # The verdict has taken the place of the summary.
         remarks = "" if edited else self.remarks.replace(motion.summary(), "").strip()
         channels = f"It is applied to {len(self.layers)} channels." * (len(self.layers) > 1)
@@ -111,6 +116,6 @@ class Outcome(QObject):
             text, alert = "The result is out of date, as the motion was edited.", True
         else:
             text, alert = made.message(edited=made.motion is not self._first)
-            line = headline(made.motion, alert=alert)
+            line = headline(made.motion, alert=alert, smooth=made.smooth)
         self._runner.message.say(text, alert=alert, headline=line)
         self.changed.emit()

@@ -108,7 +108,7 @@ def report(
         tag("div", "Motion report", class_="soft"),
         tag("h1", title),
         tag("p", methods.describe(stack), class_="soft"),
-        verdict_box(verdict(motion, stack=stack, kept_shape=applied.shape)),
+        verdict_box(verdict(motion, stack=stack, kept_shape=applied.shape, smooth=smooth)),
         *sections.plot_section(motion, smoothed),
         *(
             []
