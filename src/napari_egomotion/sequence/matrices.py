@@ -37,6 +37,8 @@ def fit_matrices(state: State) -> State:
         graph = long_edges.to_reference(graph, _reference(state, graph), *job, region)
     elif settings.against != "previous":
         loops = [] if region else long_edges.around_loops(graph, *job)
+        if 2 * sum(x.has_layer or x.is_notched for x in scenes) > len(scenes):
+            loops = long_edges.calibrated(loops, graph)
         lasts = 2 * sum(scene.lasts for scene in scenes) > len(scenes)
         graph.solve((long_edges.between_keyframes(graph, *job, region) if lasts else []) + loops)
     motion = replace(state.motion, **resolve(graph, state.setup.settings, region))

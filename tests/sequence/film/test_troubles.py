@@ -172,3 +172,27 @@ def test_frames_of_noise_in_a_clear_film_are_not_fitted_into_place():
     with pytest.warns(ego.MotionWarning):
         motion = ego.estimate(rng.normal(frames, 0.01), against="template")
     assert np.flatnonzero(~motion.usable).tolist() == empty
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_evenly_spaced_cells_that_fire_in_turn_do_not_trade_places(seed):
+    rng, shape, (y, x) = RNG(seed), (150, 150), np.indices((150, 150))
+    places, frames = rng.normal(0, 0.8, (24, 2)), []
+    for t, (dx, dy) in enumerate(places):
+        lights = 0.12 + (np.arange(5) == (3, 1, 2, 4)[t // 6])
+        across = x - dx - 33 - 21 * np.arange(5)[:, None, None]
+        frames.append(
+            np.tensordot(lights, np.exp(-(across**2) / 18 - (y - dy - 75) ** 2 / 1100), 1)
+        )
+    frames = np.uint16(200 + 100 * np.array(frames) + rng.normal(0, 3, (24, *shape)))
+    with warnings.catch_warnings(action="ignore", category=ego.MotionWarning):
+        motion = ego.estimate(frames, model="translation")
+    assert np.abs(motion.matrices[:, 0, 2] - (places - places[0])[:, 0]).max() < 0.5
+
+
+def test_row_noise_does_not_bend_a_film_through_its_loops():
+    shape = 64, 160
+    truth = np.array([moved(shape, 0.5 * t, 3.1 * t - 45) for t in range(30)])
+    frames = 0.3 + 0.4 * views(picture(), truth, shape) + RNG(0).normal(0, 0.1, (30, 64, 1))
+    motion = ego.estimate(as_bytes(frames))
+    assert error(motion.matrices, truth @ np.linalg.inv(truth[0]), shape).max() < 0.15

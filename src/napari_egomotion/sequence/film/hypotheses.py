@@ -32,7 +32,7 @@ from napari_egomotion.solver.dense.blocks import (
     smoothed,
     territory,
 )
-from napari_egomotion.solver.dense.correlation import SIGNIFICANT
+from napari_egomotion.solver.dense.correlation import SIGNIFICANT, WITHIN_REACH
 from napari_egomotion.solver.engines.engine import Moments
 from napari_egomotion.solver.pictures.picture import Picture
 from napari_egomotion.solver.pictures.surround import field_of_view
@@ -255,7 +255,9 @@ def _contest(choice: Choice, rival: Step, film: Film) -> Choice:
     needed = _DECISIVE if falls_apart(rival) else _CLEAR_LEAD
     if is_open and lead_of(other, best, film, has_dust=True).margin > needed:
         return Choice(step, ((0.5, other),), may_be_dust=True)
-    if lead > _CLOSE_RACE / 2:
+    # A rival that leaps may have swapped like things, so a close race is not enough for it.
+    leaps = _steps(rival).max() > 2 * max(_steps(step).max(), WITHIN_REACH * 2**film.searched)
+    if lead > _CLOSE_RACE / (1 if leaps else 2):
         step, other, others = rival, best, others if lead < _CLOSE_RACE else ()
     if (chance := (1 - abs(lead) / _CLOSE_RACE) / 2) > 0 and disputed > _CLEAR_LEAD:
         others += ((chance, other),)
@@ -269,8 +271,10 @@ def _waves_are_the_scenes(notched: Step, whole: Step) -> bool:
         return whole.standard_error < notched.standard_error
     # Without its own waves a scene matches worse, and like parts of it trade places.
     kept, held = (np.median(x.searched.explained) for x in (notched, whole))
-    usual = _travel(whole) + len(film) * 2**film.searched
-    if kept < held and _travel(notched) > 3 * usual and not falls_apart(whole):
+    ours, theirs, pixel = _steps(whole), _steps(notched), 2**film.searched
+    # Behind waves that stand still, a scene may well drift by a pixel a frame.
+    usual = ours.sum() + len(film) * pixel * (np.median(ours) < _SAME * pixel)
+    if kept < held and theirs.sum() > 3 * usual and not falls_apart(whole):
         return True
     totals, guesses = np.zeros((2, len(Moments._fields))), (whole.result, film.at_rest())
     band = film.taking(chosen).detail(film.searched)
@@ -296,10 +300,10 @@ def _waves_are_the_scenes(notched: Step, whole: Step) -> bool:
     return bool(lead.margin < _CLEAR_LEAD + cornerness(s.xx, s.xy, s.yy)[0] / 2)
 
 
-def _travel(step: Step) -> float:
-    """The length of the path of the view's centre, in pixels."""
+def _steps(step: Step) -> np.ndarray:
+    """How far the view's centre goes in each, in pixels."""
     places = maps.project(step.result.matrices, maps.centre(step.film.model.shape)[None])[:, 0]
-    return float(np.hypot(*np.diff(places, axis=0).T).sum())
+    return np.asarray(np.hypot(*np.diff(places, axis=0).T))
 
 
 class _Account(NamedTuple):

@@ -64,6 +64,8 @@ class Scene(NamedTuple):
     lasts: bool
     #: Whether something stays with the sensor while the scene moves.
     has_layer: bool
+    #: Whether interference was taken out.
+    is_notched: bool
 
 
 def present(step: Step, may_be_noise: Collection[int]) -> np.ndarray:
@@ -195,6 +197,7 @@ def judged(choice: Choice, step: Step, *, may_tie: bool) -> Scene:
         _better_model(film, matrices) if step.standard_error > underfit.VISIBLE / 20 else "",
         bool(step.memory.floor),
         bool(step.start.layers),
+        film.notched,
     )
 
 

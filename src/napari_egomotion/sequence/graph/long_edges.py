@@ -260,6 +260,15 @@ def _plausible(loops: list[Edge], graph: PoseGraph) -> list[Edge]:
     return list(compress(loops, misses < limit))
 
 
+def calibrated(loops: list[Edge], graph: PoseGraph) -> list[Edge]:
+    """With errors as large as the typical miss shows them to be.
+
+    For a film whose blocks took out interference or a sensor layer, which pairs do not.
+    """
+    scale = max(float(np.median(_misses(loops, graph))), 1.0) if loops else 1.0
+    return [edge._replace(errors=scale * edge.errors) for edge in loops]
+
+
 def _misses(edges: list[Edge], graph: PoseGraph) -> np.ndarray:
     """How far each edge is from the chain, in standard errors."""
     if not edges:
