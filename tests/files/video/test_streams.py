@@ -16,7 +16,8 @@ def clip(path, levels, *, start=0, codec="libx264", beep=None, marked=True):
     """Flat frames at 25 a second, from `start` seconds. The sound sets in at the frame `beep`."""
     options = {"mpegts_flags": "initial_discontinuity"} if marked and path.suffix == ".ts" else {}
     with av.open(str(path), "w", options=options) as file:
-        video = file.add_stream(codec, 25, {"g": "20", "sc_threshold": "0"})
+        keys = {} if codec == "mjpeg" else {"g": "20", "sc_threshold": "0"}
+        video = file.add_stream(codec, 25, keys)
         video.codec_context.width = video.codec_context.height = 64
         video.codec_context.pix_fmt = "yuvj420p" if codec == "mjpeg" else "yuv420p"
         audio = None if beep is None else file.add_stream("aac", RATE, layout="mono")
