@@ -93,7 +93,7 @@ def verdict(
             clauses.append(f"{count} {edit}")
     text = "; ".join(clauses)
     text = f"{text[0].upper()}{text[1:]}."
-    if remedies := _remedies(motion, flagged, ratios, kept):
+    if remedies := _remedies(motion, flagged, ratios, kept, smooth):
         text += f" Try {'; or '.join(remedies)}."
 
     # A frame counts in full if it is flagged, and nearly so if it is very vague.
@@ -221,7 +221,7 @@ def _certainty(motion: Motion, smooth: float | None) -> str:
     typical = f"about {figure(max(float(np.median(values)), 0.01))} px"
     if smooth and count:
         vague = name_frames(np.flatnonzero(vagueness(judged) > 1))
-        return f", but may still jump by {span} in {vague}"
+        return f", but its quick part is uncertain by {span} in {vague}"
     if count > len(values) / 2:
         return f", but that is uncertain by {span} in {count} of {len(motion)} frames"
     if count:
@@ -244,7 +244,9 @@ def _flags(motion: Motion, flagged: np.ndarray, stack: Stack | None) -> str:
     return f"{len(flagged)} of {len(motion)} frames were flagged{how} ({why}): {which}"
 
 
-def _remedies(motion: Motion, flagged: np.ndarray, ratios: np.ndarray, kept: float) -> list[str]:
+def _remedies(
+    motion: Motion, flagged: np.ndarray, ratios: np.ndarray, kept: float, smooth: float | None
+) -> list[str]:
     remedies = []
     richest = motion.settings.matrix_model == "homography"
     settings = motion.settings
@@ -255,8 +257,8 @@ def _remedies(motion: Motion, flagged: np.ndarray, ratios: np.ndarray, kept: flo
         ((reason, _),) = Counter(motion.status[frame] for frame in flagged).most_common(1)
         hopeless = (richest or not is_in_order(motion)) and reason == status.NO_MATCH
         remedies.append(_REMEDIES.get(status.DEFOCUSED if hopeless else reason, "another model"))
-    if ratios.max() > 1 and motion.settings.along == "Z":
-        remedies.append("smoothing, if it is off: errors add up in the slow trend, which it keeps")
+    if ratios.max() > 1 and motion.settings.along == "Z" and not smooth:
+        remedies.append("smoothing: errors add up in the slow trend, which it keeps")
     elif ratios.max() > 1:
         remedies.append(
             "a mask around what keeps its shape"
