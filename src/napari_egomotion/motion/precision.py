@@ -37,7 +37,7 @@ def vagueness(motion: MotionValue) -> np.ndarray:
     ratio = motion.uncertainty / np.fmax(max(1.0, _OF_THE_PICTURE * side, own), on_the_way)
     # A tile that the stage placed has nothing in its overlaps by which an error could show.
     counts = motion.usable & ~np.isnan(ratio) & np.not_equal(motion.status, BY_STAGE)
-    return np.where(counts & ~has_depth(motion), ratio, 0.0)
+    return np.where(counts & ~is_judged_by_path(motion), ratio, 0.0)
 
 
 def over_span(motion: M, smooth: float | None) -> M:
@@ -58,7 +58,7 @@ def over_span(motion: M, smooth: float | None) -> M:
     return replace(motion, uncertainty=errors)
 
 
-def has_depth(motion: MotionValue) -> np.ndarray:
+def is_judged_by_path(motion: MotionValue) -> np.ndarray:
     """(T,): True in the scenes of `camera` with depth, which only the path can fit."""
     path = motion.camera_path
     if path is None or motion.settings.model != "camera":

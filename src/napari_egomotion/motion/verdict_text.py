@@ -12,7 +12,7 @@ from napari_egomotion.motion.motion import Motion
 from napari_egomotion.motion.precision import (
     centre_shifts,
     figure,
-    has_depth,
+    is_judged_by_path,
     over_span,
     placement_of,
     vague_range,
@@ -60,18 +60,19 @@ def verdict(
 ) -> Verdict:
     """`stack` gives the names of flagged files. `kept_shape` and `smooth` are the result's."""
     flagged = np.flatnonzero(~motion.usable & (np.array(motion.status) != status.EXCLUDED))
-    ratios = vagueness(over_span(motion, smooth))
+    judged = over_span(motion, smooth)
+    ratios = vagueness(judged)
     lost_z = np.flatnonzero(np.isinf(motion.z_uncertainty) & motion.usable)
     cuts = cuts_of(motion)
     kept = 1.0 if kept_shape is None else np.prod(kept_shape) / np.prod(motion.frame_shape)
 
-    clauses = [_extent(motion) + _certainty(motion, smooth)] if motion.usable.any() else []
+    clauses = [_extent(motion) + _certainty(motion, judged)] if motion.usable.any() else []
     if not is_in_order(motion) and len(flagged) > len(motion) / 2:
         clauses = [f"only {motion.usable.sum()} of {len(motion)} pictures were joined"]
     if kept_shape is not None and kept < 1:
         size = f"{kept_shape[1]} × {kept_shape[0]} px"
         clauses.append(f"cropping removes {figure(100 * (1 - kept))} % of the area, to {size}")
-    if len(left := motion.uncertainty[has_depth(motion) & (motion.uncertainty > 0)]):
+    if len(left := motion.uncertainty[is_judged_by_path(motion) & (motion.uncertainty > 0)]):
         clauses.append(
             f"depth moves things by about {figure(float(np.median(left)))} px against the matrices"
         )
@@ -111,9 +112,9 @@ class Headline(NamedTuple):
 
 def headline(motion: Motion, *, alert: bool, smooth: float | None = None) -> Headline:
     """The outcome in one line. `alert` is the verdict's, or that of a warning beside it."""
-    count = len(motion)
+    count, judged = len(motion), over_span(motion, smooth)
     asked = count - motion.status.count(status.EXCLUDED)
-    flagged, vague = asked - int(motion.usable.sum()), vague_range(over_span(motion, smooth))[0]
+    flagged, vague = asked - int(motion.usable.sum()), vague_range(judged)[0]
     # The reference is usable by definition.
     if flagged and flagged >= max(asked - 1, 1) * _HOPELESS:
         return Headline(f"Not usable: {flagged} of {count} frames were flagged.", False)
@@ -122,7 +123,7 @@ def headline(motion: Motion, *, alert: bool, smooth: float | None = None) -> Hea
     elif alert and vague:
         text = f"Check it: {vague} of {count} frames are less sure."
     else:
-        text = "Done, with a warning." if alert else f"Done{_certainty(motion, smooth)}."
+        text = "Done, with a warning." if alert else f"Done{_certainty(motion, judged)}."
     return Headline(text, True)
 
 
@@ -173,7 +174,7 @@ def _extent(motion: Motion) -> str:
     # Towards the horizon of a long pan the distance explodes, but it cannot exceed its steps.
     far = min(direct, _path_length(motion))
     text = f"moved up to {figure(far)} px"
-    if has_depth(motion).any():
+    if is_judged_by_path(motion).any():
         way = np.linalg.norm(path_of(motion).travel, axis=1).sum()
         text = f"the camera travelled {figure(way)} times the scene's depth"
     elif (column := f"shift_x_{motion.unit}") in table and motion.unit != "px" and far:
@@ -206,10 +207,10 @@ def _path_length(motion: Motion) -> float:
         return float(np.nansum(np.hypot(steps[..., 0], steps[..., 1])))
 
 
-def _certainty(motion: Motion, smooth: float | None) -> str:
-    judged = over_span(motion, smooth)
+def _certainty(motion: Motion, judged: Motion) -> str:
+    """`judged` is the motion itself, or what `over_span` makes of it for a smoothed result."""
     values, (count, span) = measured_uncertainties(motion), vague_range(judged)
-    if has_depth(motion).any() and not count:
+    if is_judged_by_path(motion).any() and not count:
         errors = path_of(motion).direction_error
         if not len(errors := errors[motion.usable & np.isfinite(errors)]):
             return ""
@@ -219,13 +220,12 @@ def _certainty(motion: Motion, smooth: float | None) -> str:
     if not len(values):
         return ", with no known uncertainty"
     typical = f"about {figure(max(float(np.median(values)), 0.01))} px"
-    if smooth and count:
-        vague = name_frames(np.flatnonzero(vagueness(judged) > 1))
+    vague = name_frames(np.flatnonzero(vagueness(judged) > 1)) if count else ""
+    if count and judged is not motion:
         return f", but its quick part is uncertain by {span} in {vague}"
     if count > len(values) / 2:
         return f", but that is uncertain by {span} in {count} of {len(motion)} frames"
     if count:
-        vague = name_frames(np.flatnonzero(vagueness(judged) > 1))
         return f", sure to {typical}, but only to {span} in {vague}"
     if values.max() > max(1, 2 * np.median(values)):
         return f", sure to {typical} ({figure(values.max())} px at worst)"

@@ -37,14 +37,18 @@ def fit_matrices(state: State) -> State:
         graph = long_edges.to_reference(graph, _reference(state, graph), *job, region)
     elif settings.against != "previous":
         loops = [] if region else long_edges.around_loops(graph, *job)
-        if 2 * sum(x.has_layer or x.is_notched for x in scenes) > len(scenes):
+        if _most([x.has_layer or x.is_notched for x in scenes]):
             loops = long_edges.calibrated(loops, graph)
-        lasts = 2 * sum(scene.lasts for scene in scenes) > len(scenes)
+        lasts = _most([scene.lasts for scene in scenes])
         graph.solve((long_edges.between_keyframes(graph, *job, region) if lasts else []) + loops)
     motion = replace(state.motion, **resolve(graph, state.setup.settings, region))
     state = replace(state, graph=graph, motion=motion, advice=_model_advice(scenes, settings.model))
-    state = replace(state, has_pattern=2 * sum(x.has_layer for x in scenes) > len(scenes))
+    state = replace(state, has_pattern=_most([x.has_layer for x in scenes]))
     return state.remark(_rivals(scenes)).remark(_nothing_behind(state))
+
+
+def _most(votes: list[bool]) -> bool:
+    return 2 * sum(votes) > len(votes)
 
 
 def _nothing_behind(state: State) -> str:

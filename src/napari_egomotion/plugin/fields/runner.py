@@ -119,8 +119,9 @@ class Runner(Container):
         if layer is not None and layer.data is not self._data:
             return f"Stopped, because the data of the layer {layer.name} was replaced."
         # Closing a dock sends no close event: napari only takes the widget out of it.
-        is_closed = self._was_docked and dock_of(self.native) is None
-        return "Stopped, because the widget was closed." * is_closed
+        if self._was_docked and dock_of(self.native) is None:
+            return "Stopped, because the widget was closed."
+        return ""
 
     def _finish(self, result: Any) -> None:
         task, objection = self._task, self._objection()

@@ -19,7 +19,7 @@ _TO_LAYER = np.array([[0.0, 0, -1], [0, 1, 0], [1, 0, 0]])
 _VIEW, _UP = (-1.0, 0.7, -0.5), (0.0, -1.0, 0.0)
 
 
-def frusta(motion: Motion, frames: np.ndarray, length: float) -> np.ndarray:
+def _frusta(motion: Motion, frames: np.ndarray, length: float) -> np.ndarray:
     """(frames, 10, 2, 3): the ends of each camera's lines. A gable marks the picture's top."""
     assert motion.fov is not None
     rows, columns = motion.frame_shape
@@ -62,7 +62,7 @@ class PathButton(QPushButton):
         if not (self._layers and self._subject):
             return
         if frame in self._scene:
-            lines = frusta(self._subject.motion, np.array([frame]), self._length)
+            lines = _frusta(self._subject.motion, np.array([frame]), self._length)
             self._layers[-1].data = _vectors(lines)
         else:
             # After a cut, the world starts again.
@@ -87,7 +87,7 @@ class PathButton(QPushButton):
         self._length = _CAMERA * extent
         some = shown[:: -(-len(shown) // _MOST_CAMERAS)]
         path = np.stack([places, np.vstack([places[1:], places[-1:]])], axis=1)
-        cameras = frusta(motion, some, self._length)
+        cameras = _frusta(motion, some, self._length)
         self._hidden = [layer for layer in viewer.layers if layer.visible]
         for layer in self._hidden:
             layer.visible = False
@@ -97,7 +97,7 @@ class PathButton(QPushButton):
         for part, lines, frames, width in (
             ("path", path, shown, 1 / 12),
             ("cameras", cameras, some.repeat(cameras.shape[1]), 1 / 25),
-            ("camera", frusta(motion, np.array([frame]), self._length), None, 1 / 10),
+            ("camera", _frusta(motion, np.array([frame]), self._length), None, 1 / 10),
         ):
             layers.append(
                 Vectors(

@@ -147,10 +147,12 @@ class _Level:
         )
         weighted = self._expected(parameters).T * room**2
         slope = max(room @ (5 * room - 4) / max(room @ room, 1e-30), 0.5)
-        pulls = np.array([np.bincount(self.cells, row) for row in weighted * residuals])
+        cell_gradients = np.array([np.bincount(self.cells, row) for row in weighted * residuals])
         try:
-            moves = np.linalg.solve(slope * weighted @ self._jacobian(across, down), pulls)[:size]
+            moves = np.linalg.solve(
+                slope * weighted @ self._jacobian(across, down), cell_gradients
+            )[:size]
         except np.linalg.LinAlgError:
             return np.eye(size)
-        count = int(np.count_nonzero(pulls[-1]))
+        count = int(np.count_nonzero(cell_gradients[-1]))
         return moves @ moves.T * (count / max(count - size, 1))
