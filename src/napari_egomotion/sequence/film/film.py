@@ -142,6 +142,10 @@ class Film:
             return band.holding(band.values[: len(self)])
         return details[level].holding(details[level].values[self._rows])
 
+    def picture(self, frame: int) -> Picture:
+        """On the searched level."""
+        return Picture(self._store.pictures[self._rows[frame]], self.setup.engine)
+
     def mean_picture(self) -> np.ndarray:
         """On the searched level, and unaligned."""
         return np.asarray(np.mean([self._store.pictures[k] for k in self._rows], axis=0))

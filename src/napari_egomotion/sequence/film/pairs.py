@@ -1,5 +1,7 @@
 """A block's first motion: each frame registered to the one before, or else sought."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from napari_egomotion.geometry import maps
@@ -7,12 +9,16 @@ from napari_egomotion.sequence.film.film import Film, Hypothesis
 from napari_egomotion.solver.dense.blocks import known
 from napari_egomotion.solver.dense.correlation import locate
 from napari_egomotion.solver.dense.register import register
+from napari_egomotion.solver.pictures.template import Template
+from napari_egomotion.solver.search.guess import by_turning
 
 #: A pair that explains this share of its typical patch leaves too little for a better match
 #: elsewhere, unless it leaves this many times as much as the others do.
 _EXPLAINED, _UNUSUAL = 0.6, 3.0
 #: After a search, a turn or a zoom is believed if it leaves under this share of the shift's misfit.
 _CLEARLY_LESS = 0.8
+#: The part of a turned pair that a shift matches is under this share. So many are sought in vain.
+_PARTLY, _MOST_IN_VAIN = 0.2, 2
 #: What each frame leaves of the running template.
 _MEMORY = 0.8
 
@@ -25,7 +31,7 @@ def by_pairs(film: Film) -> tuple[Hypothesis, np.ndarray]:
     steps, _, scores = register(bands, later - 1, later, rest.matrices[1:], film.model)
     centre = maps.centre(film.model.shape)
     shifts = (maps.project(steps, centre[None])[:, 0] - centre) / 2**film.searched
-    is_poor = (scores < _EXPLAINED) | (1 - scores > _UNUSUAL * np.median(1 - scores) + 0.05)
+    is_poor = (scores < _EXPLAINED) | _is_unusual(scores)
     sought = np.flatnonzero(is_poor | (np.hypot(*shifts.T) > film.longest_steps[1:]))
     polarity = rest.polarity
     if len(sought):
@@ -38,10 +44,47 @@ def by_pairs(film: Film) -> tuple[Hypothesis, np.ndarray]:
         fitted[is_first], after[is_first] = steps[sought][is_first], scores[sought][is_first]
         is_richer = (1 - after < _CLEARLY_LESS * (1 - before)) & (film.model.name != "translation")
         steps[sought] = np.where(is_richer[:, None, None], fitted, starts)
+        reached = scores.copy()
+        reached[sought] = after
+        for k, step in _turned(film, reached):
+            steps[k] = step
+            polarity[k + 1 :] *= polarity[k] * polarity[k + 1]
     matrices = rest.matrices
     for t, step in enumerate(steps, 1):
         matrices[t] = step @ matrices[t - 1]
     return Hypothesis(matrices, polarity), np.append(scores[0], scores)
+
+
+def _is_unusual(scores: np.ndarray) -> np.ndarray:
+    usual = np.median(scores)
+    return (1 - scores > _UNUSUAL * (1 - usual) + 0.05) | (scores < _CLEARLY_LESS**2 * usual)
+
+
+def _turned(film: Film, scores: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """The pairs that match clearly better with a wide turn or zoom, and their maps.
+
+    A shift matches such a pair around one point, which is enough to pass for a scene.
+    """
+    if film.model.name == "translation":
+        return
+    band, in_vain = film.band(film.searched), 0
+    is_suspect = _is_unusual(scores) | (scores < _PARTLY)
+    for k in sorted(np.flatnonzero(is_suspect).tolist(), key=lambda k: scores[k]):
+        fixed, moving = film.picture(k), film.picture(k + 1)
+        best, needed = None, _CLEARLY_LESS * (1 - scores[k])
+        template = Template(fixed, film.model.name, film.model.aspect)
+        for start in by_turning(template, moving, np.eye(3)):
+            film.pause()
+            start = maps.on_level(start, -film.searched)[None]
+            fitted, _, after = register([band], np.array([k]), np.array([k + 1]), start, film.model)
+            if 1 - after[0] < needed:
+                best, needed = fitted[0], 1 - after[0]
+                if after[0] > max(_CLEARLY_LESS * np.median(scores), _EXPLAINED):
+                    break
+        if best is not None:
+            yield k, best
+        elif (in_vain := in_vain + 1) == _MOST_IN_VAIN:
+            return
 
 
 def by_correlation(film: Film, guess: Hypothesis) -> tuple[Hypothesis, float]:
