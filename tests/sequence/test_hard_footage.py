@@ -1,5 +1,7 @@
 """Stacks on which other tools are known to fail, with no option beyond the model."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scenes import as_bytes, error, moved, picture, views, wander
@@ -112,3 +114,45 @@ def test_a_nearly_symmetric_cell_that_changes_is_not_turned_over():
     ]
     counts = rng.poisson(300 * np.clip(frames, 0, None) + 20).astype(np.uint16)
     assert errors(counts, TRUTH[:6], "rigid").max() < 3
+
+
+@pytest.mark.parametrize(
+    ("name", "count", "model", "bump"),
+    [
+        ("chelsea", 24, "rigid", (40, -30, 8, 1)),
+        ("coffee", 24, "rigid", (0, 0, 30, 1)),
+        ("coffee", 24, "affine", (20, 10, 4, 0.85)),
+        ("chelsea", 2, "similarity", (15, 10, -15, 1.2)),
+    ],
+)
+def test_a_bump_that_a_shift_matches_in_part(name, count, model, bump):
+    truth = TRUTH[:count].copy()
+    truth[count // 2 :] = moved(SHAPE, *bump) @ truth[count // 2 :]
+    frames = views(picture(name, 500), truth, SHAPE)
+    # Frames that match nothing must not use up the search.
+    frames[3:9:2] = 0.3
+    with warnings.catch_warnings(action="ignore", category=ego.MotionWarning):
+        motion = ego.estimate(as_bytes(frames), model=model)
+    assert motion.usable.sum() == count - len(frames[3:9:2])
+    assert error(motion.matrices, truth, SHAPE)[motion.usable].max() < 0.15
+
+
+def test_a_few_beads_that_spin():
+    truth = np.array([moved(SHAPE, degrees=20 * t) for t in range(12)])
+    frames = as_bytes(0.05 + 0.8 * views(spots(14, 1.5), truth, SHAPE))
+    assert errors(frames, truth, "rigid").max() < 0.2
+
+
+def test_a_zoom_behind_a_round_window():
+    shape = (200, 200)
+    truth = np.array([moved(shape, zoom=1.05**t) for t in range(12)])
+    window = np.hypot(*(np.indices(shape) - 99.5)) < 103
+    frames = as_bytes(views(picture("chelsea", 600), truth, shape) * window)
+    assert error(ego.estimate(frames, model="homography").matrices, truth, shape).max() < 0.5
+
+
+def test_something_that_passes_close_by_is_no_cut(scene):
+    frames, across = scene.copy(), np.linspace(0, 1, SHAPE[1])
+    for t, middle in enumerate(np.linspace(0, 1, 4), 9):
+        frames[t][:, np.abs(across - middle) < 0.3] = 0.05
+    assert errors(as_bytes(frames)).max() < 0.2

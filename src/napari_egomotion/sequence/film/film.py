@@ -143,8 +143,11 @@ class Film:
         return details[level].holding(details[level].values[self._rows])
 
     def picture(self, frame: int) -> Picture:
-        """On the searched level."""
-        return Picture(self._store.pictures[self._rows[frame]], self.setup.engine)
+        """On the searched level, without what is hidden."""
+        level, band = self._store.pictures[self._rows[frame]], self.band(self.searched)
+        rim = round((band.from_frame @ maps.to_level(-self.searched))[0, 2])
+        values = band.values[frame, rim : rim + level.shape[0], rim : rim + level.shape[1]]
+        return Picture(level, band.engine, None if self.hidden is None else values == values)
 
     def mean_picture(self) -> np.ndarray:
         """On the searched level, and unaligned."""

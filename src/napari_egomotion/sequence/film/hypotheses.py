@@ -117,7 +117,9 @@ def _is_outshone(film: Film, guess: Hypothesis) -> bool:
 def _best_of_rivals(first: Step) -> Choice:
     """Each way to look past the best motion is tried on a sample, and then on all frames."""
     film, choice = first.film, Choice(first)
-    if film.stands_still(first.result) and (inside := _inside_field_stop(first)):
+    # A homography can move the centre of a round window, and still keep its rim in place.
+    may_be_held = film.model.name == "homography" and _lacks_majority(first)
+    if (may_be_held or film.stands_still(first.result)) and (inside := _inside_field_stop(first)):
         film, choice = inside.film, Choice(inside)
 
     def tried(look: Look, *, is_needed: bool, is_sure: bool = False) -> Choice:

@@ -17,6 +17,8 @@ from napari_egomotion.solver.search.guess import by_turning
 _EXPLAINED, _UNUSUAL = 0.6, 3.0
 #: After a search, a turn or a zoom is believed if it leaves under this share of the shift's misfit.
 _CLEARLY_LESS = 0.8
+#: Unrelated patches explain about this share of each other.
+_BY_CHANCE = 0.03
 #: The part of a turned pair that a shift matches is under this share. So many are sought in vain.
 _PARTLY, _MOST_IN_VAIN = 0.2, 2
 #: What each frame leaves of the running template.
@@ -40,9 +42,9 @@ def by_pairs(film: Film) -> tuple[Hypothesis, np.ndarray]:
         starts = path[sought + 1] @ np.linalg.inv(path[sought])
         fitted, before, after = register(bands[-1:], sought, sought + 1, starts, film.model)
         # The fit from rest may have found a turn that no shift could.
-        is_first = 1 - scores[sought] < _CLEARLY_LESS * (1 - after)
+        is_first = scores[sought] > _clearly_above(after)
         fitted[is_first], after[is_first] = steps[sought][is_first], scores[sought][is_first]
-        is_richer = (1 - after < _CLEARLY_LESS * (1 - before)) & (film.model.name != "translation")
+        is_richer = (after > _clearly_above(before)) & (film.model.name != "translation")
         steps[sought] = np.where(is_richer[:, None, None], fitted, starts)
         reached = scores.copy()
         reached[sought] = after
@@ -55,6 +57,11 @@ def by_pairs(film: Film) -> tuple[Hypothesis, np.ndarray]:
     return Hypothesis(matrices, polarity), np.append(scores[0], scores)
 
 
+def _clearly_above(scores: np.ndarray) -> np.ndarray:
+    """Less is left, or more is explained: noise caps the score of a faint or a sparse scene."""
+    return np.minimum(1 - _CLEARLY_LESS * (1 - scores), scores / _CLEARLY_LESS + _BY_CHANCE)
+
+
 def _is_unusual(scores: np.ndarray) -> np.ndarray:
     usual = np.median(scores)
     return (1 - scores > _UNUSUAL * (1 - usual) + 0.05) | (scores < _CLEARLY_LESS**2 * usual)
@@ -65,26 +72,36 @@ def _turned(film: Film, scores: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
 
     A shift matches such a pair around one point, which is enough to pass for a scene.
     """
-    if film.model.name == "translation":
+    if (model := film.model).name == "translation":
         return
-    band, in_vain = film.band(film.searched), 0
-    is_suspect = _is_unusual(scores) | (scores < _PARTLY)
-    for k in sorted(np.flatnonzero(is_suspect).tolist(), key=lambda k: scores[k]):
-        fixed, moving = film.picture(k), film.picture(k + 1)
-        best, needed = None, _CLEARLY_LESS * (1 - scores[k])
-        template = Template(fixed, film.model.name, film.model.aspect)
-        for start in by_turning(template, moving, np.eye(3)):
-            film.pause()
-            start = maps.on_level(start, -film.searched)[None]
-            fitted, _, after = register([band], np.array([k]), np.array([k + 1]), start, film.model)
-            if 1 - after[0] < needed:
-                best, needed = fitted[0], 1 - after[0]
-                if after[0] > max(_CLEARLY_LESS * np.median(scores), _EXPLAINED):
-                    break
-        if best is not None:
-            yield k, best
-        elif (in_vain := in_vain + 1) == _MOST_IN_VAIN:
+    band, usual, in_vain = film.band(film.searched), np.median(scores), 0
+    suspects = np.flatnonzero(_is_unusual(scores) | (scores < _PARTLY))
+    last, enough = None, max(_CLEARLY_LESS * usual, _EXPLAINED)
+
+    def starts(k: int) -> Iterator[np.ndarray]:
+        # What spins or zooms tends to go on.
+        yield from () if last is None else [last]
+        template = Template(film.picture(k), model.name, model.aspect)
+        for start in by_turning(template, film.picture(k + 1), np.eye(3)):
+            yield maps.on_level(start, -film.searched)
+
+    for k in suspects[scores[suspects].argsort(kind="stable")].tolist():
+        # In a faint film every pair is poor, and searching them all would cost most of the time.
+        is_typical = scores[k] > min(_CLEARLY_LESS**2 * usual, _EXPLAINED)
+        if is_typical and in_vain == _MOST_IN_VAIN:
             return
+        # An edge or a few beads match anything, so a pair must come to match as the others do.
+        needed, found = max(_clearly_above(scores[k]), usual / 2), []
+        for start in starts(k):
+            film.pause()
+            (step,), _, (score,) = register([band], np.r_[k], np.r_[k + 1], start[None], model)
+            if score > needed:
+                found.append((score * maps.overlap(step[None], model.shape)[0] ** 0.5, step))
+                if score > enough:
+                    break
+        if found:
+            yield k, (last := max(found, key=lambda x: x[0])[1])
+        in_vain += is_typical and not found
 
 
 def by_correlation(film: Film, guess: Hypothesis) -> tuple[Hypothesis, float]:

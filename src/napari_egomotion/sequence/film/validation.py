@@ -120,6 +120,8 @@ def _cut(bands: list[Aligned], deep: float) -> int | None:
     if len(ncc) < 4:
         return None
     edges, table = np.arange(1, len(ncc)), np.pad(ncc.cumsum(axis=0).cumsum(axis=1), (1, 0))
+    earlier, later = (np.triu(np.tril(ncc, _REACHES[1]), 1).max(axis=axis) for axis in (0, 1))
+    skipping = np.minimum(earlier[1:], later[:-1])
 
     def total(top: np.ndarray, end: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return np.asarray(
@@ -139,6 +141,8 @@ def _cut(bands: list[Aligned], deep: float) -> int | None:
         dips &= beside - across > SIGNIFICANT * np.maximum((pairs * pixels) ** -0.5, scatter)
         # A lone frame at either end has been judged by itself.
         dips[[0, -1]] = False
+        # Something that passes close by leaves two frames nothing in common, but spares the others.
+        dips &= skipping < _DIP * usual if reach == 1 else True
         # A jump that leaves an object behind makes a dip too, but the scene still matches.
         energy = total(*before, *before) * total(*after, *after)
         heights = across * pairs * np.sqrt(pixels / (energy + TINY))

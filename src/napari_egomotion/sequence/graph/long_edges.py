@@ -42,6 +42,8 @@ _SPACING = 0.08
 _TASK_PIXELS = 2**25
 #: A loop may miss by this many standard errors of the chain, which knows no lens distortion.
 _PLAUSIBLE = 30.0
+#: However unsure a chain is, it has not drifted by more than this share of its way.
+_MOST_DRIFT = 0.1
 
 #: An earlier frame, a later one, and the map between them that the chain gives.
 Candidate = tuple[int, int, np.ndarray]
@@ -254,10 +256,19 @@ def _measure(
 
 
 def _plausible(loops: list[Edge], graph: PoseGraph) -> list[Edge]:
-    """The edges that miss the chain by no more than it may have drifted, or than the others do."""
-    misses = _misses(loops, graph)
-    limit = max(_PLAUSIBLE, 5 * float(np.median(misses)) if len(loops) > 2 else 0)
-    return list(compress(loops, misses < limit))
+    """The edges that miss the chain by no more than it may have drifted, or than the others do.
+
+    Pairs choose their own motion, and may all have followed an object that the chain did not.
+    """
+    if not loops:
+        return []
+    shape, (keys, frames) = graph.model.shape, np.array([edge[:2] for edge in loops]).T
+    steps = maps.distance(maps.step(graph.matrices[:-1], graph.matrices[1:]), np.eye(3), shape)
+    way = np.append(0, np.cumsum(np.fmin(steps, max(shape))))
+    gaps = maps.distance(np.array([x.matrix for x in loops]), graph.between(keys, frames)[0], shape)
+    is_near, misses = gaps < _MOST_DRIFT * (way[frames] - way[keys]), _misses(loops, graph)
+    usual = float(np.median(misses[is_near])) if 2 * is_near.sum() > max(len(loops), 4) else 0
+    return list(compress(loops, (misses < _PLAUSIBLE) | (is_near & (misses < 5 * usual))))
 
 
 def calibrated(loops: list[Edge], graph: PoseGraph) -> list[Edge]:
