@@ -94,7 +94,15 @@ def choose(film: Film, start: Hypothesis, score: float, *, rivals: bool) -> Choi
         return decide(first)
     notched = film.with_notch()
     start = by_pairs(notched)[0].centred() if rivals else start
-    choice = decide(refined(notched, start))
+    second = refined(notched, start)
+    # A notch also takes from the scene, whose pairs may then go astray.
+    is_apart = film.gap(first.result, second.result) > MOVES
+    if (
+        is_apart
+        and lead_of(Hypothesis(*first.result[:2]), second.result, notched).margin > _CLEAR_LEAD
+    ):
+        second = refined(notched, Hypothesis(*first.result[:2]))
+    choice = decide(second)
     if not _waves_are_the_scenes(choice.step, first):
         return choice
     if film.gap(first.result, choice.step.result) < MOVES and not choice.others:

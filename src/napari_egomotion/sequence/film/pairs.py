@@ -1,14 +1,16 @@
 """A block's first motion: each frame registered to the one before, or else sought."""
 
 from collections.abc import Iterator
+from itertools import accumulate, chain
 
 import numpy as np
+from scipy import ndimage
 
 from napari_egomotion.geometry import maps
 from napari_egomotion.sequence.film.film import Film, Hypothesis
 from napari_egomotion.solver.dense.blocks import known
 from napari_egomotion.solver.dense.correlation import locate
-from napari_egomotion.solver.dense.register import register
+from napari_egomotion.solver.dense.register import evidence, register
 from napari_egomotion.solver.pictures.template import Template
 from napari_egomotion.solver.search.guess import by_turning
 
@@ -35,26 +37,27 @@ def by_pairs(film: Film) -> tuple[Hypothesis, np.ndarray]:
     shifts = (maps.project(steps, centre[None])[:, 0] - centre) / 2**film.searched
     is_poor = (scores < _EXPLAINED) | _is_unusual(scores)
     sought = np.flatnonzero(is_poor | (np.hypot(*shifts.T) > film.longest_steps[1:]))
-    polarity = rest.polarity
+    polarity, reached = rest.polarity, scores.copy()
     if len(sought):
         shifts[sought] = np.nan
         path, polarity, _ = _running(film, film.searchable(rest), shifts)
         starts = path[sought + 1] @ np.linalg.inv(path[sought])
         fitted, before, after = register(bands[-1:], sought, sought + 1, starts, film.model)
         # The fit from rest may have found a turn that no shift could.
-        is_first = scores[sought] > _clearly_above(after)
+        is_first = 1 - scores[sought] < _CLEARLY_LESS * (1 - after)
         fitted[is_first], after[is_first] = steps[sought][is_first], scores[sought][is_first]
         is_richer = (after > _clearly_above(before)) & (film.model.name != "translation")
         steps[sought] = np.where(is_richer[:, None, None], fitted, starts)
-        reached = scores.copy()
         reached[sought] = after
-        for k, step in _turned(film, reached):
+    if film.model.name != "translation":
+        for k, step in _turned(film, Hypothesis(_chained(steps), polarity.copy()), reached):
             steps[k] = step
             polarity[k + 1 :] *= polarity[k] * polarity[k + 1]
-    matrices = rest.matrices
-    for t, step in enumerate(steps, 1):
-        matrices[t] = step @ matrices[t - 1]
-    return Hypothesis(matrices, polarity), np.append(scores[0], scores)
+    return Hypothesis(_chained(steps), polarity), np.append(scores[0], scores)
+
+
+def _chained(steps: np.ndarray) -> np.ndarray:
+    return np.array([*accumulate(steps, lambda matrix, step: step @ matrix, initial=np.eye(3))])
 
 
 def _clearly_above(scores: np.ndarray) -> np.ndarray:
@@ -67,41 +70,51 @@ def _is_unusual(scores: np.ndarray) -> np.ndarray:
     return (1 - scores > _UNUSUAL * (1 - usual) + 0.05) | (scores < _CLEARLY_LESS**2 * usual)
 
 
-def _turned(film: Film, scores: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+def _turned(film: Film, guess: Hypothesis, scores: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     """The pairs that match clearly better with a wide turn or zoom, and their maps.
 
     A shift matches such a pair around one point, which is enough to pass for a scene.
     """
-    if (model := film.model).name == "translation":
-        return
-    band, usual, in_vain = film.band(film.searched), np.median(scores), 0
-    suspects = np.flatnonzero(_is_unusual(scores) | (scores < _PARTLY))
-    last, enough = None, max(_CLEARLY_LESS * usual, _EXPLAINED)
+    band, usual = film.band(film.searched), float(np.median(scores))
+    runs, _ = ndimage.label(_is_unusual(scores) | (scores < _PARTLY))
+    for (run,) in ndimage.find_objects(runs):
+        # The frames on the two sides of a bad stretch still match each other.
+        ends = band.holding(
+            guess.taking(both := np.r_[run.start, run.stop]).signed(band.values[both])
+        )
+        across = maps.step(*guess.matrices[both, None])
+        least = max(_CLEARLY_LESS**2 * usual, 2 * _BY_CHANCE)
+        if np.ptp(both) > 1 and register([ends], np.r_[0], np.r_[1], across, film.model)[2] > least:
+            continue
+        found, in_vain = None, 0
+        for k in (run.start + scores[run].argsort(kind="stable")).tolist():
+            step = maps.step(guess.matrices[k], guess.matrices[k + 1])
+            if (turn := _best_turn(film, k, step, usual, found)) is not None:
+                yield k, (found := turn)
+            elif (in_vain := in_vain + 1) >= _MOST_IN_VAIN and found is None:
+                break
 
-    def starts(k: int) -> Iterator[np.ndarray]:
-        # What spins or zooms tends to go on.
-        yield from () if last is None else [last]
-        template = Template(film.picture(k), model.name, model.aspect)
-        for start in by_turning(template, film.picture(k + 1), np.eye(3)):
-            yield maps.on_level(start, -film.searched)
 
-    for k in suspects[scores[suspects].argsort(kind="stable")].tolist():
-        # In a faint film every pair is poor, and searching them all would cost most of the time.
-        is_typical = scores[k] > min(_CLEARLY_LESS**2 * usual, _EXPLAINED)
-        if is_typical and in_vain == _MOST_IN_VAIN:
-            return
-        # An edge or a few beads match anything, so a pair must come to match as the others do.
-        needed, found = max(_clearly_above(scores[k]), usual / 2), []
-        for start in starts(k):
-            film.pause()
-            (step,), _, (score,) = register([band], np.r_[k], np.r_[k + 1], start[None], model)
-            if score > needed:
-                found.append((score * maps.overlap(step[None], model.shape)[0] ** 0.5, step))
-                if score > enough:
-                    break
-        if found:
-            yield k, (last := max(found, key=lambda x: x[0])[1])
-        in_vain += is_typical and not found
+def _best_turn(
+    film: Film, k: int, step: np.ndarray, usual: float, like: np.ndarray | None
+) -> np.ndarray | None:
+    """In place of the `step` from frame `k`. What spins tends to go on, so `like` comes first."""
+    band, model, best = film.band(film.searched), film.model, None
+    template = Template(film.picture(k), model.name, model.aspect)
+    turns = by_turning(template, film.picture(k + 1), np.eye(3))
+    starts = (maps.on_level(turn, -film.searched) for turn in turns)
+    most = evidence(band, k, k + 1, step) / _CLEARLY_LESS
+    for start in starts if like is None else chain([like], starts):
+        film.pause()
+        (step,), _, (score,) = register([band], np.r_[k], np.r_[k + 1], start[None], model)
+        # The best of many turns gains by chance too, from what it leaves unexplained.
+        found = evidence(band, k, k + 1, step) - 2 * _BY_CHANCE * (1 - score)
+        # A few beads match anything, so a pair must come to match as the others do.
+        if score > usual / 2 and found > most:
+            best, most = step, found
+            if score > max(_CLEARLY_LESS * usual, _EXPLAINED) and found > score / 2:
+                break
+    return best
 
 
 def by_correlation(film: Film, guess: Hypothesis) -> tuple[Hypothesis, float]:

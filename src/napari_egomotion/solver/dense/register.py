@@ -7,8 +7,9 @@ import numpy as np
 from napari_egomotion.geometry import models
 from napari_egomotion.geometry.models import MotionModel
 from napari_egomotion.solver.dense.bands import Band
-from napari_egomotion.solver.dense.blocks import TINY
+from napari_egomotion.solver.dense.blocks import TINY, cornerness, explained, over_patches
 from napari_egomotion.solver.dense.normal_equations import block_equations, by_cell, ridged, weighed
+from napari_egomotion.solver.engines.engine import Moments
 
 #: A level ends after so many steps, or with one of under this many of its pixels.
 _MOST_STEPS, _SETTLED = 5, 0.15
@@ -16,6 +17,16 @@ _MOST_STEPS, _SETTLED = 5, 0.15
 _LONGEST = 2.0
 #: For `weighed`, before the last level and on it. Far from the answer, all regions vote evenly.
 _SLACKS = 0.05, 0.002
+
+
+def evidence(band: Band, fixed: int, moving: int, matrix: np.ndarray) -> float:
+    """`register`'s score, discounted for stripes and for a small overlap, which match by chance."""
+    to_band = band.from_frame @ matrix @ np.linalg.inv(band.from_frame)
+    frames = band.warp(band.values[[moving, fixed]], np.array([to_band, np.eye(3)]), band.shape)
+    s = Moments(*over_patches(np.array(band.moments(frames[:1], frames[1:]))))
+    shares = explained(s.ff, s.tt, s.ft) * cornerness(s.xx, s.xy, s.yy)
+    area = s.pixels.sum() * np.count_nonzero(frames[1] == frames[1])
+    return float(np.vdot(shares, s.pixels) / (np.sqrt(area) + TINY))
 
 
 def register(
