@@ -42,6 +42,24 @@ def test_contrast_that_reverses_through_the_focus_is_followed(scene):
     assert error(motion.matrices, TRUTH, SHAPE)[motion.usable].max() < 0.3
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_clear_cells_that_vanish_in_focus_offset_nothing_after_it(seed):
+    rng = RNG(seed)
+    cells = np.tanh(ndimage.gaussian_filter(900.0 * (rng.random((200, 200)) < 8e-4), 6))
+    wave, squares = np.fft.fft2(np.exp(0.9j * cells)), np.fft.fftfreq(200) ** 2
+    frames = [
+        views(
+            abs(np.fft.ifft2(wave * np.exp(-3j * z * np.add.outer(squares, squares)))) ** 2,
+            [m],
+            SHAPE,
+        )[0]
+        for z, m in zip(np.linspace(-14, 14, COUNT) + rng.normal(0, 1, COUNT), TRUTH, strict=True)
+    ]
+    motion = measured(rng.poisson(4000 * np.array(frames)).astype(np.uint16))
+    assert not motion.segments.any()
+    assert error(motion.matrices, TRUTH, SHAPE)[-8:].max() < 0.3
+
+
 def test_a_blank_first_frame_does_not_spoil_a_dusty_film(scene):
     frames = as_bytes(dust(scene, RNG(0), 0.5))
     frames[0] = 0

@@ -60,10 +60,10 @@ def test_a_pan_that_starts_in_the_middle_closes_too():
 
 
 def test_loops_that_all_follow_an_object_do_not_move_the_scene():
-    shape = (200, 200)
-    truth = np.array([moved(shape, 22 * abs(t - 7)) for t in range(15)])
-    frames = views(picture("moon", 700), truth, shape)
+    shape = (256, 256)
+    truth = np.array([moved(shape, 40 * (t // 6), 30 * (t // 8)) for t in range(30)])
+    frames = views(picture("moon", 920), truth, shape)
     for t, frame in enumerate(frames):
-        frame[50:130, 6 * t : 6 * t + 80] = picture("astronaut", 80)
+        frame[64:166, 5 * t : 5 * t + 102] = picture("astronaut", 102)
     motion = ego.estimate(as_bytes(frames), model="translation")
     assert error(motion.matrices, truth @ np.linalg.inv(truth[0]), shape).max() < 0.3

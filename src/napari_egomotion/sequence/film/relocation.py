@@ -19,15 +19,22 @@ from napari_egomotion.solver.dense.correlation import WITHIN_REACH, locate
 _CERTAIN, _UNUSUAL = 12.0, 0.7
 #: A step is checked with the means of so many frames on each side, at up to so many places.
 _BANK, MOST_CHECKS = 8, 3
+#: Around a break, two parts of a film are apart with under this share of the usual correlation.
+_APART = 0.2
 #: Means of many frames are good evidence, so the prior against a jump has this share of its say.
 _BANK_PRIOR = 0.25
 
 
+def around(count: int, size: int) -> np.ndarray:
+    """(count, size): the frames around each, mirrored at the ends."""
+    places = np.arange(count)[:, None] + np.arange(size) - size // 2
+    return np.asarray(np.abs((places + count - 1) % max(2 * count - 2, 1) - count + 1))
+
+
 def unexpected(matrices: np.ndarray, shape: maps.Shape) -> np.ndarray:
     """(frames, 2): how far each frame lies from the median of those around it, in pixels."""
-    count, places = len(matrices), _places(matrices, shape)
-    around = np.abs(count - 1 - np.abs(count - 1 - np.arange(count)[:, None] - np.arange(-2, 3)))
-    return np.asarray(places - np.sort(places[around.clip(0, count - 1)], axis=1)[:, 2])
+    places = _places(matrices, shape)
+    return np.asarray(places - np.sort(places[around(len(places), 5)], axis=1)[:, 2])
 
 
 def _places(matrices: np.ndarray, shape: maps.Shape) -> np.ndarray:
@@ -88,11 +95,10 @@ def _breaks(ncc: np.ndarray, lengths: np.ndarray) -> list[tuple[int, int]]:
     while len(found) < MOST_CHECKS and ratios.min() < _UNUSUAL:
         found.append(int(ratios.argmin()) + 1)
         ratios[max(found[-1] - 3, 0) : found[-1] + 2] = np.inf
-    if found:
-        return [(t, _BANK) for t in found]
     # A slow change, as through the focus, shows only between the two parts as wholes.
-    across = _across(ncc, len(ncc))[1:-1]
-    return [(int(across.argmin()) + 2, len(ncc))] if across.min() < 0 else []
+    wholes = _across(ncc, len(ncc))[1:-1]
+    is_apart = wholes.min() < bool(found) * _APART * np.median(across)
+    return [(int(wholes.argmin()) + 2, len(ncc))] * int(is_apart) + [(t, _BANK) for t in found]
 
 
 def _across(ncc: np.ndarray, reach: int) -> np.ndarray:

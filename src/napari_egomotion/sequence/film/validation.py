@@ -8,7 +8,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, linalg, ndimage
+from scipy import fft, linalg
 
 from napari_egomotion.geometry import maps, models
 from napari_egomotion.geometry.models import MotionModel
@@ -16,7 +16,7 @@ from napari_egomotion.sequence.film.aligned import Aligned
 from napari_egomotion.sequence.film.film import NONE, Film
 from napari_egomotion.sequence.film.hypotheses import Choice, falls_apart
 from napari_egomotion.sequence.film.refinement import Step
-from napari_egomotion.sequence.film.relocation import unexpected
+from napari_egomotion.sequence.film.relocation import around, unexpected
 from napari_egomotion.solver import status, underfit, verdict
 from napari_egomotion.solver.dense.blocks import TINY, smoothed
 from napari_egomotion.solver.dense.correlation import SIGNIFICANT, WITHIN_REACH, locate, step_cost
@@ -34,6 +34,8 @@ _AROUND = 13
 _DIP = 0.4
 #: A dip to under this share is a cut, however well a logo or chance makes the two sides match.
 _DEEP = 0.25
+#: A scene has returned if it matches with this share of the correlation of neighbours.
+_RETURNS = 0.7
 #: So many frames on each side are compared: one finds short scenes, and more find faint ones.
 _REACHES = (1, 4, 12)
 #: In standard errors: more correlation than any search finds between different scenes.
@@ -113,6 +115,16 @@ def first_cut(choice: Choice) -> int | None:
     return cut
 
 
+def interruption(step: Step, cut: int) -> np.ndarray:
+    """The frames around a cut that match nothing across it, if frames beyond them do."""
+    ncc = step.searched.ncc
+    across = np.append(ncc[:cut, cut:].max(axis=1), ncc[:cut, cut:].max(axis=0))
+    matching = np.flatnonzero(across > _RETURNS * np.median(ncc.diagonal(1)))
+    if not len(matching):
+        return matching
+    return np.arange(matching[matching < cut][-1] + 1, matching[matching >= cut][0])
+
+
 def _cut(bands: list[Aligned], deep: float) -> int | None:
     sizes = np.array([np.median(aligned.independent_pixels) / 2 + 1e-9 for aligned in bands])
     # Near the focus, it is open which frames show the scene in negative.
@@ -132,8 +144,8 @@ def _cut(bands: list[Aligned], deep: float) -> int | None:
         before, after = ((edges - reach).clip(0), edges), (edges, (edges + reach).clip(0, len(ncc)))
         pairs = (edges - before[0]) * (after[1] - edges)
         across = total(*before, *after) / pairs
-        around = np.concatenate([[np.inf] * reach, across, [np.inf] * reach])
-        beside, usual = np.minimum(around[: -2 * reach], around[2 * reach :]), np.median(across)
+        padded = np.concatenate([[np.inf] * reach, across, [np.inf] * reach])
+        beside, usual = np.minimum(padded[: -2 * reach], padded[2 * reach :]), np.median(across)
         beside = np.where(np.isfinite(beside), np.minimum(beside, usual), -np.inf)
         if not (dips := across < _DIP * beside).any():
             continue
@@ -159,7 +171,7 @@ def judged(choice: Choice, step: Step, *, may_tie: bool) -> Scene:
     errors = step.jackknife * np.sqrt(1 + (_SHARED - 1) * np.clip(left / _TROUBLED, 0, 1))
     # What spoils one frame tends to spoil all of its cells alike, which no jackknife sees.
     heights = step.searched.certainty.clip(1)
-    usual = ndimage.median_filter(heights, min(_AROUND, len(film)), mode="reflect")
+    usual = np.median(heights[near := around(len(film), _AROUND)], axis=1)
     errors *= np.maximum(usual / heights, 1)[:, None]
     variance = model.squares(errors - errors[:, :1]).sum(axis=0)
     # The distance to a motion that nearly won is one more sample of the error.
@@ -174,11 +186,16 @@ def judged(choice: Choice, step: Step, *, may_tie: bool) -> Scene:
     most = verdict.most_uncertainty(max(model.shape) / 2) ** 2
     is_contested = bool(model.squares(rival).max() > max(_SHARED * most, variance.max()))
 
-    # A frame is judged by its step from the better neighbour, not by the error that has added up.
+    # A frame is judged by its step from the better neighbour, not by the error that has added up,
     steps = model.squares(np.diff(step.jackknife, axis=1)).sum(axis=0)
     steps = np.minimum(np.append(steps, steps[-1]), np.append(steps[0], steps))
+    # and by the error that it does not share with most of those around it.
+    alone = np.concatenate([errors, step.remaining[None]])
+    alone -= np.sort(alone[:, near], axis=2)[:, :, _AROUND // 2]
     # The jackknife of one frame is rough, so a frame must also stand out from the rest.
-    is_precise = steps < max(4 * most, 25 * np.median(steps))
+    is_precise = np.all(
+        [x < max(4 * most, 25 * np.median(x)) for x in (steps, model.squares(alone).sum(axis=0))], 0
+    )
     statuses = np.where(is_precise, status.OK, status.UNDERDETERMINED).tolist()
     if step.weakest_direction() < verdict.WEAKEST / 2 or not np.median(steps) < 4 * most:
         statuses = [status.UNDERDETERMINED] * len(film)

@@ -15,7 +15,13 @@ from napari_egomotion.sequence.film.film import Film, Hypothesis, Store
 from napari_egomotion.sequence.film.hypotheses import choose
 from napari_egomotion.sequence.film.pairs import by_pairs
 from napari_egomotion.sequence.film.refinement import Step, converged
-from napari_egomotion.sequence.film.validation import Scene, first_cut, judged, present
+from napari_egomotion.sequence.film.validation import (
+    Scene,
+    first_cut,
+    interruption,
+    judged,
+    present,
+)
 from napari_egomotion.sequence.frames import Reader
 from napari_egomotion.sequence.region import Region
 from napari_egomotion.sequence.solver_setup import Setup
@@ -125,7 +131,12 @@ def _scenes(
         if len(shown) < 2:
             continue
         choice = choice.taking(shown)
-        if not follows and (cut := first_cut(choice)):
+        cut = None if follows else first_cut(choice)
+        # Joining the two sides again would lead through their worst frames.
+        while cut and len(between := interruption(choice.step, cut)):
+            choice = choice.taking(kept := np.delete(np.arange(len(shown)), between))
+            shown, cut = shown[kept], first_cut(choice)
+        if cut:
             waiting[:0] = np.split(part[shown], [cut])
             continue
         step = converged(choice.step)
