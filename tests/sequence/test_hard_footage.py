@@ -158,3 +158,12 @@ def test_something_that_passes_close_by_is_no_cut(scene):
     missed = errors(as_bytes(frames))
     assert missed.max() < 1
     assert np.delete(missed, range(9, 13)).max() < 0.05
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_jump_between_clean_frames_leaves_no_offset(seed):
+    shape = (256, 256)
+    truth = wander(12, shape, 0.7, seed=seed)
+    truth[4:] = moved(shape, *np.random.default_rng(seed).normal(0, 40, 2)) @ truth[4:]
+    motion = ego.estimate(as_bytes(views(picture("grass", 900), truth, shape)), model="translation")
+    assert error(motion.matrices, truth, shape).max() < 0.02

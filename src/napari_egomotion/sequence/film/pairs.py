@@ -46,7 +46,7 @@ def by_pairs(film: Film) -> tuple[Hypothesis, np.ndarray]:
         # The fit from rest may have found a turn that no shift could.
         is_first = 1 - scores[sought] < _CLEARLY_LESS * (1 - after)
         fitted[is_first], after[is_first] = steps[sought][is_first], scores[sought][is_first]
-        is_richer = (after > _clearly_above(before)) & (film.model.name != "translation")
+        is_richer = after > _clearly_above(before)
         steps[sought] = np.where(is_richer[:, None, None], fitted, starts)
         reached[sought] = after
     if film.model.name != "translation":

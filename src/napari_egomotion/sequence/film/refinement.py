@@ -165,6 +165,11 @@ class Step:
     @property
     def is_settled(self) -> bool:
         pixel = 2 ** self.levels[0]
+        # Where little noise is left, the weights follow the misalignment and halve each step.
+        # Making up for that costs least before the finer levels.
+        is_clean = self.levels[0] == self.film.searched and self.searched.best_share > 1 - _SLIGHT
+        if is_clean and self.length > _SETTLED / 5 and self.length * pixel > self.standard_error:
+            return False
         return self.length < _SETTLED or (
             self.length < 3 * _SETTLED and self.length * pixel < _OF_THE_ERROR * self.standard_error
         )
