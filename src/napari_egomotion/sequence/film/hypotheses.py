@@ -96,12 +96,10 @@ def choose(film: Film, start: Hypothesis, score: float, *, rivals: bool) -> Choi
     start = by_pairs(notched)[0].centred() if rivals else start
     second = refined(notched, start)
     # A notch also takes from the scene, whose pairs may then go astray.
-    is_apart = film.gap(first.result, second.result) > MOVES
-    if (
-        is_apart
-        and lead_of(Hypothesis(*first.result[:2]), second.result, notched).margin > _CLEAR_LEAD
-    ):
-        second = refined(notched, Hypothesis(*first.result[:2]))
+    plain = Hypothesis(*first.result[:2])
+    if film.gap(plain, second.result) > MOVES:
+        lead = _lead(_votes(notched, film.searched, plain, second.result, False))
+        second = refined(notched, plain) if lead.margin > _CLEAR_LEAD else second
     choice = decide(second)
     if not _waves_are_the_scenes(choice.step, first):
         return choice
@@ -181,7 +179,7 @@ def _is_promising(best: Step, look: Look) -> bool:
         return False
     lead = _lead(_votes(sample, sample.searched, other, ours, other.moves))
     must_lead = other.moves and sample.stands_still(ours) and lead.disputed < 2 * _HOPE
-    return lead.margin > (0 if must_lead else -_HOPE)
+    return lead.margin > (_CLOSE_RACE if must_lead else -_HOPE)
 
 
 def _lacks_majority(step: Step) -> bool:

@@ -1,7 +1,7 @@
 """A block's first motion: each frame registered to the one before, or else sought."""
 
 from collections.abc import Iterator
-from itertools import accumulate, chain
+from itertools import accumulate, chain, islice
 
 import numpy as np
 from scipy import ndimage
@@ -12,7 +12,7 @@ from napari_egomotion.solver.dense.blocks import known
 from napari_egomotion.solver.dense.correlation import locate
 from napari_egomotion.solver.dense.register import evidence, register
 from napari_egomotion.solver.pictures.template import Template
-from napari_egomotion.solver.search.guess import by_turning
+from napari_egomotion.solver.search.guess import STARTS, by_turning
 
 #: A pair that explains this share of its typical patch leaves too little for a better match
 #: elsewhere, unless it leaves this many times as much as the others do.
@@ -89,19 +89,21 @@ def _turned(film: Film, guess: Hypothesis, scores: np.ndarray) -> Iterator[tuple
         found, in_vain = None, 0
         for k in (run.start + scores[run].argsort(kind="stable")).tolist():
             step = maps.step(guess.matrices[k], guess.matrices[k + 1])
-            if (turn := _best_turn(film, k, step, usual, found)) is not None:
+            if (turn := _best_turn(film, k, step, scores[k], usual, found)) is not None:
                 yield k, (found := turn)
             elif (in_vain := in_vain + 1) >= _MOST_IN_VAIN and found is None:
                 break
 
 
 def _best_turn(
-    film: Film, k: int, step: np.ndarray, usual: float, like: np.ndarray | None
+    film: Film, k: int, step: np.ndarray, score: float, usual: float, like: np.ndarray | None
 ) -> np.ndarray | None:
     """In place of the `step` from frame `k`. What spins tends to go on, so `like` comes first."""
     band, model, best = film.band(film.searched), film.model, None
     template = Template(film.picture(k), model.name, model.aspect)
     turns = by_turning(template, film.picture(k + 1), np.eye(3))
+    # A pair that matches fairly well shares most of its view, so the spectra show its turn.
+    turns = islice(turns, STARTS if score > max(_PARTLY, usual / 3) else None)
     starts = (maps.on_level(turn, -film.searched) for turn in turns)
     most = evidence(band, k, k + 1, step) / _CLEARLY_LESS
     for start in starts if like is None else chain([like], starts):
@@ -132,7 +134,7 @@ def _running(
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The frames' shifts and polarities. Steps that are NaN are sought against a running mean."""
     band, polarity = film.band(film.searched), np.ones(len(film), np.float32)
-    heights = []
+    heights, limits = [], film.longest_steps
     path, values = np.zeros((len(film), 2)), known(frames)
     # The template follows the frames by whole pixels, which does not blur it.
     template, origin = values[0], np.zeros(2)
@@ -140,7 +142,7 @@ def _running(
         shift, polarity[t] = path[t - 1] - origin + step, polarity[t - 1]
         if np.isnan(step[0]):
             film.pause()
-            peak = locate(band, frames[t], template, path[t - 1] - origin, film.longest_steps[t])
+            peak = locate(band, frames[t], template, path[t - 1] - origin, limits[t])
             shift, polarity[t] = peak.shift, peak.polarity
             heights.append(peak.height)
         path[t], whole = origin + shift, shift.round()

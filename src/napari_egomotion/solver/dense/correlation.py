@@ -149,7 +149,7 @@ def _vertex(before: float, here: float, after: float) -> float:
 @lru_cache(maxsize=8)
 def _lags(shape: maps.Shape) -> tuple[maps.Shape, np.ndarray, np.ndarray, float]:
     """The padded size, each entry's shift as x + iy, what evens out its noise, and their area."""
-    rows, columns = (fft.next_fast_len(n + n // 2, real=True) for n in shape)
+    rows, columns = (fft.next_fast_len(n + n // 4, real=True) for n in shape)
     down, across = (fft.fftfreq(n, 1 / n).astype(np.float32) for n in (rows, columns))
     shares = (
         # What wraps around adds its noise too.

@@ -24,7 +24,7 @@ _LOWEST, _HIGHEST = 0.025, 0.4
 _MOST_ZOOM = 2.3
 _TRIAL_TURNS = 48
 #: How many peaks of the spectra are tried, and how many starts each method gives.
-_PEAKS, _STARTS = 4, 2
+_PEAKS, STARTS = 4, 2
 _LEAST_OVERLAP = 0.2
 
 
@@ -156,9 +156,9 @@ def _best(
             details[other] = detail(picture.levels[other], DETAIL)
         to_other = (maps.to_level(other) @ placed)[[1, 0, 2]][:, [1, 0, 2]]
         moving = ndimage.affine_transform(details[other], to_other, 0, canvas, order=1, cval=np.nan)
-        for peak in peaks(fixed, moving, _LEAST_OVERLAP, _STARTS if len(turns) == 1 else 1):
+        for peak in peaks(fixed, moving, _LEAST_OVERLAP, STARTS if len(turns) == 1 else 1):
             trials.append(
                 (-peak.height, placed @ maps.shift(*peak.shift[::-1]) @ maps.to_level(level))
             )
-    for _, matrix in sorted(trials, key=lambda trial: trial[0])[:_STARTS]:
+    for _, matrix in sorted(trials, key=lambda trial: trial[0])[:STARTS]:
         yield template.conform(matrix)
