@@ -137,6 +137,10 @@ class Step:
     def jackknife(self) -> np.ndarray:
         """(cells, frames, k): how each frame would move if one cell of the view were left out."""
         gradient, shared = self.cells.gradient[..., None], self.cells.shared_hessian
+        # Noise can make one frame's Hessian singular, so it is shrunk to the shape of the film's.
+        sizes = np.einsum("ctij,ij->ct", shared, np.linalg.inv(self._model.metric)).clip(0)
+        shares = sizes / (sizes.sum(axis=1, keepdims=True) + 1e-30)
+        shared = (shared + shares[..., None, None] * shared.sum(axis=1, keepdims=True)) / 2
         whole = shared.sum(axis=0)
         moves = np.linalg.solve(ridged(whole, self._model), gradient.sum(axis=0))
         # An object that is alone in the view is still taken to fix something.

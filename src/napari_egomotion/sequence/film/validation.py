@@ -193,9 +193,9 @@ def judged(choice: Choice, step: Step, *, may_tie: bool) -> Scene:
     alone = np.concatenate([errors, step.remaining[None]])
     alone -= np.sort(alone[:, near], axis=2)[:, :, _AROUND // 2]
     # The jackknife of one frame is rough, so a frame must also stand out from the rest.
-    is_precise = np.all(
-        [x < max(4 * most, 25 * np.median(x)) for x in (steps, model.squares(alone).sum(axis=0))], 0
-    )
+    spread = model.squares(alone).sum(axis=0)
+    is_precise = steps < max(4 * most, 25 * np.median(steps))
+    is_precise &= spread < max(most, 25 * np.median(spread))
     statuses = np.where(is_precise, status.OK, status.UNDERDETERMINED).tolist()
     if step.weakest_direction() < verdict.WEAKEST / 2 or not np.median(steps) < 4 * most:
         statuses = [status.UNDERDETERMINED] * len(film)
