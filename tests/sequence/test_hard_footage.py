@@ -155,8 +155,12 @@ def test_something_that_passes_close_by_is_no_cut(scene):
     frames, across = scene.copy(), np.linspace(0, 1, SHAPE[1])
     for t, middle in enumerate(np.linspace(0, 1, 4), 9):
         frames[t][:, np.abs(across - middle) < 0.3] = 0.05
-    missed = errors(as_bytes(frames))
-    assert missed.max() < 1
+    with warnings.catch_warnings(action="ignore", category=ego.MotionWarning):
+        motion = ego.estimate(as_bytes(frames), model="translation")
+    missed = error(motion.matrices, TRUTH, SHAPE)
+    assert not motion.segments.any()
+    assert motion.usable.sum() >= COUNT - 2
+    assert missed[motion.usable].max() < 1
     assert np.delete(missed, range(9, 13)).max() < 0.05
 
 

@@ -17,7 +17,7 @@ from napari_egomotion.solver.search.guess import STARTS, by_turning
 #: A pair that explains this share of its typical patch leaves too little for a better match
 #: elsewhere, unless it leaves this many times as much as the others do.
 _EXPLAINED, _UNUSUAL = 0.6, 3.0
-#: After a search, a turn or a zoom is believed if it leaves under this share of the shift's misfit.
+#: After a search, a fit is believed if it leaves under this share of the shift's misfit.
 _CLEARLY_LESS = 0.8
 #: Unrelated patches explain about this share of each other.
 _BY_CHANCE = 0.03
@@ -78,14 +78,14 @@ def _turned(film: Film, guess: Hypothesis, scores: np.ndarray) -> Iterator[tuple
     band, usual = film.band(film.searched), float(np.median(scores))
     runs, _ = ndimage.label(_is_unusual(scores) | (scores < _PARTLY))
     for (run,) in ndimage.find_objects(runs):
+        both = np.r_[run.start, run.stop]
         # The frames on the two sides of a bad stretch still match each other.
-        ends = band.holding(
-            guess.taking(both := np.r_[run.start, run.stop]).signed(band.values[both])
-        )
-        across = maps.step(*guess.matrices[both, None])
-        least = max(_CLEARLY_LESS**2 * usual, 2 * _BY_CHANCE)
-        if np.ptp(both) > 1 and register([ends], np.r_[0], np.r_[1], across, film.model)[2] > least:
-            continue
+        if np.ptp(both) > 1:
+            ends = band.holding(guess.taking(both).signed(band.values[both]))
+            across = maps.step(*guess.matrices[both, None])
+            (score,) = register([ends], np.r_[0], np.r_[1], across, film.model)[2]
+            if score > max(_CLEARLY_LESS**2 * usual, 2 * _BY_CHANCE):
+                continue
         found, in_vain = None, 0
         for k in (run.start + scores[run].argsort(kind="stable")).tolist():
             step = maps.step(guess.matrices[k], guess.matrices[k + 1])
@@ -102,9 +102,10 @@ def _best_turn(
     band, model, best = film.band(film.searched), film.model, None
     template = Template(film.picture(k), model.name, model.aspect)
     turns = by_turning(template, film.picture(k + 1), np.eye(3))
-    # A pair that matches fairly well shares most of its view, so the spectra show its turn.
-    turns = islice(turns, STARTS if score > max(_PARTLY, usual / 3) else None)
-    starts = (maps.on_level(turn, -film.searched) for turn in turns)
+    # A pair that matches nearly as usual shares most of its view, so the spectra show its turn.
+    is_near = score > max(_PARTLY, usual / _UNUSUAL, 1 - _UNUSUAL**2 * (1 - usual))
+    starts = (maps.on_level(x, -film.searched) for x in islice(turns, STARTS if is_near else None))
+    allows = film.setup.allows(np.eye(3), film.times[k + 1] - film.times[k])
     most = evidence(band, k, k + 1, step) / _CLEARLY_LESS
     for start in starts if like is None else chain([like], starts):
         film.pause()
@@ -112,7 +113,7 @@ def _best_turn(
         # The best of many turns gains by chance too, from what it leaves unexplained.
         found = evidence(band, k, k + 1, step) - 2 * _BY_CHANCE * (1 - score)
         # A few beads match anything, so a pair must come to match as the others do.
-        if score > usual / 2 and found > most:
+        if score > usual / 2 and found > most and allows(step):
             best, most = step, found
             if score > max(_CLEARLY_LESS * usual, _EXPLAINED) and found > score / 2:
                 break
