@@ -171,7 +171,7 @@ def judged(choice: Choice, step: Step, *, may_tie: bool) -> Scene:
     errors = step.jackknife * np.sqrt(1 + (_SHARED - 1) * np.clip(left / _TROUBLED, 0, 1))
     # What spoils one frame tends to spoil all of its cells alike, which no jackknife sees.
     heights = step.searched.certainty.clip(1)
-    usual = np.median(heights[near := around(len(film), _AROUND)], axis=1)
+    usual = np.median(heights[around(len(film), _AROUND)], axis=1)
     errors *= np.maximum(usual / heights, 1)[:, None]
     variance = model.squares(errors - errors[:, :1]).sum(axis=0)
     # The distance to a motion that nearly won is one more sample of the error.
@@ -189,7 +189,10 @@ def judged(choice: Choice, step: Step, *, may_tie: bool) -> Scene:
     # A frame is judged by its step from the better neighbour, not by the error that has added up,
     steps = model.squares(np.diff(step.jackknife, axis=1)).sum(axis=0)
     steps = np.minimum(np.append(steps, steps[-1]), np.append(steps[0], steps))
-    # and by the error that it does not share with most of those around it.
+    # and by the error that neither side shares. At an end that may be the chain's, so it is spared.
+    near = (np.arange(len(film))[:, None] + np.arange(_AROUND) - _AROUND // 2).clip(
+        0, len(film) - 1
+    )
     alone = np.concatenate([errors, step.remaining[None]])
     alone -= np.sort(alone[:, near], axis=2)[:, :, _AROUND // 2]
     # The jackknife of one frame is rough, so a frame must also stand out from the rest.
