@@ -80,7 +80,7 @@ class Background(QObject):
     failed = Signal(str)
 
     def __init__(self, parent: QObject) -> None:
-        super().__init__(parent)  # type: ignore[arg-type]
+        super().__init__(parent)
         self._job: _Job | None = None
         self._finish: Callable[[Any], None] | None = None
         self._next: _Request | None = None

@@ -43,7 +43,7 @@ class PaneView(QWidget):
 
     def cover(self, canvas: QWidget) -> None:
         if self.parent() is not canvas:
-            self.setParent(canvas)  # type: ignore[call-overload]
+            self.setParent(canvas)
             canvas.installEventFilter(self)
         self.setGeometry(canvas.rect())
 

@@ -60,7 +60,7 @@ class Editor(QObject):
     refused = Signal(str)
 
     def __init__(self, viewer: ViewerModel, parent: QObject) -> None:
-        super().__init__(parent)  # type: ignore[arg-type]
+        super().__init__(parent)
         self._viewer = viewer
         self._waiting: deque[_Order] = deque()
         self._done, self._undone = _TRAILS.setdefault(

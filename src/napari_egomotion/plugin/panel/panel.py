@@ -193,7 +193,7 @@ class MotionPanel(QWidget):
         if self._splitter.count() > 1:
             sizes = self._splitter.sizes()
             self.table.blockSignals(True)
-            self.table.setParent(None)  # type: ignore[call-overload]
+            self.table.setParent(None)
             self.table.deleteLater()
         self.table: MotionTable = MotionTable(motion)
         self.table.frame_chosen.connect(self._go_to)
