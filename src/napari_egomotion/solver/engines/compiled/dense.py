@@ -14,7 +14,7 @@ _REACH = len(LOW_PASS) // 2
 _TAPS = tuple(LOW_PASS[_REACH:].astype(f32))
 #: Frames are blended in runs of so many pixels, whose running sums stay in the first-level cache.
 _RUN = 256
-#: The lanes of a vector share their 4 × 4 taps' places while they stray by under this many pixels.
+#: A run of pixels reads its 4 × 4 taps as a shift would, while it strays by under this many pixels.
 #: A cubic's piece is then read a little beyond its ends: an error of 0.3 % of a 4th difference.
 _STRAY = 0.5
 
@@ -111,50 +111,70 @@ def _spline(t: f32) -> tuple[f32, f32, f32, f32]:
     return ss * s, (t * 3 - 6) * tt + 4, (s * 3 - 6) * ss + 4, tt * t
 
 
+@step
+def _run_length(m: np.ndarray, rows: int, columns: int, most: int) -> int:
+    """Along so many pixels of a row, a map strays from a shift by under `_STRAY`."""
+    stray = 1e-9
+    for corner in range(4):
+        x, y = corner % 2 * columns, corner // 2 * rows
+        w = m[2, 0] * x + m[2, 1] * y + m[2, 2]
+        for k in range(2):
+            slope = (m[k, 0] - m[2, 0] * (m[k, 0] * x + m[k, 1] * y + m[k, 2]) / w) / w
+            stray += abs(slope - (k == 0)) / 4 if w > 0 else np.inf
+    run = int(min(_STRAY / stray, most - 1)) + 1 if stray < 1 else 1
+    return run - run % LANES * (run > LANES)
+
+
+@inline
+def _weighted(images: np.ndarray, k: int, stride: int, w: tuple[f32, f32, f32, f32]) -> f32:
+    near = load(images, k) * w[0] + load(images, k + stride) * w[1]
+    return near + load(images, k + 2 * stride) * w[2] + load(images, k + 3 * stride) * w[3]
+
+
 @kernel
 def warp(images: np.ndarray, matrices: np.ndarray, rows: int, columns: int) -> np.ndarray:
     count, tall, wide = images.shape
     # The last vector of a row may run into the next, which is written later.
     out = np.empty(count * rows * columns + LANES, f32)
     us, vs = np.empty(columns + 2 * LANES, f32), np.empty(columns + 2 * LANES, f32)
-    first, right, bottom = MARGIN - 1, wide - MARGIN - 1e-3, tall - MARGIN - 1e-3
+    first, right, bottom = MARGIN - 1, f32(wide - MARGIN - 1e-3), f32(tall - MARGIN - 1e-3)
     for n in range(count):
-        m = matrices[n]
+        m, run = matrices[n], _run_length(matrices[n], rows, columns, wide - LANES)
         ux, vx, wx = f32(m[0, 0]), f32(m[1, 0]), f32(m[2, 0])
         for y in range(rows):
             u0, v0 = f32(m[0, 1] * y + m[0, 2]), f32(m[1, 1] * y + m[1, 2])
-            w0, at = f32(m[2, 1] * y + m[2, 2]), (n * rows + y) * columns
+            w0, at, xs = f32(m[2, 1] * y + m[2, 2]), (n * rows + y) * columns, ramp()
             for x in range(0, columns + LANES, LANES):
-                xs = ramp() + x
                 near = if_at_most(1e-9, xs * wx + w0, 1 / (xs * wx + w0), np.nan)
                 store(us, x, (xs * ux + u0) * near)
                 store(vs, x, (xs * vx + v0) * near)
-            stray = f32(1e-9)
-            for x in (0, columns):
-                stray += abs(us[x + 1] - us[x] - 1) + abs(vs[x + 1] - vs[x])
-            run = int(min(2 * _STRAY / stray, LANES - 1)) + 1 if stray < 1 else 1
-            half = run // 2
-            for x in range(0, columns, run):
-                u, v = us[np.uint64(x + half)], vs[np.uint64(x + half)]
+                xs = xs + LANES
+            for start in range(0, columns, run):
+                end = min(start + run, columns)
+                half = (end - start) // 2
+                u, v = us[np.uint64(start + half)], vs[np.uint64(start + half)]
                 # With these bounds the taps of all lanes lie within the image, read as one line.
                 if not (-half <= u < wide + half and 1.5 < v < tall - 2.5):
-                    store(out, at + x, np.nan)
+                    for x in range(start, end, LANES):
+                        store(out, at + x, np.nan)
                     continue
-                column, row = int(u + f32(LANES)) - LANES - half, max(int(v), first)
+                column, row = int(u + f32(half)) - 2 * half - start, max(int(v), first)
                 row = min(row, tall - MARGIN - 1)
-                across, down = load(us, x), load(vs, x)
-                a, b, c, d = _spline(across - (ramp() + column))
-                total, k = ramp() * 0, (n * tall + row - 1) * wide + column - 1
-                for weight in _spline(down - row):
-                    line = load(images, k) * a + load(images, k + 1) * b
-                    line = line + load(images, k + 2) * c + load(images, k + 3) * d
-                    total, k = total + line * weight, k + wide
-                if not (first < row < tall - MARGIN - 1 and first < column < right - LANES - 1):
-                    total = if_at_most(
-                        first, across, if_at_most(across, right, total, np.nan), np.nan
-                    )
-                    total = if_at_most(first, down, if_at_most(down, bottom, total, np.nan), np.nan)
-                store(out, at + x, total * (1 / 36))
+                places, corner = ramp() + (column + start), (n * tall + row - 1) * wide + column - 1
+                is_inner = first < row < tall - MARGIN - 1
+                for x in range(start, end, LANES):
+                    across, down, k = load(us, x), load(vs, x), corner + x
+                    (a, b, c, d), w = _spline(across - places), _spline(down - row)
+                    total = _weighted(images, k, wide, w) * a + _weighted(images, k + 1, wide, w) * b
+                    total = total + _weighted(images, k + 2, wide, w) * c
+                    total = total + _weighted(images, k + 3, wide, w) * d
+                    if not (is_inner and first < column + x < wide - MARGIN - LANES - 1):
+                        total = if_at_most(across, right, total, np.nan)
+                        total = if_at_most(first, across, total, np.nan)
+                        total = if_at_most(down, bottom, total, np.nan)
+                        total = if_at_most(first, down, total, np.nan)
+                    store(out, at + x, total * (1 / 36))
+                    places = places + LANES
     return out[:-LANES].reshape(count, rows, columns)
 
 
