@@ -22,6 +22,7 @@ def later_steps() -> None:
     compiled.moments(image[None], image[None], BLOCK, 0)
     compiled.blend(image[None], image[0, :1], 0.5, 0.5, np.ones(1))
     compiled.warp(image[None], _SHIFT[None], *image.shape)
+    compiled.blur(image[None])
     resample(image.astype(np.uint16), _SHIFT, image.shape, "cubic")
 
 

@@ -128,7 +128,9 @@ def test_high_pass(bands):
     assert_allclose(fast, slow, atol=1e-6)
 
 
-@pytest.mark.parametrize(("degrees", "zoom"), [(0, 1), (3, 1.02), (20, 0.8), (90, 1), (170, 3)])
+@pytest.mark.parametrize(
+    ("degrees", "zoom"), [(0, 1), (0.5, 1), (3, 1.02), (20, 0.8), (90, 1), (170, 3)]
+)
 def test_warp(bands, degrees, zoom):
     turn = maps.turned(zoom * np.exp(1j * np.radians(degrees)), np.array([20.3, 15.6]), 1.0)
     matrices = np.array([maps.shift(7.3 * k - 9, 3.1 * k - 4) @ turn for k in range(4)])
@@ -136,6 +138,13 @@ def test_warp(bands, degrees, zoom):
     fast, slow = both("warp", np.nan_to_num(bands[0]), matrices, 40, 56)
     assert np.mean(np.isnan(fast) != np.isnan(slow)) < 0.002
     assert np.nanmax(np.abs(fast - slow)) < 0.01
+
+
+def test_blur_is_a_warp_that_moves_nothing(bands):
+    images = np.nan_to_num(bands[0])
+    still = compiled.warp(images, np.tile(np.eye(3), (len(images), 1, 1)), *images.shape[1:])
+    assert_allclose(compiled.blur(images), still, atol=1e-6)
+    assert_allclose(*both("blur", bands[0]), atol=1e-6)
 
 
 @pytest.mark.parametrize(("weights", "decay"), [([1, 2, 0.5, 1], 0.6), ([1, 1, 1, 1], 1.0)])

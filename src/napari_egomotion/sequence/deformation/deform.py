@@ -180,6 +180,9 @@ def _look(state: State, excerpt: Excerpt) -> Fields | None:
     if excerpt.travels(shape):
         return None
     excerpt, levels = delayed((excerpt, levels_for(shape, SEARCHED_PIXELS)), traverse=False, nout=2)
-    task = delayed(fit_excerpt)(read, excerpt, state.setup, state.monitor, levels)
+    # A level has three steps in which to get there.
+    task = delayed(fit_excerpt)(
+        read, excerpt, state.setup, state.monitor, levels, _EXPLAINS ** (1 / 3)
+    )
     fields: Fields = run([task], state.monitor)[0]
     return fields

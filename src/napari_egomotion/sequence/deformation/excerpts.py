@@ -160,7 +160,12 @@ def _fit_window(
 
 
 def fit_excerpt(
-    read: Reader, excerpt: Excerpt, setup: Setup, monitor: Monitor, levels: range
+    read: Reader,
+    excerpt: Excerpt,
+    setup: Setup,
+    monitor: Monitor,
+    levels: range,
+    useless: float = np.inf,
 ) -> Fields:
     engine = setup.engine
     pyramids, region = [], None if excerpt.region is None else Region(excerpt.region)
@@ -175,7 +180,7 @@ def fit_excerpt(
         (level, _scene_band([x[level] for x in pyramids], level, engine, matrices, dust=dust))
         for level in levels
     )
-    return fit_fields(bands, setup.shape, matrices, memory, monitor.tick)
+    return fit_fields(bands, setup.shape, matrices, memory, monitor.tick, useless)
 
 
 def rested(

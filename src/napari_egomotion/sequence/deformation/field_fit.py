@@ -58,20 +58,26 @@ def fit_fields(
     matrices: np.ndarray,
     memory: Memory,
     pause: Callable[[], None],
+    useless: float = np.inf,
 ) -> Fields:
-    """Each band has its level. `matrices` map the scene to the frames."""
+    """Each band has its level. `matrices` map the scene to the frames.
+
+    A level also ends with a step that leaves more than the `useless` share of the residual.
+    """
     controls = np.zeros((len(matrices), 2, lattice.FEWEST, lattice.FEWEST), np.float32)
     left: list[np.ndarray] = []
     remains, shares = np.inf, memory.shares(len(matrices))
     for level, band in bands:
         view = _View(band, matrices, shape)
         controls, first = regridded(controls, view.grid), len(left)
-        for _ in range(_MOST_STEPS):
+        for turn in range(_MOST_STEPS):
             pause()
             frames = view.frames(controls)
             sums = band.moments(frames, memory.templates(band, frames))
             weighing = weighed(sums, shares, _SLACKS[min(len(left), len(_SLACKS) - 1)], _OUTLIER)
             left.append(_unexplained(weighing))
+            if turn and np.median(left[-1]) / np.median(left[-2]) > useless:
+                break
             solution = smoothest_step(controls, *view.equations(sums, weighing))
             steps, controls = sizes(solution.controls - controls), solution.controls
             if np.quantile(steps, 0.9) < _SETTLED * 2**level:

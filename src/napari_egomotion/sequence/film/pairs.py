@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import accumulate, chain, islice
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -9,7 +10,7 @@ from scipy import ndimage
 from napari_egomotion.geometry import maps
 from napari_egomotion.sequence.film.film import Film, Hypothesis
 from napari_egomotion.solver.dense.blocks import known
-from napari_egomotion.solver.dense.correlation import locate
+from napari_egomotion.solver.dense.correlation import WITHIN_REACH, locate
 from napari_egomotion.solver.dense.register import evidence, register
 from napari_egomotion.solver.pictures.template import Template
 from napari_egomotion.solver.search.guess import STARTS, by_turning
@@ -25,6 +26,17 @@ _BY_CHANCE = 0.03
 _PARTLY, _MOST_IN_VAIN = 0.2, 2
 #: What each frame leaves of the running template.
 _MEMORY = 0.8
+#: So many of the pairs that all match poorly are sought, to see whether the rest need it.
+_TRIED = 4
+
+
+class _Pairs(NamedTuple):
+    #: From each frame to the next.
+    steps: np.ndarray
+    #: One for each frame, as in a `Hypothesis`.
+    polarity: np.ndarray
+    #: The share of each frame that the one before explains.
+    scores: np.ndarray
 
 
 def by_pairs(film: Film) -> tuple[Hypothesis, np.ndarray]:
@@ -33,27 +45,59 @@ def by_pairs(film: Film) -> tuple[Hypothesis, np.ndarray]:
     bands = [film.band(level) for level in sorted(levels, reverse=True)]
     rest = film.at_rest()
     steps, _, scores = register(bands, later - 1, later, rest.matrices[1:], film.model)
-    centre = maps.centre(film.model.shape)
-    shifts = (maps.project(steps, centre[None])[:, 0] - centre) / 2**film.searched
-    is_poor = (scores < _EXPLAINED) | _is_unusual(scores)
-    sought = np.flatnonzero(is_poor | (np.hypot(*shifts.T) > film.longest_steps[1:]))
-    polarity, reached = rest.polarity, scores.copy()
-    if len(sought):
-        shifts[sought] = np.nan
-        path, polarity, _ = _running(film, film.searchable(rest), shifts)
-        starts = path[sought + 1] @ np.linalg.inv(path[sought])
-        fitted, before, after = register(bands[-1:], sought, sought + 1, starts, film.model)
-        # The fit from rest may have found a turn that no shift could.
-        is_first = 1 - scores[sought] < _CLEARLY_LESS * (1 - after)
-        fitted[is_first], after[is_first] = steps[sought][is_first], scores[sought][is_first]
-        is_richer = after > _clearly_above(before)
-        steps[sought] = np.where(is_richer[:, None, None], fitted, starts)
-        reached[sought] = after
+    pairs = _Pairs(steps, rest.polarity, scores)
+    is_poor = scores < _EXPLAINED
+    is_odd = _is_unusual(scores) | (scores < _PARTLY)
+    is_odd |= np.hypot(*_shifts(film, steps).T) > film.longest_steps[1:]
+    if (is_poor | is_odd).any():
+        pairs = _searched_as_needed(film, pairs, is_odd, np.flatnonzero(is_poor & ~is_odd))
+    steps, polarity, reached = pairs
     if film.model.name != "translation":
         for k, step in _turned(film, Hypothesis(_chained(steps), polarity.copy()), reached):
             steps[k] = step
             polarity[k + 1 :] *= polarity[k] * polarity[k + 1]
     return Hypothesis(_chained(steps), polarity), np.append(scores[0], scores)
+
+
+def _shifts(film: Film, steps: np.ndarray) -> np.ndarray:
+    """Of the view's centre, in the searched band's pixels."""
+    centre = maps.centre(film.model.shape)
+    return np.asarray((maps.project(steps, centre[None])[:, 0] - centre) / 2**film.searched)
+
+
+def _searched_as_needed(film: Film, pairs: _Pairs, is_odd: np.ndarray, poor: np.ndarray) -> _Pairs:
+    """Noise makes all pairs `poor`. If a search confirms a few of them, the rest need none."""
+    frames, odd = film.searchable(film.at_rest()), np.flatnonzero(is_odd)
+    tried = poor[:: -(-len(poor) // _TRIED)] if len(poor) else poor
+    found, shifts = (
+        _searched(film, frames, pairs, np.union1d(odd, tried)),
+        _shifts(film, pairs.steps),
+    )
+    others = np.setdiff1d(poor, tried)
+    if not len(others):
+        return found
+    gaps = np.hypot(*(_shifts(film, found.steps) - shifts)[tried].T)
+    if gaps.max() > WITHIN_REACH / 2 or found.polarity.min() < 0:
+        return _searched(film, frames, pairs, np.union1d(odd, poor))
+    # Where a shift is as good, the rest of a pair's map is noise, which would add up.
+    if (found.steps[tried, :2, :2] == np.eye(2)).all():
+        found.steps[others] = [maps.shift(*x) for x in shifts[others] * 2**film.searched]
+    return found
+
+
+def _searched(film: Film, frames: np.ndarray, pairs: _Pairs, sought: np.ndarray) -> _Pairs:
+    """With the `sought` pairs placed by correlation, and fitted again from there."""
+    steps, scores, shifts = pairs.steps.copy(), pairs.scores.copy(), _shifts(film, pairs.steps)
+    shifts[sought] = np.nan
+    path, polarity, _ = _running(film, frames, shifts)
+    starts, band = path[sought + 1] @ np.linalg.inv(path[sought]), film.band(film.searched)
+    fitted, before, after = register([band], sought, sought + 1, starts, film.model)
+    # The fit from rest may have found a turn that no shift could.
+    is_first = 1 - scores[sought] < _CLEARLY_LESS * (1 - after)
+    fitted[is_first], after[is_first] = steps[sought][is_first], scores[sought][is_first]
+    is_richer = after > _clearly_above(before)
+    steps[sought], scores[sought] = np.where(is_richer[:, None, None], fitted, starts), after
+    return _Pairs(steps, polarity, scores)
 
 
 def _chained(steps: np.ndarray) -> np.ndarray:

@@ -32,9 +32,9 @@ from napari_egomotion.solver.dense.normal_equations import (
 #: Holds frames that match nothing, and the film as a whole, in place. Where templates reach only
 #: the near frames, a rich model would bend slowly, and the second holds it to what the pairs gave.
 _DAMPING, _HELD = 0.003, 0.1
-#: A level's fit ends once most frames move by less than this many of its pixels, or by less than
-#: this share of their standard error.
-_SETTLED, _OF_THE_ERROR, _MOST_STEPS = 0.1, 0.7, 8
+#: A level's fit ends once most frames move by less than this many of its pixels, or, if they are
+#: that near, by less than this share of their standard error.
+_SETTLED, _NEAR, _OF_THE_ERROR, _MOST_STEPS = 0.1, 0.3, 0.7, 8
 #: A finer level is added while the last one brought the standard error down to this share.
 _GAINED = 0.8
 #: None is added once the error is this many times that of the noise: no matrix fits such a scene.
@@ -175,7 +175,7 @@ class Step:
         if is_clean and self.length > _SETTLED / 5 and self.length * pixel > self.standard_error:
             return False
         return self.length < _SETTLED or (
-            self.length < 3 * _SETTLED and self.length * pixel < _OF_THE_ERROR * self.standard_error
+            self.length < _NEAR and self.length * pixel < _OF_THE_ERROR * self.standard_error
         )
 
     @property
@@ -278,7 +278,7 @@ def refined(film: Film, guess: Hypothesis, score: float = 0.0) -> Step:
             break
         if has_layer:
             guess = with_sensor_layer(step)._replace(moves=guess.moves)
-        stage = min(stage + 1 + step.is_settled, last)
+        stage = min(stage + 1 + (step.length < _NEAR), last)
     if step.is_lost and score > _CLEAR and step.memory is _LASTING:
         return refined(film, start)
     return step
@@ -287,45 +287,40 @@ def refined(film: Film, guess: Hypothesis, score: float = 0.0) -> Step:
 def converged(coarse: Step) -> Step:
     """The last step of the fit, with finer bands added while they lower the error."""
     film, step, before = coarse.film, coarse, np.inf
-    settings, finest, level = (
-        Round(_FINE_SLACK, coarse.memory),
-        film.levels[0],
-        film.searched,
-    )
+    settings, finest, level = Round(_FINE_SLACK, coarse.memory), film.levels[0], film.searched
     while level > finest and step.standard_error < _GAINED * before:
         if step.is_misfit and level < film.searched:
             break
         noise = max(1 - float(np.median(step.aligned[level].explained)), 1e-6)
         skips = math.log(_CLEAN / noise, 4) if step.standard_error < step.noise_error / 2 else 1
         level = max(level - max(int(skips), 1), finest)
-        finer = _settled(step.film, step.result, [level], settings, step)
+        finer = _settled(step.film, step.result, level, settings, step)
         if finer.standard_error > step.standard_error / _GAINED:
             break
         before, step = step.standard_error, finer
     return step
 
 
-def _settled(
-    film: Film, guess: Hypothesis, levels: Sequence[int], settings: Round, coarser: Step | None
-) -> Step:
-    has_layer = bool(guess.layers)
-    for turn in range(_MOST_STEPS // 2):
-        step = Step(film, guess, levels, settings, coarser)
-        if (
-            coarser
-            and not turn
-            and (not step.is_settled or step.standard_error > coarser.standard_error)
-        ):
-            # A fine pattern shows only now, and pulls away from what the coarser levels found.
-            if levels[0] == film.searched - 1 and shows_interference(step, levels[0]):
-                return _settled(film.with_notch(), guess, levels, settings, coarser)
-            has_layer = has_layer or shows_sensor_layer(step, levels[0])
+def _settled(film: Film, guess: Hypothesis, level: int, settings: Round, coarser: Step) -> Step:
+    has_layer, step = bool(guess.layers), Step(film, guess, [level], settings, coarser)
+    error, before = step.standard_error, coarser.standard_error
+    # A level that neither changes the error nor moves a frame beyond it has nothing to add.
+    is_idle = _GAINED * before < error < before / _GAINED and step.length * 2**level < 2 * before
+    if is_idle and not has_layer:
+        return step
+    if not step.is_settled or error > before:
+        # A fine pattern shows only now, and pulls away from what the coarser levels found.
+        if level == film.searched - 1 and shows_interference(step, level):
+            return _settled(film.with_notch(), guess, level, settings, coarser)
+        has_layer = has_layer or shows_sensor_layer(step, level)
+    for turn in range(_MOST_STEPS // 2 - 1):
         if has_layer and not turn:
             guess = with_sensor_layer(step)
         elif step.is_settled or (step.is_misfit and step.length < 5 * _SETTLED):
             break
         else:
             guess = step.result
+        step = Step(film, guess, [level], settings, coarser)
     return step
 
 

@@ -13,7 +13,7 @@ from scipy import fft, linalg
 from napari_egomotion.geometry import maps, models
 from napari_egomotion.geometry.models import MotionModel
 from napari_egomotion.sequence.film.aligned import Aligned
-from napari_egomotion.sequence.film.film import NONE, Film
+from napari_egomotion.sequence.film.film import NONE
 from napari_egomotion.sequence.film.hypotheses import Choice, falls_apart
 from napari_egomotion.sequence.film.refinement import Step
 from napari_egomotion.sequence.film.relocation import around, unexpected
@@ -40,6 +40,8 @@ _RETURNS = 0.7
 _REACHES = (1, 4, 12)
 #: In standard errors: more correlation than any search finds between different scenes.
 _BEYOND_SEARCH = 7.0
+#: A richer model is advised only if it leaves under this share of a frame unexplained.
+_WELL_FITTED = 0.25
 #: A path is smoothed only from so many frames, and by no more standard errors than this.
 _FEWEST_FOR_PRIOR, _MOST_SMOOTHED = 12, 2.0
 
@@ -108,11 +110,16 @@ def first_cut(choice: Choice) -> int | None:
     # Between two rival motions the correlation dips too, but stays significant.
     is_alone = not choice.others and step.film.hidden is None
     cut = _cut(list(step.aligned.values()), _DEEP * is_alone)
-    if cut is None and step.start.layers:
-        # A sensor layer can be made of two scenes, and then makes them alike.
-        plain = step.start._replace(layers=NONE)
-        return _cut([step.film.aligned(plain, level, step.memory) for level in step.levels], 0.0)
-    return cut
+    if cut is not None or not step.start.layers:
+        return cut
+    # A sensor layer can be made of two scenes, and then makes them alike.
+    film, plain = step.film, step.start._replace(layers=NONE)
+    bands = [film.aligned(plain, level, step.memory) for level in step.levels]
+    if (cut := _cut(bands, 0.0)) is None:
+        return None
+    # With its dust, a film also dips at each long step. But then the unaligned frames match.
+    across = film.aligned(film.at_rest(), step.levels[0], step.memory).ncc[:cut, cut:].mean()
+    return cut if across < _DIP * np.median(bands[0].ncc.diagonal(1)) else None
 
 
 def interruption(step: Step, cut: int) -> np.ndarray:
@@ -218,7 +225,7 @@ def judged(choice: Choice, step: Step, *, may_tie: bool) -> Scene:
         np.column_stack([*_fit_figures(step), own]),
         is_contested,
         choice.may_be_dust,
-        _better_model(film, matrices) if step.standard_error > underfit.VISIBLE / 20 else "",
+        _better_model(step, matrices),
         bool(step.memory.floor),
         bool(step.start.layers),
         film.notched,
@@ -270,18 +277,23 @@ def _sample_motion(aligned: Aligned) -> np.ndarray:
     return np.append(0, np.sqrt(squares.clip(0)) * aligned.band.pixel)
 
 
-def _better_model(film: Film, matrices: np.ndarray) -> str:
+def _better_model(step: Step, matrices: np.ndarray) -> str:
     """The simplest model that explains the step from the first frame to the last far better."""
-    model, (first, last) = film.model, np.array([[0], [len(film) - 1]])
-    if model.name == "homography":
+    film, model, (first, last) = step.film, step.film.model, np.array([[0], [len(step.film) - 1]])
+    if model.name == "homography" or not step.standard_error > underfit.VISIBLE / 20:
         return ""
-    step = maps.normalized(matrices[-1:] @ np.linalg.inv(matrices[0]))
+    # No model makes the two ends match better than neighbours do.
+    if 1 - step.searched.ncc.diagonal(1).max() ** 2 > 2 * _WELL_FITTED:
+        return ""
+    whole = maps.normalized(matrices[-1:] @ np.linalg.inv(matrices[0]))
     richest = MotionModel("homography", model.shape, model.aspect)
-    found, before, after = register([film.band(film.searched)], first, last, step, richest)
+    found, before, after = register([film.band(film.searched)], first, last, whole, richest)
     # A richer model can also fit a trouble better, and then it makes the result worse.
-    if not 1 - after[0] < min(underfit.REMAINING * (1 - before[0]), 0.25):
+    if not 1 - after[0] < min(underfit.REMAINING * (1 - before[0]), _WELL_FITTED):
         return ""
-    return underfit.simplest(found[0], step[0], model, 0.0)
+    # What the model itself can hold of the difference is only the drift of a chain.
+    nearest = models.nearest(found[0], model.name, model.shape, model.aspect)
+    return underfit.simplest(found[0], nearest, model, 0.0)
 
 
 def _denoised(matrices: np.ndarray, jackknife: np.ndarray, model: MotionModel) -> np.ndarray:

@@ -125,7 +125,7 @@ class Band:
 
     def blur(self, images: np.ndarray) -> np.ndarray:
         """Images as a warp blurs them."""
-        return self.warp(images, np.tile(np.eye(3), (len(images), 1, 1)), self.shape)
+        return self.engine.blur(np.ascontiguousarray(images))
 
     @cached_property
     def blurred(self) -> np.ndarray:

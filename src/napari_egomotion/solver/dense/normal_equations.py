@@ -95,33 +95,34 @@ def block_equations(sums: Moments, weighing: Weights) -> np.ndarray:
 
 
 def by_cell(
-    blocks: np.ndarray, pixels: np.ndarray, to_frame: np.ndarray, block: int, model: MotionModel
+    blocks: np.ndarray,
+    pixels: np.ndarray,
+    to_frame: np.ndarray,
+    block: int,
+    model: MotionModel,
+    side: int = _SIDE,
 ) -> Equations:
     """Sum `block_equations`. `to_frame` scales and shifts the band's pixels into a frame's.
 
     Each entry of a Jacobian is a polynomial in x and y, so separable moments give all the sums.
     """
-    to_unit = model.unit @ to_frame
-    gradients, hessians, powers = _polynomials(model.name)
-    count, size = blocks.shape[1], model.size
-    down, across = (
-        _cell_powers(n, block, to_unit[k, k], to_unit[k, 2], -model.unit[k, 2], powers)
-        for k, n in zip((1, 0), blocks.shape[2:], strict=True)
-    )
-    sums = down @ (blocks.reshape(-1, blocks.shape[3]) @ across.T).reshape(*blocks.shape[:3], -1)
-    sums = sums.reshape(8, count, _SIDE, powers, _SIDE, powers).transpose(2, 4, 1, 0, 3, 5)
-    # From a shift in the band's pixels to one in unit coordinates.
-    x, y = 1 / to_unit[0, 0], 1 / to_unit[1, 1]
-    scales = np.array([x, y, *[x * x, x * y, y * y] * 2], np.float32)[:, None]
-    sums = sums.reshape(CELLS * count, 8, -1) * scales
+    (width, _, left), (_, height, top), _ = (model.unit @ to_frame).tolist()
+    gradients, hessians, powers = _polynomials(model.name, width, height)
+    count, size, (rows, columns) = blocks.shape[1], model.size, blocks.shape[2:]
+    down = _cell_powers(rows, block, height, top, -model.unit[1, 2], side, powers)
+    across = _cell_powers(columns, block, width, left, -model.unit[0, 2], side, powers)
+    sums = (down @ blocks).reshape(-1, columns) @ across.T
+    sums = sums.reshape(8, count, side, powers, side, powers).transpose(2, 4, 1, 0, 3, 5)
+    sums = sums.reshape(side**2 * count, 8, -1)
     hessian, shared = (sums[:, k : k + 3].reshape(len(sums), -1) @ hessians for k in (2, 5))
-    energy = sums[:, 5].sum(axis=0) + sums[:, 7].sum(axis=0)
+    xx, _, yy = (np.ones(len(sums), np.float32) @ sums[:, 5:].reshape(len(sums), -1)).reshape(3, -1)
+    energy, ratio = xx / width**2 + yy / height**2, (width**2, 0, height**2)
     return Equations(
-        (sums[:, :2].reshape(len(sums), -1) @ gradients).reshape(CELLS, count, size),
-        hessian.reshape(CELLS, count, size, size),
-        shared.reshape(CELLS, count, size, size),
-        (np.concatenate([energy, 0 * energy, energy]) @ hessians).reshape(size, size),
-        (down[::powers] @ pixels @ across[::powers].T).reshape(count, CELLS).T,
+        (sums[:, :2].reshape(len(sums), -1) @ gradients).reshape(-1, count, size),
+        hessian.reshape(-1, count, size, size),
+        shared.reshape(-1, count, size, size),
+        (np.outer(ratio, energy).ravel() @ hessians).reshape(size, size),
+        (down[::powers] @ pixels @ across[::powers].T).reshape(count, -1).T,
     )
 
 
@@ -133,24 +134,28 @@ def ridged(hessians: np.ndarray, model: MotionModel, share: float = 1e-4) -> np.
 
 @lru_cache(maxsize=256)
 def _cell_powers(
-    count: int, block: int, scale: float, offset: float, half: float, powers: int
+    count: int, block: int, scale: float, offset: float, half: float, side: int, powers: int
 ) -> np.ndarray:
     """(cells × powers, blocks) along one axis. The outer cells take what lies beyond the view."""
     places = (np.arange(count) * block + (block - 1) / 2) * scale + offset
-    cells = ((places / half + 1) * _SIDE / 2).clip(0, _SIDE - 1).astype(int)
-    table = (cells == np.arange(_SIDE)[:, None, None]) * places ** np.arange(powers)[:, None]
+    cells = ((places / half + 1) * side / 2).clip(0, side - 1).astype(int)
+    table = (cells == np.arange(side)[:, None, None]) * places ** np.arange(powers)[:, None]
     return table.reshape(-1, count).astype(np.float32)
 
 
 @lru_cache
-def _polynomials(name: str) -> tuple[np.ndarray, np.ndarray, int]:
-    """The coefficients of each yʲxⁱ in a model's gradient and Hessian, and the number of powers."""
+def _polynomials(name: str, width: float, height: float) -> tuple[np.ndarray, np.ndarray, int]:
+    """The coefficients of each yʲxⁱ in a model's gradient and Hessian, and the number of powers.
+
+    A band's pixel has this `width` and `height` in unit coordinates.
+    """
     powers = {"translation": 1, "homography": 5}.get(name, 3)
     # A polynomial is fixed by as many values as it has coefficients.
     nodes = np.linspace(-1, 1, powers)
     points = np.stack(np.meshgrid(nodes, nodes), axis=-1).reshape(-1, 2)
     solver = np.linalg.inv(np.kron(*[np.vander(nodes, increasing=True)] * 2))
     x, y = (models.small_motions(points) @ models.BASES[name]).swapaxes(0, 1)
+    x, y = x / width, y / height
     xx, xy, yy = (a[:, :, None] * b[:, None] for a, b in ((x, x), (x, y), (y, y)))
     forms = [form.reshape(len(points), -1) for form in (xx, xy + xy.swapaxes(1, 2), yy)]
     gradients, hessians = (

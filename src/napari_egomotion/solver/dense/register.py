@@ -13,6 +13,8 @@ from napari_egomotion.solver.engines.engine import Moments
 
 #: A level ends after so many steps, or with one of under this many of its pixels.
 _MOST_STEPS, _SETTLED = 5, 0.15
+#: A step gains if it leaves less than this share of the residual.
+_GAINS = 0.99
 #: The gradients say nothing about a step of more of the level's pixels than this.
 _LONGEST = 2.0
 #: For `weighed`, before the last level and on it. Far from the answer, all regions vote evenly.
@@ -57,16 +59,19 @@ def register(
             sums = band.moments(band.warp(images, to_band, band.shape), templates)
             weighing = weighed(sums, None, _SLACKS[is_last])
             shares = (1 - (weighing.left + TINY) / (weighing.energy + TINY)) * sums.pixels
+            before = scores[1, active]
             scores[min(turn, 1) :, active] = shares.sum((1, 2)) / (sums.pixels.sum((1, 2)) + TINY)
             cells = by_cell(
-                block_equations(sums, weighing), sums.pixels, to_frame, band.block, space
+                block_equations(sums, weighing), sums.pixels, to_frame, band.block, space, 1
             )
-            hessian = ridged(cells.hessian.sum(axis=0), space, 1e-2)
-            moves = np.linalg.solve(hessian, cells.gradient.sum(axis=0)[..., None])[..., 0]
+            hessian = ridged(cells.hessian[0], space, 1e-2)
+            moves = np.linalg.solve(hessian, cells.gradient[0, ..., None])[..., 0]
             lengths = np.sqrt(space.squares(moves)) / band.pixel
             moves *= (_LONGEST / np.maximum(lengths, _LONGEST))[:, None]
             matrices[active] = matrices[active] @ space.exp(-moves)
-            if not (is_moving := lengths > _SETTLED).any():
+            # Short steps that explain no more only follow the noise.
+            is_gaining = (1 - scores[1, active] < _GAINS * (1 - before)) | (turn == 0)
+            if not (is_moving := lengths > np.where(is_gaining, _SETTLED, 4 * _SETTLED)).any():
                 break
             if not is_moving.all():
                 active, images, templates = (x[is_moving] for x in (active, images, templates))

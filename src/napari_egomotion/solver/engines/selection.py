@@ -14,6 +14,7 @@ if TYPE_CHECKING:
         blend = staticmethod(plain.blend)
         block_energies = staticmethod(plain.block_energies)
         block_products = staticmethod(plain.block_products)
+        blur = staticmethod(plain.blur)
         despeckle = staticmethod(plain.despeckle)
         energies = staticmethod(plain.energies)
         evidence = staticmethod(plain.evidence)

@@ -165,7 +165,9 @@ def warp(images: np.ndarray, matrices: np.ndarray, rows: int, columns: int) -> n
                 for x in range(start, end, LANES):
                     across, down, k = load(us, x), load(vs, x), corner + x
                     (a, b, c, d), w = _spline(across - places), _spline(down - row)
-                    total = _weighted(images, k, wide, w) * a + _weighted(images, k + 1, wide, w) * b
+                    total = (
+                        _weighted(images, k, wide, w) * a + _weighted(images, k + 1, wide, w) * b
+                    )
                     total = total + _weighted(images, k + 2, wide, w) * c
                     total = total + _weighted(images, k + 3, wide, w) * d
                     if not (is_inner and first < column + x < wide - MARGIN - LANES - 1):
@@ -176,6 +178,27 @@ def warp(images: np.ndarray, matrices: np.ndarray, rows: int, columns: int) -> n
                     store(out, at + x, total * (1 / 36))
                     places = places + LANES
     return out[:-LANES].reshape(count, rows, columns)
+
+
+@kernel
+def blur(images: np.ndarray) -> np.ndarray:
+    count, rows, columns = images.shape
+    out = np.empty(images.shape, f32)
+    for row in range(count * rows):
+        for x in range(0, columns, LANES):
+            k, total, places = row * columns + x, ramp() * np.nan, ramp() + x
+            # Without the first and the last rows, all taps lie within the array.
+            if MARGIN - 1 <= row % rows < rows - MARGIN:
+                total = _three(images, k - columns) + _three(images, k + columns)
+                total = (total + _three(images, k) * 4) * (1 / 36)
+                total = if_at_most(places, columns - MARGIN - 1, total, np.nan)
+            store(out, k, if_at_most(MARGIN - 1, places, total, np.nan))
+    return out
+
+
+@inline
+def _three(images: np.ndarray, k: int) -> f32:
+    return load(images, k - 1) + load(images, k + 1) + load(images, k) * 4
 
 
 @step

@@ -2,6 +2,7 @@
 
 from napari_egomotion.solver.engines.plain.dense import (
     blend,
+    blur,
     energies,
     high_pass,
     modulate,
@@ -30,6 +31,7 @@ __all__ = [
     "blend",
     "block_energies",
     "block_products",
+    "blur",
     "despeckle",
     "energies",
     "evidence",

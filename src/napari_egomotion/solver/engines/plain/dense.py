@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 from skimage import transform
 
-from napari_egomotion.solver.engines.engine import BLOCK, LOW_PASS
+from napari_egomotion.solver.engines.engine import BLOCK, LOW_PASS, MARGIN
 from napari_egomotion.solver.engines.plain.sampling import sample
 
 
@@ -30,6 +30,14 @@ def warp(images: np.ndarray, matrices: np.ndarray, rows: int, columns: int) -> n
     y, x = np.indices((rows, columns)).reshape(2, -1)
     views = [sample(image, matrix, x, y) for image, matrix in zip(images, matrices, strict=True)]
     return np.array(views, np.float32).reshape(-1, rows, columns)
+
+
+def blur(images: np.ndarray) -> np.ndarray:
+    """Images as a `warp` that moves nothing leaves them."""
+    smooth = ndimage.correlate(images, np.outer([1, 4, 1], [1, 4, 1])[None] / 36)
+    edges = [(0, 0), *[(MARGIN - 1, MARGIN)] * 2]
+    inner = slice(MARGIN - 1, -MARGIN)
+    return np.pad(smooth[:, inner, inner], edges, constant_values=np.nan)
 
 
 def blend(
