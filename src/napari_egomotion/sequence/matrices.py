@@ -43,7 +43,8 @@ def fit_matrices(state: State) -> State:
         graph.solve((long_edges.between_keyframes(graph, *job, region) if lasts else []) + loops)
     motion = replace(state.motion, **resolve(graph, state.setup.settings, region))
     state = replace(state, graph=graph, motion=motion, advice=_model_advice(scenes, settings.model))
-    state = replace(state, has_pattern=_most([x.has_layer for x in scenes]))
+    flow_share = max((scene.flow_share for scene in scenes), default=0.0)
+    state = replace(state, has_pattern=_most([x.has_layer for x in scenes]), flow_share=flow_share)
     return state.remark(_rivals(scenes)).remark(_nothing_behind(state))
 
 

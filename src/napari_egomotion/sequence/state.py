@@ -39,6 +39,8 @@ class State:
     graph: PoseGraph | None = None
     #: Whether a pattern was found that stays with the sensor.
     has_pattern: bool = False
+    #: The largest `flow_share` of any scene.
+    flow_share: float = 0.0
     #: The camera's steps that bundle adjustment gave.
     camera_steps: tuple[CameraStep, ...] = ()
     #: What the film says of the focal length.

@@ -40,8 +40,8 @@ _LEAST, _REACH, _STEPS = 0.05, 1 / 8, 64
 _CLEAR_OFFSET = 5.0
 _MOST_ROWS = 512
 _FRAMES = 8
-#: In pixels: with a typical uncertainty under the first, no film deforms by as much as the second.
-_PRECISE, _CLEARLY = 0.05, 0.5
+#: In pixels: a smaller deformation gets no advice.
+_CLEARLY = 0.5
 #: The field must leave less than this share of what the matrices leave unexplained.
 _EXPLAINS = 0.9
 
@@ -153,7 +153,8 @@ def advise_nonrigid(state: State) -> State:
     if state.settings.nonrigid or state.settings.model not in MODELS:
         return state
     frames = np.flatnonzero(motion.usable & (motion.segments == 0))
-    if len(frames) < _FRAMES or not np.median(motion.uncertainty[frames]) * pixel > _PRECISE:
+    # The flow is one linear step, which may fall short of a field by a factor of three.
+    if len(frames) < _FRAMES or state.flow_share < (1 - _EXPLAINS) / 3:
         return state
     # Parallax adds up over many frames, but a deformation shows between neighbours.
     if not np.median(motion.sample_motion[frames]) * pixel > _CLEARLY:

@@ -99,7 +99,7 @@ class _View:
         across = _COLUMNS if columns < 200 else 2 * _COLUMNS
         self.grid = max(rows // _ROWS, lattice.FEWEST), max(columns // across, lattice.FEWEST)
         corner, self._canvas = canvas_of(band, matrices, _COLUMNS)
-        to_straight = matrices @ np.linalg.inv(band.from_frame) @ corner
+        to_straight = matrices @ band.to_frame @ corner
         to_grid = np.diag([*1 / lattice.spacing(self.grid, shape), 1]) @ to_straight
 
         y, x = np.mgrid[: self._canvas[0] + 1 : _ROWS, : self._canvas[1] + 1 : _COLUMNS]

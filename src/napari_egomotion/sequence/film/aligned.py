@@ -63,13 +63,14 @@ def views_covered(matrices: np.ndarray, shape: maps.Shape) -> float:
 
 def canvas_of(band: Band, matrices: np.ndarray, unit: int) -> tuple[np.ndarray, maps.Shape]:
     """The shift to a canvas's corner, and its shape, in multiples of `unit` band's pixels."""
-    moves = band.from_frame @ matrices @ np.linalg.inv(band.from_frame)
-    # A frame that has run away must not take the canvas with it.
-    reach = np.array(band.shape[::-1])
-    low, high = extent(moves, band.shape).clip(-2 * reach, 3 * reach)
-    low = np.floor(low / band.block + 0.5) * band.block
-    columns, rows = (np.ceil((high - low - 3) / unit).clip(1) * unit).astype(int).tolist()
-    return maps.shift(*low), (rows, columns)
+    corners = extent(band.from_frame @ matrices @ band.to_frame, band.shape).T.tolist()
+    starts, sides = [], []
+    for (low, high), reach in zip(corners, band.shape[::-1], strict=True):
+        # A frame that has run away must not take the canvas with it.
+        low, high = (min(3 * reach, max(-2 * reach, x)) for x in (low, high))
+        starts.append(math.floor(low / band.block + 0.5) * band.block)
+        sides.append(max(math.ceil((high - starts[-1] - 3) / unit), 1) * unit)
+    return maps.shift(*starts), (sides[1], sides[0])
 
 
 class Aligned:
@@ -81,7 +82,7 @@ class Aligned:
         self.band, self._values, self.memory = band, values, memory
         corner, self.shape = canvas_of(band, matrices, max(band.block, 8))
         #: From the canvas to the scene's coordinates, and to each frame's band.
-        self.to_scene = np.linalg.inv(band.from_frame) @ corner
+        self.to_scene = band.to_frame @ corner
         self.to_band = band.from_frame @ matrices @ self.to_scene
 
     @cached_property

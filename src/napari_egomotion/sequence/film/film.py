@@ -125,7 +125,7 @@ class Film:
         if self.hidden is None:
             return band
         searched = self._store.details[self.searched]
-        to_searched = searched.from_frame @ np.linalg.inv(band.from_frame)
+        to_searched = searched.from_frame @ band.to_frame
         rows, columns = (
             (np.arange(n) * to_searched[0, 0] + to_searched[0, 2] + 0.5).clip(0, m - 1) // BLOCK
             for n, m in zip(band.shape, searched.shape, strict=True)

@@ -18,7 +18,7 @@ from napari_egomotion.sequence.film.hypotheses import Choice, falls_apart
 from napari_egomotion.sequence.film.refinement import Step
 from napari_egomotion.sequence.film.relocation import around, unexpected
 from napari_egomotion.solver import status, underfit, verdict
-from napari_egomotion.solver.dense.blocks import TINY, smoothed
+from napari_egomotion.solver.dense.blocks import TINY, explained, mean_of, over_patches, smoothed
 from napari_egomotion.solver.dense.correlation import SIGNIFICANT, WITHIN_REACH, locate, step_cost
 from napari_egomotion.solver.dense.register import register
 
@@ -58,6 +58,8 @@ class Scene(NamedTuple):
     errors: np.ndarray
     #: (frames, 3): the inlier share, the residual, and the sample's own motion in pixels.
     figures: np.ndarray
+    #: The share of what aligned neighbours differ by that the sample's own motion explains.
+    flow_share: float
     #: Whether a second motion in the view is nearly as plausible.
     is_contested: bool
     #: Whether the scene stands still, and `fixed_pattern` would choose that second motion.
@@ -166,9 +168,21 @@ def _cut(bands: list[Aligned], deep: float) -> int | None:
         energy = total(*before, *before) * total(*after, *after)
         heights = across * pairs * np.sqrt(pixels / (energy + TINY))
         dips &= (heights < _BEYOND_SEARCH) | (across < deep * beside.clip(0))
-        if dips.any():
-            return int(edges[np.where(dips, across, np.inf).argmin()])
+        for cut in edges[dips][across[dips].argsort(kind="stable")].tolist():
+            if not _matches_widely(bands[0], cut):
+                return int(cut)
     return None
+
+
+def _matches_widely(aligned: Aligned, cut: int) -> bool:
+    """Whether much of the view matches across a cut. An object may have most of the energy."""
+    size = min(_REACHES[1], cut // 2, (len(aligned.frames) - cut) // 2)
+    banks = np.array([*map(mean_of, np.split(aligned.frames[cut - 2 * size : cut + 2 * size], 4))])
+    pixels, *energies = over_patches(np.array(aligned.band.moments(banks[1:], banks[:-1])[:4]))
+    seen = pixels > aligned.band.block**2 / 2
+    matching = np.sum(seen & (explained(*energies) > 0.5), axis=(1, 2))
+    before, across, after = matching / (seen.sum(axis=(1, 2)) + TINY)
+    return bool(across > _DIP * max(min(before, after), _DIP))
 
 
 def judged(choice: Choice, step: Step, *, may_tie: bool) -> Scene:
@@ -213,7 +227,7 @@ def judged(choice: Choice, step: Step, *, may_tie: bool) -> Scene:
         statuses = [status.AMBIGUOUS] * len(film)
 
     matrices = _denoised(matrices, step.jackknife, model)
-    own = _sample_motion(step.searched)
+    own, flow_share = _sample_motion(step.searched)
     suspects = rival, step.remaining, _unconfirmed(step, float(np.median(own)))
     rival = max(suspects, key=lambda x: model.squares(x).max())
     errors = np.concatenate([errors, rival[None]]).swapaxes(0, 1)
@@ -223,6 +237,7 @@ def judged(choice: Choice, step: Step, *, may_tie: bool) -> Scene:
         statuses,
         errors @ model.adjoint(matrices).swapaxes(1, 2),
         np.column_stack([*_fit_figures(step), own]),
+        flow_share,
         is_contested,
         choice.may_be_dust,
         _better_model(step, matrices),
@@ -254,11 +269,11 @@ def _fit_figures(step: Step) -> tuple[np.ndarray, np.ndarray]:
     return inliers.sum(axis=(1, 2)) / (seen + TINY), np.sqrt(left / (energy + TINY))
 
 
-def _sample_motion(aligned: Aligned) -> np.ndarray:
+def _sample_motion(aligned: Aligned) -> tuple[np.ndarray, float]:
     """How far the texture still moves from the frame before, as a root mean square in pixels.
 
     Each block's gradient is multiplied by the Lucas-Kanade flow of the blocks around it. Their
-    noise is independent, so it drops out of the mean square.
+    noise is independent, so it drops out of the mean square. Also gives the `flow_share`.
     """
     s = aligned.band.moments(aligned.frames[1:], aligned.frames[:-1])
     gain = s.ft.clip(0) / (s.tt + TINY)
@@ -274,7 +289,8 @@ def _sample_motion(aligned: Aligned) -> np.ndarray:
     total = products.sum(axis=(1, 2)) - 2 * np.sqrt(2 * np.sum(products**2, axis=(1, 2)))
     squares = 2 * total / (np.abs((own[2] + own[4]).sum(axis=(1, 2))) + TINY)
     squares = squares.clip(max=(2 * WITHIN_REACH) ** 2)
-    return np.append(0, np.sqrt(squares.clip(0)) * aligned.band.pixel)
+    share = float(np.median(total / ((s.ff - gain * s.ft).sum(axis=(1, 2)) + TINY)))
+    return np.append(0, np.sqrt(squares.clip(0)) * aligned.band.pixel), share
 
 
 def _better_model(step: Step, matrices: np.ndarray) -> str:

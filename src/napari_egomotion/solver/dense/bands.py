@@ -76,6 +76,10 @@ class Band:
         return self.values.shape[1], self.values.shape[2]
 
     @property
+    def to_frame(self) -> np.ndarray:
+        return maps.inverse(self.from_frame)
+
+    @property
     def pixel(self) -> float:
         """The side of a pixel, in a frame's."""
         return float(1 / self.from_frame[0, 0])

@@ -23,7 +23,7 @@ _SLACKS = 0.05, 0.002
 
 def evidence(band: Band, fixed: int, moving: int, matrix: np.ndarray) -> float:
     """`register`'s score, discounted for stripes and for a small overlap, which match by chance."""
-    to_band = band.from_frame @ matrix @ np.linalg.inv(band.from_frame)
+    to_band = band.from_frame @ matrix @ band.to_frame
     frames = band.warp(band.values[[moving, fixed]], np.array([to_band, np.eye(3)]), band.shape)
     s = Moments(*over_patches(np.array(band.moments(frames[:1], frames[1:]))))
     shares = explained(s.ff, s.tt, s.ft) * cornerness(s.xx, s.xy, s.yy)
@@ -53,7 +53,7 @@ def register(
             else MotionModel("similarity", model.shape, model.aspect)
         )
         templates, images = band.blur(band.values[fixed]), band.values[moving]
-        to_frame, active = np.linalg.inv(band.from_frame), np.arange(len(initial))
+        to_frame, active = band.to_frame, np.arange(len(initial))
         for turn in range(_MOST_STEPS):
             to_band = band.from_frame @ matrices[active] @ to_frame
             sums = band.moments(band.warp(images, to_band, band.shape), templates)
