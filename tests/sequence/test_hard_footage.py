@@ -164,6 +164,16 @@ def test_something_that_passes_close_by_is_no_cut(scene):
     assert np.delete(missed, range(9, 13)).max() < 0.05
 
 
+def test_a_jump_behind_a_bright_object_is_no_cut():
+    truth = np.array([moved(SHAPE, 0.4 * t + 45 * (t > 11), -10 * (t > 11)) for t in range(COUNT)])
+    frames = 0.6 * views(picture("coins"), truth, SHAPE)
+    for t, frame in enumerate(frames):
+        frame[10:80, 90 - t : 160 - t] = picture("gravel")[:70, :70] > 0.5
+    motion = ego.estimate(as_bytes(frames, 8), model="translation")
+    assert not motion.segments.any()
+    assert error(motion.matrices, truth, SHAPE).max() < 0.3
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_a_jump_between_clean_frames_leaves_no_offset(seed):
     shape = (256, 256)
