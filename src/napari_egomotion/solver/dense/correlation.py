@@ -35,8 +35,6 @@ class Peak(NamedTuple):
     shift: np.ndarray
     #: The correlation, in standard errors.
     height: float
-    #: The same after Fisher's transform, by which a few pixels are enough if they agree closely.
-    certainty: float
     #: How unlikely so long a step is: the prior's negative logarithm.
     cost: float
     #: -1 if the frame shows the template in negative, as it does on the other side of the focus.
@@ -59,8 +57,7 @@ def locate(
 
     A long step needs a clear lead, and so does any away from a frame that `is_fitted` and matches.
     """
-    best, *others = _peaks(known(frame), known(template), expected, limit, is_fitted=is_fitted)
-    others = [x for x in others if x.certainty > SIGNIFICANT and x.height > best.height / 4]
+    best, *others = _peaks(frame, template, expected, limit, is_fitted=is_fitted)
     if not others:
         return best
     shifts = np.array([maps.shift(*-peak.shift) for peak in (best, *others)])
@@ -102,8 +99,13 @@ def _peaks(
 ) -> list[Peak]:
     """The likeliest peaks of the correlation, best first."""
     size, lags, scales, area = _lags(frame.shape)
-    spectra = fft.rfft2(np.array([frame, template]), size)
-    sums = fft.irfft2(spectra[0] * spectra[1].conj(), size)
+    both = np.zeros((2, len(frame), size[1]), np.float32)
+    for values, image in zip(both, (frame, template), strict=True):
+        np.copyto(values[:, : image.shape[1]], image, where=image == image)
+    norm = math.sqrt(math.prod(float(np.vdot(x, x)) for x in both)) + TINY
+    # The rows that only pad need no transform.
+    ours, theirs = fft.fft(fft.rfft(both), size[0], axis=1)
+    sums = fft.irfft2(ours * theirs.conj(), size, overwrite_x=True)
     chance = math.sqrt(np.vdot(sums, sums) / area) + TINY
     heights = (sums * scales).ravel()
     polarity = -1 if -heights.min() > max(_NEGATIVE * heights.max(), SIGNIFICANT * chance) else 1
@@ -119,20 +121,26 @@ def _peaks(
     scores[squares > (limit + 1) ** 2] = -np.inf
     if is_fitted and heights[0] > SIGNIFICANT:
         scores[places == 0] = np.inf
-    norm = math.sqrt(float(np.vdot(frame, frame)) * float(np.vdot(template, template))) + TINY
-    found: list[Peak] = []
-    for _ in range(4 * _PEAKS):
-        k = int(scores.argmax())
-        place = int(places[k])
-        if len(found) == _PEAKS or (found and (heights[place] < _FAINTEST or scores[k] == -np.inf)):
-            break
-        lag, top = complex(lags[place]), heights[_around(*divmod(place, size[1]), size)].tolist()
-        scores[np.abs(lags[places] - lag) < 3] = -np.inf
-        if found and top[4] < max(top):
-            continue
+
+    def square(k: int) -> list[float]:
+        row, column = divmod(int(places[k]), size[1])
+        return [heights.item(x) for x in _around(row, column, size)]
+
+    def peak(k: int, top: list[float]) -> Peak:
+        lag = lags.item(places.item(k))
         shift = np.array([lag.real + _vertex(*top[3:6]), lag.imag + _vertex(*top[1::3])])
-        ncc = min(max(polarity * sums.item(place) / norm, 1e-3), 0.99)
-        found.append(Peak(shift, top[4], top[4] * math.atanh(ncc) / ncc, costs.item(k), polarity))
+        return Peak(shift, top[4], costs.item(k), polarity)
+
+    found = [peak(k := int(scores.argmax()), square(k))]
+    # By Fisher's transform, a few pixels are enough if they agree closely.
+    ncc, tall = (sums.take(places) * (polarity / norm)).clip(1e-3, 0.99), heights[places]
+    scores[(tall * np.arctanh(ncc) <= SIGNIFICANT * ncc) | (tall <= found[0].height / 4)] = -np.inf
+    for _ in range(4 * _PEAKS):
+        scores[np.abs(lags[places] - lags[places[k]]) < 3] = -np.inf
+        if len(found) == _PEAKS or scores[k := int(scores.argmax())] == -np.inf:
+            break
+        if (top := square(k))[4] >= max(*top, _FAINTEST):
+            found.append(peak(k, top))
     return found
 
 
