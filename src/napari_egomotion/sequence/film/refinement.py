@@ -167,6 +167,11 @@ class Step:
         return self.standard_error > _MISFIT * self.noise_error
 
     @property
+    def wanders(self) -> bool:
+        """Whether the step is short, in a scene where no matrix is a place to settle."""
+        return self.length < 5 * _SETTLED and self.is_misfit
+
+    @property
     def is_settled(self) -> bool:
         pixel = 2 ** self.levels[0]
         # Where little noise is left, the weights follow the misalignment and halve each step.
@@ -274,7 +279,8 @@ def refined(film: Film, guess: Hypothesis, score: float = 0.0) -> Step:
             has_layer = shows_sensor_layer(step, film.searched)
             moves = has_layer and not film.stands_still(guess)
             step.start, guess = (x._replace(moves=moves) for x in (step.start, guess))
-        if stage == last and step.is_settled and has_layer == bool(guess.layers):
+        is_done = step.is_settled or (step.memory is _CHANGING and step.wanders)
+        if stage == last and is_done and has_layer == bool(guess.layers):
             break
         if has_layer:
             guess = with_sensor_layer(step)._replace(moves=guess.moves)
@@ -319,7 +325,7 @@ def _settled(film: Film, guess: Hypothesis, level: int, settings: Round, coarser
     for turn in range(_MOST_STEPS // 2 - 1):
         if has_layer and not turn:
             guess = with_sensor_layer(step)
-        elif step.is_settled or (step.is_misfit and step.length < 5 * _SETTLED):
+        elif step.is_settled or step.wanders:
             break
         else:
             guess = step.result

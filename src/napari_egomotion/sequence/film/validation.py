@@ -207,9 +207,10 @@ def judged(choice: Choice, step: Step, *, may_tie: bool) -> Scene:
     most = verdict.most_uncertainty(max(model.shape) / 2) ** 2
     is_contested = bool(model.squares(rival).max() > max(_SHARED * most, variance.max()))
 
-    # A frame is judged by its step from the better neighbour, not by the error that has added up,
-    steps = model.squares(np.diff(step.jackknife, axis=1)).sum(axis=0)
-    steps = np.minimum(np.append(steps, steps[-1]), np.append(steps[0], steps))
+    # A frame is judged by the better step to its two nearest, not by the error that has added up,
+    beside = around(len(film), 3)[:, ::2]
+    beside[[0, -1], 0] = (2, -3) if len(film) > 2 else (1, 0)
+    steps = model.squares(step.jackknife[:, beside] - step.jackknife[:, :, None]).sum(0).min(axis=1)
     # and by the error that neither side shares. At an end that may be the chain's, so it is spared.
     near = (np.arange(len(film))[:, None] + np.arange(_AROUND) - _AROUND // 2).clip(
         0, len(film) - 1
