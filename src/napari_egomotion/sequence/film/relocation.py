@@ -73,11 +73,17 @@ def relocated(
         if sought(np.s_[t:], np.array([*map(mean_of, banks)]), steps[t - 1], _BANK_PRIOR):
             return guess._replace(matrices=matrices, polarity=polarity)
     is_poor = (aligned.certainty < CERTAIN * faint) | (shares < _UNUSUAL**2 * np.median(shares))
+    # One frame alone that leaps away and back may have found a look-alike.
+    is_poor |= _is_long(np.hypot(*expected.T) / band.pixel)
     moves = [
         sought(np.s_[t : t + 1], np.array([aligned.frames[t], aligned.templates[t]]), expected[t])
         for t in np.flatnonzero(is_poor).tolist()
     ]
     return guess._replace(matrices=matrices, polarity=polarity) if any(moves) else None
+
+
+def _is_long(lengths: np.ndarray) -> np.ndarray:
+    return np.asarray(lengths > max(2 * WITHIN_REACH, 4 * np.median(lengths)))
 
 
 def _breaks(ncc: np.ndarray, lengths: np.ndarray) -> list[tuple[int, int]]:
@@ -88,8 +94,7 @@ def _breaks(ncc: np.ndarray, lengths: np.ndarray) -> list[tuple[int, int]]:
     if len(ncc) < 4:
         return []
     across = _across(ncc, _BANK // 2)
-    is_long = lengths > max(2 * WITHIN_REACH, 4 * np.median(lengths))
-    ratios = np.where(is_long, -lengths, across / (abs(np.median(across)) + TINY))
+    ratios = np.where(_is_long(lengths), -lengths, across / (abs(np.median(across)) + TINY))
     ratios[[0, -1]] = np.inf
     found: list[int] = []
     while len(found) < MOST_CHECKS and ratios.min() < _UNUSUAL:
