@@ -17,7 +17,7 @@ from napari_egomotion.geometry import models
 from napari_egomotion.sequence.film import sensor
 from napari_egomotion.sequence.film.aligned import Aligned, Memory
 from napari_egomotion.sequence.film.film import Film, Hypothesis
-from napari_egomotion.sequence.film.relocation import CERTAIN, MOST_CHECKS, relocated
+from napari_egomotion.sequence.film.relocation import MOST_CHECKS, relocated
 from napari_egomotion.solver.dense.blocks import explained, mean_of
 from napari_egomotion.solver.dense.correlation import WITHIN_REACH
 from napari_egomotion.solver.dense.normal_equations import (
@@ -284,9 +284,6 @@ def refined(film: Film, guess: Hypothesis, score: float = 0.0) -> Step:
             break
         if has_layer:
             guess = with_sensor_layer(step)._replace(moves=guess.moves)
-        # The coarser level is for blurred and faint frames.
-        if not (turn or has_layer) and step.searched.certainty.min() > CERTAIN:
-            levels = levels[:1]
         stage = min(stage + 1 + (step.length < _NEAR), last)
     if step.is_lost and score > _CLEAR and step.memory is _LASTING:
         return refined(film, start)

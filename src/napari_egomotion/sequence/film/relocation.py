@@ -16,7 +16,7 @@ from napari_egomotion.solver.dense.blocks import TINY, mean_of
 from napari_egomotion.solver.dense.correlation import WITHIN_REACH, locate
 
 #: A frame is sought again under this many standard errors, or this share of the usual correlation.
-CERTAIN, _UNUSUAL = 12.0, 0.7
+_CERTAIN, _UNUSUAL = 12.0, 0.7
 #: A step is checked with the means of so many frames on each side, at up to so many places.
 _BANK, MOST_CHECKS = 8, 3
 #: Around a break, two parts of a film are apart with under this share of the usual correlation.
@@ -72,7 +72,7 @@ def relocated(
         banks = aligned.frames[t : t + reach], aligned.frames[max(t - reach, 0) : t]
         if sought(np.s_[t:], np.array([*map(mean_of, banks)]), steps[t - 1], _BANK_PRIOR):
             return guess._replace(matrices=matrices, polarity=polarity)
-    is_poor = (aligned.certainty < CERTAIN * faint) | (shares < _UNUSUAL**2 * np.median(shares))
+    is_poor = (aligned.certainty < _CERTAIN * faint) | (shares < _UNUSUAL**2 * np.median(shares))
     # One frame alone that leaps away and back may have found a look-alike.
     is_poor |= _is_long(np.hypot(*expected.T) / band.pixel)
     moves = [
