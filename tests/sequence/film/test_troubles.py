@@ -75,6 +75,14 @@ def test_like_cells_that_fire_in_turn_do_not_swap(max_shift):
     assert error(motion.matrices, TRUTH, SHAPE).max() < 0.6
 
 
+@pytest.mark.parametrize("seed", [38, 54])
+def test_no_lone_frame_stays_on_a_like_cell(seed):
+    cells, peaks = np.array([[40.0, 70], [80, 62]]), [(115, 15), (15, 115)]
+    light = [spots(cells + m[:2, 2], peaks[t // 10], 4) for t, m in enumerate(TRUTH)]
+    motion = ego.estimate(RNG(seed).normal(light, 4), model="translation")
+    assert error(motion.matrices, TRUTH, SHAPE).max() < 0.6
+
+
 def test_beads_are_found_among_blinking_emitters():
     rng = RNG(0)
     beads = rng.uniform(25, 100, (4, 2))
