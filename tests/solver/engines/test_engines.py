@@ -140,6 +140,11 @@ def test_warp(bands, degrees, zoom):
     assert np.nanmax(np.abs(fast - slow)) < 0.01
 
 
+def test_warp_reads_a_canvas_of_one_vector(bands):
+    narrow = np.nan_to_num(bands[0][:, :, :8])
+    assert_allclose(*both("warp", narrow, np.array([maps.shift(0.3, 0.4)] * 4), 16, 16), atol=1e-5)
+
+
 def test_blur_is_a_warp_that_moves_nothing(bands):
     images = np.nan_to_num(bands[0])
     still = compiled.warp(images, np.tile(np.eye(3), (len(images), 1, 1)), *images.shape[1:])

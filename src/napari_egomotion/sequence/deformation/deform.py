@@ -182,8 +182,7 @@ def _look(state: State, excerpt: Excerpt) -> Fields | None:
         return None
     excerpt, levels = delayed((excerpt, levels_for(shape, SEARCHED_PIXELS)), traverse=False, nout=2)
     # A level has three steps in which to get there.
-    task = delayed(fit_excerpt)(
-        read, excerpt, state.setup, state.monitor, levels, _EXPLAINS ** (1 / 3)
-    )
+    useless = _EXPLAINS ** (1 / 3)
+    task = delayed(fit_excerpt)(read, excerpt, state.setup, state.monitor, levels, useless)
     fields: Fields = run([task], state.monitor)[0]
     return fields

@@ -69,11 +69,8 @@ def _searched_as_needed(film: Film, pairs: _Pairs, is_odd: np.ndarray, poor: np.
     """Noise makes all pairs `poor`. If a search confirms a few of them, the rest need none."""
     frames, odd = film.searchable(film.at_rest()), np.flatnonzero(is_odd)
     tried = poor[:: -(-len(poor) // _TRIED)] if len(poor) else poor
-    found, shifts = (
-        _searched(film, frames, pairs, np.union1d(odd, tried)),
-        _shifts(film, pairs.steps),
-    )
-    others = np.setdiff1d(poor, tried)
+    found = _searched(film, frames, pairs, np.union1d(odd, tried))
+    others, shifts = np.setdiff1d(poor, tried), _shifts(film, pairs.steps)
     if not len(others):
         return found
     gaps = np.hypot(*(_shifts(film, found.steps) - shifts)[tried].T)

@@ -121,7 +121,7 @@ def _run_length(m: np.ndarray, rows: int, columns: int, most: int) -> int:
         for k in range(2):
             slope = (m[k, 0] - m[2, 0] * (m[k, 0] * x + m[k, 1] * y + m[k, 2]) / w) / w
             stray += abs(slope - (k == 0)) / 4 if w > 0 else np.inf
-    run = int(min(_STRAY / stray, most - 1)) + 1 if stray < 1 else 1
+    run = int(min(_STRAY / stray, most - 1)) + 1 if stray < 1 < most else 1
     return run - run % LANES * (run > LANES)
 
 
