@@ -66,10 +66,12 @@ def test_the_loops_warp_and_sum_alike():
     """The dense kernels, as plain Python on vectors of one lane."""
     names = "load", "store", "ramp", "fold", "if_at_most"
     scope = vars(dense) | {name: getattr(scalars, name).py_func for name in names} | {"LANES": 1}
-    for name in ("warp", "moments", "_spline", "_sum_blocks", "_store_four"):
+    steps = "_run_length", "_spline", "_weighted", "_three", "_sum_blocks", "_store_four"
+    for name in ("warp", "blur", "moments", *steps):
         scope[name] = FunctionType(getattr(dense, name).py_func.__code__, scope)
     images = np.random.default_rng(0).random((2, 16, 16), np.float32)
     shifts = np.tile([[1, 0.02, 0.3], [-0.02, 1, -0.6], [0, 0, 1]], (2, 1, 1))
-    for name, *arguments in [("warp", images, shifts, 16, 16), ("moments", images, -images, 4, 0)]:
+    calls = ("warp", images, shifts, 16, 16), ("blur", images), ("moments", images, -images, 4, 0)
+    for name, *arguments in calls:
         found, expected = scope[name](*arguments), getattr(dense, name)(*arguments)
         np.testing.assert_allclose(found, expected, atol=2e-3)

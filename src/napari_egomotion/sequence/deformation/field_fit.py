@@ -23,9 +23,8 @@ _COARSEST_PIXELS, FINEST_PIXELS = 96**2 - 1, 640 * 512
 _SLACKS = 0.3, 0.2, 0.1, 0.05, 0.03, 0.02
 #: Also for `weighed`, and lenient: a patch that is out of place is what a field is for.
 _OUTLIER = 4.0
-#: A level ends after so many steps, or with one of under this many of its pixels and under this
-#: share of the field.
-_MOST_STEPS, _SETTLED, _GROWING = 4, 0.08, 0.5
+#: A level ends after so many steps, or with one of under this many of its pixels.
+_MOST_STEPS, _SETTLED = 4, 0.08
 #: With an error of under this many pixels, no finer level is added.
 _ENOUGH = 0.05
 #: What interpolation leaves, in pixels of the last level.
@@ -81,9 +80,7 @@ def fit_fields(
                 break
             solution = smoothest_step(controls, *view.equations(sums, weighing))
             steps, controls = sizes(solution.controls - controls), solution.controls
-            # Under heavy noise a field starts small, and grows with each step.
-            is_growing = steps.mean() > _GROWING * sizes(controls).mean()
-            if np.quantile(steps, 0.9) < _SETTLED * 2**level and not is_growing:
+            if np.quantile(steps, 0.9) < _SETTLED * 2**level:
                 break
         remains = min(remains, float(np.median(left[-1]) / np.median(left[first])))
         # A level without a field may be too coarse to show it.

@@ -74,7 +74,8 @@ def relocated(
             return guess._replace(matrices=matrices, polarity=polarity)
     is_poor = (aligned.certainty < _CERTAIN * faint) | (shares < _UNUSUAL**2 * np.median(shares))
     # One frame alone that leaps away and back may have found a look-alike.
-    is_poor |= _is_long(np.hypot(*expected.T) / band.pixel)
+    leaps = np.hypot(*expected.T) / band.pixel
+    is_poor |= _is_long(leaps) & (leaps < film.longest_steps * scale)
     moves = [
         sought(np.s_[t : t + 1], np.array([aligned.frames[t], aligned.templates[t]]), expected[t])
         for t in np.flatnonzero(is_poor).tolist()
