@@ -46,11 +46,11 @@ def by_pairs(film: Film) -> tuple[Hypothesis, np.ndarray]:
     rest = film.at_rest()
     steps, _, scores = register(bands, later - 1, later, rest.matrices[1:], film.model)
     pairs = _Pairs(steps, rest.polarity, scores)
-    is_poor = scores < _EXPLAINED
     is_odd = _is_unusual(scores) | (scores < _PARTLY)
     is_odd |= np.hypot(*_shifts(film, steps).T) > film.longest_steps[1:]
-    if (is_poor | is_odd).any():
-        pairs = _searched_as_needed(film, pairs, is_odd, np.flatnonzero(is_poor & ~is_odd))
+    odd, poor = np.flatnonzero(is_odd), np.flatnonzero((scores < _EXPLAINED) & ~is_odd)
+    if len(odd) or len(poor):
+        pairs = _searched_as_needed(film, pairs, odd, poor)
     steps, polarity, reached = pairs
     if film.model.name != "translation":
         for k, step in _turned(film, Hypothesis(_chained(steps), polarity.copy()), reached):
@@ -65,9 +65,9 @@ def _shifts(film: Film, steps: np.ndarray) -> np.ndarray:
     return np.asarray((maps.project(steps, centre[None])[:, 0] - centre) / 2**film.searched)
 
 
-def _searched_as_needed(film: Film, pairs: _Pairs, is_odd: np.ndarray, poor: np.ndarray) -> _Pairs:
-    """Noise makes all pairs `poor`. If a search confirms a few of them, the rest need none."""
-    frames, odd = film.searchable(film.at_rest()), np.flatnonzero(is_odd)
+def _searched_as_needed(film: Film, pairs: _Pairs, odd: np.ndarray, poor: np.ndarray) -> _Pairs:
+    """All `odd` pairs are sought. Noise makes all `poor`, so a few of those speak for the rest."""
+    frames = film.searchable(film.at_rest())
     tried = poor[:: -(-len(poor) // _TRIED)] if len(poor) else poor
     found = _searched(film, frames, pairs, np.union1d(odd, tried))
     others, shifts = np.setdiff1d(poor, tried), _shifts(film, pairs.steps)

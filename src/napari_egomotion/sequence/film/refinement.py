@@ -310,12 +310,12 @@ def converged(coarse: Step) -> Step:
 def _settled(film: Film, guess: Hypothesis, level: int, settings: Round, coarser: Step) -> Step:
     has_layer, step = bool(guess.layers), Step(film, guess, [level], settings, coarser)
     error, before = step.standard_error, coarser.standard_error
-    # A level that neither changes the error nor moves a frame beyond it has nothing to add.
+    # A level that neither changes the error nor moves a frame by twice that adds nothing.
     is_idle = _GAINED * before < error < before / _GAINED and step.length * 2**level < 2 * before
     if is_idle and not has_layer:
         return step
     if not step.is_settled or error > before:
-        # A fine pattern shows only now, and pulls away from what the coarser levels found.
+        # A fine pattern shows only now, and biases the fit of the coarser levels.
         if level == film.searched - 1 and shows_interference(step, level):
             return _settled(film.with_notch(), guess, level, settings, coarser)
         has_layer = has_layer or shows_sensor_layer(step, level)

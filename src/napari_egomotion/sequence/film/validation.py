@@ -296,12 +296,13 @@ def _sample_motion(aligned: Aligned) -> tuple[np.ndarray, float]:
 
 def _better_model(step: Step, matrices: np.ndarray) -> str:
     """The simplest model that explains the step from the first frame to the last far better."""
-    film, model, (first, last) = step.film, step.film.model, np.array([[0], [len(step.film) - 1]])
+    film, model = step.film, step.film.model
     if model.name == "homography" or not step.standard_error > underfit.VISIBLE / 20:
         return ""
     # No model makes the two ends match better than neighbours do.
     if 1 - step.searched.ncc.diagonal(1).max() ** 2 > 2 * _WELL_FITTED:
         return ""
+    first, last = np.array([[0], [len(film) - 1]])
     whole = maps.normalized(matrices[-1:] @ np.linalg.inv(matrices[0]))
     richest = MotionModel("homography", model.shape, model.aspect)
     found, before, after = register([film.band(film.searched)], first, last, whole, richest)

@@ -165,7 +165,7 @@ class Cameras(Rotations):
 
     def own_priors(self) -> np.ndarray:
         off = np.nan_to_num(self.centres - self.fixes) / (GPS_ERROR, GPS_ERROR, _ALTITUDE_ERROR)
-        # A wrong fix pulls no harder than one that is off by a few times the usual.
+        # A wrong fix has no more influence than one that is off by a few times the usual.
         off /= np.sqrt(1 + (off**2).sum(axis=1, keepdims=True) / 9)
         return np.hstack([self.rotations[:, :2, 2] / _TILT, off])
 

@@ -102,9 +102,10 @@ def by_cell(
     model: MotionModel,
     side: int = _SIDE,
 ) -> Equations:
-    """Sum `block_equations`. `to_frame` scales and shifts the band's pixels into a frame's.
+    """Sum `block_equations` over each of `side` × `side` cells.
 
-    Each entry of a Jacobian is a polynomial in x and y, so separable moments give all the sums.
+    `to_frame` scales and shifts the band's pixels into a frame's. Each entry of a Jacobian is a
+    polynomial in x and y, so separable moments give all the sums.
     """
     (width, _, left), (_, height, top), _ = (model.unit @ to_frame).tolist()
     gradients, hessians, powers = _polynomials(model.name, width, height)

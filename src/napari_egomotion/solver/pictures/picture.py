@@ -115,8 +115,7 @@ class Picture:
         """The standard deviation of the scene, in the plane's own units."""
         level = self.levels[min(2, len(self.levels) - 1)]
         known = level[np.isfinite(level)] if self.has_holes else level
-        deviations = known - known.sum() / max(known.size, 1)
-        return math.sqrt(np.vdot(deviations, deviations) / max(known.size, 1)) * self.scale
+        return float(known.std()) * self.scale if known.size else 0.0
 
     @cached_property
     def grey_step(self) -> float:

@@ -1,6 +1,6 @@
 """Robust Gauss-Newton between two volumes, on small blocks that are weighted by their residuals.
 
-The gradient comes from the fixed volume alone, so interpolated noise pulls towards no fraction of a
+The gradient comes from the fixed volume alone, so interpolated noise favours no fraction of a
 voxel. The Hessian pairs the two volumes' gradients, so noise cancels out of it.
 """
 
@@ -110,7 +110,7 @@ class Evidence(NamedTuple):
 
 class Fit(NamedTuple):
     matrix: np.ndarray
-    #: (CELLS, parameters): small motions before `matrix`, whose outer products sum to its
+    #: (CELLS, parameters): Lie algebra vectors before `matrix`, whose outer products sum to its
     #: covariance.
     errors: np.ndarray
     score: float
